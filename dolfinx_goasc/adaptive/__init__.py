@@ -1,0 +1,1 @@
+"""What is refined next, and when is it enough? The loop and the two methods."""

@@ -1,0 +1,1 @@
+"""What did the user write? Variables, problem, goal, fields and first meshes."""

@@ -1,0 +1,107 @@
+"""Cells and facets of the first mesh, as masks that are indexed by cell.
+
+A refined cell looks these up at its ancestor, so no tag is ever transferred between meshes.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import la
+from dolfinx.mesh import Mesh, exterior_facet_indices
+
+
+def owned_cells(mesh: Mesh) -> int:
+    """The number of cells that this rank owns."""
+    return int(mesh.topology.index_map(mesh.topology.dim).size_local)
+
+
+def cell_entities(mesh: Mesh, dim: int) -> np.ndarray:
+    """The entities of each local cell (owned, then ghost), in reference order. Collective."""
+    topology = mesh.topology
+    topology.create_entities(dim)
+    topology.create_connectivity(topology.dim, dim)
+    count = mesh.ufl_cell().num_sub_entities(dim)
+    return np.asarray(topology.connectivity(topology.dim, dim).array).reshape(-1, count)
+
+
+def shared_mask(mesh: Mesh, dim: int, entities: np.ndarray) -> np.ndarray:
+    """Which local entities any rank has listed. Collective."""
+    mesh.topology.create_entities(dim)
+    marks = la.vector(mesh.topology.index_map(dim))
+    marks.array[entities] = 1
+    marks.scatter_reverse(la.InsertMode.add)
+    marks.scatter_forward()
+    return marks.array > 0
+
+
+def exterior_mask(mesh: Mesh) -> np.ndarray:
+    """Which local facets lie on the boundary. Collective."""
+    dim = mesh.topology.dim - 1
+    mesh.topology.create_connectivity(dim, dim + 1)
+    return shared_mask(mesh, dim, exterior_facet_indices(mesh.topology))
+
+
+def anywhere(mesh: Mesh, flags: np.ndarray | bool) -> bool:
+    """Whether a flag is set on any rank of the mesh. Collective."""
+    return bool(mesh.comm.allreduce(bool(np.any(flags)), MPI.LOR))
+
+
+class Regions:
+    """The parts of the first mesh that the problem names. All methods are collective.
+
+    Attributes:
+        masks: For each region, (owned cells, 1) flags for cells, or (owned cells, facets per
+            cell) flags for facets.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+        self.masks: list[np.ndarray] = []
+        self._known: dict[tuple[str, int, int], int] = {}
+
+    def of_facets(self, facets: np.ndarray) -> int:
+        """A new region, from a mask on the local facets."""
+        sides = cell_entities(self.mesh, self.mesh.topology.dim - 1)
+        self.masks.append(facets[sides[: owned_cells(self.mesh)]])
+        return len(self.masks) - 1
+
+    def of_integral(self, integral: ufl.classes.Integral) -> int | None:
+        """The region of an integral; ``None`` if it is taken everywhere."""
+        kind, tags, tag = (
+            integral.integral_type(),
+            integral.subdomain_data(),
+            integral.subdomain_id(),
+        )
+        if kind not in ("cell", "exterior_facet", "interior_facet"):
+            raise ValueError(f"Integrals of type {kind!r} are not supported: use dx, ds or dS.")
+        if tag in ("everywhere", "otherwise"):
+            return None
+        if (key := (kind, id(tags), tag)) not in self._known:
+            self._known[key] = self._tagged(kind, tags, tag)
+        return self._known[key]
+
+    def _tagged(self, kind: str, tags: object, tag: int) -> int:
+        mesh, dim = self.mesh, self.mesh.topology.dim - (kind != "cell")
+        measure = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}[kind]
+        if not (hasattr(tags, "find") and hasattr(tags, "dim") and hasattr(tags, "topology")):
+            raise ValueError(
+                f"{measure}({tag}) has no tags that can follow refinement. Make the measure as "
+                f"ufl.Measure({measure!r}, mesh, subdomain_data=tags), with MeshTags."
+            )
+        if tags.dim != dim or tags.topology is not mesh.topology._cpp_object:
+            raise ValueError(
+                f"{measure}({tag}) needs tags of dimension {dim} on the problem's own mesh; "
+                "these have another dimension or belong to another mesh."
+            )
+        mask = shared_mask(mesh, dim, tags.find(tag))
+        if kind != "cell":
+            mask &= exterior_mask(mesh) == (kind == "exterior_facet")
+        if not anywhere(mesh, mask):
+            raise ValueError(
+                f"{measure}({tag}) is empty: no {kind.replace('_', ' ')} has the tag {tag}."
+            )
+        if kind != "cell":
+            return self.of_facets(mask)
+        self.masks.append(mask[: owned_cells(mesh), None])
+        return len(self.masks) - 1

@@ -1,0 +1,30 @@
+"""The planar Fourier modes of Eigel, Gittelson, Schwab and Zander."""
+
+from itertools import count, islice
+
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+from scipy import stats
+from ufl.core.expr import Expr
+
+from .lowering import tree_sum
+from .variables import RandomVariable
+
+AMPLITUDE = 0.547  # the published value: all modes together stay below 0.9
+
+
+def fourier_field(mesh: Mesh, terms: int, name: str = "y") -> Expr:
+    """The field 1 + Σ 0.547 m⁻² cos(2π i x₁) cos(2π j x₂) y_m, with y_m uniform on [-1, 1].
+
+    The wave numbers (i, j) run through (0, 1), (1, 0), (0, 2), (1, 1), (2, 0) and so on.
+    """
+    if mesh.geometry.dim != 2:
+        raise ValueError("The Fourier modes are planar: they need a two-dimensional mesh.")
+    x, y = ufl.SpatialCoordinate(mesh), RandomVariable(mesh, stats.uniform(-1, 2), terms, name)
+    waves = islice(((i, order - i) for order in count(1) for i in range(order + 1)), terms)
+    modes = [
+        AMPLITUDE / m**2 * ufl.cos(2 * np.pi * i * x[0]) * ufl.cos(2 * np.pi * j * x[1]) * y[m - 1]
+        for m, (i, j) in enumerate(waves, start=1)
+    ]
+    return 1 + tree_sum(modes)

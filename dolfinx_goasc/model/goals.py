@@ -1,0 +1,92 @@
+"""Building blocks for goals."""
+
+from collections.abc import Sequence
+from numbers import Real
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, geometry
+from dolfinx.mesh import Mesh, entities_to_geometry
+from scipy import integrate
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from .entities import exterior_mask, owned_cells
+from .problem import check_mesh
+
+
+class IntegralValue(ufl.Constant):
+    """The value of a functional, as a UFL scalar."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        super().__init__(form.ufl_domains()[0])
+        self.form = form
+
+
+class Ball(fem.Constant):
+    """The centre and radius of a ``point_value``. A run looks for it, to resolve it first."""
+
+
+def integral(form: ufl.Form) -> Expr:
+    """A functional's value as a UFL scalar, from which a goal can be built.
+
+    ``integral(u * dx) ** 2`` is a goal, and so is a quotient of two integrals. The result cannot
+    stand inside an integrand.
+    """
+    if not isinstance(form, ufl.Form) or form.empty():
+        raise TypeError("integral takes a UFL functional, such as problem.u * ufl.dx.")
+    if form.arguments():
+        raise ValueError("A goal cannot hold a test or trial function. Write it in problem.u.")
+    return IntegralValue(form)
+
+
+def point_value(u: Expr, point: Sequence[float] | float, radius: float) -> ufl.Form:
+    """The average of a scalar expression with a smooth bump of unit mass around a point.
+
+    The bump is proportional to exp(-1 / (1 - r²)), with r the distance over the radius. A true
+    point value is unbounded on H1. Collective over the mesh's ranks.
+
+    Args:
+        u: A scalar expression, such as ``problem.u``, ``problem.u[1]`` or ``problem.u.dx(0)``.
+        point: The centre.
+        radius: The ball must lie inside the domain. It may be far smaller than the cells.
+    """
+    if not isinstance(u, Expr) or u.ufl_shape or len(domains := extract_domains(u)) != 1:
+        raise ValueError("point_value averages a scalar expression, such as problem.u or u[0].")
+    if not (isinstance(radius, Real) and 0 < radius < np.inf):
+        raise ValueError(f"The radius must be a positive number, not {radius!r}.")
+    mesh = Mesh(domains[0].ufl_cargo(), domains[0])
+    check_mesh(mesh)
+    dim, centre = mesh.geometry.dim, np.atleast_1d(np.asarray(point, dtype=float))
+    if centre.shape not in ((dim,), (3,)) or centre[dim:].any() or not np.isfinite(centre).all():
+        raise ValueError(f"The point must have {dim} finite coordinates, not {point!r}.")
+    if dim != mesh.topology.dim:
+        raise ValueError("point_value needs a mesh that fills its space, not a surface or curve.")
+    _require_inside(mesh, centre[:dim], float(radius))
+
+    ball, x = Ball(mesh, np.append(centre[:dim], float(radius))), ufl.SpatialCoordinate(mesh)
+    gap = 1 - sum((x[i] - ball[i]) ** 2 for i in range(dim)) / ball[dim] ** 2
+    profile = integrate.quad(lambda r: r ** (dim - 1) * np.exp(1 / (r * r - 1)), 0, 1, epsabs=1e-14)
+    mass = (2, 2 * np.pi, 4 * np.pi)[dim - 1] * profile[0] * ball[dim] ** dim
+    return ufl.conditional(gap > 0, ufl.exp(-1 / gap), 0) / mass * u * ufl.dx(domains[0])
+
+
+def _require_inside(mesh: Mesh, centre: np.ndarray, radius: float) -> None:
+    def distance(dim: int, entities: np.ndarray) -> float:
+        # The geometry routines have absolute tolerances, so work in units of the radius.
+        mesh.topology.create_connectivity(dim, mesh.topology.dim)
+        nodes = entities_to_geometry(mesh, dim, entities.astype(np.int32))
+        bodies = (mesh.geometry.x[nodes] - np.pad(centre, (0, 3 - len(centre)))) / radius
+        near = np.all((bodies.min(axis=1) < 1) & (bodies.max(axis=1) > -1), axis=1)
+        gaps = [geometry.compute_distance_gjk(body, np.zeros((1, 3))) for body in bodies[near]]
+        return float(mesh.comm.allreduce(min(map(np.linalg.norm, gaps), default=1.0), MPI.MIN))
+
+    dim = mesh.topology.dim
+    to_boundary = distance(dim - 1, np.flatnonzero(exterior_mask(mesh)))
+    if distance(dim, np.arange(owned_cells(mesh))) > 0.5 or to_boundary < 1 - 1e-9:
+        raise ValueError(
+            f"The ball of radius {radius:g} around {tuple(centre.tolist())} leaves the domain. "
+            "Move it or shrink it, or average over boundary facets with ds."
+        )

@@ -1,0 +1,118 @@
+"""Random variables, and the parameter vector that they make up."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import cpp, fem
+from dolfinx.mesh import Mesh
+
+from ..sparse_grid.laws import Law
+from ..sparse_grid.polynomials import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration:
+    """What the user said of a variable. ``count`` is its place in the order of creation."""
+
+    law: Law
+    shape: tuple[int, ...]
+    name: str | None
+    count: int
+
+
+class _Value(cpp.fem.Constant_float64):  # type: ignore[misc]
+    """A ``fem.dirichletbc`` keeps only this object, so it must say whose value it is."""
+
+    declaration: Declaration
+
+
+class RandomVariable(fem.Constant):
+    """A ``fem.Constant`` with a probability law.
+
+    Its value starts at the median, so forms that hold it still run in a plain
+    ``LinearProblem``. Different variables, and the components of one, are independent.
+
+    Args:
+        mesh: The mesh of the forms in which it will stand.
+        distribution: A continuous ``scipy.stats`` distribution, frozen or new-style.
+        size: The number of independent copies in a vector; ``None`` for a scalar.
+        name: Its name in results and messages.
+    """
+
+    def __init__(
+        self, mesh: Mesh, distribution: Any, size: int | None = None, name: str | None = None
+    ) -> None:
+        if not isinstance(mesh, Mesh):
+            raise TypeError("The first argument of RandomVariable is the DOLFINx mesh.")
+        if size is not None and (isinstance(size, bool) or not isinstance(size, Integral)):
+            raise TypeError(f"size must be an integer or None, not {size!r}.")
+        if size is not None and size < 1:
+            raise ValueError(f"size must be at least 1, not {size}.")
+        if name is not None and not isinstance(name, str):
+            raise TypeError(f"name must be a string, not {name!r}.")
+        law, shape = Law(distribution), () if size is None else (int(size),)
+        super().__init__(mesh, np.full(shape, law.median))
+        value = _Value(np.full(shape, law.median))
+        value.declaration = Declaration(law, shape, name, self.count())
+        self._cpp_object = value
+
+
+class Alias(ufl.Constant):
+    """Stands in UFL for the variable behind a ``fem.dirichletbc``."""
+
+    def __init__(self, domain: ufl.Mesh, value: _Value) -> None:
+        super().__init__(domain, value.declaration.shape, value.declaration.count)
+        self._cpp_object = value
+
+
+def declaration(constant: Any) -> Declaration | None:
+    """The declaration behind a UFL or C++ constant, if it is random."""
+    return getattr(getattr(constant, "_cpp_object", constant), "declaration", None)
+
+
+class Parameters:
+    """The random variables among some constants, in order of creation, one column per component.
+
+    Attributes:
+        laws, names: One per column.
+    """
+
+    def __init__(self, constants: Iterable[ufl.Constant]) -> None:
+        found = {d for d in map(declaration, constants) if d is not None}
+        self.laws: list[Law] = []
+        self.names: list[str] = []
+        self._first: dict[Declaration, int] = {}
+        for k, variable in enumerate(sorted(found, key=lambda d: d.count)):
+            name = f"y{k}" if variable.name is None else variable.name
+            self._first[variable] = len(self.names)
+            self.names += [f"{name}[{i}]" if i is not None else name for i in _entries(variable)]
+            self.laws += [variable.law] * len(_entries(variable))
+
+    def __len__(self) -> int:
+        """The number of columns."""
+        return len(self.names)
+
+    def columns(self, constant: ufl.Constant) -> np.ndarray | None:
+        """The constant's columns, in its own shape; ``None`` if it is not random."""
+        if (variable := declaration(constant)) is None:
+            return None
+        return self._first[variable] + np.arange(len(_entries(variable))).reshape(variable.shape)
+
+    def describe(self, y: Array) -> str:
+        """A point in words. Of many variables, only those furthest from their medians."""
+        shown: Iterable[int] = range(len(self))
+        if len(self) > 12:
+            tails = [
+                abs(law.distribution.cdf(v) - 0.5) for law, v in zip(self.laws, y, strict=True)
+            ]
+            shown = sorted(np.argsort(np.negative(tails), kind="stable")[:12])
+        text = ", ".join(f"{self.names[m]} = {y[m]:.6g}" for m in shown)
+        return text + (f" (and {len(self) - 12} more)" if len(self) > 12 else "")
+
+
+def _entries(variable: Declaration) -> list[int | None]:
+    return list(range(variable.shape[0])) if variable.shape else [None]

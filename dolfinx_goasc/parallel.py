@@ -1,0 +1,109 @@
+"""Who does what under MPI.
+
+Ranks form groups. A group holds one distributed mesh, and the groups share out the points.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+
+Item, Answer = TypeVar("Item"), TypeVar("Answer")
+
+ROUND = 16  # tasks per group between exchanges: bounds the message size and the work lost
+
+
+class Layout:
+    """The two levels of a run. Constructing and closing it are collective over ``world``.
+
+    Attributes:
+        world: All ranks of the run.
+        group: The ranks that share this rank's mesh.
+        across: The ranks that hold the same part of the mesh, one from each group.
+        on_task: Told how many of a batch's tasks are done, and how many there are.
+    """
+
+    def __init__(self, group: MPI.Intracomm, world: MPI.Intracomm) -> None:
+        if not isinstance(world, MPI.Intracomm):
+            raise TypeError("comm must be an MPI communicator, such as MPI.COMM_WORLD.")
+        own, everyone = group.Get_group(), world.Get_group()
+        members = MPI.Group.Translate_ranks(own, list(range(group.size)), everyone)
+        own.Free()
+        everyone.Free()
+        if MPI.UNDEFINED in members:
+            raise ValueError("comm must hold all ranks of the mesh's communicator.")
+        if len(sizes := set(world.allgather(group.size))) > 1:
+            raise ValueError(
+                f"The meshes are spread over groups of unequal size, {sorted(sizes)}. "
+                "Split comm into equal groups."
+            )
+        self.world, self.group = world, group
+        self.across = world.Split(group.rank, members[0])
+        self.on_task: Callable[[int, int], None] = lambda done, total: None
+
+    def close(self) -> None:
+        """Free the communicator that this object made."""
+        self.across.Free()
+
+    def map(self, task: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
+        """Share the items among the groups, and give every group all answers, in order.
+
+        A task is collective over its group. If one fails, every rank raises its error.
+        """
+        groups, answers = self.across.size, []
+        for start in range(0, len(items), ROUND * groups):
+            batch, mine = items[start : start + ROUND * groups], []
+            with agreement(self.across):
+                for item in batch[self.across.rank :: groups]:
+                    mine.append(task(item))
+                    self.on_task(min(start + len(mine) * groups, len(items)), len(items))
+            shares = self.across.allgather(mine) if groups > 1 else [mine]
+            answers += [shares[i % groups][i // groups] for i in range(len(batch))]
+        return answers
+
+    def require_same(self, value: Any, message: str) -> None:
+        """Raise ``ValueError`` on every rank unless all groups hold an equal value."""
+        if self.world.allreduce(self.across.bcast(value) != value, MPI.LOR):
+            raise ValueError(message)
+
+
+@contextmanager
+def agreement(comm: MPI.Intracomm) -> Iterator[None]:
+    """Raise on all ranks of ``comm`` whatever the block raises on one of them."""
+    if comm.size == 1:
+        yield
+        return
+    try:
+        yield
+    except Exception as error:
+        comm.allgather(error)
+        raise
+    for failure in comm.allgather(None):
+        if failure is not None:
+            raise failure
+
+
+def total(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
+    """The sum, or other reduction, of a number or array over the ranks of ``comm``."""
+    if comm.size == 1:
+        return values
+    result = np.array(values, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result[()]
+
+
+def fetch(comm: MPI.Intracomm, tables: Sequence[np.ndarray], rows: np.ndarray) -> list[np.ndarray]:
+    """Rows of tables that lie on the ranks in consecutive slices. Collective over ``comm``."""
+    if comm.size == 1:
+        return [table[rows] for table in tables]
+    starts = np.cumsum([0, *comm.allgather(len(tables[0]))])
+    order = np.argsort(rows, kind="stable")
+    requests = comm.alltoall(np.split(rows[order], np.searchsorted(rows[order], starts[1:-1])))
+    back = np.argsort(order)
+    return [
+        np.concatenate(comm.alltoall([table[r - starts[comm.rank]] for r in requests]))[back]
+        for table in tables
+    ]

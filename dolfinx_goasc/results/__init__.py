@@ -1,0 +1,1 @@
+"""What does the user get? The result, its statistics, pictures and files."""

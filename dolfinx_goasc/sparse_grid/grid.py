@@ -1,0 +1,217 @@
+"""Interpolation and quadrature on a sparse grid.
+
+Values at the points become hierarchical surpluses, and these become coefficients of orthonormal
+polynomials. Both maps are sparse, with one Kronecker product per index, so no dense inverse is
+formed. In the orthonormal basis a mean is the first coefficient and an L2 norm is Euclidean.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import product
+
+import numpy as np
+from scipy import sparse
+
+from .basis import Basis
+from .indices import Index, parents, shifted
+from .nodes import Axis
+from .polynomials import Array
+
+Point = tuple[tuple[int, int], ...]
+"""The nonzero node numbers of a point, as sorted ``(variable, number)`` pairs."""
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """What one index adds to a grid.
+
+    Attributes:
+        new: The points that it adds.
+        tensor: All points of its tensor grid. Read as degrees, they name its polynomials.
+        to_surplus: The (new, tensor) map from values to surpluses.
+        to_spectrum: The (tensor, new) map from surpluses to orthonormal coefficients.
+    """
+
+    new: list[Point]
+    tensor: list[Point]
+    to_surplus: Array
+    to_spectrum: Array
+
+
+class SparseGrid:
+    """The sparse grid of a monotone index set.
+
+    Args:
+        axes: The law and nodes of each variable. The variables are independent.
+        indices: The index set, with parents before children. The default is the root alone.
+
+    Attributes:
+        keys: The points by their node numbers, index by index.
+        rows: The slice of the points that each index adds.
+    """
+
+    def __init__(self, axes: Sequence[Axis], indices: Iterable[Index] = ((),)) -> None:
+        self.axes = axes
+        self._blocks: dict[Index, Block] = {}
+        self._fill(indices)
+
+    def on(self, indices: Iterable[Index]) -> "SparseGrid":
+        """The grid of another index set, which shares this one's tables."""
+        grid = SparseGrid(self.axes, ())
+        grid._blocks = self._blocks
+        grid._fill(indices)
+        return grid
+
+    def _fill(self, indices: Iterable[Index]) -> None:
+        self.keys: list[Point] = []
+        self.rows: dict[Index, slice] = {}
+        for index in indices:
+            if index in self.rows or not all(parent in self.rows for parent in parents(index)):
+                raise ValueError(f"The index {index} is repeated or comes before a parent.")
+            start = len(self.keys)
+            self.keys += self.block(index).new
+            self.rows[index] = slice(start, len(self.keys))
+
+    def __len__(self) -> int:
+        """The number of points."""
+        return len(self.keys)
+
+    @property
+    def indices(self) -> list[Index]:
+        """The index set."""
+        return list(self.rows)
+
+    def block(self, index: Index) -> Block:
+        """The tables of any index, in the set or not."""
+        if index not in self._blocks:
+            levels = [(self.axes[m], level) for m, level in index]
+            maps = [axis.hierarchy(level) for axis, level in levels]
+            self._blocks[index] = Block(
+                _tensor(index, [range(axis.size(k - 1), axis.size(k)) for axis, k in levels]),
+                _tensor(index, [range(axis.size(k)) for axis, k in levels]),
+                reduce(_kronecker, [pair[0] for pair in maps], np.ones((1, 1))),
+                reduce(_kronecker, [pair[1] for pair in maps], np.ones((1, 1))),
+            )
+        return self._blocks[index]
+
+    @cached_property
+    def centre(self) -> Array:
+        """The first point, in the variables' units."""
+        return np.array([axis.values(0)[0] for axis in self.axes])
+
+    @cached_property
+    def points(self) -> Array:
+        """The (n, M) points, in the variables' units."""
+        points = np.tile(self.centre, (len(self), 1))
+        for index, rows in self.rows.items():
+            for k, (m, level) in enumerate(index):
+                points[rows, m] = self.axes[m].values(level)[[key[k][1] for key in self.keys[rows]]]
+        return points
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The orthonormal basis of the grid's polynomial space."""
+        pairs = np.array([pair for key in self.keys for pair in key], dtype=int).reshape(-1, 2)
+        starts = np.cumsum([0, *map(len, self.keys)])
+        shape = len(self), len(self.axes)
+        degrees = sparse.csr_array((pairs[:, 1], pairs[:, 0], starts), shape=shape)
+        return Basis([axis.law for axis in self.axes], degrees)
+
+    @cached_property
+    def to_surplus(self) -> sparse.csr_array:
+        """The (n, n) map from values to hierarchical surpluses."""
+        return self._stacked([self.block(index).to_surplus for index in self.rows])
+
+    @cached_property
+    def to_spectrum(self) -> sparse.csc_array:
+        """The (n, n) map from surpluses to orthonormal coefficients."""
+        return self._stacked([self.block(index).to_spectrum.T for index in self.rows]).T
+
+    def coefficients(self, values: Array) -> Array:
+        """Orthonormal coefficients of the interpolant of ``values``, of shape (n,) or (n, k)."""
+        return self.to_spectrum @ (self.to_surplus @ values)
+
+    def interpolate(self, values: Array, y: Array) -> Array:
+        """The interpolant of ``values`` at the (k, M) points ``y``."""
+        return self.basis(np.asarray(y, dtype=float)).T @ self.coefficients(values)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The quadrature weights: the means of the Lagrange polynomials."""
+        return self.to_surplus.T @ (self.to_spectrum.T @ np.eye(1, len(self))[0])
+
+    @cached_property
+    def gram(self) -> sparse.csr_array:
+        """The (n, n) inner products of the Lagrange polynomials under the law."""
+        return (self._lagrange.T @ self._lagrange).tocsr()
+
+    @cached_property
+    def norms(self) -> Array:
+        """The L2 norms of the Lagrange polynomials under the law."""
+        return np.sqrt(self._lagrange.power(2).sum(axis=0))
+
+    def multiplication(self, variable: int) -> sparse.csr_array:
+        """The (n, n) means of a reference variable times two orthonormal polynomials."""
+        recurrence = self.axes[variable].law.polynomials
+        matrix = sparse.dok_array((len(self), len(self)))
+        for i, key in enumerate(self.keys):
+            degree = dict(key).get(variable, 0)
+            matrix[i, i] = recurrence.a[degree]
+            if degree:
+                j = self._position[shifted(key, variable, -1)]
+                matrix[i, j] = matrix[j, i] = recurrence.b[degree - 1]
+        return matrix.tocsr()
+
+    def gauss_rule(self) -> tuple[Array, Array]:
+        """Points and weights of the rule that puts Gauss nodes in place of each level's nodes."""
+        factors: dict[Index, int] = defaultdict(int)
+        for index in self.rows:
+            for steps in product((0, 1), repeat=len(index)):
+                lower = [(m, k - step) for (m, k), step in zip(index, steps, strict=True)]
+                factors[tuple(pair for pair in lower if pair[1])] += (-1) ** sum(steps)
+        means = [axis.law.to_units(axis.law.polynomials.a[:1])[0] for axis in self.axes]
+        points, weights = [], []
+        for index, factor in factors.items():
+            if factor:
+                block, w = np.array([means]).reshape(1, -1), np.array([float(factor)])
+                for m, level in index:
+                    law = self.axes[m].law
+                    t, v = law.polynomials.gauss(self.axes[m].size(level))
+                    block = np.repeat(block, len(t), axis=0)
+                    block[:, m] = np.tile(law.to_units(t), len(w))
+                    w = np.outer(w, v).ravel()
+                points.append(block)
+                weights.append(w)
+        return np.vstack(points), np.concatenate(weights)
+
+    @cached_property
+    def _lagrange(self) -> sparse.csc_array:
+        return self.to_spectrum @ self.to_surplus
+
+    @cached_property
+    def _position(self) -> dict[Point, int]:
+        return {key: i for i, key in enumerate(self.keys)}
+
+    def _stacked(self, matrices: list[Array]) -> sparse.csr_array:
+        """One (new, tensor) matrix per index, as the rows of an (n, n) matrix."""
+        columns: list[int] = []
+        lengths = [0]
+        for block in map(self.block, self.rows):
+            columns += [self._position[key] for key in block.tensor] * len(block.new)
+            lengths += [len(block.tensor)] * len(block.new)
+        data = np.concatenate([matrix.ravel() for matrix in matrices])
+        return sparse.csr_array((data, columns, np.cumsum(lengths)), shape=(len(self), len(self)))
+
+
+def _tensor(index: Index, numbers: list[range]) -> list[Point]:
+    return [
+        tuple((m, k) for (m, _), k in zip(index, point, strict=True) if k)
+        for point in product(*numbers)
+    ]
+
+
+def _kronecker(a: Array, b: Array) -> Array:
+    """As ``np.kron``, whose overhead would dominate on blocks this small."""
+    return (a[:, None, :, None] * b[None, :, None, :]).reshape(len(a) * len(b), -1)

@@ -1,0 +1,1 @@
+"""What happens on one mesh? Assembly, solves, enrichment and refinement."""

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
-from scipy import interpolate, sparse
+from scipy import sparse
 
 from .laws import SCORES, Law
 from .polynomials import Array, Polynomials
+
+STENCIL = 6  # table entries per inverse interpolation: near round-off for the usual laws
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,21 +33,39 @@ def to_reference(law: Law | Marginal, y: Array) -> Array:
     """The reference values of ``y``. For an unbounded law this inverts the quantile table."""
     if law.bounded:
         return 2 * (y - law.low) / (law.high - law.low) - 1
-    table, scores = _increasing(law)
-    return interpolate.CubicSpline(table, scores)(np.clip(y, table[0], table[-1]))
+    table, scores = _increasing(_stretched(law, law.table))
+    y = np.clip(_stretched(law, y), table[0], table[-1])
+    right = np.clip(np.searchsorted(table, y), 1, len(table) - 1)
+    first = np.clip(right - STENCIL // 2, 0, len(table) - STENCIL)
+    # Local and in ratios: a global spline overflows on a table that spans hundreds of decades.
+    t = np.zeros(np.shape(y))
+    for j in range(STENCIL):
+        others = (table[first + k] for k in range(STENCIL) if k != j)
+        t += scores[first + j] * prod((y - other) / (table[first + j] - other) for other in others)
+    return np.clip(t, scores[right - 1], scores[right])
 
 
 def draw(law: Law | Marginal, scores: Array) -> Array:
     """The variable's values at standard normal ``scores``, from the quantile table."""
-    table, known = _increasing(law)
+    table, known = _increasing(law.table)
     return np.interp(scores, known, table)
 
 
-def _increasing(law: Law | Marginal) -> tuple[Array, Array]:
-    """The table without the far tails in which quantiles overflow or coincide."""
-    finite = np.isfinite(law.table)
-    table, first = np.unique(law.table[finite], return_index=True)
-    return table, SCORES[finite][first]
+def _stretched(law: Law | Marginal, y: Array) -> Array:
+    """A half-line mapped onto the whole line, because quantiles crowd at its end."""
+    with np.errstate(divide="ignore"):
+        if np.isfinite(law.low):
+            return np.log(np.maximum(y - law.low, 0))
+        return -np.log(np.maximum(law.high - y, 0)) if np.isfinite(law.high) else y
+
+
+def _increasing(table: Array) -> tuple[Array, Array]:
+    """The table without the far tails in which quantiles overflow, coincide or turn back."""
+    table, middle = np.where(np.isfinite(table), table, np.nan), len(SCORES) // 2
+    falls = np.diff(np.fmin.accumulate(table[middle::-1])) < 0
+    rises = np.diff(np.fmax.accumulate(table[middle:])) > 0
+    keep = np.concatenate([falls[::-1], [True], rises])
+    return table[keep], SCORES[keep]
 
 
 @dataclass(frozen=True, eq=False)

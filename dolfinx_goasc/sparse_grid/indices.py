@@ -55,7 +55,7 @@ def reduced_margin(indices: Iterable[Index], variables: Iterable[int]) -> list[I
     for index in inside:
         for m, _ in index:
             steps[shifted(index, m, -1)].add(m)
-    found = set()
+    found: set[Index] = set()
     for index in inside:
         # A step is admissible only if every parent has taken it already.
         shared = variables.intersection(*(steps[parent] for parent in parents(index)))

@@ -4,6 +4,7 @@ A bounded law is scaled to [-1, 1]. An unbounded one is the image of a standard 
 polynomials need not be dense under the law itself (under a lognormal they are not).
 """
 
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,7 @@ from scipy import special, stats
 from .polynomials import Array, Polynomials
 
 MAX_DEGREE = 130  # of the orthonormal polynomials; enough for a Gauss rule on 129 nodes
-SCORES = np.linspace(-8.0, 8.0, 2049)  # normal scores at which quantiles are tabulated
+SCORES = np.linspace(-14.0, 14.0, 3585)  # where quantiles are tabulated: beyond the last node
 LEGENDRE, HERMITE = Polynomials.legendre(MAX_DEGREE), Polynomials.hermite(MAX_DEGREE)
 
 
@@ -56,7 +57,8 @@ class Law:
         """The quantiles that match these standard normal scores, accurate in both tails."""
         tail, upper = special.ndtr(-np.abs(scores)), scores > 0
         values = np.empty(np.shape(scores))
-        with np.errstate(all="ignore"):
+        # Quantile functions complain in the far tails, where callers check the values anyway.
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             values[upper], values[~upper] = self._isf(tail[upper]), self._ppf(tail[~upper])
         return values
 

@@ -1,7 +1,40 @@
-from mpi4py import MPI
-from .model.conditions import Dirichlet
-from .model.fourier import fourier_field
-from .model.goals import integral, point_value
-from .model.meshes import l_shape, slit_square, unit_square
-from .model.problem import Problem
-from .model.variables import RandomVariable
+"""Goal-oriented adaptive stochastic collocation for DOLFINx."""
+
+import warnings as _warnings
+
+from .environment import missing_dolfinx as _missing_dolfinx
+
+__all__ = [
+    "BPRS",
+    "Dirichlet",
+    "Problem",
+    "RandomVariable",
+    "Result",
+    "SolveError",
+    "fourier_field",
+    "integral",
+    "l_shape",
+    "load",
+    "point_value",
+    "slit_square",
+    "solve",
+    "unit_square",
+]
+
+if (_missing := _missing_dolfinx()) is None:
+    from .adaptive.bprs import BPRS
+    from .adaptive.solve import solve
+    from .errors import SolveError
+    from .model.conditions import Dirichlet
+    from .model.fourier import fourier_field
+    from .model.goals import integral, point_value
+    from .model.meshes import l_shape, slit_square, unit_square
+    from .model.problem import Problem
+    from .model.variables import RandomVariable
+    from .results.result import Result, load
+else:
+    # The sparse_grid subpackage works without DOLFINx, so importing must not fail.
+    _warnings.warn(_missing, stacklevel=2)
+
+    def __getattr__(name: str) -> object:
+        raise ImportError(_missing) if name in __all__ else AttributeError(name)

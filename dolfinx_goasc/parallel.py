@@ -24,6 +24,7 @@ class Layout:
         group: The ranks that share this rank's mesh.
         across: The ranks that hold the same part of the mesh, one from each group.
         on_task: Told how many of a batch's tasks are done, and how many there are.
+        on_round: Called on all ranks together before each round of tasks. It may raise.
     """
 
     def __init__(self, group: MPI.Intracomm, world: MPI.Intracomm) -> None:
@@ -43,10 +44,12 @@ class Layout:
         self.world, self.group = world, group
         self.across = world.Split(group.rank, members[0])
         self.on_task: Callable[[int, int], None] = lambda done, total: None
+        self.on_round: Callable[[], None] = lambda: None
 
     def close(self) -> None:
-        """Free the communicator that this object made."""
+        """Free the communicator that this object made, and let go of the hooks."""
         self.across.Free()
+        del self.on_task, self.on_round
 
     def map(self, task: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
         """Share the items among the groups, and give every group all answers, in order.
@@ -56,6 +59,7 @@ class Layout:
         groups, answers = self.across.size, []
         for start in range(0, len(items), ROUND * groups):
             batch, mine = items[start : start + ROUND * groups], []
+            self.on_round()
             with agreement(self.across):
                 for item in batch[self.across.rank :: groups]:
                     mine.append(task(item))

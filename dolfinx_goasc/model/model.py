@@ -135,6 +135,17 @@ class Model:
         return _degree(self.operator + self.load, Y) <= 1
 
     @cached_property
+    def goal_is_linear(self) -> bool:
+        """Whether the goal's derivative is the same for every u."""
+        integrands = [e for form in self.goal.derivatives for p in form for e in p.integrands]
+        nodes = [self.goal.outer, *weights(p for form in self.goal.functionals for p in form)]
+        return not (
+            self.unknown in _terminals(integrands)
+            or any(slope.depends & U for slope in self.goal.slopes)
+            or any(switch.depends & U for node in nodes for switch in node.switches)
+        )
+
+    @cached_property
     def goal_degree(self) -> float:
         """The goal's polynomial degree in u; infinite if it has none."""
         inner = [_degree(form, U) for form in self.goal.functionals]

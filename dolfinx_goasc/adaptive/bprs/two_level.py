@@ -1,0 +1,90 @@
+"""The uniformly refined mesh, on which the mesh errors are estimated."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ...model.graph import ONE
+from ...model.lowering import Slot
+from ...model.model import Integral
+from ...parallel import total
+from ...sparse_grid.polynomials import Array
+from ...spatial.assembly import Assembler
+from ...spatial.discretisation import Discretisation
+from ...spatial.level import barycentric, barycentric_gradients
+from ...spatial.quadrature import Accuracy
+from ...spatial.refinement import edge_vertices, split
+from ...spatial.sites import State
+from ...spatial.space import Space, interpolation
+from ..samples import Sample
+
+
+class Seminorm:
+    """The H1 seminorm of a discretisation's space, without the coefficient."""
+
+    def __init__(self, discretisation: Discretisation) -> None:
+        self.space = space = discretisation.space
+        axes = range(1, space.level.corners.shape[2] + 1)
+        terms = {(Slot(0, c, d), Slot(1, c, d)): ONE for c in range(space.bs) for d in axes}
+        laplacian = [Integral("cell", None, {}, (), terms)]  # type: ignore[arg-type]
+        form = Assembler(laplacian, 2, space, Accuracy(), discretisation.context.compiler)
+        self.matrix = form.pattern.matrix(form(State(np.empty(0))))
+
+    def gram(self, fields: Sequence[Array] | Array) -> Array:
+        """The inner products of the fields. Collective over the mesh's ranks."""
+        stack, products = np.reshape(fields, (len(fields), self.space.size)), np.empty((len(fields),) * 2)
+        for start in range(0, len(stack), 16):  # in blocks, so that the stack is not held twice
+            products[:, start : start + 16] = stack @ (self.matrix @ stack[start : start + 16].T)
+        return total(self.space.comm, products)
+
+
+def norm(gram: Array, basis_gram: sparse.csr_array) -> float:
+    """The norm of Σ field × polynomial, from the inner products of the fields and polynomials."""
+    return float(np.sqrt(max(basis_gram.multiply(gram).sum(), 0)))
+
+
+class TwoLevel:
+    """Degree 1 on the uniform refinement. Collective as a ``Discretisation`` is.
+
+    Attributes:
+        midpoints: The owned fine nodes that halve a coarse edge.
+    """
+
+    def __init__(self, coarse: Discretisation, accuracy: Accuracy) -> None:
+        space, self._coarse = coarse.space, coarse.space.level
+        level, parents = split(space.level)
+        self.space = fine = Space(level, space.dolfinx.ufl_element())
+        self.fine = Discretisation(coarse.context, fine, accuracy)
+        self.seminorm = Seminorm(self.fine)
+        self._embed = interpolation(space, fine, parents, fine.bs)
+        self._hat_norms = np.sqrt(fine.summed(self.seminorm.matrix.diagonal()))
+
+        # A fine vertex halves the edge of its parent cell whose two coordinates are one half.
+        simplices = self._coarse.corners
+        x = level.corners[: level.owned]
+        halves = abs(barycentric(simplices[parents], barycentric_gradients(simplices)[parents], x) - 0.5) < 0.1
+        cells, vertices, edges = np.nonzero(halves[:, :, edge_vertices(level.dim)].all(axis=3))
+        self._node_of_edge = np.full((len(simplices), len(edge_vertices(level.dim))), -1)
+        self._node_of_edge[parents[cells], edges] = nodes = fine.nodes[cells, vertices]
+        found = np.bincount(nodes * fine.bs, minlength=fine.size).astype(float)
+        self.midpoints = np.flatnonzero(fine.summed(found)[: fine.owned : fine.bs])
+
+    def __call__(self, sample: Sample, solve: bool) -> tuple[Array, Array | None]:
+        """A sample's (2, midpoints) primal and dual indicators, and its (2, dofs) fine errors."""
+        space, system = self.space, self.fine.system(sample.y)
+        u, z = space.field(self._embed @ sample.u), space.field(self._embed @ sample.z)
+        residuals = system.residual(u), self.fine.goal_derivative(sample.y, u) - system.matrix.T @ z
+        scaled = np.array([space.summed(r) for r in residuals]) / self._hat_norms
+        scaled[:, self.fine.constraints.fixed] = 0
+        indicators = np.linalg.norm(scaled.reshape(2, -1, space.bs)[:, self.midpoints], axis=2)
+        if not solve:
+            return indicators, None
+        return indicators, np.array([system.primal(u) - u, system.solve(residuals[1], transpose=True)])
+
+    def edges(self, marked: np.ndarray) -> np.ndarray:
+        """Flags on ``midpoints`` as flags by (coarse local cell, edge)."""
+        flags = np.zeros(self.space.size)
+        flags[self.midpoints[marked] * self.space.bs] = 1
+        by_node = np.append(self.space.field(flags)[:: self.space.bs] > 0, False)
+        return by_node[self._node_of_edge]

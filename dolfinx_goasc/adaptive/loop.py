@@ -1,0 +1,198 @@
+"""Solve, estimate, mark, refine."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from ..errors import SolveError
+from ..results.archive import PathError
+from ..results.encoding import Resume
+from ..results.progress import Progress
+from ..results.result import Origin, Record, Result
+from ..results.solution import Solution
+from ..sparse_grid import SparseGrid
+from ..spatial.discretisation import Discretisation
+from ..spatial.ellipticity import Ellipticity
+from ..spatial.level import Level
+from ..spatial.refinement import first_level, refined, refined_at
+from ..spatial.space import Space
+from . import checkpoints
+from .method import Estimate, ExhaustedError, Marks, Method, Tolerance
+from .samples import Samples
+from .stopping import Budget, verdict
+
+UNFINISHED = "The run had not ended."
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A finished iteration, from which a result can be built later."""
+
+    estimate: Estimate
+    grid: SparseGrid
+    space: Space
+    fields: list[np.ndarray]
+    memory: dict[str, Any]
+
+
+class Loop:
+    """One run. Collective over the run's ranks."""
+
+    def __init__(
+        self,
+        method: Method,
+        tolerance: Tolerance,
+        budget: Budget,
+        progress: Progress,
+        callback: Callable[[Record], Any] | None,
+        checkpoint: str | PathLike[str] | None,
+    ) -> None:
+        self.method, self.context, self.model = method, method.context, method.model
+        self.tolerance, self.budget, self.progress = tolerance, budget, progress
+        self.callback, self.checkpoint = callback, checkpoint
+        self.history: list[Record] = []
+        self.last: Step | None = None
+        self._current: Discretisation | None = None
+        self._began, self._earlier_seconds = time.perf_counter(), 0.0
+        self.context.layout.on_task, self.context.layout.on_round = progress.bar, self._watch_clock
+
+    def run(self) -> Result:
+        """Iterate until the tolerance is met or nothing more can be done."""
+        try:
+            self._begin()
+            while True:
+                estimate = self.method.estimate(self.tolerance)
+                converged, reason = self._finish_iteration(estimate)
+                if reason:
+                    return self.result(converged, reason)
+                self._refine(self.method.advance(self.tolerance))
+        except ExhaustedError as limit:
+            return self.result(False, str(limit))
+        except (SolveError, PathError) as error:
+            error.result = self.last and self.result(False, str(error))  # type: ignore[union-attr]
+            raise
+        except KeyboardInterrupt as interrupt:
+            interrupt.result = self.last and self.result(False, "The run was interrupted.")  # type: ignore[attr-defined]
+            interrupt.add_note("The last finished iteration is this exception's .result.")
+            self.progress.close(interrupt.result)  # type: ignore[attr-defined]
+            raise
+        finally:
+            self.progress.close()
+            self._leave_mesh()
+
+    def result(self, converged: bool, reason: str) -> Result:
+        """The last finished iteration as a result."""
+        assert self.last is not None
+        step, record, names = self.last, self.history[-1], list(self.model.parameters.names)
+        level, solved = step.space.level, step.grid.on(step.estimate.solved)
+        lagrange = (solved.to_spectrum @ solved.to_surplus).tocsr()
+        identity = self._fingerprint, level.ancestors[: level.owned], checkpoints.centres(self.model)
+        return Result(
+            record.value,
+            record.error,
+            converged,
+            reason,
+            list(self.history),
+            level.mesh,
+            step.grid.points,
+            names,
+            step.estimate.surrogate(),
+            Solution(step.space.dolfinx, step.fields, solved.basis, lagrange, names),
+            self.context.layout.world,
+            Resume(self.method.name, step.memory, *identity),
+            Origin(self.context, step.space, solved),
+        )
+
+    def _begin(self) -> None:
+        """Check the problem on the first mesh, then move to the checkpoint's if there is one."""
+        level, centre = first_level(self.model, self.context.layout), self.method.grid.centre
+        self._ellipticity = Ellipticity(self.model, level, centre)
+        first = self._enter_mesh(self._space(level))
+        self._fingerprint = checkpoints.fingerprint(first, centre)
+        stored = checkpoints.open_for(self.checkpoint, self.method, self._fingerprint)
+        self._ellipticity.check_range()
+        if stored is None:
+            # A load that happens to balance would hide a singular operator; a random one does not.
+            first.system(centre).solve(np.random.default_rng(0).random(first.space.size))
+            return
+        self.history, self._earlier_seconds = stored.history, stored.history[-1].seconds
+        self.method.recall(stored.memory)
+        space = self._enter_mesh(self._space(stored.level(self.context))).space
+        self.method.samples.guesses = stored.fields(space, self.method.grid)
+
+    def _finish_iteration(self, estimate: Estimate) -> tuple[bool, str | None]:
+        """Record, store and show an iteration, and say whether and why the run ends here."""
+        samples, grid = self.method.samples, self.method.grid
+        space, seconds = samples.discretisation.space, self._seconds()
+        sizes = space.size_global * len(grid), len(grid), self._earlier_seconds + seconds
+        record = Record(estimate.value, estimate.error, *sizes, estimate.parts)
+        fields = [samples[key].u for index in estimate.solved for key in grid.block(index).new]
+        step = Step(estimate, grid, space, fields, self.method.memory())
+        # The first pass after a resume only rebuilds the stored iteration, as a rule.
+        repeated = self.last is None and self.history and _agree(record, self.history[-1])
+        self.last, self.history = step, self.history + [record] * (not repeated)
+        converged, reason = verdict(estimate, self.history, self.tolerance)
+        reason = reason or self.budget.spent(len(self.history), seconds)
+        if self.checkpoint is not None and not repeated:
+            self.result(converged, reason or UNFINISHED).save(self.checkpoint)
+        self.progress.row(len(self.history) - 1, self.history[-1])
+        if self.callback is not None and not repeated:
+            self.callback(replace(record, parts=dict(record.parts)))
+        return converged, reason
+
+    def _refine(self, marks: Marks | None) -> None:
+        space, layout = self.method.samples.discretisation.space, self.context.layout
+        if marks is not None:
+            if (level := refined(space.level, marks.edges, layout)) is None:
+                raise ExhaustedError(
+                    "The cells cannot be made any smaller, and the value has not settled. The "
+                    "goal may be unbounded on H1; if so, average it over a region."
+                )
+            for vertices in marks.foci:
+                level = refined_at(level, vertices, layout) or level
+            space = self._space(level)
+        self.budget.admit(space, len(self.method.grid), self.method.footprint(space))
+        if marks is not None:
+            self._enter_mesh(space)
+
+    def _space(self, level: Level) -> Space:
+        space = Space(level, self.model.space.ufl_element())
+        self.context.layout.require_same(
+            checkpoints.digest(level.corners, space.nodes) if self._grouped else None,
+            "The groups of ranks hold different meshes, or different partitions of one. Build "
+            "the mesh in the same way on each group.",
+        )
+        return space
+
+    def _enter_mesh(self, space: Space) -> Discretisation:
+        self._leave_mesh()
+        self._current = Discretisation(self.context, space, self.method.accuracy)
+        self.method.start(Samples(self._current, self._ellipticity, self.method.duals))
+        return self._current
+
+    def _leave_mesh(self) -> None:
+        if self._current is not None:
+            self.method.close()
+            self._current.close()
+
+    @cached_property
+    def _grouped(self) -> bool:
+        return bool(self.context.layout.across.size > 1)
+
+    def _seconds(self) -> float:
+        return float(self.context.layout.world.bcast(time.perf_counter() - self._began))
+
+    def _watch_clock(self) -> None:
+        if self.last is not None and (reason := self.budget.spent(0, self._seconds())):
+            raise ExhaustedError(reason)
+
+
+def _agree(a: Record, b: Record) -> bool:
+    slack = 1e-6 * b.error + 1e-12 * abs(b.value)
+    same_error = a.error == b.error or abs(a.error - b.error) <= slack
+    return a.dofs == b.dofs and same_error and abs(a.value - b.value) <= slack

@@ -1,0 +1,132 @@
+"""What the loop asks of a method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..results.surrogate import Surrogate
+from ..sparse_grid import Axis, SparseGrid
+from ..sparse_grid.indices import Index
+from ..sparse_grid.nodes import Family
+from ..sparse_grid.polynomials import Array
+from ..spatial.discretisation import Context
+from ..spatial.quadrature import Accuracy
+from ..spatial.space import Space
+from .samples import Samples
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The user's two tolerances."""
+
+    atol: float
+    rtol: float
+
+    def __call__(self, value: float) -> float:
+        """The error that is allowed in this value."""
+        return max(self.atol, self.rtol * abs(value))
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What a method knows after one iteration.
+
+    Attributes:
+        value, error, parts: As in the history.
+        trusted: Whether the error may end the run.
+        magnitude: The size of the goal if nothing in it cancelled.
+        solved: The indices whose points are all solved on the present mesh.
+        surrogate: Builds the surrogate, at any later time.
+        obstacle: Why going on is pointless, if it is.
+    """
+
+    value: float
+    error: float
+    parts: dict[str, float]
+    trusted: bool
+    magnitude: float
+    solved: list[Index]
+    surrogate: Callable[[], Surrogate]
+    obstacle: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Marks:
+    """The mesh refinement that a method asks for.
+
+    Attributes:
+        edges: Flags by (local cell, edge).
+        foci: For each further pass, the (n, gdim) vertices whose edges are split again.
+    """
+
+    edges: np.ndarray
+    foci: Sequence[Array] = field(default=())
+
+
+class Method(ABC):
+    """One run's estimator and marker. All methods are collective over the run's ranks.
+
+    Attributes:
+        name: Identifies the method in a checkpoint.
+        shares: The two ``parts`` that the progress table shows.
+        accuracy: The quadrature of the samples.
+        duals: Whether each sample needs its dual.
+        grid: The collocation grid, without its margin.
+        samples: The samples on the present mesh.
+    """
+
+    name: str
+    shares: tuple[str, str]
+    accuracy: Accuracy
+    duals: bool
+    samples: Samples
+
+    def __init__(self, context: Context, family: Family) -> None:
+        self.context, self.model = context, context.model
+        axes = {law: Axis(law, family) for law in self.model.parameters.laws}
+        self.grid = SparseGrid([axes[law] for law in self.model.parameters.laws])
+
+    @abstractmethod
+    def start(self, samples: Samples) -> None:
+        """Move to a new mesh."""
+
+    @abstractmethod
+    def estimate(self, tolerance: Tolerance) -> Estimate:
+        """Solve what is missing, and estimate the goal and its error."""
+
+    @abstractmethod
+    def advance(self, tolerance: Tolerance) -> Marks | None:
+        """Grow the grid, or mark the mesh, or both."""
+
+    @abstractmethod
+    def footprint(self, space: Space) -> float:
+        """Roughly how many bytes the next iteration takes on one group, on this space."""
+
+    @abstractmethod
+    def memory(self) -> dict[str, Any]:
+        """The state that the last estimate started from or found, as JSON data."""
+
+    @abstractmethod
+    def recall(self, memory: dict[str, Any]) -> None:
+        """Take up a stored state."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Free what belongs to the present mesh."""
+
+
+class ExhaustedError(Exception):
+    """The run cannot go on. The message says why."""
+
+
+def as_index(data: Any) -> Any:
+    """An index, a point or a key from JSON data, in which tuples have become lists."""
+    return tuple(map(as_index, data)) if isinstance(data, list | tuple) else data
+
+
+def matrix_bytes(space: Space, nodes_per_cell: float) -> float:
+    """Memory for assembling and solving with cells of this many nodes; measured, rounded up."""
+    return 150.0 * space.level.cell_count * (space.bs * nodes_per_cell) ** 2

@@ -1,0 +1,135 @@
+"""The entry point."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+from mpi4py import MPI
+
+from threadpoolctl import threadpool_limits
+
+from ..model.model import Model
+from ..model.problem import Problem
+from ..parallel import Layout, agreement
+from ..results.progress import Progress
+from ..results.result import Record, Result
+from ..spatial.compiled import Compiler
+from ..spatial.discretisation import Context
+from ..spatial.solver import check_options
+from .bprs import BPRS, Published
+from .default import Default
+from .loop import Loop
+from .method import Tolerance
+from .stopping import Budget, memory_per_rank
+
+
+def solve(
+    problem: Problem,
+    goal: Any,
+    *,
+    atol: float | None = None,
+    rtol: float | None = None,
+    method: BPRS | None = None,
+    comm: MPI.Intracomm | None = None,
+    max_iterations: int = 300,
+    max_dofs: float | None = None,
+    max_seconds: float | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    progress: bool = True,
+    callback: Callable[[Record], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Result:
+    """The expectation of a goal, with its error. Collective over ``comm``.
+
+    The mesh and a sparse collocation grid are refined until
+    ``error <= max(atol, rtol * abs(value))``. A spent budget returns the last result, with
+    ``converged=False`` and a warning. The user's mesh, constants and functions are not changed.
+
+    Args:
+        problem: The PDE.
+        goal: A UFL functional of ``problem.u``, or a scalar expression in ``integral`` terms.
+        atol, rtol: With neither given, ``rtol`` is 1e-3. With one given, the other is 0.
+        method: ``None`` for the default method, or ``BPRS(...)`` for the published one.
+        comm: All ranks of the run; by default the mesh's. If it is larger, its groups, each of
+            which holds the mesh, share out the points.
+        max_iterations: The longest history.
+        max_dofs: The most mesh dofs times points. By default, what fits in memory.
+        max_seconds: The time after which no further batch of solves is begun.
+        petsc_options: Options for every linear solve, which override the package's.
+        progress: Whether to print a table.
+        callback: Gets each history record as it is made, on every rank.
+        checkpoint: A path. The run is saved there after each iteration, and continues from it
+            if it exists.
+
+    Raises:
+        ValueError, TypeError: For bad input, before any solve.
+        SolveError: If a sample cannot be solved.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError("The first argument of solve must be a dolfinx_goasc.Problem.")
+    group = problem.u.function_space.mesh.comm
+    layout = Layout(group, group if comm is None else comm)
+    try:
+        with agreement(layout.world):
+            tolerance = _tolerance(atol, rtol)
+            _check_limits(max_iterations, max_dofs, max_seconds)
+            _check_kinds(method, callback, checkpoint)
+            options = check_options({} if petsc_options is None else petsc_options)
+        with agreement(layout.across):
+            model = Model(problem, goal)
+            context = Context(model, layout, Compiler(model, layout.world), options)
+            runner = Default(context) if method is None else Published(context, method)
+        budget = Budget(max_iterations, max_dofs, max_seconds, _memory(layout.world))
+        display = Progress(bool(progress) and layout.world.rank == 0, runner.shares)
+        # The matrix products are small, and BLAS threads would only fight the ranks for cores.
+        with threadpool_limits(1):
+            result = Loop(runner, tolerance, budget, display, callback, checkpoint).run()
+    finally:
+        layout.close()
+    if not result.converged:
+        warnings.warn(f"The run did not converge. {result.reason}", RuntimeWarning, stacklevel=2)
+    return result
+
+
+def _tolerance(atol: Any, rtol: Any) -> Tolerance:
+    if atol is None and rtol is None:
+        return Tolerance(0.0, 1e-3)
+    for name, value in {"atol": atol, "rtol": rtol}.items():
+        if value is not None and not 0 <= _number(name, value) < math.inf:
+            raise ValueError(f"{name} must be finite and not negative, but is {value}.")
+    if not (atol or rtol):
+        raise ValueError("The tolerances are zero, which no run can meet. Make atol or rtol positive.")
+    return Tolerance(float(atol or 0), float(rtol or 0))
+
+
+def _check_limits(max_iterations: Any, max_dofs: Any, max_seconds: Any) -> None:
+    if not isinstance(max_iterations, Integral) or isinstance(max_iterations, bool):
+        raise TypeError(f"max_iterations must be an integer, not {max_iterations!r}.")
+    for name, value in {"max_iterations": max_iterations, "max_dofs": max_dofs}.items():
+        if value is not None and not _number(name, value) >= 1:
+            raise ValueError(f"{name} must be at least 1, but is {value}.")
+    if max_seconds is not None and not _number("max_seconds", max_seconds) >= 0:
+        raise ValueError(f"max_seconds must not be negative, but is {max_seconds}.")
+
+
+def _check_kinds(method: Any, callback: Any, checkpoint: Any) -> None:
+    if not (method is None or isinstance(method, BPRS)):
+        raise TypeError(f"method must be None or BPRS(...), not {method!r}.")
+    if not (callback is None or callable(callback)):
+        raise TypeError("callback must be a function of one history record.")
+    if not (checkpoint is None or isinstance(checkpoint, str | os.PathLike)):
+        raise TypeError(f"checkpoint must be a path, not {checkpoint!r}.")
+
+
+def _number(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    return float(value)
+
+
+def _memory(world: MPI.Intracomm) -> float:
+    nodes = world.allgather(MPI.Get_processor_name())
+    return float(world.allreduce(memory_per_rank(nodes.count(nodes[world.rank])), MPI.MIN))

@@ -1,0 +1,63 @@
+"""When a run ends, and what it then says."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..results.result import Record
+from ..spatial.space import Space
+from .method import Estimate, ExhaustedError, Tolerance
+
+MAX_BYTES = 6 * 2**30  # per rank, unless the user sets max_dofs
+# A mean counts as zero once it is within its error and this small beside the goal's magnitude:
+NEGLIGIBLE = 1e-7  # at once,
+SMALL, PATIENCE = 1e-3, 100_000  # or after this many dofs.
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The user's limits. ``max_bytes`` holds for one rank, and only without ``max_dofs``."""
+
+    max_iterations: int
+    max_dofs: float | None
+    max_seconds: float | None
+    max_bytes: float
+
+    def spent(self, iterations: int, seconds: float) -> str | None:
+        """The reason to stop now, if there is one."""
+        if iterations >= self.max_iterations:
+            return f"The budget max_iterations={self.max_iterations} is spent."
+        if self.max_seconds is not None and seconds >= self.max_seconds:
+            return f"The budget max_seconds={self.max_seconds:g} is spent."
+        return None
+
+    def admit(self, space: Space, points: int, footprint: float) -> None:
+        """Raise ``ExhaustedError`` unless the next iteration fits."""
+        dofs = space.size_global * points
+        if self.max_dofs is not None and dofs > self.max_dofs:
+            raise ExhaustedError(f"The next step's {dofs:,} dofs exceed max_dofs={self.max_dofs:g}.")
+        if self.max_dofs is None and footprint > self.max_bytes * space.comm.size:
+            raise ExhaustedError(
+                f"The next step's {dofs:,} dofs would take about {footprint / 2**30:.0f} GiB. "
+                "Raise the degree, loosen the tolerance, or set max_dofs to go on."
+            )
+
+
+def memory_per_rank(ranks_on_node: int) -> float:
+    """The default limit: half of this machine's memory, shared among its ranks."""
+    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min(MAX_BYTES, machine / 2 / ranks_on_node)
+
+
+def verdict(estimate: Estimate, history: Sequence[Record], tolerance: Tolerance) -> tuple[bool, str | None]:
+    """Whether the run has converged, and the reason if it ends here."""
+    value, error, dofs = history[-1].value, history[-1].error, history[-1].dofs
+    if estimate.trusted and error <= tolerance(value) > 0:
+        return True, "The estimated error is within the tolerance."
+    negligible = (SMALL if dofs > PATIENCE else NEGLIGIBLE) * estimate.magnitude
+    if not tolerance.atol and abs(value) <= error <= negligible:
+        return False, (
+            "The mean cannot be told from zero, so no relative tolerance can be met. Give atol."
+            + " The goal vanished at every sample: does the mesh resolve it?" * (not negligible)
+        )
+    return False, estimate.obstacle

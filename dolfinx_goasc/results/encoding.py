@@ -1,0 +1,149 @@
+"""A result as arrays that do not depend on the number of ranks, and back."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from scipy import sparse
+
+from ..model.entities import owned_cells
+from ..parallel import Layout, fetch
+from ..sparse_grid.basis import Basis, Marginal
+from ..sparse_grid.polynomials import Array, Polynomials
+from ..spatial.refinement import as_arrays, from_arrays
+from .archive import Arrays
+from .solution import Solution
+from .surrogate import Surrogate
+
+SPREAD = "x", "cells", "nodes", "fields", "ancestors", "first_centres"  # read by one rank only
+
+
+@dataclass(frozen=True, eq=False)
+class Resume:
+    """What a run needs, beside its result, to go on.
+
+    Attributes:
+        method: The method's name and the settings that its grid depends on.
+        memory: The method's own state, as JSON data.
+        fingerprint: Numbers that identify the problem and the goal.
+        ancestors: For each owned cell, its global cell in the first mesh.
+        first_centres: This rank's slice of the centres of the first mesh's cells.
+    """
+
+    method: str
+    memory: dict[str, Any]
+    fingerprint: Array
+    ancestors: np.ndarray
+    first_centres: Array
+
+
+def encode(result: Any) -> tuple[dict[str, Any], Arrays]:
+    """The header and arrays of a result, whole on the mesh's rank 0. Collective over the mesh."""
+    solution, surrogate, resume = result.solution, result.surrogate, result._resume
+    space, comm = solution._space, result.mesh.comm
+
+    def gathered(part: np.ndarray) -> np.ndarray:
+        parts = comm.gather(part) if comm.size > 1 else [part]
+        return np.concatenate(parts or [part[:0]])
+
+    index_map, local = space.dofmap.index_map, space.dofmap.list[: owned_cells(result.mesh)]
+    bs, (x, cells) = space.dofmap.bs, as_arrays(result.mesh)
+    fields = np.empty((len(solution._fields), bs * index_map.size_global * (comm.rank == 0)))
+    for row, field in zip(fields, solution._fields, strict=True):
+        row[:] = gathered(field[: bs * index_map.size_local])
+    laws, lagrange = list(dict.fromkeys(surrogate._basis.laws)), solution._lagrange.tocoo()
+    element = space.element.basix_element
+    header = {
+        "converged": result.converged,
+        "reason": result.reason,
+        "history": [asdict(record) for record in result.history],
+        "names": result.names,
+        "element": {
+            "degree": element.degree,
+            "variant": element.lagrange_variant.name,
+            "shape": [int(n) for n in space.value_shape],
+        },
+        "surrogate_error": surrogate.error,
+        "method": resume.method,
+        "memory": resume.memory,
+    }
+    return header, {
+        "x": gathered(x),
+        "cells": gathered(cells),
+        "nodes": gathered(index_map.local_to_global(local.ravel()).reshape(local.shape)),
+        "fields": fields,
+        "points": result.points,
+        "supports": np.array([[law.low, law.high] for law in laws]),
+        "quantiles": np.array([law.table for law in laws]),
+        "recurrences": np.array([[law.polynomials.a, law.polynomials.b] for law in laws]),
+        "law_of": np.array([laws.index(law) for law in surrogate._basis.laws], dtype=int),
+        "coefficients": surrogate._coefficients,
+        "surrogate_degrees": _triples(surrogate._basis.degrees),
+        "solution_degrees": _triples(solution._basis.degrees),
+        "lagrange": np.array(lagrange.coords),
+        "lagrange_values": lagrange.data,
+        "ancestors": gathered(resume.ancestors),
+        "first_centres": gathered(resume.first_centres),
+        "fingerprint": resume.fingerprint,
+    }
+
+
+def shared(arrays: Arrays, comm: MPI.Intracomm) -> Arrays:
+    """Rank 0's small arrays on every rank. Of the others, the other ranks hold empty slices."""
+    outline = {
+        name: array if name not in SPREAD else array[:, :0] if name == "fields" else array[:0]
+        for name, array in arrays.items()
+    }
+    return comm.bcast(outline) | arrays
+
+
+def decode(
+    header: dict[str, Any], arrays: Arrays, comm: MPI.Intracomm
+) -> tuple[Mesh, Surrogate, Solution, Array, Resume]:
+    """The mesh, surrogate, solution, points and state of a file. Collective over ``comm``."""
+    arrays, names, layout = shared(arrays, comm), header["names"], Layout(comm, comm)
+    mesh = from_arrays(layout, arrays["x"], arrays["cells"])
+    layout.close()
+    described = header["element"]
+    variant, shape = basix.LagrangeVariant[described["variant"]], tuple(described["shape"]) or None
+    element = basix.ufl.element("Lagrange", mesh.basix_cell(), described["degree"], variant, shape=shape)
+    space = fem.functionspace(mesh, element)
+
+    tables = zip(arrays["supports"], arrays["quantiles"], arrays["recurrences"], strict=True)
+    distinct = [Marginal(low, high, table, Polynomials(*ab)) for (low, high), table, ab in tables]
+    laws, count = [distinct[k] for k in arrays["law_of"]], len(arrays["fields"])
+
+    def basis(triples: np.ndarray, size: int) -> Basis:
+        return Basis(laws, sparse.csr_array((triples[2], triples[:2]), shape=(size, len(laws))))
+
+    coefficients, error = arrays["coefficients"], header["surrogate_error"]
+    surrogate = Surrogate(basis(arrays["surrogate_degrees"], len(coefficients)), coefficients, error, names)
+    lagrange = sparse.csr_array((arrays["lagrange_values"], arrays["lagrange"]), shape=(count, count))
+    fields = stored_fields(arrays, space)
+    solution = Solution(space, fields, basis(arrays["solution_degrees"], count), lagrange, names)
+    origin = mesh.topology.original_cell_index[: owned_cells(mesh)]
+    (ancestors,) = fetch(comm, [arrays["ancestors"]], origin)
+    state = header["method"], header["memory"], arrays["fingerprint"]
+    return mesh, surrogate, solution, arrays["points"], Resume(*state, ancestors, arrays["first_centres"])
+
+
+def stored_fields(arrays: Arrays, space: fem.FunctionSpace) -> list[Array]:
+    """A file's fields, on a mesh that was built from its cells. Collective over the mesh."""
+    mesh, dofmap, bs = space.mesh, space.dofmap, space.dofmap.bs
+    # A cell keeps the order of its vertices, so its k-th node is the stored cell's k-th node.
+    (nodes,) = fetch(mesh.comm, [arrays["nodes"]], mesh.topology.original_cell_index)
+    stored = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts, dtype=int)
+    stored[dofmap.list] = nodes
+    tables = [field.reshape(-1, bs) for field in arrays["fields"]]
+    return [values.ravel() for values in fetch(mesh.comm, tables, stored)]
+
+
+def _triples(matrix: sparse.csr_array) -> np.ndarray:
+    entries = matrix.tocoo()
+    return np.array([*entries.coords, entries.data], dtype=int)

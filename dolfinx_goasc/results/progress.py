@@ -1,0 +1,51 @@
+"""A table that grows as the run goes, with a bar inside long iterations on a terminal."""
+
+import shutil
+import sys
+import time
+
+from .result import Record, Result
+
+ROW = "{:>4} {:>17} {:>9} {:>9} {:>9} {:>10} {:>7} {:>8}"
+REDRAW = 0.25  # seconds between bars, so that a short iteration shows none
+
+
+class Progress:
+    """Prints to standard output, if ``enabled``, which only one rank should be."""
+
+    def __init__(self, enabled: bool, shares: tuple[str, str]) -> None:
+        self._enabled, self._shares = enabled, shares
+        self._live = enabled and sys.stdout.isatty()
+        self._drawn, self._bar_shown, self._started = time.monotonic(), False, False
+
+    def bar(self, done: int, total: int) -> None:
+        """Show how far the present batch of solves has come."""
+        if self._live and time.monotonic() - self._drawn > REDRAW:
+            count = f" {done}/{total} solves"
+            width = max(min(40, shutil.get_terminal_size().columns - len(count) - 8), 1)
+            filled = "#" * (width * done // total)
+            print(f"\r\x1b[K     [{filled:.<{width}}]{count}", end="", flush=True)
+            self._drawn, self._bar_shown = time.monotonic(), True
+
+    def row(self, iteration: int, record: Record) -> None:
+        """Show a finished iteration."""
+        if not self._started:
+            self._started = True
+            self._line(ROW.format("step", "value", "error", *self._shares, "dofs", "points", "seconds"))
+        errors = (f"{e:.2e}" for e in (record.error, *(record.parts[s] for s in self._shares)))
+        sizes = record.dofs, record.points, f"{record.seconds:.1f}"
+        self._line(ROW.format(iteration, f"{record.value:.10g}", *errors, *sizes))
+
+    def close(self, result: Result | None = None) -> None:
+        """Remove the bar. After an interruption, show what had been reached."""
+        if self._bar_shown:
+            print("\r\x1b[K", end="", flush=True)
+            self._bar_shown = False
+        if result is not None:
+            self._line(repr(result))
+
+    def _line(self, text: str) -> None:
+        if self._enabled:
+            self.close()
+            print(text, flush=True)
+            self._drawn = time.monotonic()

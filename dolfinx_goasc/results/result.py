@@ -1,0 +1,138 @@
+"""What a run returns."""
+
+import csv
+import io
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from ..sparse_grid import SparseGrid
+from ..sparse_grid.polynomials import Array
+from ..spatial.discretisation import Context
+from ..spatial.space import Space
+from . import archive, encoding
+from .solution import Solution
+from .surrogate import Surrogate
+
+
+@dataclass(frozen=True)
+class Record:
+    """One iteration.
+
+    Attributes:
+        value, error: As in ``Result``.
+        dofs: Mesh dofs times ``points``.
+        points: The number of collocation points, without the margin.
+        seconds: The run's time so far.
+        parts: The method's own figures.
+    """
+
+    value: float
+    error: float
+    dofs: int
+    points: int
+    seconds: float
+    parts: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The forms, space and grid behind a result's fields. A file cannot hold these."""
+
+    context: Context
+    space: Space
+    grid: SparseGrid
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The outcome of ``solve``. Every rank holds the same numbers.
+
+    Attributes:
+        value: The expectation of the goal.
+        error: The method's estimate of the error in ``value``.
+        converged: Whether the tolerance was met.
+        reason: Why the run ended.
+        history: One record per iteration.
+        mesh: The last mesh.
+        points: The (n, M) collocation points, without the margin, in the variables' own units.
+        names: The names of the M columns.
+        surrogate: The goal as a function of the parameters.
+        solution: The field as a function of the parameters.
+    """
+
+    value: float
+    error: float
+    converged: bool
+    reason: str
+    history: list[Record]
+    mesh: Mesh
+    points: Array
+    names: list[str]
+    surrogate: Surrogate
+    solution: Solution
+    _comm: MPI.Intracomm
+    _resume: encoding.Resume
+    _origin: Origin | None = field(default=None)
+
+    def __repr__(self) -> str:
+        last, state = self.history[-1], "converged" if self.converged else "NOT converged"
+        return (
+            f"E[Q] = {with_error(self.value, self.error)} ({state})\n{self.reason}\n"
+            f"{len(self.history)} iterations, {last.dofs // last.points:,} mesh dofs x "
+            f"{last.points:,} points, {len(self.names)} parameters, {last.seconds:.1f} s"
+        )
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Store the result, atomically. Collective over the run's ranks.
+
+        ``load`` reads the file, and ``solve(..., checkpoint=path)`` continues from it.
+        """
+        header, arrays = encoding.encode(self)
+        archive.write(path, header, arrays, self._comm, self._writer)
+
+    def save_history(self, path: str | PathLike[str]) -> None:
+        """Write the history as CSV, one row per iteration. Collective over the run's ranks."""
+        text, parts = io.StringIO(), list(self.history[-1].parts)
+        rows = [
+            [k, r.value, r.error, r.dofs, r.points, r.seconds, *(r.parts[p] for p in parts)]
+            for k, r in enumerate(self.history)
+        ]
+        head = ["iteration", "value", "error", "dofs", "points", "seconds", *parts]
+        csv.writer(text).writerows([head, *rows])
+        archive.replace(path, lambda file: file.write(text.getvalue().encode()), self._comm)
+
+    @property
+    def _writer(self) -> int:
+        """The rank of the run at which the first group gathers its data."""
+        return int(self._comm.allgather(self.mesh.comm.rank).index(0))
+
+
+def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Result:
+    """Read a saved result or a checkpoint, with its mesh spread over ``comm``. Collective."""
+    header, arrays = archive.read(path, comm)
+    history = [Record(**record) for record in header["history"]]
+    mesh, surrogate, solution, points, resume = encoding.decode(header, arrays, comm)
+    value, error = history[-1].value, history[-1].error
+    outcome = header["converged"], header["reason"], history
+    return Result(value, error, *outcome, mesh, points, header["names"], surrogate, solution, comm, resume)
+
+
+def with_error(value: float, error: float) -> str:
+    """The value to the digits that the error supports, and the error rounded up to two."""
+    if not 0 < error < math.inf:
+        return f"{value:.6g} +- {error:g}"
+    last = math.floor(math.log10(error)) - 1
+    error = math.ceil(round(error / 10.0**last, 6)) * 10.0**last
+    lead = math.floor(math.log10(max(abs(value), error)))
+    if -5 <= lead and last <= 0:
+        return f"{value:.{-last}f} +- {error:.{-last}f}"
+    scaled: Any = np.array([value, error]) / 10.0**lead
+    return f"({scaled[0]:.{lead - last}f} +- {scaled[1]:.{lead - last}f})e{lead:+03d}"

@@ -1,0 +1,55 @@
+"""The field as a polynomial in the parameters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from ..sparse_grid.basis import Basis
+from ..sparse_grid.polynomials import Array
+from .surrogate import CHUNK, checked_points
+
+
+class Solution:
+    """The interpolant of the solved fields. Calls are collective over the mesh's ranks.
+
+    The mesh and the grid were adapted to the goal, so the field carries no error bar.
+    """
+
+    def __init__(
+        self,
+        space: fem.FunctionSpace,
+        fields: Sequence[Array],
+        basis: Basis,
+        lagrange: sparse.csr_array,
+        names: Sequence[str],
+    ) -> None:
+        self._space, self._fields, self._names = space, fields, names
+        self._basis, self._lagrange = basis, lagrange
+
+    def __call__(self, point: Any) -> fem.Function:
+        """The field at one (M,) point, in the variables' own units."""
+        y = checked_points(np.atleast_1d(point), self._basis, self._names)
+        if y.ndim != 1:
+            raise ValueError(f"solution takes one point at a time, not shape {y.shape}.")
+        return self._combined(self._basis(y[None])[:, 0] @ self._lagrange, "u")
+
+    def mean(self) -> fem.Function:
+        """The mean field."""
+        return self._combined(self._lagrange[[0]].toarray()[0], "mean")
+
+    def variance(self) -> fem.Function:
+        """The function that has each component's variance at each node."""
+        f, step = fem.Function(self._space, name="variance"), max(CHUNK // len(self._fields), 1)
+        for start in range(0, len(f.x.array), step):
+            block = np.array([field[start : start + step] for field in self._fields])
+            f.x.array[start : start + step] = np.sum((self._lagrange @ block)[1:] ** 2, axis=0)
+        return f
+
+    def _combined(self, weights: Array, name: str) -> fem.Function:
+        f = fem.Function(self._space, name=name)
+        for weight, field in zip(weights, self._fields, strict=True):
+            f.x.array[:] += weight * field
+        return f

@@ -1,0 +1,100 @@
+"""Cells through which an integrand changes branch are cut along the interface.
+
+A quadrature rule then sees a smooth function on each piece. A flat interface is followed
+exactly, and a curved one by chords.
+"""
+
+from functools import cache
+from itertools import combinations, product
+
+import numpy as np
+
+from ..model.graph import Node
+from ..sparse_grid.polynomials import Array
+from .level import Level, opposite
+from .sites import Sites, State
+
+LATTICE = {1: 32, 2: 8, 3: 4}  # intervals per edge of the points that look for an interface
+SLIVER = 1e-7  # a thinner piece would lose more to rounding than it gains
+ROOT_STEPS = 40
+
+
+class Cutter:
+    """Cuts cells, or one local ``facet`` of each, at the zeros of the ``switches``.
+
+    A piece is a simplex, given by the barycentric coordinates of its vertices in its cell.
+    Only edges of the facet are split, so each piece has the same local facet as its cell.
+    """
+
+    def __init__(self, level: Level, facet: int | None, switches: list[Node], state: State) -> None:
+        self.level, self.facet, self.switches, self.state = level, facet, switches, state
+        vertices = list(range(level.dim + 1))
+        if facet is not None:
+            vertices.remove(opposite(level.dim)[facet])
+        self.edges = np.array(list(combinations(vertices, 2)))
+        self.lattice = _lattice(len(vertices) - 1) @ np.eye(level.dim + 1)[vertices]
+
+    def crossed(self, cells: np.ndarray, pieces: Array | None = None) -> np.ndarray:
+        """Whether some switch takes both signs in each cell or piece."""
+        positions = self.lattice if pieces is None else self.lattice @ pieces
+        flags = np.zeros(len(cells), dtype=bool)
+        for values in self._values(self.switches, cells, positions):
+            low, high = values.min(axis=1), values.max(axis=1)
+            flags |= np.minimum(-low, high) > SLIVER * (high - low)
+        return flags
+
+    def pieces(self, cells: np.ndarray, halvings: int) -> tuple[np.ndarray, Array]:
+        """The cell and shape of each piece, after halving those along the interface some times."""
+        pieces = np.tile(np.eye(self.level.dim + 1), (len(cells), 1, 1))
+        for _ in range(halvings * (self.level.dim - (self.facet is not None))):
+            corners = pieces @ self.level.corners[cells]
+            sides = corners[:, self.edges[:, 0]] - corners[:, self.edges[:, 1]]
+            # The tilt breaks ties between equal edges in the same way whatever the rounding.
+            lengths = np.linalg.norm(sides, axis=2) * (1 + 1e-6 * np.arange(len(self.edges)))
+            rows = np.flatnonzero(self.crossed(cells, pieces))
+            a, b = self.edges[lengths[rows].argmax(axis=1)].T
+            cells, pieces = np.append(cells, cells[rows]), _split(pieces, rows, a, b, 0.5)
+        for switch in self.switches:
+            (values,) = self._values([switch], cells, pieces)
+            values = np.where(np.abs(values) > SLIVER * np.ptp(values, axis=1)[:, None], values, 0)
+            for a, b in self.edges:
+                rows = np.flatnonzero(np.sign(values[:, a]) * np.sign(values[:, b]) < 0)
+                if len(rows):
+                    ends, known = pieces[rows][:, [a, b]], values[rows][:, [a, b]]
+                    t = self._root(switch, cells[rows], ends, known)
+                    cells, pieces = np.append(cells, cells[rows]), _split(pieces, rows, a, b, t)
+                    values = np.vstack([values, values[rows]])
+                    values[rows, a] = values[-len(rows) :, b] = 0
+        return cells, pieces
+
+    def _values(self, switches: list[Node], cells: np.ndarray, positions: Array) -> list[Array]:
+        sites = Sites(self.level, cells, positions, self.facet)
+        return [np.broadcast_to(v, sites.shape) for v in sites.values(switches, self.state)]
+
+    def _root(self, switch: Node, cells: np.ndarray, ends: Array, values: Array) -> Array:
+        """Where the switch vanishes on each segment, by the Illinois method, as (segments, 1)."""
+        (f0, f1), t0, t1 = values.T, np.zeros(len(cells)), np.ones(len(cells))
+        small = 1e-13 * np.abs(f1 - f0)
+        for _ in range(ROOT_STEPS):
+            t = t1 - f1 * (t1 - t0) / (f1 - f0)
+            positions = ends[:, :1] + t[:, None, None] * (ends[:, 1:] - ends[:, :1])
+            f = np.nan_to_num(self._values([switch], cells, positions)[0][:, 0])
+            flips = np.sign(f) * np.sign(f1) < 0
+            t0, f0, t1, f1 = np.where(flips, t1, t0), np.where(flips, f1, f0 / 2), t, f
+            if np.all((np.abs(f) <= small) | (np.abs(t1 - t0) < 1e-12)):
+                break
+        return np.clip(t1, SLIVER, 1 - SLIVER)[:, None]
+
+
+def _split(pieces: Array, rows: np.ndarray, a: np.ndarray, b: np.ndarray, t: Array | float) -> Array:
+    """Split the edges (a, b) of some pieces at t. The halves that keep vertex a go last."""
+    point = (1 - t) * pieces[rows, a] + t * pieces[rows, b]
+    result = np.concatenate([pieces, pieces[rows]])
+    result[rows, a] = result[np.arange(len(pieces), len(result)), b] = point
+    return result
+
+
+@cache
+def _lattice(dim: int) -> Array:
+    n = LATTICE[dim]
+    return np.array([p for p in product(range(n + 1), repeat=dim + 1) if sum(p) == n]) / n

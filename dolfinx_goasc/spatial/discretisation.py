@@ -1,0 +1,161 @@
+"""The problem and the goal on one space, for any value of the parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import SolveError
+from ..model import graph
+from ..model.entities import anywhere
+from ..model.model import Model
+from ..parallel import Layout, total
+from ..sparse_grid.polynomials import Array
+from .assembly import Assembler
+from .compiled import Compiler
+from .constraints import Constraints
+from .quadrature import Accuracy
+from .sites import State
+from .solver import ACCURACY, SingularError, Solver
+from .space import Space
+
+LAW_ADVICE = "Use a bounded or positive law, such as stats.truncnorm or stats.lognorm."
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What stays the same on every mesh of a run."""
+
+    model: Model
+    layout: Layout
+    compiler: Compiler
+    petsc_options: Mapping[str, Any]
+
+
+class Discretisation:
+    """Construction is collective over the run's ranks, and all else over the mesh's.
+
+    It owns PETSc objects, which ``close`` frees.
+    """
+
+    def __init__(self, context: Context, space: Space, accuracy: Accuracy) -> None:
+        self.context, self.space, self.model = context, space, context.model
+        model, rest = self.model, (space, accuracy, context.compiler)
+        self.constraints = Constraints(model.conditions, space)
+        self._operator = Assembler(model.operator, 2, *rest)
+        self._load = Assembler(model.load, 1, *rest)
+        self._functionals = [Assembler(form, 0, *rest) for form in model.goal.functionals]
+        self._derivatives = [Assembler(form, 1, *rest) for form in model.goal.derivatives]
+
+    def matrix(self, y: Array) -> sparse.csr_array:
+        """This rank's share of the operator, with no regard to the Dirichlet conditions."""
+        return self._operator.pattern.matrix(self._operator(State(y)))
+
+    def load(self, y: Array) -> Array:
+        """The load L."""
+        return self._load(State(y))
+
+    def system(self, y: Array) -> "System":
+        """The linear system at ``y``."""
+        system = System(self, y, self.matrix(y), self.load(y), self.constraints(y))
+        self._require_finite("The operator", y, system.matrix.data)
+        self._require_finite("The load or a Dirichlet value", y, system.load + system.boundary)
+        return system
+
+    def by_cell(self, y: Array, u: Array) -> Array:
+        """The (functionals, local cells) parts of the goal's functionals."""
+        return np.array([form(State(y, u, self.space)) for form in self._functionals])
+
+    def functionals(self, y: Array, u: Array) -> Array:
+        """The values of the goal's functionals."""
+        return total(self.space.comm, self.by_cell(y, u).sum(axis=1))
+
+    def goal(self, y: Array, functionals: Array) -> float:
+        """The goal, from its functionals."""
+        value = outer(self.model.goal.outer, y, functionals)
+        if not np.isfinite(value):
+            raise self.failure("The goal is not finite", y, "Check its roots, logs and quotients.")
+        return float(value)
+
+    def slopes(self, y: Array, u: Array) -> Array:
+        """The goal's derivative by each of its functionals."""
+        slopes = self.model.goal.slopes
+        needed = any(slope.depends & graph.U for slope in slopes)
+        functionals = self.functionals(y, u) if needed else np.empty(0)
+        return np.array([outer(slope, y, functionals) for slope in slopes], dtype=float)
+
+    def goal_derivative(self, y: Array, u: Array) -> Array:
+        """The goal's derivative at ``u``, as a load."""
+        loads = [form(State(y, u, self.space)) for form in self._derivatives]
+        with np.errstate(all="ignore"):
+            load = self.slopes(y, u) @ np.array(loads)
+        self._require_finite("The goal's derivative", y, load, "Make the goal smooth there.")
+        return load
+
+    def failure(self, what: str, y: Array, advice: str) -> SolveError:
+        """An error that names the variables' values."""
+        where = f" at {self.model.parameters.describe(y)}" if len(y) else ""
+        return SolveError(f"{what}{where}. {advice}")
+
+    @cached_property
+    def solver(self) -> Solver:
+        """The solver that all systems of this discretisation share."""
+        pattern, options = self._operator.pattern, self.context.petsc_options
+        return Solver(self.space, pattern, self.constraints.fixed, options)
+
+    def close(self) -> None:
+        """Free the solver. A later solve makes a new one."""
+        if "solver" in vars(self):
+            vars(self).pop("solver").close()
+
+    def _require_finite(self, what: str, y: Array, values: Array, advice: str = LAW_ADVICE) -> None:
+        if anywhere(self.model.mesh, not np.abs(values).sum() < 1e150):
+            raise self.failure(f"{what} overflows or is not a number", y, advice)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The problem at one point: local matrix, load, and the field of Dirichlet values."""
+
+    discretisation: Discretisation
+    y: Array
+    matrix: sparse.csr_array
+    load: Array
+    boundary: Array
+
+    def residual(self, u: Array) -> Array:
+        """The load L - a(u, .)."""
+        return self.load - self.matrix @ u
+
+    def primal(self, guess: Array | None = None, accuracy: float = ACCURACY) -> Array:
+        """The solution, found as a correction to ``guess``."""
+        fixed = self.discretisation.constraints.fixed
+        start = self.boundary if guess is None else np.where(fixed, self.boundary, guess)
+        return start + self.solve(self.residual(start), False, accuracy)
+
+    def dual(self, u: Array) -> Array:
+        """The solution of the transposed problem, loaded by the goal's derivative at ``u``."""
+        return self.solve(self.discretisation.goal_derivative(self.y, u), transpose=True)
+
+    def solve(self, load: Array, transpose: bool = False, accuracy: float = ACCURACY) -> Array:
+        """The field with zero Dirichlet values that balances ``load``."""
+        self.discretisation.solver.use(self.matrix)
+        try:
+            return self.discretisation.solver.solve(load, transpose, accuracy)
+        except SingularError:
+            advice = (
+                "A pure Neumann problem or a free rigid motion needs a Dirichlet condition. If a "
+                f"coefficient vanishes or is huge there: {LAW_ADVICE}"
+            )
+            if self.discretisation.context.petsc_options:
+                advice += " Or the solver that petsc_options names does not converge."
+            raise self.discretisation.failure("The operator is singular", self.y, advice) from None
+
+
+def outer(node: graph.Node, y: Array, functionals: Array) -> Any:
+    """A function of the parameters and the goal's functionals, each given along the first axis."""
+    with np.errstate(all="ignore"):
+        return graph.evaluate(node, {}, lambda n: (y if n.op == "y" else functionals)[n.value])

@@ -1,0 +1,103 @@
+"""Does the leading coefficient keep its sign over the parameters' range?
+
+A factorisation goes through an indefinite matrix without complaint, so this is checked apart.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..errors import SolveError
+from ..model.entities import anywhere
+from ..model.graph import Node, Y
+from ..model.model import Model
+from ..sparse_grid.polynomials import Array
+from .discretisation import LAW_ADVICE
+from .level import Level
+from .quadrature import simplex_rule
+from .sites import Sites, State
+
+REACH = 6.0  # the range of a variable ends at this normal score, a tail of 1e-9
+
+
+class Ellipticity:
+    """The second-order coefficients at points of the first mesh. Collective over its ranks."""
+
+    def __init__(self, model: Model, level: Level, centre: Array) -> None:
+        self._model, self._centre = model, centre
+        positions = simplex_rule(level.dim, 4).positions
+        self._shape = level.owned, len(positions)
+        self._parts = []
+        for integral in model.operator:
+            terms = {
+                (v.component, v.derivative - 1, u.derivative - 1): node
+                for (v, u), node in (integral.terms or {}).items()
+                if v.derivative and u.derivative and v.component == u.component
+            }
+            if terms and integral.kind == "cell":
+                self._parts.append((Sites(level, level.cells(integral.region), positions), terms))
+        self._isotropic = all(i == j for _, terms in self._parts for _, i, j in terms)
+        nodes = [node for _, terms in self._parts for node in terms.values()]
+        self._safe = self._isotropic and all(map(_is_positive, nodes))
+        self._random = any(node.depends & Y for node in nodes)
+        if not self._safe:
+            values = self._eigenvalues(centre)
+            # The form may be written with either sign, and may lack a direction or a region.
+            self._sign = (values != 0) * np.sign(model.mesh.comm.allreduce(np.sign(values).sum()) + 0.5)
+
+    def check(self, y: Array) -> None:
+        """Raise ``SolveError`` if the coefficient has lost its sign at ``y``."""
+        if not self._safe and (self._random or y is self._centre):
+            self._checked(y)
+
+    def check_range(self) -> None:
+        """Check both ends of each variable's range, and the worst corner of the bounded ones."""
+        self.check(self._centre)
+        if self._safe or not self._random:
+            return
+        laws, centre = self._model.parameters.laws, self._centre
+        ends = {law: law.quantiles(np.array([-REACH, REACH])) for law in set(laws)}
+        middle, bounded = self._checked(centre), [law.bounded for law in laws]
+
+        def changes(m: int) -> Array:
+            points = [np.where(np.arange(len(laws)) == m, end, centre) for end in ends[laws[m]]]
+            return np.array([self._checked(y) - middle for y in points]) * bounded[m]
+
+        # To first order, each site is worst where every variable is at its worse end.
+        worst = 1 + sum(changes(m).min(axis=0) for m in range(len(laws))) / middle
+        comm = self._model.mesh.comm
+        least, rank = comm.allreduce((np.min(worst, initial=np.inf), comm.rank), MPI.MINLOC)
+        if least < 0.5:
+            site, corner = np.argmin(worst) if comm.rank == rank else None, centre.copy()
+            for m in np.flatnonzero(bounded):
+                change = changes(m)
+                corner[m] = comm.bcast(site is not None and ends[laws[m]][change[:, site].argmin()], rank)
+            self._checked(corner)
+
+    def _checked(self, y: Array) -> Array:
+        """The eigenvalues that should be positive, as a flat array."""
+        values = (self._sign * self._eigenvalues(y))[self._sign != 0]
+        if anywhere(self._model.mesh, ~((values > 0) & (values < np.inf))):
+            finite = not anywhere(self._model.mesh, ~np.isfinite(values))
+            fault = "changes sign or vanishes" if finite else "overflows or is not a number"
+            where = f" at {self._model.parameters.describe(y)}" if len(y) else ""
+            raise SolveError(f"The operator's leading coefficient {fault}{where}. {LAW_ADVICE}")
+        return values
+
+    def _eigenvalues(self, y: Array) -> Array:
+        """Those of each component's own diffusion tensor."""
+        dim, bs = self._model.mesh.geometry.dim, self._model.space.dofmap.bs
+        tensor = np.zeros((*self._shape, bs, dim, dim))
+        for sites, terms in self._parts:
+            for key, values in zip(terms, sites.values(list(terms.values()), State(y)), strict=True):
+                tensor[sites.cells, :, *key] += values
+        if self._isotropic or not np.isfinite(tensor).all():
+            return np.einsum("...ii->...i", tensor)
+        values = np.linalg.eigvalsh(tensor + tensor.swapaxes(-1, -2))
+        return np.where(np.abs(values) > 1e-14 * np.abs(values).max(-1, keepdims=True), values, 0)
+
+
+def _is_positive(node: Node) -> bool:
+    if node.op in ("add", "multiply"):
+        return all(map(_is_positive, node.args))
+    return node.op == "exp" or (node.op == "number" and node.value > 0)

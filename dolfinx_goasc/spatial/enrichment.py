@@ -1,0 +1,114 @@
+"""How much, and where, the goal changes when the degree and the quadrature rules are raised."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..parallel import total
+from ..sparse_grid.polynomials import Array
+from .discretisation import Discretisation
+from .quadrature import Accuracy
+from .space import interpolation, lagrange
+
+RICHER = Accuracy(extra=2, halvings=2)
+DIGITS = 1e-5  # an iterative solve need only resolve a difference that is small already
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """What enrichment does at one point.
+
+    Attributes:
+        functionals, goal: The richer values.
+        change: The richer goal less the coarser one.
+        by_vertex: The size of each owned vertex's share in that change.
+        size: The sum of these over all ranks.
+        magnitude: The size of the goal if nothing in it cancelled.
+        noise: What rounding alone can do to the goal.
+    """
+
+    functionals: Array
+    goal: float
+    change: float
+    by_vertex: Array
+    size: float
+    magnitude: float
+    noise: float
+
+
+class Enrichment:
+    """The space of one degree more. Collective as a ``Discretisation`` is, and closed like one.
+
+    Attributes:
+        vertices: The scalar space of degree 1, which numbers the vertices.
+    """
+
+    def __init__(self, coarse: Discretisation) -> None:
+        self.coarse, space = coarse, coarse.space
+        rich = lagrange(space.level, space.degree + 1, tuple(space.dolfinx.value_shape))
+        self.rich = Discretisation(coarse.context, rich, RICHER)
+        self.vertices = lagrange(space.level, 1)
+        self._embed = interpolation(space, rich, components=space.bs)
+        self._restrict = interpolation(rich, space, components=space.bs)
+        self._hats = [interpolation(self.vertices, s)[: s.owned // s.bs].T for s in (space, rich)]
+
+    def __call__(self, y: Array, u: Array) -> Change:
+        """The change at ``y``, where the coarser solution is ``u``.
+
+        Let û be the richer solution, and z the richer dual, linearised halfway between u and û.
+        Up to cubic terms the change is the sum of four parts: the residual of u weighted by z
+        less its interpolant; that residual weighted by the interpolant, which is quadrature
+        error; the change in the Dirichlet values weighted by the reaction of z; and the change
+        in the goal of u under the finer rules.
+        """
+        coarse, rich, space = self.coarse, self.rich, self.rich.space
+        system, embedded = rich.system(y), self._embed @ u
+        richer = system.primal(embedded, DIGITS)
+        step, middle = richer - embedded, (richer + embedded) / 2
+        derivative = rich.goal_derivative(y, middle)
+        z = system.solve(derivative, transpose=True, accuracy=DIGITS / 100)
+
+        residual, smooth = system.residual(embedded), self._restrict @ z
+        reaction = np.where(rich.constraints.fixed, derivative - system.matrix.T @ z, 0)
+        cells = coarse.by_cell(y, u)
+        shares = (
+            self._spread(1, residual * (z - self._embed @ smooth) + reaction * step)
+            + self._spread(0, (self._embed.T @ residual) * smooth)
+            + self._from_cells(rich.slopes(y, middle) @ (rich.by_cell(y, embedded) - cells))
+        )
+        shares = self.vertices.summed(shares)[: self.vertices.owned]
+
+        functionals = rich.functionals(y, richer)
+        goal = rich.goal(y, functionals)
+        change = goal - coarse.goal(y, total(space.comm, cells.sum(axis=1)))
+        # What the linearisation misses, such as a jump in the goal, is put where u changes most.
+        energy = np.abs(self.vertices.summed(self._spread(1, (system.matrix @ step) * step)))
+        energy = energy[: self.vertices.owned]
+        explained, size, moved, magnitude, rounding = total(
+            space.comm,
+            [
+                shares.sum(),
+                np.abs(shares).sum(),
+                energy.sum(),
+                np.abs(derivative) @ np.abs(richer),
+                np.abs(z) @ (abs(system.matrix) @ np.abs(richer)),
+            ],
+        )
+        missed, magnitude = abs(change - explained), max(magnitude, abs(goal))
+        by_vertex = np.abs(shares) + (missed * energy / moved if moved else 0)
+        noise = np.finfo(float).eps * (rounding + 1000 * magnitude)
+        return Change(functionals, goal, change, by_vertex, size + missed, magnitude, noise)
+
+    def close(self) -> None:
+        """Free the solver."""
+        self.rich.close()
+
+    def _spread(self, which: int, load: Array) -> Array:
+        """A load on the coarser (0) or richer (1) space, shared out by the hat functions."""
+        space = (self.coarse, self.rich)[which].space
+        return self._hats[which] @ space.summed(load)[: space.owned].reshape(-1, space.bs).sum(1)
+
+    def _from_cells(self, values: Array) -> Array:
+        nodes = self.vertices.nodes
+        shares = np.repeat(values / nodes.shape[1], nodes.shape[1])
+        return np.bincount(nodes.ravel(), shares, self.vertices.size)

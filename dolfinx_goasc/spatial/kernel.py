@@ -1,0 +1,84 @@
+"""Element tensors of a whole patch at once, as one matrix product per block of components."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..model.graph import Node
+from ..model.lowering import Terms
+from ..sparse_grid.polynomials import Array
+from .quadrature import Patch, Rule, reference_table
+from .sites import State
+from .space import Space
+
+Derivatives = tuple[int, ...]  # for each argument: its value (0) or a reference derivative
+
+
+class Kernel:
+    """The element tensors of Σ w ∂v ∂u, for a form of any rank up to two.
+
+    With the chain rule moved into a factor G per simplex, entry (i, j) is the sum over points q
+    and reference derivatives (r, s) of (G_rs w_q) times (weight_q ∂_r φ_i ∂_s φ_j). The second
+    factor is the same on every simplex.
+    """
+
+    def __init__(self, space: Space, patch: Patch, terms: Terms, rank: int) -> None:
+        self.space, self.patch, self.rank = space, patch, rank
+        self.nodes = list(dict.fromkeys(terms.values()))
+        self.blocks: dict[tuple[int, ...], dict[Derivatives, dict[Node, Array]]] = {}
+        for slots, node in terms.items():
+            factors: dict[Derivatives, Array] = {(): patch.measures[:, None]}
+            for slot in slots:
+                chain: dict[int, Any] = {0: 1.0}
+                if slot.derivative:
+                    along = patch.gradients[:, :, slot.derivative - 1, None]
+                    chain = {r: along[:, r] for r in range(1, space.level.dim + 1)}
+                factors = {(*rs, r): g * chain[r] for rs, g in factors.items() for r in chain}
+            block = self.blocks.setdefault(tuple(slot.component for slot in slots), {})
+            for rs, g in factors.items():
+                by_node = block.setdefault(rs, {})
+                by_node[node] = by_node.get(node, 0) + g
+
+    def __call__(self, state: State) -> Array:
+        """The tensors, of shape (simplices, bs ** rank, n ** rank)."""
+        space, patch, count = self.space, self.patch, len(self.patch.cells)
+        weights = dict(zip(self.nodes, patch.values(self.nodes, state), strict=True))
+        n, bs, blocks = space.nodes.shape[1], space.bs, {}
+        for components, block in self.blocks.items():
+            used = {node for by_node in block.values() for node in by_node}
+            points = max((np.shape(weights[node]) or (1,))[-1] for node in used)
+            left = np.empty((count, len(block), points))
+            for k, by_node in enumerate(block.values()):
+                (node, g), *others = by_node.items()
+                np.multiply(g, weights[node], out=left[:, k])
+                for node, g in others:
+                    left[:, k] += g * weights[node]
+            right = _products(space.element, patch.rule, tuple(block), points == 1)
+            blocks[components] = left.reshape(count, -1) @ right
+        if len(blocks) == bs**self.rank == 1:
+            tensors = blocks.popitem()[1][:, None]
+        else:
+            tensors = np.zeros((count, *[bs] * self.rank, n**self.rank))
+            for components, values in blocks.items():
+                tensors[:, *components] = values
+        tensors = tensors.reshape(count, bs**self.rank, -1)
+        if patch.pieces is None or self.rank == 0:
+            return tensors
+        expansion = patch.expansion(space)
+        if self.rank == 1:
+            return tensors @ expansion
+        square = tensors.reshape(count, -1, n, n) @ expansion[:, None]
+        return (expansion.transpose(0, 2, 1)[:, None] @ square).reshape(tensors.shape)
+
+
+@lru_cache(64)
+def _products(element: Any, rule: Rule, derivatives: tuple[Derivatives, ...], summed: bool) -> Array:
+    """The reference factor, with the points summed out if the weight does not vary in a cell."""
+    table, rows = reference_table(element, rule), []
+    for rs in derivatives:
+        product = rule.weights[:, None]
+        for r in rs:
+            product = (product[:, :, None] * table[r][:, None]).reshape(len(product), -1)
+        rows.append(product.sum(axis=0, keepdims=True) if summed else product)
+    return np.vstack(rows)

@@ -1,0 +1,138 @@
+"""A mesh of the run, with the user's tags and data.
+
+Only one integer per cell follows refinement: its ancestor in the first mesh. Tags and data are
+looked up there, so they are exact on every mesh and under any partition.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from ..model.entities import cell_entities, exterior_mask, owned_cells
+from ..model.model import Model
+from ..parallel import fetch
+from ..sparse_grid.polynomials import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A data function on the ancestors: basix element, (ancestors, n) nodes, (nodes, bs) values."""
+
+    element: Any
+    nodes: np.ndarray
+    values: Array
+
+
+class Level:
+    """A mesh that descends from the model's first mesh. Construction is collective over it.
+
+    Args:
+        model: Holds the first mesh, the regions and the data.
+        mesh: Has the same ranks as the first mesh.
+        ancestors: For each local cell (owned, then ghost), a global cell of the first mesh.
+
+    Attributes:
+        owned: The number of owned cells.
+        corners: The (local cells, vertices, gdim) coordinates.
+        slot: For each local cell, its row in ``first_corners`` and in each of ``data``.
+    """
+
+    def __init__(self, model: Model, mesh: Mesh, ancestors: np.ndarray) -> None:
+        self.model, self.mesh, self.ancestors = model, mesh, ancestors
+        self.comm, self.dim = model.mesh.comm, mesh.topology.dim
+        self.owned, self.corners = owned_cells(mesh), corners(mesh)
+        self._exterior = exterior_mask(mesh)[cell_entities(mesh, self.dim - 1)]
+
+        needed, self.slot = np.unique(ancestors, return_inverse=True)
+        tables = [corners(model.mesh)[: owned_cells(model.mesh)], *model.regions.masks]
+        self.first_corners, *self._masks = fetch(self.comm, tables, needed)
+        self.data = [self._fetch_data(f, needed) for f in model.functions]
+
+    @property
+    def cell_count(self) -> int:
+        """The global number of cells."""
+        return int(self.mesh.topology.index_map(self.dim).size_global)
+
+    @cached_property
+    def diameters(self) -> Array:
+        """The longest edge of each local cell."""
+        a, b = np.triu_indices(self.dim + 1, 1)
+        return np.linalg.norm(self.corners[:, a] - self.corners[:, b], axis=2).max(axis=1)
+
+    @cached_property
+    def first_gradients(self) -> Array:
+        """The gradients of the ancestors' barycentric coordinates."""
+        return barycentric_gradients(self.first_corners)
+
+    def in_ancestor(self, cells: np.ndarray, x: Array) -> Array:
+        """The barycentric coordinates of (cells, k, gdim) points in their cells' ancestors."""
+        slot = self.slot[cells]
+        return barycentric(self.first_corners[slot], self.first_gradients[slot], x)
+
+    def cells(self, region: int | None) -> np.ndarray:
+        """The owned cells in a region."""
+        if region is None:
+            return np.arange(self.owned)
+        return np.flatnonzero(self._masks[region][self.slot[: self.owned], 0])
+
+    def facets(self, region: int | None, interior: bool = False) -> np.ndarray:
+        """A (local cells, facets) mask of a region; by default all exterior or interior facets."""
+        if region is None:
+            return self._exterior != interior
+        marked = self._masks[region][self.slot]
+        cells = np.flatnonzero(marked.any(axis=1))
+        # The facet opposite a vertex is where that vertex's barycentric coordinate vanishes.
+        position = np.abs(self.in_ancestor(cells, self.corners[cells]))
+        touches = position <= 1e-3 * position.max(axis=1, keepdims=True)
+        across = opposite(self.dim)
+        lies_in = (touches.sum(axis=1, keepdims=True) - touches == self.dim)[:, across][:, :, across]
+        mask = np.zeros_like(marked)
+        mask[cells] = (lies_in & marked[cells, None]).any(axis=2)
+        return mask
+
+    def _fetch_data(self, f: Any, needed: np.ndarray) -> Data:
+        space = f.function_space
+        index_map, local = space.dofmap.index_map, space.dofmap.list[: owned_cells(space.mesh)]
+        numbers = index_map.local_to_global(local.ravel()).reshape(local.shape)
+        (nodes,) = fetch(self.comm, [numbers], needed)
+        unique, inverse = np.unique(nodes, return_inverse=True)
+        owned = f.x.array.reshape(-1, space.dofmap.bs)[: index_map.size_local]
+        (values,) = fetch(self.comm, [owned], unique)
+        return Data(space.element.basix_element, inverse.reshape(nodes.shape), values)
+
+
+def corners(mesh: Mesh) -> Array:
+    """The (local cells, vertices, gdim) coordinates of a mesh."""
+    return mesh.geometry.x[:, : mesh.geometry.dim][mesh.geometry.dofmaps[0]]
+
+
+def opposite(dim: int) -> list[int]:
+    """The vertex opposite each facet of a simplex, in basix's numbering."""
+    return [1, 0] if dim == 1 else list(range(dim + 1))
+
+
+def barycentric_gradients(simplices: Array) -> Array:
+    """The (n, vertices, gdim) gradients of the barycentric coordinates of simplices."""
+    edges = (simplices[:, 1:] - simplices[:, :1]).transpose(0, 2, 1)
+    inverse = np.linalg.inv(edges) if edges.shape[1] == edges.shape[2] else np.linalg.pinv(edges)
+    return np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+
+
+def barycentric(simplices: Array, gradients: Array, x: Array) -> Array:
+    """The (n, k, vertices) coordinates of (n, k, gdim) points, k in each simplex."""
+    position = (x - simplices[:, :1]) @ gradients.transpose(0, 2, 1)
+    position[:, :, 0] += 1
+    return position
+
+
+def volumes(simplices: Array) -> Array:
+    """The measures of (n, vertices, gdim) simplices."""
+    edges = simplices[:, 1:] - simplices[:, :1]
+    if edges.shape[1] == edges.shape[2]:
+        parallelotope = np.abs(np.linalg.det(edges))
+    else:
+        parallelotope = np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1)))
+    return parallelotope / np.prod(np.arange(1, edges.shape[1] + 1))

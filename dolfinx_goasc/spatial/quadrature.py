@@ -1,0 +1,203 @@
+"""Where and how finely an integral is evaluated."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
+from typing import Any
+
+import basix
+import numpy as np
+
+from ..model import graph
+from ..model.graph import Node, U, X, Y
+from ..model.model import Integral
+from ..sparse_grid.polynomials import Array
+from .cutting import Cutter
+from .level import Level, barycentric_gradients, opposite, volumes
+from .sites import Sites, State
+from .space import Space, shape_functions
+
+MAX_DEGREE = 30  # of basix's rules on triangles
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How the rules of one discretisation are chosen.
+
+    An integrand that is a polynomial in x gets an exact rule. Any other gets UFL's estimate of
+    its degree, but at most twice the element's degree plus ``margin``.
+
+    Attributes:
+        margin: See above.
+        extra: Degrees added to that, and to a degree that the user has set.
+        halvings: How often the pieces along an interface are halved before they are cut.
+    """
+
+    margin: int = 4
+    extra: int = 0
+    halvings: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """Barycentric (k, vertices) positions, and weights that sum to one."""
+
+    positions: Array
+    weights: Array
+
+
+@cache
+def simplex_rule(dim: int, degree: int, facet: int | None = None) -> Rule:
+    """A rule of this degree on a cell, or on one of its facets."""
+    vertices = np.eye(dim + 1)
+    if facet is not None:
+        vertices = np.delete(vertices, opposite(dim)[facet], axis=0)
+    if len(vertices) == 1:
+        return Rule(vertices, np.ones(1))
+    cell = getattr(basix.CellType, ["interval", "triangle", "tetrahedron"][len(vertices) - 2])
+    points, weights = basix.make_quadrature(cell, degree)
+    positions = np.column_stack([1 - points.sum(axis=1), points])
+    return Rule(positions @ vertices, weights / weights.sum())
+
+
+@lru_cache(256)
+def reference_table(element: Any, rule: Rule) -> Array:
+    """A scalar UFL element's values and reference derivatives at a rule, as (1 + dim, k, n)."""
+    return shape_functions(element.basix_element, rule.positions, 1)
+
+
+class Patch(Sites):
+    """One rule on a batch of simplices: whole cells, or the ``pieces`` of cut ones.
+
+    A piece is treated as a cell of its own, on which the basis of its cell is re-expanded.
+    """
+
+    def __init__(
+        self,
+        level: Level,
+        cells: np.ndarray,
+        rule: Rule,
+        facet: int | None = None,
+        pieces: Array | None = None,
+    ) -> None:
+        positions = rule.positions if pieces is None else rule.positions @ pieces
+        super().__init__(level, cells, positions, facet)
+        self.rule, self.pieces = rule, pieces
+        self._expansions: dict[Any, Array] = {}
+
+    @cached_property
+    def gradients(self) -> Array:
+        """The gradients of each simplex's barycentric coordinates."""
+        return barycentric_gradients(self._simplices)
+
+    @cached_property
+    def measures(self) -> Array:
+        """The measure of each simplex, or of its facet."""
+        if self.facet is None:
+            return volumes(self._simplices)
+        inward = self.gradients[:, opposite(self.level.dim)[self.facet]]
+        return self.level.dim * volumes(self._simplices) * np.linalg.norm(inward, axis=1)
+
+    def expansion(self, space: Space) -> Array:
+        """The (pieces, n, n) values of a cell's basis (columns) at its piece's nodes (rows)."""
+        if space.element not in self._expansions:
+            element, nodes = space.element.basix_element, space.node_positions @ self.pieces
+            self._expansions[space.element] = shape_functions(element, nodes)[0]
+        return self._expansions[space.element]
+
+    def solution(self, state: State, component: int, derivative: int) -> Array:
+        """A component of the field (``derivative`` 0), or its derivative along an axis."""
+        assert state.space is not None and state.u is not None
+        local = state.u[state.space.dofs[self.cells, component]]
+        if self.pieces is not None:
+            local = np.einsum("cij,cj->ci", self.expansion(state.space), local)
+        table = reference_table(state.space.element, self.rule)
+        if not derivative:
+            return local @ table[0].T
+        chain = self.gradients[:, 1:, derivative - 1, None] * local[:, None]
+        table = table[1:].transpose(0, 2, 1).reshape(-1, self.shape[1])
+        return chain.reshape(len(local), len(table)) @ table
+
+    def subset(self, rows: np.ndarray) -> "Patch":
+        """The patch of some of the simplices."""
+        pieces = None if self.pieces is None else self.pieces[rows]
+        return Patch(self.level, self.cells[rows], self.rule, self.facet, pieces)
+
+    @cached_property
+    def _simplices(self) -> Array:
+        corners = self.level.corners[self.cells]
+        return corners if self.pieces is None else self.pieces @ (corners - corners[:, :1])
+
+
+def rule_degree(integral: Integral, space: Space, accuracy: Accuracy) -> int:
+    """The degree of an integral's rule."""
+    terms = (integral.parent or integral).terms or {}
+
+    def of_leaf(leaf: Node) -> int:
+        if leaf.op == "u":
+            return space.degree - bool(leaf.value[1])
+        if leaf.op == "data":
+            return max(space.level.data[leaf.value[0]].element.degree - bool(leaf.value[2]), 0)
+        return leaf.op == "x"
+
+    def highest(excess: float) -> float:
+        inner = {node: graph.degree(node, of_leaf, excess) for node in set(terms.values())}
+        outer = {slots: sum(space.degree - bool(s.derivative) for s in slots) for slots in terms}
+        return max((inner[node] + outer[slots] for slots, node in terms.items()), default=0)
+
+    ceiling = 2 * space.degree + accuracy.margin
+    if (degree := highest(np.inf)) > 2 * ceiling:
+        degree = min(highest(2), ceiling) + accuracy.extra
+    if (chosen := integral.metadata.get("quadrature_degree", -1)) >= 0:
+        return max(chosen + accuracy.extra, int(degree)) if accuracy.extra else chosen
+    return int(min(degree, MAX_DEGREE))
+
+
+def interfaces(integral: Integral) -> list[Node]:
+    """The switches of an integrand that vary in space, inner ones first."""
+    nodes = ((integral.parent or integral).terms or {}).values()
+    found = [s for node in nodes for s in reversed(node.switches) if s.depends & X]
+    return list(dict.fromkeys(found))
+
+
+def interface_moves(integral: Integral) -> bool:
+    """Whether the cuts depend on the parameters or the solution."""
+    return any(switch.depends & (Y | U) for switch in interfaces(integral))
+
+
+def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) -> Iterator[Patch]:
+    """Patches that cover an integral's owned cells or facets, less those where it vanishes."""
+    level, degree = space.level, rule_degree(integral, space, accuracy)
+    # A user who sets the degree gets just that rule, and the richer space then measures its error.
+    literal = "quadrature_degree" in integral.metadata and not accuracy.extra
+    switches = [] if literal else interfaces(integral)
+    batches: list[tuple[int | None, np.ndarray]] = [(None, level.cells(integral.region))] if integral.kind == "cell" else [
+        (facet, np.flatnonzero(flags)) for facet, flags in enumerate(level.facets(integral.region)[: level.owned].T)
+    ]
+    for facet, cells in batches:
+        rule, found = simplex_rule(level.dim, degree, facet), []
+        if switches and len(cells) and (level.dim > 1 or facet is None):
+            cutter = Cutter(level, facet, switches, state)
+            if (crossed := cutter.crossed(cells)).any():
+                owners, pieces = cutter.pieces(cells[crossed], accuracy.halvings)
+                found.append(Patch(level, owners, rule, facet, pieces))
+            cells = cells[~crossed]
+        if len(cells):
+            found.append(Patch(level, cells, rule, facet))
+        for patch in found:
+            if len((patch := _support(patch, integral, state)).cells):
+                yield patch
+
+
+def _support(patch: Patch, integral: Integral, state: State) -> Patch:
+    """The patch without the simplices on which a window in every term vanishes."""
+    windows = set()
+    for node in (integral.terms or {}).values():
+        factors = node.args if node.op == "multiply" else (node,)
+        windows.add(graph.multiply(*(f for f in factors if f.op == "where" and f.depends == X)))
+    if graph.ONE in windows:
+        return patch
+    keep = np.zeros(len(patch.cells), dtype=bool)
+    for values in patch.values(list(windows), state):
+        keep |= np.any(values != 0, axis=1)
+    return patch if keep.all() else patch.subset(keep)

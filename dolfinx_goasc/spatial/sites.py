@@ -1,0 +1,157 @@
+"""Graphs evaluated at fixed points of a mesh, with all that is free of y and u tabulated once."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model import graph
+from ..model.graph import Node, U, X, Y
+from ..sparse_grid.polynomials import Array
+from .level import Level, barycentric_gradients, opposite
+from .space import Space, shape_functions
+
+SERIES = 3  # from this many terms θ(y) w(x) on, a sum is one matrix-vector product
+
+
+class State(NamedTuple):
+    """What a graph may depend on beside position: parameters, and a field with its space."""
+
+    y: Array
+    u: Array | None = None
+    space: Space | None = None
+
+
+class Sites:
+    """Points in some cells. Values have shape (cells, k), or one that broadcasts to it.
+
+    Args:
+        level: The mesh.
+        cells: Local cells, which may repeat.
+        positions: Barycentric coordinates, of shape (k, vertices) or (cells, k, vertices).
+        facet: The local facet on which the points lie, if they do.
+    """
+
+    def __init__(
+        self, level: Level, cells: np.ndarray, positions: Array, facet: int | None = None
+    ) -> None:
+        self.level, self.cells, self.positions, self.facet = level, cells, positions, facet
+        self.shape = len(cells), positions.shape[-2]
+        self._fixed: dict[Node, Any] = {}
+        self._series: dict[Node, tuple[Callable[[Array], Array] | None, list[Node]]] = {}
+        self._data_tables: dict[tuple[int, int], Array] = {}
+
+    @cached_property
+    def x(self) -> Array:
+        """The (cells, k, gdim) coordinates."""
+        corners = self.level.corners[self.cells]
+        return corners[:, :1] + self.positions @ (corners - corners[:, :1])
+
+    @cached_property
+    def cell_gradients(self) -> Array:
+        """The gradients of the cells' barycentric coordinates."""
+        return barycentric_gradients(self.level.corners[self.cells])
+
+    def values(self, nodes: list[Node], state: State) -> list[Any]:
+        """The values of some graphs."""
+        known: dict[Node, Any] = {}
+        with np.errstate(all="ignore"):  # a branch that is not taken may overflow
+            return [self._value(node, state, known) for node in nodes]
+
+    def solution(self, state: State, component: int, derivative: int) -> Array:
+        """A component of the field (``derivative`` 0), or its derivative along an axis."""
+        assert state.space is not None and state.u is not None
+        element, local = state.space.element.basix_element, state.space.dofs[self.cells, component]
+        table = _physical(element, self.positions, self.cell_gradients, derivative)
+        return (table @ state.u[local][:, :, None])[:, :, 0]
+
+    def _value(self, node: Node, state: State, known: dict[Node, Any]) -> Any:
+        if not node.depends & (Y | U):
+            if node not in self._fixed:
+                self._fixed[node] = graph.evaluate(node, {}, self._leaf)
+            return self._fixed[node]
+        if node not in known:
+            if node.op == "y":
+                known[node] = state.y[node.value]
+            elif node.op == "u":
+                known[node] = self.solution(state, *node.value)
+            else:
+                series, args = self._split(node) if node.op == "add" else (None, node.args)
+                values = [self._value(arg, state, known) for arg in args]
+                values += [series(state.y)] if series else []
+                known[node] = graph.OPERATIONS[node.op](*values)
+        return known[node]
+
+    def _leaf(self, node: Node) -> Array:
+        if node.op == "x":
+            return self.x[:, :, node.value]
+        if node.op == "normal":
+            assert self.facet is not None
+            inward = self.cell_gradients[:, opposite(self.level.dim)[self.facet]]
+            return -(inward[:, node.value] / np.linalg.norm(inward, axis=1))[:, None]
+        function, component, derivative = node.value
+        return self._data(function, derivative)(self.level.data[function].values[:, component])
+
+    def _data(self, function: int, derivative: int) -> Callable[[Array], Array]:
+        """The map from nodal values of a data function to its values here."""
+        data, slot = self.level.data[function], self.level.slot[self.cells]
+        if (function, derivative) not in self._data_tables:
+            constant = data.element.degree == bool(derivative)
+            positions = self.level.in_ancestor(self.cells, self.x[:, :1] if constant else self.x)
+            gradients = self.level.first_gradients[slot]
+            table = _physical(data.element, positions, gradients, derivative)
+            self._data_tables[function, derivative] = table
+        table, nodes = self._data_tables[function, derivative], data.nodes[slot]
+        return lambda values: np.einsum("ckn,cn->ck", table, values[nodes])
+
+    def _split(self, node: Node) -> tuple[Callable[[Array], Array] | None, list[Node]]:
+        """A sum as a series Σ θ(y) w(x), and its other terms."""
+        if node not in self._series:
+            inside = [arg for arg in node.args if arg.depends & Y and arg.products is not None]
+            terms = graph.collect(pair for arg in inside for pair in (arg.products or {}).items())
+            if node.depends & X and len(terms) >= SERIES:
+                chosen = set(inside)
+                self._series[node] = self._sum(terms), [a for a in node.args if a not in chosen]
+            else:
+                self._series[node] = None, list(node.args)
+        return self._series[node]
+
+    def _sum(self, terms: dict[Node, Node]) -> Callable[[Array], Array]:
+        factors, modes, shape = parameter_functions(list(terms)), list(terms.values()), self.shape
+        if all(w.op == "data" for w in modes) and len({w.value[::2] for w in modes}) == 1:
+            # Components of one function are combined at its nodes, with no table per mode.
+            function, _, derivative = modes[0].value
+            values, at_sites = self.level.data[function].values, self._data(function, derivative)
+            columns = [w.value[1] for w in modes]
+            return lambda y: at_sites(values @ np.bincount(columns, factors(y), values.shape[1]))
+        table, known = np.empty((len(modes), *shape)), {}  # type: ignore[var-annotated]
+        for row, mode in zip(table, modes, strict=True):
+            row[:] = graph.evaluate(mode, known, self._leaf)
+            if len(known) > 32:  # neighbouring modes share factors, but all would fill memory
+                known.clear()
+        table = table.reshape(len(modes), -1)
+        return lambda y: (factors(y) @ table).reshape(shape)
+
+
+def parameter_functions(nodes: list[Node]) -> Callable[[Array], Array]:
+    """The map from y to the values of graphs that depend on nothing else."""
+    columns = np.array([node.value if node.op == "y" else 0 for node in nodes], dtype=int)
+    others = [(k, node) for k, node in enumerate(nodes) if node.op != "y"]
+
+    def values(y: Array) -> Array:
+        result, known = y[columns] if len(y) else np.empty(len(nodes)), {}  # type: ignore[var-annotated]
+        with np.errstate(all="ignore"):
+            for k, node in others:
+                result[k] = graph.evaluate(node, known, lambda leaf: y[leaf.value])
+        return result
+
+    return values
+
+
+def _physical(element: Any, positions: Array, gradients: Array, derivative: int) -> Array:
+    """The (cells, k, n) shape functions, or their derivatives along a physical axis."""
+    table = shape_functions(element, positions, min(derivative, 1))
+    if not derivative:
+        return table[0]
+    return sum(gradients[:, r, derivative - 1, None, None] * table[r] for r in range(1, len(table)))  # type: ignore[return-value]

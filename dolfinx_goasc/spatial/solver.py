@@ -1,0 +1,180 @@
+"""Linear solves with PETSc, for a sequence of matrices of one sparsity."""
+
+from collections.abc import Mapping
+from itertools import count
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..parallel import total
+from ..sparse_grid.polynomials import Array
+from . import multigrid
+from .assembly import Pattern
+from .space import Space
+
+# Dofs at which the next solver becomes the faster one, by dimension: PETSc's own
+# factorisation, then MUMPS, then multigrid.
+LIMITS = {1: (10**9, 10**9), 2: (1_500, 3_000_000), 3: (300, 8_000)}
+ACCURACY = 1e-10  # relative residual at which an iteration stops
+HOPELESS = 1e-4  # relative residual of a pivoted factorisation that shows a singular matrix
+
+_prefixes = (f"goasc{k}_" for k in count())
+
+
+class SingularError(Exception):
+    """No solver could reduce the residual."""
+
+
+class Solver:
+    """Solves for the free dofs. Everything is collective over the mesh's ranks.
+
+    The symbolic factorisation is made once, and a numeric one only when the matrix changes.
+    Every answer is checked by its residual. If a fast solver fails, a pivoted LU takes over.
+
+    Args:
+        space, pattern, fixed: The matrices' space, sparsity and Dirichlet flags.
+        options: The user's PETSc options, which override the package's.
+    """
+
+    def __init__(
+        self, space: Space, pattern: Pattern, fixed: np.ndarray, options: Mapping[str, Any]
+    ) -> None:
+        self._space, self._fixed, self._options = space, fixed, options
+        rows = np.repeat(np.arange(space.size), np.diff(pattern.indptr))
+        columns, numbers = pattern.indices, space.global_dofs
+        # A fixed dof keeps its own diagonal entry, which has the right sign and size.
+        dropped = (fixed[rows] | fixed[columns]) & (rows != columns)
+        self._diagonal = np.flatnonzero(rows == columns)
+        self._matrix = multigrid.sparse_matrix(
+            space, [(space.owned, None)] * 2, np.where(dropped, -1, numbers[rows]), numbers[columns]
+        )
+        self._x, self._b = self._matrix.createVecs()
+        self._r = self._b.duplicate()
+        self._probes = np.random.default_rng(0).standard_normal((2, space.size))
+        self._entries: Array | None = None
+        self._ksp: Any = None
+        self._scale, self._symmetric, self._cautious = 0.0, True, False
+
+    def use(self, matrix: sparse.csr_array) -> None:
+        """Make this local matrix the operator."""
+        if matrix.data is self._entries:
+            return
+        changed = self._entries is None or not np.array_equal(matrix.data, self._entries)
+        (v, w), skew = self._probes, False
+        if self._symmetric and changed:
+            av, aw = matrix @ v, matrix @ w
+            skew = abs(w @ av - v @ aw) > 1e-12 * np.linalg.norm(av)
+        changed, skew = total(self._space.comm, [changed, skew], MPI.MAX)
+        self._entries = matrix.data
+        if not changed:
+            return
+        if not self._scale:  # PETSc's pivot thresholds are absolute
+            trace = total(self._space.comm, matrix.data[self._diagonal].sum())
+            self._scale = self._space.size_global / trace if trace else 1.0
+        self._matrix.setValuesCOO(matrix.data * self._scale)
+        if skew:
+            self._symmetric = False
+            self._drop_ksp()
+
+    def solve(self, load: Array, transpose: bool = False, accuracy: float = ACCURACY) -> Array:
+        """The field that vanishes at the fixed dofs and balances ``load`` at the others."""
+        space, transpose = self._space, transpose and not self._symmetric
+        self._b.array[:] = np.where(self._fixed, 0, space.summed(load))[: space.owned]
+        if (size := self._b.norm(PETSc.NormType.INFINITY)) == 0:
+            return np.zeros(space.size)
+        self._b.scale(1 / size)
+        while True:
+            last_resort = self._cautious or self._user_chooses
+            residual = self._attempt(transpose, accuracy)
+            if residual <= max(HOPELESS if last_resort else 0, 100 * self._ksp.rtol):
+                return space.field(self._x.array_r) * (size * self._scale)
+            if last_resort:
+                raise SingularError
+            self._cautious = True
+            self._drop_ksp()
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
+        self._drop_ksp()
+        for item in (self._matrix, self._x, self._b, self._r):
+            item.destroy()
+
+    @property
+    def _user_chooses(self) -> bool:
+        return "ksp_type" in self._options or "pc_type" in self._options
+
+    def _attempt(self, transpose: bool, accuracy: float) -> float:
+        """Solve, and return the relative residual."""
+        if self._ksp is None:
+            self._create_ksp()
+        if "ksp_rtol" not in self._options:
+            self._ksp.rtol = ACCURACY if self._ksp.getType() == "preonly" else accuracy
+        try:
+            (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._b, self._x)
+        except PETSc.Error:
+            return np.inf
+        if self._ksp.getConvergedReason() < 0:
+            return np.inf
+        (self._matrix.multTranspose if transpose else self._matrix.mult)(self._x, self._r)
+        self._r.axpy(-1, self._b)
+        return float(self._r.norm() / self._b.norm())
+
+    def _create_ksp(self) -> None:
+        space, symmetric = self._space, self._symmetric and not self._cautious
+        self._ksp = ksp = PETSc.KSP().create(space.comm)
+        ksp.setOperators(self._matrix)
+        ksp.setOptionsPrefix(next(_prefixes))
+        small, large = LIMITS[space.level.dim]
+        pivoted = self._cautious or self._user_chooses
+        own = space.size_global <= small and space.comm.size == 1 and not pivoted
+        options = _factorisation(symmetric and not pivoted, own, space.level.dim)
+        if self._user_chooses:
+            options["ksp_type"] = "gmres"
+        elif space.size_global > large and not self._cautious:
+            direct = _factorisation(symmetric, False, space.level.dim)
+            options = multigrid.configure(ksp.pc, space, self._fixed, direct)
+            options |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 500}
+            options |= {"ksp_norm_type": "unpreconditioned"} if symmetric else {}
+        self._keys = options | dict(self._options)
+        database = PETSc.Options(ksp.getOptionsPrefix())
+        for key, value in self._keys.items():
+            database[key] = value
+        ksp.setFromOptions()
+
+    def _drop_ksp(self) -> None:
+        if self._ksp is not None:
+            # Inner solvers read their options late, so these must live as long as the KSP.
+            database = PETSc.Options(self._ksp.getOptionsPrefix())
+            for key in self._keys:
+                del database[key]
+            self._ksp.destroy()
+            self._ksp = None
+
+
+def check_options(options: Any) -> dict[str, Any]:
+    """The user's PETSc options, refused if PETSc does not know the solver that they name."""
+    if not isinstance(options, Mapping) or not all(isinstance(key, str) for key in options):
+        raise TypeError("petsc_options is a dict, such as {'ksp_type': 'cg', 'pc_type': 'gamg'}.")
+    options = {key.lstrip("-"): value for key, value in options.items()}
+    ksp = PETSc.KSP().create(MPI.COMM_SELF)
+    try:
+        ksp.setType(options.get("ksp_type", "preonly"))
+        ksp.pc.setType(options.get("pc_type", "none"))
+    except PETSc.Error:
+        raise ValueError(f"This PETSc has no solver for petsc_options={options}.") from None
+    finally:
+        ksp.destroy()
+    return options
+
+
+def _factorisation(symmetric: bool, own: bool, dim: int) -> dict[str, Any]:
+    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+    if own or not PETSc.Sys.hasExternalPackage("mumps"):
+        return options | {"pc_factor_mat_ordering_type": "nd"}
+    # Minimum fill orders as well as nested dissection in the plane, and far sooner.
+    ordering = {"mat_mumps_icntl_7": 2} if dim < 3 else {}
+    return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 40} | ordering

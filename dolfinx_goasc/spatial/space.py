@@ -1,0 +1,134 @@
+"""A Lagrange space on one level, for work with plain arrays.
+
+An array of local dofs (owned, then ghost) is one of two kinds. A *field* holds the true value
+at each dof. A *load* holds this rank's share of a functional, to be summed over the ranks.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem, la
+from scipy import sparse
+
+from ..parallel import total
+from ..sparse_grid.polynomials import Array
+from .level import Level, barycentric, barycentric_gradients
+
+
+class Space:
+    """Construction is collective over the mesh's ranks, and so are the methods.
+
+    Attributes:
+        element: The scalar UFL element.
+        nodes: The (local cells, n) local nodes.
+        dofs: The (local cells, components, n) local dofs.
+        size, owned, size_global: Numbers of dofs.
+    """
+
+    def __init__(self, level: Level, element: Any) -> None:
+        self.level, self.comm = level, level.comm
+        self.dolfinx = fem.functionspace(level.mesh, element)
+        self.element = element.sub_elements[0] if element.sub_elements else element
+        self.degree = self.element.basix_element.degree
+        dofmap = self.dolfinx.dofmap
+        self.index_map, self.bs = dofmap.index_map, dofmap.bs
+        self.nodes = dofmap.list.astype(np.intp)
+        self.dofs = self.bs * self.nodes[:, None] + np.arange(self.bs)[:, None]
+        self.owned = self.bs * self.index_map.size_local
+        self.size = self.owned + self.bs * self.index_map.num_ghosts
+        self.size_global = self.bs * self.index_map.size_global
+        self._buffer = la.vector(self.index_map, self.bs) if self.comm.size > 1 else None
+
+    def summed(self, load: Array) -> Array:
+        """A load's entries, summed over the ranks, at every local dof."""
+        if self._buffer is None:
+            return load
+        self._buffer.array[:] = load
+        self._buffer.scatter_reverse(la.InsertMode.add)
+        self._buffer.scatter_forward()
+        return np.array(self._buffer.array)
+
+    def field(self, values: Array) -> Array:
+        """The field that has these values at the owned dofs, which come first."""
+        if self._buffer is None:
+            return np.array(values)
+        self._buffer.array[: self.owned] = values[: self.owned]
+        self._buffer.scatter_forward()
+        return np.array(self._buffer.array)
+
+    def pair(self, load: Array, field: Array) -> float:
+        """A load applied to a field."""
+        return float(total(self.comm, load @ field))
+
+    @cached_property
+    def global_dofs(self) -> np.ndarray:
+        """The global number of each local dof."""
+        nodes = np.append(np.arange(*self.index_map.local_range), self.index_map.ghosts)
+        return (self.bs * nodes[:, None] + np.arange(self.bs)).ravel()
+
+    @cached_property
+    def node_positions(self) -> Array:
+        """The (n, vertices) barycentric coordinates of a cell's nodes."""
+        points = self.element.basix_element.points
+        return np.column_stack([1 - points.sum(axis=1), points])
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """The (local nodes, gdim) positions."""
+        x = np.zeros((self.size // self.bs, self.level.corners.shape[2]))
+        x[self.nodes] = self.node_positions @ self.level.corners
+        return x
+
+
+def lagrange(level: Level, degree: int, shape: tuple[int, ...] = ()) -> Space:
+    """The continuous space of this degree and value shape."""
+    cell = level.mesh.basix_cell()
+    return Space(level, basix.ufl.element("Lagrange", cell, degree, shape=shape or None))
+
+
+def shape_functions(element: Any, positions: Array, derivatives: int = 0) -> Array:
+    """A scalar basix element at (..., vertices) barycentric positions.
+
+    Returns:
+        An array of shape (d, ..., n): the values, and then any reference derivatives.
+    """
+    points = np.ascontiguousarray(positions[..., 1:]).reshape(-1, positions.shape[-1] - 1)
+    table = element.tabulate(derivatives, points)
+    return table.reshape(len(table), *positions.shape[:-1], element.dim)
+
+
+def interpolation(
+    source: Space, target: Space, parents: np.ndarray | None = None, components: int = 1
+) -> sparse.csr_array:
+    """The local matrix that evaluates a field of ``source`` at the nodes of ``target``.
+
+    Args:
+        source, target: Spaces on one level, unless ``parents`` is given.
+        parents: For each owned cell of the target's mesh, its local parent in the source's.
+        components: The block size of the fields.
+
+    Returns:
+        The matrix. A node that lies in no owned cell may have an empty row.
+    """
+    count = len(target.nodes) if parents is None else len(parents)
+    place = np.full(target.size // target.bs, -1)
+    place[target.nodes[:count].ravel()] = np.arange(target.nodes[:count].size)
+    cells, local = np.divmod(place[place >= 0], target.nodes.shape[1])
+    element = source.element.basix_element
+    if parents is None:
+        values = shape_functions(element, target.node_positions)[0][local]
+    else:
+        cells, x = parents[cells], target.coordinates[place >= 0, None]
+        simplices = source.level.corners
+        positions = barycentric(simplices[cells], barycentric_gradients(simplices)[cells], x)
+        values = shape_functions(element, positions[:, 0])[0]
+    values[np.abs(values) < 1e-9] = 0
+    starts = np.append(0, np.cumsum(place >= 0)) * element.dim
+    matrix = sparse.csr_array(
+        (values.ravel(), source.nodes[cells].ravel(), starts),
+        shape=(len(place), source.size // source.bs),
+    )
+    matrix.eliminate_zeros()
+    return sparse.kron(matrix, sparse.eye_array(components), "csr") if components > 1 else matrix

@@ -13,6 +13,7 @@ __all__ = [
     "SolveError",
     "fourier_field",
     "integral",
+    "karhunen_loeve",
     "l_shape",
     "load",
     "point_value",
@@ -28,6 +29,7 @@ if (_missing := _missing_dolfinx()) is None:
     from .model.conditions import Dirichlet
     from .model.fourier import fourier_field
     from .model.goals import integral, point_value
+    from .model.karhunen_loeve import karhunen_loeve
     from .model.meshes import l_shape, slit_square, unit_square
     from .model.problem import Problem
     from .model.variables import RandomVariable

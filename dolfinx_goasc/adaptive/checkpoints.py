@@ -47,18 +47,29 @@ def fingerprint(first: Discretisation, centre: Array) -> Array:
     spread = np.array([quantiles[law] for law in laws]).reshape(-1, 4)
     y = centre + (spread[:, 3] - centre) * (0.5 + 0.4 * np.sin(np.arange(len(laws))))
     middles = space.level.corners[: space.level.owned].mean(axis=1)
-    count, sums = space.level.cell_count, total(space.comm, np.array([middles.sum(0), (middles**2).sum(0)]))
+    count, sums = (
+        space.level.cell_count,
+        total(space.comm, np.array([middles.sum(0), (middles**2).sum(0)])),
+    )
     x = space.coordinates / (np.sqrt(sums[1].sum() / count) or 1)
     phase = (x @ [1.7, 2.3, 3.1][: x.shape[1]])[:, None] + np.arange(space.bs)
     v, w = 2 + np.sin(3 * phase).ravel(), 2 + np.cos(2 * phase).ravel()
     own, matrix = slice(space.owned), first.matrix(y)
     with np.errstate(all="ignore"):
-        terms = [v * first.load(y), (v * first.constraints(y))[own], (v * first.constraints.fixed)[own]]
+        terms = [
+            v * first.load(y),
+            (v * first.constraints(y))[own],
+            (v * first.constraints.fixed)[own],
+        ]
         terms += list(cells := first.by_cell(y, w))
-        pairs = [[v @ (matrix @ w), np.abs(matrix.data).sum()]] + [[t.sum(), np.abs(t).sum()] for t in terms]
+        pairs = [[v @ (matrix @ w), np.abs(matrix.data).sum()]] + [
+            [t.sum(), np.abs(t).sum()] for t in terms
+        ]
     goal = outer(first.model.goal.outer, y, total(space.comm, cells.sum(axis=1)))
     exact = np.array([count, space.size_global, *sums[1], goal, *spread.ravel()], dtype=float)
-    rows = np.vstack([total(space.comm, np.array(pairs)), np.column_stack([exact, 1e4 * abs(exact)])])
+    rows = np.vstack(
+        [total(space.comm, np.array(pairs)), np.column_stack([exact, 1e4 * abs(exact)])]
+    )
     return np.nan_to_num(rows)
 
 
@@ -75,7 +86,9 @@ class Stored:
         arrays, parts = self.arrays, context.layout.group.gather(centres(context.model))
         ancestors = arrays["ancestors"]
         if parts is not None:
-            ancestors = spatial.KDTree(np.vstack(parts)).query(arrays["first_centres"])[1][ancestors]
+            ancestors = spatial.KDTree(np.vstack(parts)).query(arrays["first_centres"])[1][
+                ancestors
+            ]
         return rebuilt(context.model, context.layout, arrays["x"], arrays["cells"], ancestors)
 
     def fields(self, space: Space, grid: SparseGrid) -> dict[Hashable, Array]:

@@ -91,7 +91,11 @@ class Loop:
         step, record, names = self.last, self.history[-1], list(self.model.parameters.names)
         level, solved = step.space.level, step.grid.on(step.estimate.solved)
         lagrange = (solved.to_spectrum @ solved.to_surplus).tocsr()
-        identity = self._fingerprint, level.ancestors[: level.owned], checkpoints.centres(self.model)
+        identity = (
+            self._fingerprint,
+            level.ancestors[: level.owned],
+            checkpoints.centres(self.model),
+        )
         return Result(
             record.value,
             record.error,

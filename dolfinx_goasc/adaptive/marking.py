@@ -26,7 +26,9 @@ def largest(indicators: Array, count: int, comm: MPI.Intracomm = MPI.COMM_SELF) 
     return _above(indicators, values, np.arange(len(values), -1.0, -1), count, comm)
 
 
-def _above(indicators: Array, values: Array, tails: Array, needed: float, comm: MPI.Intracomm) -> np.ndarray:
+def _above(
+    indicators: Array, values: Array, tails: Array, needed: float, comm: MPI.Intracomm
+) -> np.ndarray:
     """Flags above the highest threshold whose tails add up to ``needed``."""
     if needed <= 0:
         return np.zeros(indicators.shape, dtype=bool)

@@ -32,7 +32,9 @@ class Samples(dict[Hashable, Sample]):
         guesses: Fields from a checkpoint, which stand in for the primal solves at their keys.
     """
 
-    def __init__(self, discretisation: Discretisation, ellipticity: Ellipticity, duals: bool) -> None:
+    def __init__(
+        self, discretisation: Discretisation, ellipticity: Ellipticity, duals: bool
+    ) -> None:
         self.discretisation, self._ellipticity, self._duals = discretisation, ellipticity, duals
         self.guesses: dict[Hashable, Array] = {}
 

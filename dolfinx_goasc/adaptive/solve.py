@@ -101,7 +101,9 @@ def _tolerance(atol: Any, rtol: Any) -> Tolerance:
         if value is not None and not 0 <= _number(name, value) < math.inf:
             raise ValueError(f"{name} must be finite and not negative, but is {value}.")
     if not (atol or rtol):
-        raise ValueError("The tolerances are zero, which no run can meet. Make atol or rtol positive.")
+        raise ValueError(
+            "The tolerances are zero, which no run can meet. Make atol or rtol positive."
+        )
     return Tolerance(float(atol or 0), float(rtol or 0))
 
 

@@ -35,7 +35,9 @@ class Budget:
         """Raise ``ExhaustedError`` unless the next iteration fits."""
         dofs = space.size_global * points
         if self.max_dofs is not None and dofs > self.max_dofs:
-            raise ExhaustedError(f"The next step's {dofs:,} dofs exceed max_dofs={self.max_dofs:g}.")
+            raise ExhaustedError(
+                f"The next step's {dofs:,} dofs exceed max_dofs={self.max_dofs:g}."
+            )
         if self.max_dofs is None and footprint > self.max_bytes * space.comm.size:
             raise ExhaustedError(
                 f"The next step's {dofs:,} dofs would take about {footprint / 2**30:.0f} GiB. "
@@ -49,7 +51,9 @@ def memory_per_rank(ranks_on_node: int) -> float:
     return min(MAX_BYTES, machine / 2 / ranks_on_node)
 
 
-def verdict(estimate: Estimate, history: Sequence[Record], tolerance: Tolerance) -> tuple[bool, str | None]:
+def verdict(
+    estimate: Estimate, history: Sequence[Record], tolerance: Tolerance
+) -> tuple[bool, str | None]:
     """Whether the run has converged, and the reason if it ends here."""
     value, error, dofs = history[-1].value, history[-1].error, history[-1].dofs
     if estimate.trusted and error <= tolerance(value) > 0:

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from . import graph
 from .conditions import resolve
@@ -19,7 +19,7 @@ from .goals import Ball, IntegralValue, integral
 from .graph import Node, U, Y
 from .lowering import Lowering, Terms, UnsupportedError, balanced, tree_sum
 from .problem import Problem, is_empty, is_lagrange, require_domain
-from .variables import Parameters
+from .variables import Parameters, declaration
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,13 +121,18 @@ class Model:
         return self.operator + self.load + [p for form in self.goal.functionals for p in form]
 
     @cached_property
-    def is_rough(self) -> bool:
-        """Whether a branch is chosen by the parameters or the solution, so Q may have kinks."""
+    def switches(self) -> list[Node]:
+        """The expressions in the parameters or the solution that choose a branch."""
         nodes = [self.goal.outer, *weights(self.integrals)]
         nodes += [g for condition in self.conditions for g in condition.values.values()]
-        return any(switch.depends & (Y | U) for node in nodes for switch in node.switches) or any(
-            _may_switch(e) for part in self.integrals if part.terms is None for e in part.integrands
-        )
+        return list(dict.fromkeys(s for n in nodes for s in n.switches if s.depends & (Y | U)))
+
+    @cached_property
+    def is_rough(self) -> bool:
+        """Whether the goal may have kinks or jumps in the parameters."""
+        compiled = [e for part in self.integrals if part.terms is None for e in part.integrands]
+        tests = _terminals(e for integrand in compiled for e in _comparisons(integrand))
+        return bool(self.switches or self.unknown in tests or any(map(declaration, tests)))
 
     @cached_property
     def is_affine(self) -> bool:
@@ -301,13 +306,7 @@ def _degree(integrals: list[Integral], flag: int) -> float:
     return max((graph.degree(n, lambda leaf: bool(leaf.depends & flag)) for n in nodes), default=0)
 
 
-def _may_switch(integrand: Expr) -> bool:
-    """For an integrand without a graph: whether a constant or function chooses a branch."""
+def _comparisons(integrand: Expr) -> list[Expr]:
     classes = ufl.classes
     kinds = classes.BinaryCondition, classes.Abs, classes.MinValue, classes.MaxValue
-    tests = [
-        e for e in ufl.corealg.traversal.unique_pre_traversal(integrand) if isinstance(e, kinds)
-    ]
-    return bool(
-        _sorted(_terminals(tests), ufl.Constant) or _sorted(_terminals(tests), ufl.Coefficient)
-    )
+    return [e for e in unique_pre_traversal(integrand) if isinstance(e, kinds)]

@@ -67,13 +67,19 @@ def replace(
 
 
 def write(
-    path: str | PathLike[str], header: dict[str, Any], arrays: Arrays, comm: MPI.Intracomm, writer: int
+    path: str | PathLike[str],
+    header: dict[str, Any],
+    arrays: Arrays,
+    comm: MPI.Intracomm,
+    writer: int,
 ) -> None:
     """Store the ``writer`` rank's header and arrays. Collective over ``comm``."""
 
     def fill(file: BinaryIO) -> None:
         with zipfile.ZipFile(file, "w") as archive:
-            archive.writestr("header.json", json.dumps({"format": FORMAT, "version": VERSION} | header))
+            archive.writestr(
+                "header.json", json.dumps({"format": FORMAT, "version": VERSION} | header)
+            )
             for name, array in arrays.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, array, allow_pickle=False)

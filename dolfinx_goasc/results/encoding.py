@@ -112,7 +112,9 @@ def decode(
     layout.close()
     described = header["element"]
     variant, shape = basix.LagrangeVariant[described["variant"]], tuple(described["shape"]) or None
-    element = basix.ufl.element("Lagrange", mesh.basix_cell(), described["degree"], variant, shape=shape)
+    element = basix.ufl.element(
+        "Lagrange", mesh.basix_cell(), described["degree"], variant, shape=shape
+    )
     space = fem.functionspace(mesh, element)
 
     tables = zip(arrays["supports"], arrays["quantiles"], arrays["recurrences"], strict=True)
@@ -123,14 +125,24 @@ def decode(
         return Basis(laws, sparse.csr_array((triples[2], triples[:2]), shape=(size, len(laws))))
 
     coefficients, error = arrays["coefficients"], header["surrogate_error"]
-    surrogate = Surrogate(basis(arrays["surrogate_degrees"], len(coefficients)), coefficients, error, names)
-    lagrange = sparse.csr_array((arrays["lagrange_values"], arrays["lagrange"]), shape=(count, count))
+    surrogate = Surrogate(
+        basis(arrays["surrogate_degrees"], len(coefficients)), coefficients, error, names
+    )
+    lagrange = sparse.csr_array(
+        (arrays["lagrange_values"], arrays["lagrange"]), shape=(count, count)
+    )
     fields = stored_fields(arrays, space)
     solution = Solution(space, fields, basis(arrays["solution_degrees"], count), lagrange, names)
     origin = mesh.topology.original_cell_index[: owned_cells(mesh)]
     (ancestors,) = fetch(comm, [arrays["ancestors"]], origin)
     state = header["method"], header["memory"], arrays["fingerprint"]
-    return mesh, surrogate, solution, arrays["points"], Resume(*state, ancestors, arrays["first_centres"])
+    return (
+        mesh,
+        surrogate,
+        solution,
+        arrays["points"],
+        Resume(*state, ancestors, arrays["first_centres"]),
+    )
 
 
 def stored_fields(arrays: Arrays, space: fem.FunctionSpace) -> list[Array]:

@@ -31,7 +31,9 @@ class Progress:
         """Show a finished iteration."""
         if not self._started:
             self._started = True
-            self._line(ROW.format("step", "value", "error", *self._shares, "dofs", "points", "seconds"))
+            self._line(
+                ROW.format("step", "value", "error", *self._shares, "dofs", "points", "seconds")
+            )
         errors = (f"{e:.2e}" for e in (record.error, *(record.parts[s] for s in self._shares)))
         sizes = record.dofs, record.points, f"{record.seconds:.1f}"
         self._line(ROW.format(iteration, f"{record.value:.10g}", *errors, *sizes))

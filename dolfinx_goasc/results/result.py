@@ -122,7 +122,9 @@ def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Res
     mesh, surrogate, solution, points, resume = encoding.decode(header, arrays, comm)
     value, error = history[-1].value, history[-1].error
     outcome = header["converged"], header["reason"], history
-    return Result(value, error, *outcome, mesh, points, header["names"], surrogate, solution, comm, resume)
+    return Result(
+        value, error, *outcome, mesh, points, header["names"], surrogate, solution, comm, resume
+    )
 
 
 def with_error(value: float, error: float) -> str:
@@ -132,7 +134,7 @@ def with_error(value: float, error: float) -> str:
     last = math.floor(math.log10(error)) - 1
     error = math.ceil(round(error / 10.0**last, 6)) * 10.0**last
     lead = math.floor(math.log10(max(abs(value), error)))
-    if -5 <= lead and last <= 0:
+    if lead >= -5 and last <= 0:
         return f"{value:.{-last}f} +- {error:.{-last}f}"
     scaled: Any = np.array([value, error]) / 10.0**lead
     return f"({scaled[0]:.{lead - last}f} +- {scaled[1]:.{lead - last}f})e{lead:+03d}"

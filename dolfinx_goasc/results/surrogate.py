@@ -32,7 +32,9 @@ class Surrogate:
         error: The estimated root-mean-square error of its values, from the parameters alone.
     """
 
-    def __init__(self, basis: Basis, coefficients: Array, error: float, names: Sequence[str]) -> None:
+    def __init__(
+        self, basis: Basis, coefficients: Array, error: float, names: Sequence[str]
+    ) -> None:
         self._basis, self._coefficients, self._names = basis, coefficients, names
         self.error = float(error)
 

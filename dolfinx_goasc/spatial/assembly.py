@@ -75,7 +75,9 @@ class Assembler:
         self._rank, self._space, self._accuracy = rank, space, accuracy
         self._lowered = [part for part in integrals if part.terms]
         self._compiled = [
-            Compiled(compiler, part, space, accuracy, rank) for part in integrals if part.terms is None
+            Compiled(compiler, part, space, accuracy, rank)
+            for part in integrals
+            if part.terms is None
         ]
         self._parts: list[Part] | None = None
 
@@ -104,7 +106,9 @@ class Assembler:
         parts: list[Part] = list(self._compiled)
         if self._rank == 2:
             places = [self.pattern.places(*part.couplings()) for part in self._compiled]
-            parts = [partial(_scatter, *pair, self._size) for pair in zip(parts, places, strict=True)]
+            parts = [
+                partial(_scatter, *pair, self._size) for pair in zip(parts, places, strict=True)
+            ]
         stored: dict[Node, Array] = {}
         for integral in self._lowered:
             if interface_moves(integral):

@@ -6,11 +6,12 @@ sizes, Bessel functions or a special quadrature rule. Each is compiled once per 
 
 from typing import Any
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
 from scipy import sparse
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
@@ -70,7 +71,9 @@ class Compiled:
         self.space, self.rank, self._u = space, rank, fem.Function(space.dolfinx)
         used = compiled.ufl_form.coefficients()
         functions = {f: _carried(level, k) for k, f in enumerate(model.functions) if f in used}
-        constants = {c: fem.Constant(level.mesh, np.array(c.value)) for c in compiled.ufl_form.constants()}
+        constants = {
+            c: fem.Constant(level.mesh, np.array(c.value)) for c in compiled.ufl_form.constants()
+        }
         columns = [(copy, model.parameters.columns(c)) for c, copy in constants.items()]
         self._random = [(copy, at) for copy, at in columns if at is not None]
         spaces = [space.dolfinx] * rank or [fem.functionspace(level.mesh, _constants(level.mesh))]

@@ -86,7 +86,9 @@ class Cutter:
         return np.clip(t1, SLIVER, 1 - SLIVER)[:, None]
 
 
-def _split(pieces: Array, rows: np.ndarray, a: np.ndarray, b: np.ndarray, t: Array | float) -> Array:
+def _split(
+    pieces: Array, rows: np.ndarray, a: np.ndarray, b: np.ndarray, t: Array | float
+) -> Array:
     """Split the edges (a, b) of some pieces at t. The halves that keep vertex a go last."""
     point = (1 - t) * pieces[rows, a] + t * pieces[rows, b]
     result = np.concatenate([pieces, pieces[rows]])

@@ -43,7 +43,9 @@ class Ellipticity:
         if not self._safe:
             values = self._eigenvalues(centre)
             # The form may be written with either sign, and may lack a direction or a region.
-            self._sign = (values != 0) * np.sign(model.mesh.comm.allreduce(np.sign(values).sum()) + 0.5)
+            self._sign = (values != 0) * np.sign(
+                model.mesh.comm.allreduce(np.sign(values).sum()) + 0.5
+            )
 
     def check(self, y: Array) -> None:
         """Raise ``SolveError`` if the coefficient has lost its sign at ``y``."""
@@ -71,7 +73,9 @@ class Ellipticity:
             site, corner = np.argmin(worst) if comm.rank == rank else None, centre.copy()
             for m in np.flatnonzero(bounded):
                 change = changes(m)
-                corner[m] = comm.bcast(site is not None and ends[laws[m]][change[:, site].argmin()], rank)
+                corner[m] = comm.bcast(
+                    site is not None and ends[laws[m]][change[:, site].argmin()], rank
+                )
             self._checked(corner)
 
     def _checked(self, y: Array) -> Array:
@@ -89,7 +93,9 @@ class Ellipticity:
         dim, bs = self._model.mesh.geometry.dim, self._model.space.dofmap.bs
         tensor = np.zeros((*self._shape, bs, dim, dim))
         for sites, terms in self._parts:
-            for key, values in zip(terms, sites.values(list(terms.values()), State(y)), strict=True):
+            for key, values in zip(
+                terms, sites.values(list(terms.values()), State(y)), strict=True
+            ):
                 tensor[sites.cells, :, *key] += values
         if self._isotropic or not np.isfinite(tensor).all():
             return np.einsum("...ii->...i", tensor)

@@ -23,6 +23,7 @@ class Change:
         change: The richer goal less the coarser one.
         by_vertex: The size of each owned vertex's share in that change.
         size: The sum of these over all ranks.
+        energy: Each owned vertex's share in the energy of the change in u.
         magnitude: The size of the goal if nothing in it cancelled.
         noise: What rounding alone can do to the goal.
     """
@@ -32,6 +33,7 @@ class Change:
     change: float
     by_vertex: Array
     size: float
+    energy: Array
     magnitude: float
     noise: float
 
@@ -97,7 +99,7 @@ class Enrichment:
         missed, magnitude = abs(change - explained), max(magnitude, abs(goal))
         by_vertex = np.abs(shares) + (missed * energy / moved if moved else 0)
         noise = np.finfo(float).eps * (rounding + 1000 * magnitude)
-        return Change(functionals, goal, change, by_vertex, size + missed, magnitude, noise)
+        return Change(functionals, goal, change, by_vertex, size + missed, energy, magnitude, noise)
 
     def close(self) -> None:
         """Free the solver."""

@@ -73,7 +73,9 @@ class Kernel:
 
 
 @lru_cache(64)
-def _products(element: Any, rule: Rule, derivatives: tuple[Derivatives, ...], summed: bool) -> Array:
+def _products(
+    element: Any, rule: Rule, derivatives: tuple[Derivatives, ...], summed: bool
+) -> Array:
     """The reference factor, with the points summed out if the weight does not vary in a cell."""
     table, rows = reference_table(element, rule), []
     for rs in derivatives:

@@ -88,7 +88,9 @@ class Level:
         position = np.abs(self.in_ancestor(cells, self.corners[cells]))
         touches = position <= 1e-3 * position.max(axis=1, keepdims=True)
         across = opposite(self.dim)
-        lies_in = (touches.sum(axis=1, keepdims=True) - touches == self.dim)[:, across][:, :, across]
+        lies_in = (touches.sum(axis=1, keepdims=True) - touches == self.dim)[:, across][
+            :, :, across
+        ]
         mask = np.zeros_like(marked)
         mask[cells] = (lies_in & marked[cells, None]).any(axis=2)
         return mask

@@ -30,7 +30,9 @@ def configure(pc: Any, space: Space, fixed: np.ndarray, direct: dict[str, Any]) 
     # Dirichlet dofs stay uncoupled on the coarse level too.
     keep = (rows < space.owned) & (at_vertex | ~(fixed[rows] | fixed_vertices[columns]))
     sizes = (space.owned, None), (linear.owned, None)
-    lift = sparse_matrix(space, sizes, space.global_dofs[rows[keep]], linear.global_dofs[columns[keep]])
+    lift = sparse_matrix(
+        space, sizes, space.global_dofs[rows[keep]], linear.global_dofs[columns[keep]]
+    )
     lift.setValuesCOO(entries.data[keep])
     pc.setType("mg")
     pc.setMGLevels(2)

@@ -171,9 +171,14 @@ def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) 
     # A user who sets the degree gets just that rule, and the richer space then measures its error.
     literal = "quadrature_degree" in integral.metadata and not accuracy.extra
     switches = [] if literal else interfaces(integral)
-    batches: list[tuple[int | None, np.ndarray]] = [(None, level.cells(integral.region))] if integral.kind == "cell" else [
-        (facet, np.flatnonzero(flags)) for facet, flags in enumerate(level.facets(integral.region)[: level.owned].T)
-    ]
+    batches: list[tuple[int | None, np.ndarray]] = (
+        [(None, level.cells(integral.region))]
+        if integral.kind == "cell"
+        else [
+            (facet, np.flatnonzero(flags))
+            for facet, flags in enumerate(level.facets(integral.region)[: level.owned].T)
+        ]
+    )
     for facet, cells in batches:
         rule, found = simplex_rule(level.dim, degree, facet), []
         if switches and len(cells) and (level.dim > 1 or facet is None):

@@ -84,7 +84,9 @@ def split(level: Level, edges: np.ndarray | None = None) -> tuple[Level, np.ndar
     # DOLFINx gives the parents in the order that the cells had before it renumbered them.
     cells, origin = mesh.topology.index_map(level.dim), mesh.topology.original_cell_index
     (ancestors,) = fetch(level.comm, [level.ancestors[parents]], origin)
-    return Level(level.model, mesh, ancestors), parents[origin[: cells.size_local] - cells.local_range[0]]
+    return Level(level.model, mesh, ancestors), parents[
+        origin[: cells.size_local] - cells.local_range[0]
+    ]
 
 
 def as_arrays(mesh: meshes.Mesh) -> tuple[Array, np.ndarray]:
@@ -113,10 +115,14 @@ def from_arrays(layout: Layout, x: Array, cells: np.ndarray, ghosted: bool = Fal
     )
 
 
-def rebuilt(model: Model, layout: Layout, x: Array, cells: np.ndarray, ancestors: np.ndarray) -> Level:
+def rebuilt(
+    model: Model, layout: Layout, x: Array, cells: np.ndarray, ancestors: np.ndarray
+) -> Level:
     """The level that has these slices of points, cells and ancestors."""
     mesh = from_arrays(layout, x, cells, _needs_ghosts(model))
-    return Level(model, mesh, fetch(layout.group, [ancestors], mesh.topology.original_cell_index)[0])
+    return Level(
+        model, mesh, fetch(layout.group, [ancestors], mesh.topology.original_cell_index)[0]
+    )
 
 
 def _repartitioned(level: Level, layout: Layout) -> Level:

@@ -19,14 +19,19 @@ class Interpolants:
         self.grid, self.discretisation = grid, samples.discretisation
         self.u = grid.coefficients(np.array([samples[key].u for key in grid.keys]))
         self.z = grid.coefficients(np.array([samples[key].z for key in grid.keys]))
-        self._map, self._comm = self.discretisation.context.layout.map, self.discretisation.space.comm
+        self._map, self._comm = (
+            self.discretisation.context.layout.map,
+            self.discretisation.space.comm,
+        )
 
     def correction(self, points: Array, weights: Array) -> float:
         """The correction by a quadrature rule."""
 
         def residual(y: Array) -> float:
             basis, forms = self.grid.basis(y[None])[:, 0], self.discretisation
-            return forms.space.pair(forms.load(y) - forms.matrix(y) @ (basis @ self.u), basis @ self.z)
+            return forms.space.pair(
+                forms.load(y) - forms.matrix(y) @ (basis @ self.u), basis @ self.z
+            )
 
         return float(weights @ self._map(residual, list(points)))
 

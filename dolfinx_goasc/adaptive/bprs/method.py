@@ -86,7 +86,9 @@ class Published(Method):
         """Steps (iv) to (vi): refine either the mesh or the grid."""
         self._step += 1
         options, mesh, grid = self.options, self._mesh_bars, self._by_index.sum(axis=1)
-        size: Any = {"squares": np.linalg.norm, "maximum": np.max, "product": np.prod}[options.choice]
+        size: Any = {"squares": np.linalg.norm, "maximum": np.max, "product": np.prod}[
+            options.choice
+        ]
         if (mesh[0] >= grid[0]) if options.join == "primal" else (size(mesh) >= size(grid)):
             assert self._two_level is not None
             return Marks(self._two_level.edges(self._marked_midpoints()))
@@ -103,7 +105,9 @@ class Published(Method):
         children = 2**space.level.dim
         solved = len(self.grid.on(self.grid.indices + self._reduced_margin()))
         fields = 3 * solved + 5 * children * len(self.grid)
-        return 8.0 * space.size_global * fields + children * matrix_bytes(space, space.level.dim + 1)
+        return 8.0 * space.size_global * fields + children * matrix_bytes(
+            space, space.level.dim + 1
+        )
 
     def memory(self) -> dict[str, Any]:
         """The index set and the step's number."""
@@ -186,8 +190,12 @@ class Published(Method):
         counts, join = [int(total(comm, flags.sum())) for flags, _ in sets], self.options.join
         if join == "union" or not all(counts):
             return sets[0][0] | sets[1][0]
-        (smaller, _), (other, scores) = sets if join == "primal" or counts[0] <= counts[1] else sets[::-1]
-        return smaller | largest(scores * other, min(counts), comm) if join == "enlarged" else smaller
+        (smaller, _), (other, scores) = (
+            sets if join == "primal" or counts[0] <= counts[1] else sets[::-1]
+        )
+        return (
+            smaller | largest(scores * other, min(counts), comm) if join == "enlarged" else smaller
+        )
 
 
 def _surrogate(full: SparseGrid, inner: int, goals: Array, names: list[str]) -> Surrogate:

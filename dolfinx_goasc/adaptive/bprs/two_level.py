@@ -33,7 +33,10 @@ class Seminorm:
 
     def gram(self, fields: Sequence[Array] | Array) -> Array:
         """The inner products of the fields. Collective over the mesh's ranks."""
-        stack, products = np.reshape(fields, (len(fields), self.space.size)), np.empty((len(fields),) * 2)
+        stack, products = (
+            np.reshape(fields, (len(fields), self.space.size)),
+            np.empty((len(fields),) * 2),
+        )
         for start in range(0, len(stack), 16):  # in blocks, so that the stack is not held twice
             products[:, start : start + 16] = stack @ (self.matrix @ stack[start : start + 16].T)
         return total(self.space.comm, products)
@@ -63,7 +66,10 @@ class TwoLevel:
         # A fine vertex halves the edge of its parent cell whose two coordinates are one half.
         simplices = self._coarse.corners
         x = level.corners[: level.owned]
-        halves = abs(barycentric(simplices[parents], barycentric_gradients(simplices)[parents], x) - 0.5) < 0.1
+        halves = (
+            abs(barycentric(simplices[parents], barycentric_gradients(simplices)[parents], x) - 0.5)
+            < 0.1
+        )
         cells, vertices, edges = np.nonzero(halves[:, :, edge_vertices(level.dim)].all(axis=3))
         self._node_of_edge = np.full((len(simplices), len(edge_vertices(level.dim))), -1)
         self._node_of_edge[parents[cells], edges] = nodes = fine.nodes[cells, vertices]
@@ -80,7 +86,9 @@ class TwoLevel:
         indicators = np.linalg.norm(scaled.reshape(2, -1, space.bs)[:, self.midpoints], axis=2)
         if not solve:
             return indicators, None
-        return indicators, np.array([system.primal(u) - u, system.solve(residuals[1], transpose=True)])
+        return indicators, np.array(
+            [system.primal(u) - u, system.solve(residuals[1], transpose=True)]
+        )
 
     def edges(self, marked: np.ndarray) -> np.ndarray:
         """Flags on ``midpoints`` as flags by (coarse local cell, edge)."""

@@ -1,0 +1,99 @@
+"""Solves at seeded random points, which test what the grid says."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ...model import graph
+from ...model.model import Model
+from ...sparse_grid import SparseGrid
+from ...sparse_grid.basis import Basis
+from ...sparse_grid.polynomials import Array
+from ...spatial.discretisation import outer
+from ..samples import Samples
+
+CROWD = 2**14  # points at which only the interpolants are evaluated
+BRANCHES = 16  # the rarest patterns of branches that get probes of their own
+SUSPECTS = 5  # the most variables in an interaction that is added at once
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """Points with weights that sum to one: y in the variables' units, and t in reference ones."""
+
+    keys: list[Hashable]
+    y: Array
+    t: Array
+    weights: Array
+
+    def solve(self, samples: Samples) -> Array:
+        """The goal at the points. Collective over the run's ranks."""
+        samples.solve(dict(zip(self.keys, self.y, strict=True)))
+        return samples.outputs(self.keys)[:, 0]
+
+    def taking(self, rows: Sequence[int] | np.ndarray, weights: Array | None = None) -> "Probes":
+        """Some of the points, by default with equal weights."""
+        weights = np.full(len(rows), 1 / len(rows)) if weights is None else weights
+        return Probes([self.keys[i] for i in rows], self.y[rows], self.t[rows], weights)
+
+    def centred(self, variables: Sequence[int], grid: SparseGrid) -> "Probes":
+        """The same points with some variables moved to the grid's centre."""
+        y, t = self.y.copy(), self.t.copy()
+        y[:, variables] = grid.centre[variables]
+        t[:, variables] = [grid.axes[m].nodes(0)[0] for m in variables]
+        return Probes([(key, *variables) for key in self.keys], y, t, self.weights)
+
+
+def latin_hypercube(grid: SparseGrid, seed: int, count: int) -> Probes:
+    """Points that hit each of ``count`` equally likely intervals of each variable once."""
+    rng, laws = np.random.default_rng([seed, count]), [axis.law for axis in grid.axes]
+    strata = rng.permuted(np.tile(np.arange(count), (len(laws), 1)), axis=1).T
+    scores = special.ndtri((strata + rng.uniform(0.05, 0.95, strata.shape)) / count)
+    y, t = np.empty_like(scores), np.empty_like(scores)
+    for law in set(laws):
+        columns = np.flatnonzero([other is law for other in laws])
+        y[:, columns] = law.quantiles(scores[:, columns])
+        t[:, columns] = law.from_scores(scores[:, columns])
+    return Probes(
+        [("probe", seed, count, i) for i in range(count)], y, t, np.full(count, 1 / count)
+    )
+
+
+def evaluate(basis: Basis, coefficients: Array, probes: Probes) -> Array:
+    """An interpolant at the probes."""
+    blocks = np.array_split(probes.t, 1 + len(probes.t) * len(coefficients) // 2**21)
+    return np.concatenate([basis.at_reference(t).T @ coefficients for t in blocks])
+
+
+def by_branch(model: Model, crowd: Probes, functionals: Array, count: int) -> Probes:
+    """About ``count`` of the crowd, with some from each pattern of branches, however rare.
+
+    The branches are those that the parameters and the goal's functionals choose alone. The
+    functionals are smooth where the goal is not, so their interpolants can predict them.
+    """
+    switches = [s for s in model.switches if not s.depends & graph.X]
+    signs = np.zeros((len(crowd.y), len(switches) + 1), dtype=bool)
+    for k, switch in enumerate(switches):
+        signs[:, k] = outer(switch, crowd.y.T, functionals.T) > 0
+    _, pattern, sizes = np.unique(signs, axis=0, return_inverse=True, return_counts=True)
+    rank = np.minimum(np.argsort(np.argsort(sizes, kind="stable")), BRANCHES)[pattern]
+    rows, weights = [], []
+    for k in np.unique(rank):
+        members = np.flatnonzero(rank == k)
+        share = len(members) / len(rank)
+        rows.append(members[: max(4, round(count * share))])
+        weights.append(np.full(len(rows[-1]), share / len(rows[-1])))
+    return crowd.taking(np.concatenate(rows), np.concatenate(weights))
+
+
+def suspects(probe: Probes, full: SparseGrid, coefficients: Array, samples: Samples) -> list[int]:
+    """The variables without which the interpolant's misfit at one probe would change most."""
+    variants = [probe] + [probe.centred([m], full) for m in range(len(full.axes))]
+    samples.solve({p.keys[0]: p.y[0] for p in variants})
+    fitted = full.basis.at_reference(np.vstack([p.t for p in variants])).T @ coefficients
+    gap, *others = samples.outputs(p.keys[0] for p in variants)[:, 0] - fitted
+    changes = np.abs(np.array(others) - gap)
+    leaders = np.argsort(-changes, kind="stable")[:SUSPECTS]
+    return sorted(int(m) for m in leaders if changes[m] > 0.3 * changes.max())

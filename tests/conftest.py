@@ -1,0 +1,25 @@
+"""Shared set-up. The whole suite runs on one rank, and tests marked `parallel` on several too."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+from mpi4py import MPI
+
+import pytest
+
+
+@pytest.fixture
+def shared_path():
+    """An empty folder that is the same on every rank."""
+    world = MPI.COMM_WORLD
+    path = Path(world.bcast(tempfile.mkdtemp() if world.rank == 0 else None))
+    yield path
+    world.barrier()
+    if world.rank == 0:
+        shutil.rmtree(path)

@@ -16,10 +16,12 @@ __all__ = [
     "karhunen_loeve",
     "l_shape",
     "load",
+    "plot",
     "point_value",
     "slit_square",
     "solve",
     "unit_square",
+    "write_fields",
 ]
 
 if (_missing := _missing_dolfinx()) is None:
@@ -33,6 +35,8 @@ if (_missing := _missing_dolfinx()) is None:
     from .model.meshes import l_shape, slit_square, unit_square
     from .model.problem import Problem
     from .model.variables import RandomVariable
+    from .results import plot
+    from .results.paraview import write_fields
     from .results.result import Result, load
 else:
     # The sparse_grid subpackage works without DOLFINx, so importing must not fail.

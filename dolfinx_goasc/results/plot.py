@@ -1,0 +1,303 @@
+"""Pictures of a result.
+
+Each function draws on the Matplotlib axes ``ax``, or on new ones, and returns them. ``mesh``,
+``mean`` and ``standard_deviation`` are collective over the mesh's ranks; the others need no
+communication. Every rank gets the whole picture, so save it from one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from dolfinx import fem
+
+from ..model.entities import owned_cells
+from ..sparse_grid.polynomials import Array
+from .result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "distribution", "mean", "mesh", "points", "sobol", "standard_deviation"]
+
+BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#d55e00", "#777777"  # safe for colour blindness
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # users' names are not markup
+BESIDE = (1.04, 0, 0.045, 1)  # a colour bar as tall as the domain, whatever its shape
+PIECES = 30_000  # cells are cut into about this many flat pieces, which look smooth in print
+
+
+def convergence(result: Result, ax: Axes | None = None, *, exact: float | None = None) -> Axes:
+    """The estimated error against the dofs, and the true error if ``exact`` is given.
+
+    The default method's picture has the mesh and parameter shares. That of ``BPRS`` has the
+    uncorrected value's error and, in 2D, the paper's slope of -2/3.
+    """
+    ax, history = _axes(ax), result.history
+    dofs, value, error = np.array([(r.dofs, r.value, r.error) for r in history]).T
+    parts = {key: np.array([r.parts[key] for r in history]) for key in history[-1].parts}
+    published = "uncorrected" in parts
+    curves = [("estimate", error, "o-", "black")]
+    if not published:
+        curves += [("mesh share", parts["mesh"], "s--", BLUE)]
+        curves += [("parameter share", parts["parameter"], "^--", ORANGE)]
+    if exact is not None:
+        curves += [("corrected error" if published else "true error", value - exact, "D-", RED)]
+        if published:
+            curves += [("uncorrected error", parts["uncorrected"] - exact, "s-", BLUE)]
+    ax.set(xlabel="degrees of freedom (mesh × points)", ylabel="error in the expected goal")
+    drawn = False
+    for label, y, style, colour in curves:
+        # BPRS may skip an estimate, and a share may be exactly zero.
+        if (shown := np.isfinite(y) & (y != 0)).any():
+            ax.loglog(dofs[shown], abs(y[shown]), style, color=colour, label=label, ms=3, lw=1.2)
+            drawn = True
+    if not drawn:
+        return _remark(ax, "no error to show")
+    if published and result.mesh.topology.dim == 2 and (known := np.isfinite(error)).sum() > 1:
+        height, ends = 2 * np.max((error * dofs ** (2 / 3))[known]), dofs[[0, -1]]
+        ax.loglog(ends, height * ends ** (-2 / 3), ":", color=GREY, label="slope −2/3")
+    ax.grid(alpha=0.25)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def mesh(result: Result, ax: Axes | None = None, *, cutaway: bool = False) -> Axes:
+    """The last mesh: cell lengths in 1D, and the surface in 3D, where ``ax`` must be 3D axes.
+
+    A very fine 2D mesh is coloured by cell size. With ``cutaway``, the cells in the front half of a
+    solid are left out.
+    """
+    ax, (x, _) = _axes(ax, _is_solid(result)), _cells(result)
+    if result.mesh.geometry.dim == 1:
+        ends = np.sort(x[np.argsort(x[:, :, 0].sum(axis=1)), :, 0])
+        ax.semilogy(ends.ravel(), np.repeat(np.diff(ends), 2), color=BLUE)
+        ax.set(xlabel="$x$", ylabel="cell length")
+    elif _is_solid(result):
+        x = x[_surface(x, cutaway)] if x.shape[1] == 4 else x
+        _solid(ax, x, facecolors="#dbe7f0", edgecolors="black", linewidths=0.25)
+    else:
+        from matplotlib.collections import PolyCollection
+
+        cells = PolyCollection(list(x[:, :, :2]), lw=min(16 / np.sqrt(len(x)), 0.5))
+        ax.add_collection(cells)
+        if len(x) <= PIECES:
+            cells.set(facecolor="none", edgecolor="black")
+        else:  # the edges would merge into grey
+            longest = np.linalg.norm(x - np.roll(x, 1, axis=1), axis=2).max(axis=1)
+            cells.set(array=longest, norm="log", linewidth=0, antialiased=False, rasterized=True)
+            ax.figure.colorbar(cells, cax=ax.inset_axes(BESIDE), label="longest edge")
+        _frame(ax, x)
+    return ax
+
+
+def mean(
+    result: Result, ax: Axes | None = None, *, component: int | None = None, cutaway: bool = False
+) -> Axes:
+    """The mean field; of a vector, one ``component`` or the length. See ``mesh`` for 3D."""
+    return _field(result, ax, result.solution.mean(), component, cutaway, "mean", "viridis")
+
+
+def standard_deviation(
+    result: Result, ax: Axes | None = None, *, component: int | None = None, cutaway: bool = False
+) -> Axes:
+    """As ``mean``. For a whole vector, this is the root of its components' summed variances."""
+    f = result.solution.variance()
+    np.sqrt(f.x.array, out=f.x.array)
+    return _field(result, ax, f, component, cutaway, "standard deviation", "magma")
+
+
+def points(result: Result, ax: Axes | None = None, *, columns: Sequence[int] | None = None) -> Axes:
+    """The collocation points in one or two ``columns``; by default, the two with most nodes."""
+    y = result.points
+    if columns is None:
+        nodes = np.array([len(np.unique(column)) for column in y.T])
+        columns = sorted(np.argsort(-nodes, kind="stable")[:2])
+    elif len(columns) not in (1, 2) or not all(m in range(y.shape[1]) for m in columns):
+        raise ValueError(f"columns must be one or two indices below {y.shape[1]}, not {columns}.")
+    ax = _axes(ax)
+    if not len(columns):
+        return _remark(ax, "no random variables")
+    seen = np.unique(y[:, list(columns)], axis=0)
+    ax.scatter(seen[:, 0], seen[:, 1] if len(columns) == 2 else np.zeros(len(seen)), 16, BLUE)
+    ax.set_xlabel(result.names[columns[0]], **PLAIN)
+    if len(columns) == 2:
+        ax.set_ylabel(result.names[columns[1]], **PLAIN)
+    else:
+        ax.set_yticks([])
+    return ax
+
+
+def distribution(
+    result: Result, ax: Axes | None = None, *, samples: int = 100_000, rng: Any = 0
+) -> Axes:
+    """The goal's density, from samples of the surrogate. ``rng`` is a seed or a generator."""
+    if samples < 2:
+        raise ValueError(f"samples must be at least 2, not {samples}.")
+    ax, values = _axes(ax), result.surrogate.sample(samples, rng)
+    ax.set(xlabel="goal", ylabel="probability density")
+    # A polynomial's far tails would squeeze all else into one bar.
+    low, high = np.quantile(values, [5e-4, 1 - 5e-4])
+    if high - low <= 1e-12 * abs(high):
+        return _remark(ax, f"the goal does not vary: {result.value:.6g}")
+    counts, edges = np.histogram(values, int(np.clip(np.sqrt(samples) / 4, 5, 80)), (low, high))
+    ax.stairs(counts / (samples * np.diff(edges)), edges, fill=True, color=BLUE, alpha=0.6)
+    ax.axvline(result.value, color="black", lw=1.2, label=f"mean {result.value:.4g}")
+    ax.locator_params(axis="x", nbins=5)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def sobol(result: Result, ax: Axes | None = None, *, most: int = 10) -> Axes:
+    """The Sobol indices of the ``most`` variables that matter most."""
+    if most < 1:
+        raise ValueError(f"most must be at least 1, not {most}.")
+    ax, indices = _axes(ax), result.surrogate.sobol()
+    if not result.names:
+        return _remark(ax, "no random variables")
+    chosen = np.argsort(-indices.total_order, kind="stable")[:most]
+    rows = np.arange(len(chosen))
+    ax.barh(rows - 0.2, indices.total_order[chosen], 0.4, color=BLUE, label="with interactions")
+    ax.barh(rows + 0.2, indices.first_order[chosen], 0.4, color=ORANGE, label="alone")
+    ax.set_yticks(rows, [result.names[m] for m in chosen], **PLAIN)
+    ax.set(xlabel="share of the goal's variance", xlim=(0, None), ylim=(len(rows), -0.6))
+    if len(chosen) < len(result.names):
+        ax.set_ylabel(f"largest {len(chosen)} of {len(result.names)}")
+    ax.legend(fontsize="small", loc="lower right")
+    return ax
+
+
+def _axes(ax: Any, solid: bool = False) -> Any:
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError(
+                "Pictures need Matplotlib, which this package's `plot` extra brings: run "
+                '`pip install ".[plot]"` in its folder, or `pip install matplotlib`.'
+            ) from error
+        figure = pyplot.figure(figsize=(5, 3.8), layout="constrained")
+        return figure.add_subplot(projection="3d" if solid else None)
+    if solid != (ax.name == "3d"):
+        raise ValueError(f"This picture needs axes made with{'out' * (not solid)} projection='3d'.")
+    return ax
+
+
+def _remark(ax: Axes, text: str) -> Axes:
+    ax.text(0.5, 0.5, text, ha="center", va="center", color=GREY, transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])
+    return ax
+
+
+def _is_solid(result: Result) -> bool:
+    """Whether the picture needs 3D axes, as curves and surfaces in space do too."""
+    return bool(result.mesh.geometry.dim > min(result.mesh.topology.dim, 2))
+
+
+def _cells(result: Result, f: fem.Function | None = None) -> tuple[Array, Array]:
+    """All cells' (cells, vertices, 3) corners and (cells, nodes, components) values of ``f``."""
+    msh, owned = result.mesh, owned_cells(result.mesh)
+    x, values = msh.geometry.x[msh.geometry.dofmaps[0][:owned]], np.empty(0)
+    if f is not None:
+        dofmap = f.function_space.dofmap
+        values = f.x.array.reshape(-1, dofmap.bs)[dofmap.list[:owned]]
+    xs, fields = zip(*msh.comm.allgather((x, values)), strict=True)
+    return np.concatenate(xs), np.concatenate(fields)
+
+
+def _surface(x: Array, cutaway: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The (faces, 1) cells and (faces, 3) local vertices of the outside of some tetrahedra."""
+    depth = x[:, :, 1].mean(axis=1)
+    cells = np.flatnonzero((depth >= (depth.min() + depth.max()) / 2) | (not cutaway))
+    vertices = np.unique(x[cells].reshape(-1, 3), axis=0, return_inverse=True)[1].reshape(-1, 4)
+    local = np.array(list(combinations(range(4), 3)))
+    faces = np.sort(vertices[:, local]).reshape(-1, 3)
+    _, first, count = np.unique(faces, axis=0, return_index=True, return_counts=True)
+    cell, face = np.divmod(first[count == 1], 4)
+    return cells[cell, None], local[face]
+
+
+def _pieces(vertices: int, n: int) -> Array:
+    """The barycentric corners of the pieces of an interval or triangle with edges cut in ``n``."""
+    if vertices == 2:
+        steps = np.array([[[i], [i + 1]] for i in range(n)])
+    else:
+        up = [[(i, j), (i + 1, j), (i, j + 1)] for i in range(n) for j in range(n - i)]
+        down = [[b, c, (b[0], c[1])] for _, b, c in up if b[0] + c[1] <= n]
+        steps = np.array(up + down)
+    return np.concatenate([n - steps.sum(axis=2, keepdims=True), steps], axis=2) / n
+
+
+def _sampled(x: Array, nodal: Array, element: Any, cutaway: bool) -> tuple[Array, Array]:
+    """The (pieces, corners, 3) positions and (pieces, corners, components) values to draw."""
+    frames = np.eye(x.shape[1])[None]  # each visible simplex's corners, barycentric in its cell
+    if x.shape[1] == 4:
+        cells, local = _surface(x, cutaway)
+        x, nodal, frames = x[cells[:, 0]], nodal[cells[:, 0]], np.eye(4)[local]
+    corners = frames.shape[1]
+    cuts = int(np.clip((PIECES / len(x)) ** (1 / (corners - 1)), 1, 16))
+    positions = _pieces(corners, cuts).reshape(-1, corners) @ frames
+    reference = np.ascontiguousarray(positions[:, :, 1:]).reshape(-1, x.shape[1] - 1)
+    table = element.tabulate(0, reference).reshape(*positions.shape[:2], -1)
+    values = (table @ nodal).reshape(-1, corners, nodal.shape[2])
+    return (positions @ x).reshape(-1, corners, 3), values
+
+
+def _field(
+    result: Result,
+    ax: Any,
+    f: fem.Function,
+    component: int | None,
+    cutaway: bool,
+    label: str,
+    colours: str,
+) -> Axes:
+    space = f.function_space
+    if component is not None and component not in range(space.dofmap.bs):
+        raise ValueError(f"component must be an index below {space.dofmap.bs}, not {component!r}.")
+    ax = _axes(ax, _is_solid(result))
+    x, values = _sampled(*_cells(result, f), space.element.basix_element, cutaway)
+    whole = component is None and values.shape[2] > 1
+    values = np.linalg.norm(values, axis=2) if whole else values[:, :, component or 0]
+    if space.value_shape:
+        label += " (norm)" if whole else f" of component {component or 0}"
+    if result.mesh.geometry.dim == 1:
+        order = np.argsort(x[:, :, 0], axis=None)
+        ax.plot(x[:, :, 0].ravel()[order], values.ravel()[order], color=BLUE)
+        ax.set(xlabel="$x$", ylabel=label)
+    elif _is_solid(result):
+        # Edges in the faces' colours close the hairlines between pieces.
+        image = _solid(ax, x, array=values.mean(axis=1), cmap=colours, linewidths=0.4)
+        image.set(edgecolor="face", rasterized=True)
+        ax.figure.colorbar(image, ax=ax, label=label, shrink=0.7, pad=0.12)
+    else:
+        triangles, flat = np.arange(values.size).reshape(-1, 3), x.reshape(-1, 3).T[:2]
+        image = ax.tripcolor(*flat, triangles, values.ravel(), shading="gouraud", cmap=colours)
+        image.set_rasterized(True)
+        _frame(ax, x)
+        ax.figure.colorbar(image, cax=ax.inset_axes(BESIDE), label=label)
+    return ax
+
+
+def _frame(ax: Axes, x: Array) -> None:
+    low, high = x.min(axis=(0, 1)), x.max(axis=(0, 1))
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="$x$", ylabel="$y$", aspect=1)
+    ax.locator_params(nbins=4, steps=[1, 2, 2.5, 5, 10])
+
+
+def _solid(ax: Any, x: Array, **style: Any) -> Any:
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    ax.add_collection(faces := Poly3DCollection(x, **style))
+    low, high = x.min(axis=(0, 1)), x.max(axis=(0, 1))
+    high = np.maximum(high, low + (high - low).max() / 20)  # a flat surface still needs a box
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
+    ax.set(xlabel="$x$", ylabel="$y$", zlabel="$z$")
+    ax.set_box_aspect(high - low, zoom=0.95)
+    for name, length in zip("xyz", high - low, strict=True):
+        ax.locator_params(axis=name, nbins=max(round(4 * length / (high - low).max()), 2))
+    ax.tick_params(pad=0)
+    ax.grid(False)
+    return faces

@@ -1,0 +1,29 @@
+# Each target first does the set-up that it needs: see docs/install.md.
+
+# The interpreter in which to look for an installed DOLFINx.
+PYTHON ?= python3
+# The seconds that each of the four test runs may take.
+TIMEOUT ?= 1800
+
+# `$(with) EXTRAS COMMAND` runs a command in an environment that has those extras.
+with = $(PYTHON) scripts/with_environment.py
+
+.PHONY: demo test lint benchmarks
+.NOTPARALLEL:
+
+demo:
+	$(with) plot python demos/setup1.py $(ARGS)
+
+test:
+	$(with) test python scripts/run_tests.py 1 $(TIMEOUT) $(ARGS)
+	$(with) test python scripts/run_tests.py 2 $(TIMEOUT) -m parallel
+	$(with) test python scripts/run_tests.py 3 $(TIMEOUT) -m parallel
+	$(with) test python scripts/run_tests.py 4 $(TIMEOUT) -m four_ranks
+
+lint:
+	$(with) lint python -m ruff check .
+	$(with) lint python -m ruff format --check .
+	$(with) lint,plot python -m mypy
+
+benchmarks:
+	$(with) plot python benchmarks/run.py $(ARGS)

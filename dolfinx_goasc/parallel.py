@@ -3,6 +3,7 @@
 Ranks form groups. A group holds one distributed mesh, and the groups share out the points.
 """
 
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -11,7 +12,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-Item, Answer = TypeVar("Item"), TypeVar("Answer")
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
 
 ROUND = 16  # tasks per group between exchanges: bounds the message size and the work lost
 
@@ -28,7 +30,7 @@ class Layout:
     """
 
     def __init__(self, group: MPI.Intracomm, world: MPI.Intracomm) -> None:
-        if not isinstance(world, MPI.Intracomm):
+        if not isinstance(world, MPI.Intracomm) or world == MPI.COMM_NULL:
             raise TypeError("comm must be an MPI communicator, such as MPI.COMM_WORLD.")
         own, everyone = group.Get_group(), world.Get_group()
         members = MPI.Group.Translate_ranks(own, list(range(group.size)), everyone)
@@ -42,7 +44,7 @@ class Layout:
                 "Split comm into equal groups."
             )
         self.world, self.group = world, group
-        self.across = world.Split(group.rank, members[0])
+        self.across = MPI.Intracomm(world.Split(group.rank, members[0]))
         self.on_task: Callable[[int, int], None] = lambda done, total: None
         self.on_round: Callable[[], None] = lambda: None
 
@@ -83,11 +85,20 @@ def agreement(comm: MPI.Intracomm) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        comm.allgather(error)
+        comm.allgather(_portable(error))
         raise
     for failure in comm.allgather(None):
         if failure is not None:
             raise failure
+
+
+def _portable(error: Exception) -> Exception:
+    """The error, or its text if it cannot be sent: a failure to send would leave ranks waiting."""
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"Another rank failed with {error!r}")
+    return error
 
 
 def total(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Any:

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -51,7 +52,8 @@ def solve(
     Args:
         problem: The PDE.
         goal: A UFL functional of ``problem.u``, or a scalar expression in ``integral`` terms.
-        atol, rtol: With neither given, ``rtol`` is 1e-3. With one given, the other is 0.
+        atol: The absolute tolerance; 0 if it is not given.
+        rtol: The relative tolerance; 1e-3 if neither is given, and 0 if only ``atol`` is.
         method: ``None`` for the default method, or ``BPRS(...)`` for the published one.
         comm: All ranks of the run; by default the mesh's. If it is larger, its groups, each of
             which holds the mesh, share out the points.
@@ -78,6 +80,20 @@ def solve(
             _check_limits(max_iterations, max_dofs, max_seconds)
             _check_kinds(method, callback, checkpoint)
             options = check_options({} if petsc_options is None else petsc_options)
+        _require_same(
+            layout.world,
+            atol=atol,
+            rtol=rtol,
+            method=method,
+            max_iterations=max_iterations,
+            max_dofs=max_dofs,
+            checkpoint=checkpoint is None,
+        )
+        # These two may well differ: a time left until a deadline, or a path made on each rank.
+        max_seconds, checkpoint = layout.world.bcast(
+            (max_seconds, checkpoint and str(Path(checkpoint)))
+        )
+        callback = _agreed(callback, layout.world)
         with agreement(layout.across):
             model = Model(problem, goal)
             context = Context(model, layout, Compiler(model, layout.world), options)
@@ -122,8 +138,29 @@ def _check_kinds(method: Any, callback: Any, checkpoint: Any) -> None:
         raise TypeError(f"method must be None or BPRS(...), not {method!r}.")
     if not (callback is None or callable(callback)):
         raise TypeError("callback must be a function of one history record.")
-    if not (checkpoint is None or isinstance(checkpoint, str | os.PathLike)):
+    if not (checkpoint is None or isinstance(checkpoint, str | os.PathLike)) or checkpoint == "":
         raise TypeError(f"checkpoint must be a path, not {checkpoint!r}.")
+
+
+def _require_same(world: MPI.Intracomm, **keywords: Any) -> None:
+    """Ranks that stopped at different times would wait for each other for ever."""
+    first, *others = world.allgather(keywords)
+    for name, value in first.items():
+        if any(other[name] != value for other in others):
+            raise ValueError(f"The ranks were given different values of {name}. Give all the same.")
+
+
+def _agreed(
+    callback: Callable[[Record], Any] | None, world: MPI.Intracomm
+) -> Callable[[Record], None]:
+    """The callback, with its errors raised on every rank, also on those that have none."""
+
+    def call(record: Record) -> None:
+        with agreement(world):
+            if callback is not None:
+                callback(record)
+
+    return call
 
 
 def _number(name: str, value: Any) -> float:

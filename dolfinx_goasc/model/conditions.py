@@ -110,7 +110,7 @@ def _same_dofs(other: Any, space: fem.FunctionSpace) -> bool:
     return bool(
         other.mesh is space.mesh._cpp_object
         and not len(other.component())
-        and other.element.signature == space.element.signature
+        and other.element == space._cpp_object.element
         and other.dofmap.bs == space.dofmap.bs
     )
 
@@ -133,6 +133,8 @@ def _whole_facets(space: fem.FunctionSpace, fixed: np.ndarray) -> np.ndarray:
 
     # In degree 1 an inner facet can join two boundary nodes, so take inner ones only as needed.
     chosen = full & exterior_mask(mesh)[sides]
+    if dim == 2 and nodes.shape[2] == 3:
+        chosen &= ~_corner_triangles(space, nodes, chosen, exterior_mask(mesh)[sides] & ~full)
     chosen |= full & left_out(chosen)[nodes].any(axis=2)
     if anywhere(mesh, left_out(chosen)):
         raise ValueError(
@@ -140,3 +142,38 @@ def _whole_facets(space: fem.FunctionSpace, fixed: np.ndarray) -> np.ndarray:
             "meaning on a refined mesh. State it as Dirichlet(value, facets)."
         )
     return shared_mask(mesh, dim, sides[chosen])
+
+
+def _corner_triangles(
+    space: fem.FunctionSpace, nodes: np.ndarray, full: np.ndarray, free: np.ndarray
+) -> np.ndarray:
+    """The triangles of a free flat face whose vertices are all fixed by the faces around it.
+
+    In degree 1 these look like part of the condition, but refinement frees their new nodes.
+
+    Args:
+        space: Of degree 1 on tetrahedra.
+        nodes: The (local cells, 4, 3) nodes of each facet.
+        full: Flags on the exterior facets whose nodes are all fixed.
+        free: Flags on the other exterior facets.
+    """
+    outer = full | free
+    x = space.tabulate_dof_coordinates()[nodes[outer]]
+    normals = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    planes = (normals[:, :, None] * normals[:, None]).reshape(-1, 1, 9)
+
+    def around(facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At each facet's nodes: whether some of ``facets`` meet there, and some at an angle."""
+        sums = la.vector(space.dofmap.index_map, 9)
+        np.add.at(sums.array.reshape(-1, 9), nodes[facets], planes[facets[outer]])
+        sums.scatter_reverse(la.InsertMode.add)
+        sums.scatter_forward()
+        there = sums.array.reshape(-1, 9)[nodes[outer]]
+        count = there[:, :, ::4].sum(axis=2)
+        return count > 0.5, count - (there * planes).sum(axis=2) > 1e-9
+
+    (_, explained), (touches, at_an_angle) = around(full), around(free)
+    found = np.zeros_like(full)
+    found[outer] = explained.all(axis=1) & (touches & ~at_an_angle).any(axis=1)
+    return found

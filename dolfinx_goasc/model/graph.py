@@ -51,7 +51,7 @@ class Node:
         for arg in args:
             self.depends |= arg.depends
         text = b"".join([f"{op}{value!r}".encode(), *(arg.key for arg in args)])
-        self.key = blake2b(text, digest_size=16).digest()
+        self.key: bytes = blake2b(text, digest_size=16).digest()
         self._hash = int.from_bytes(self.key[:7], "big")
 
     def __hash__(self) -> int:

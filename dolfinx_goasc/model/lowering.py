@@ -45,7 +45,7 @@ def balanced(root: Expr) -> Expr:
     stack = [root]
     while stack:
         expr = stack[-1]
-        operands = _summands(expr) if isinstance(expr, classes.Sum) else expr.ufl_operands
+        operands = summands(expr) if isinstance(expr, classes.Sum) else expr.ufl_operands
         if pending := [operand for operand in operands if id(operand) not in done]:
             stack += pending
             continue
@@ -67,7 +67,8 @@ def tree_sum(terms: Sequence[Expr]) -> Expr:
     return tree_sum(terms[:half]) + tree_sum(terms[half:]) if half else terms[0]
 
 
-def _summands(expr: Expr) -> list[Expr]:
+def summands(expr: Expr) -> list[Expr]:
+    """The terms of a sum, however it is bracketed."""
     stack, terms, seen = [expr], [], set()
     while stack:
         # A sum that occurs twice stays whole, or repeated doubling would blow up.
@@ -144,7 +145,7 @@ class Lowering:
                     ]
                 )
             case classes.Sum():
-                return _sum([visit(term, component) for term in _summands(expr)])
+                return _sum([visit(term, component) for term in summands(expr)])
             case classes.Product():
                 return _product(visit(operands[0]), visit(operands[1]))
             case classes.Division():

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+from ufl.corealg.traversal import unique_pre_traversal
 
 from . import graph
+from .checks import NOT_LINEAR, check_places, check_values, of_kind, outer_expression, terminals
 from .conditions import resolve
-from .entities import Regions, anywhere, owned_cells
-from .goals import Ball, IntegralValue, integral
+from .entities import Regions
+from .goals import Ball, IntegralValue
 from .graph import Node, U, Y
-from .lowering import Lowering, Terms, UnsupportedError, balanced, tree_sum
-from .problem import Problem, is_empty, is_lagrange, require_domain
+from .lowering import Lowering, Terms, UnsupportedError, balanced, summands, tree_sum
+from .problem import Problem, is_empty, require_domain
 from .variables import Parameters, declaration
 
 
@@ -85,20 +85,22 @@ class Model:
         self.mesh, self.degree = self.space.mesh, self.space.element.basix_element.degree
         self.regions, self._lower = Regions(self.mesh), lower
 
-        outer = _outer(goal)
-        placeholders = _sorted(_terminals([outer]), IntegralValue)
+        outer = outer_expression(goal)
+        placeholders = of_kind(terminals([outer]), IntegralValue)
         a, load, *inner = map(_integrals, [problem.a, problem.L, *(j.form for j in placeholders)])
         conditions = [resolve(bc, self.space) for bc in problem._bcs]
         values = [{c: balanced(g) for c, g in by.items()} for _, by in conditions]
-        in_goal = _terminals(part.integrand() for form in inner for part in form)
-        in_values = _terminals(g for by in values for g in by.values())
-        in_problem = _terminals(part.integrand() for part in a + load) | in_values
-        terminals = in_problem | in_goal | _terminals([outer])
-        self._check(in_problem, in_values, in_goal, terminals)
+        in_goal = terminals(part.integrand() for form in inner for part in form)
+        in_values = terminals(g for by in values for g in by.values())
+        in_forms = terminals(part.integrand() for part in a + load)
+        symbols = in_forms | in_values | in_goal | terminals([outer])
+        check_places(self.unknown, in_forms, in_values, in_goal)
+        require_domain((part.ufl_domain() for form in inner for part in form), self.mesh)
+        check_values(self.unknown, symbols)
 
-        self.parameters = Parameters(_sorted(terminals, ufl.Constant))
-        self.functions = _sorted(terminals - {self.unknown}, ufl.Coefficient)
-        self.balls = [np.array(ball.value) for ball in _sorted(terminals, Ball)]
+        self.parameters = Parameters(of_kind(symbols, ufl.Constant))
+        self.functions = of_kind(symbols - {self.unknown}, ufl.Coefficient)
+        self.balls = [np.array(ball.value) for ball in of_kind(symbols, Ball)]
         self._lowering = Lowering(self.parameters, self.unknown, self.functions, placeholders)
         self.operator, self.load = self._merged(a, 2), self._merged(load, 1)
         self.conditions = [
@@ -131,7 +133,7 @@ class Model:
     def is_rough(self) -> bool:
         """Whether the goal may have kinks or jumps in the parameters."""
         compiled = [e for part in self.integrals if part.terms is None for e in part.integrands]
-        tests = _terminals(e for integrand in compiled for e in _comparisons(integrand))
+        tests = terminals(e for integrand in compiled for e in _comparisons(integrand))
         return bool(self.switches or self.unknown in tests or any(map(declaration, tests)))
 
     @cached_property
@@ -145,7 +147,7 @@ class Model:
         integrands = [e for form in self.goal.derivatives for p in form for e in p.integrands]
         nodes = [self.goal.outer, *weights(p for form in self.goal.functionals for p in form)]
         return not (
-            self.unknown in _terminals(integrands)
+            self.unknown in terminals(integrands)
             or any(slope.depends & U for slope in self.goal.slopes)
             or any(switch.depends & U for node in nodes for switch in node.switches)
         )
@@ -163,35 +165,6 @@ class Model:
         """Whether the goal may hold random variables of its own."""
         inner = [_degree(form, Y) for form in self.goal.functionals]
         return bool(self.goal.outer.depends & Y or any(inner))
-
-    def _check(
-        self, problem: set[Expr], values: set[Expr], goal: set[Expr], all_: set[Expr]
-    ) -> None:
-        if _sorted(problem | goal, IntegralValue):
-            raise ValueError(
-                "integral(...) cannot stand inside an integrand or a condition. It belongs in the "
-                "outer expression of a goal, as in integral(u * dx) ** 2."
-            )
-        if self.unknown not in goal:
-            raise ValueError("The goal does not depend on problem.u. Write it in that function.")
-        if self.unknown in problem or any(isinstance(t, ufl.Argument) for t in values):
-            raise ValueError("A Dirichlet value cannot hold problem.u, a test or a trial function.")
-        require_domain((d for t in all_ for d in t.ufl_domains()), self.mesh)
-        for f in _sorted(all_ - {self.unknown}, ufl.Coefficient):
-            if not (isinstance(f, fem.Function) and is_lagrange(f.ufl_element())):
-                raise ValueError(
-                    f"The function {f} cannot follow refinement: only Lagrange and DG functions "
-                    "can. Interpolate it into a DG space."
-                )
-            if anywhere(self.mesh, ~np.isfinite(f.x.array)):
-                raise ValueError(f"The function {f} holds values that are NaN or infinite.")
-        for c in _sorted(all_, ufl.Constant):
-            if not (isinstance(c, IntegralValue) or hasattr(c, "_cpp_object")):
-                raise TypeError("A ufl.Constant has no value. Use fem.Constant.")
-            if isinstance(c, fem.Constant) and not np.isfinite(c.value).all():
-                raise ValueError(f"A constant has the value {c.value}, which is not finite.")
-        if not anywhere(self.mesh, owned_cells(self.mesh) > 0):
-            raise ValueError("The mesh has no cells.")
 
     def _scalar(self, expr: Expr) -> Node:
         try:
@@ -212,32 +185,32 @@ class Model:
         except UnsupportedError:
             return None
         if any([slot.argument for slot in slots] != list(range(rank)) for slots in terms):
-            raise ValueError(
-                "a must be bilinear and L linear, term by term. ufl.lhs and ufl.rhs split a "
-                "residual into the two."
-            )
+            raise ValueError(NOT_LINEAR)
         if kind == "cell" and any(node.op == "normal" for node in graph.walk(terms.values())):
             raise ValueError("A facet normal stands in an integral over cells. Use ds.")
         return terms
 
     def _merged(self, form: list[Any], rank: int) -> list[Integral]:
-        groups: dict[tuple[Any, ...], list[tuple[Any, Terms | None]]] = {}
+        groups: dict[tuple[Any, ...], list[tuple[Any, Expr, Terms | None]]] = {}
         for part in form:
-            kind, metadata = part.integral_type(), part.metadata()
+            kind, metadata, whole = part.integral_type(), part.metadata(), part.integrand()
             region = self.regions.of_integral(part)
-            terms = self._terms(kind, metadata, part.integrand(), rank)
-            groups.setdefault((kind, region, repr(metadata), terms is None), []).append(
-                (part, terms)
-            )
+            pieces = [(whole, self._terms(kind, metadata, whole, rank))]
+            if pieces[0][1] is None:
+                # Only terms with a graph are fast, cut at interfaces and checked for their sign.
+                pieces = [(e, self._terms(kind, metadata, e, rank)) for e in summands(whole)]
+            for integrand, terms in pieces:
+                key = kind, region, repr(metadata), terms is None
+                groups.setdefault(key, []).append((metadata, integrand, terms))
         return [
             Integral(
                 kind,
                 region,
-                dict(members[0][0].metadata()),
-                [part.integrand() for part, _ in members],
+                dict(members[0][0]),
+                [integrand for _, integrand, _ in members],
                 None
                 if compiled
-                else graph.collect(p for _, t in members for p in (t or {}).items()),
+                else graph.collect(p for _, _, t in members for p in (t or {}).items()),
             )
             for (kind, region, _, compiled), members in groups.items()
         ]
@@ -259,41 +232,13 @@ def weights(integrals: Iterable[Integral]) -> Iterator[Node]:
     return (node for part in integrals for node in (part.terms or {}).values())
 
 
-def _outer(goal: Any) -> Expr:
-    """The goal as a scalar expression in ``integral`` terms."""
-    if isinstance(goal, ufl.Form) and not goal.empty():
-        return integral(goal)
-    if is_empty(goal):
-        raise ValueError("The goal is zero, so it does not depend on problem.u.")
-    if not isinstance(goal, Expr):
-        raise TypeError(
-            "The goal must be a UFL functional, such as problem.u * ufl.dx, or an expression in "
-            f"integral(...) terms; not {type(goal).__name__}."
-        )
-    if goal.ufl_shape or goal.ufl_free_indices:
-        raise ValueError(f"The goal must be scalar, but has shape {goal.ufl_shape}.")
-    goal = balanced(goal)
-    if any(t.ufl_domains() and not isinstance(t, ufl.Constant) for t in _terminals([goal])):
-        raise ValueError(
-            "The goal varies in space, so it is not a number. Multiply it by a measure such as "
-            "ufl.dx, or use integral or point_value."
-        )
-    return goal
-
-
 def _integrals(form: Any) -> list[Any]:
     parts = () if is_empty(form) else form.integrals()
-    return [part.reconstruct(integrand=balanced(part.integrand())) for part in parts]
-
-
-def _terminals(expressions: Iterable[Expr]) -> set[Expr]:
-    skipped = ufl.classes.MultiIndex, ufl.classes.Label, ufl.classes.ConstantValue
-    found = (t for e in expressions for t in traverse_unique_terminals(e))
-    return {t for t in found if not isinstance(t, skipped)}
-
-
-def _sorted(terminals: set[Expr], kind: type) -> list[Any]:
-    return sorted((t for t in terminals if isinstance(t, kind)), key=lambda t: t.count())
+    return [
+        part.reconstruct(integrand=balanced(part.integrand()))
+        for part in parts
+        if not is_empty(part.integrand())
+    ]
 
 
 def _degree(integrals: list[Integral], flag: int) -> float:

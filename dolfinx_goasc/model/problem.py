@@ -91,10 +91,11 @@ def is_lagrange(element: Any) -> bool:
 
 
 def is_empty(form: Any) -> bool:
-    """Whether a form has simplified to nothing."""
+    """Whether a form or an integrand has simplified to nothing."""
     if isinstance(form, ufl.Form):
-        return bool(form.empty())
-    return isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0)
+        return all(is_empty(part.integrand()) for part in form.integrals())
+    zero = ufl.ZeroBaseForm, ufl.classes.Zero
+    return isinstance(form, zero) or (isinstance(form, int | float) and form == 0)
 
 
 def require_domain(domains: Iterable[ufl.Mesh], mesh: Mesh) -> None:

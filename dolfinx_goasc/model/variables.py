@@ -24,7 +24,7 @@ class Declaration:
     count: int
 
 
-class _Value(cpp.fem.Constant_float64):  # type: ignore[misc]
+class _Value(cpp.fem.Constant_float64):
     """A ``fem.dirichletbc`` keeps only this object, so it must say whose value it is."""
 
     declaration: Declaration

@@ -13,8 +13,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import compute_form_data, estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch
 
+from ..model.checks import NOT_LINEAR
 from ..model.entities import cell_entities, shared_mask
 from ..model.lowering import tree_sum
 from ..model.model import Integral, Model
@@ -56,8 +58,28 @@ class Compiler:
                 cellwise = ufl.TestFunction(ufl.FunctionSpace(domain, _constants(self.model.mesh)))
                 integrand *= ufl.avg(cellwise) if integral.kind == "interior_facet" else cellwise
             measure = ufl.Measure(integral.kind, domain, subdomain_id=1, metadata=metadata)
+            _check(integrand * measure, integral)
             self._forms[key] = fem.compile_form(self.comm, integrand * measure), u
         return self._forms[key]
+
+
+def _check(form: ufl.Form, integral: Integral) -> None:
+    """Analyse a form on every rank. FFCx does so on one, whose failure can strand the others."""
+    try:
+        compute_form_data(
+            form,
+            do_apply_function_pullbacks=True,
+            do_apply_geometry_lowering=True,
+            preserve_geometry_types=(ufl.classes.Jacobian,),
+        )
+    except ArityMismatch:
+        raise ValueError(NOT_LINEAR) from None
+    except (ValueError, RuntimeError) as error:
+        advice = ' In dS, choose a side with ("+"), ufl.avg or ufl.jump.'
+        raise ValueError(
+            f"An integral over {integral.kind.replace('_', ' ')}s cannot be compiled: {error}"
+            + advice * (integral.kind == "interior_facet")
+        ) from None
 
 
 class Compiled:

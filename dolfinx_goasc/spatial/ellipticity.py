@@ -11,6 +11,7 @@ from ..errors import SolveError
 from ..model.entities import anywhere
 from ..model.graph import Node, Y
 from ..model.model import Model
+from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
 from .discretisation import LAW_ADVICE
 from .level import Level
@@ -18,6 +19,8 @@ from .quadrature import simplex_rule
 from .sites import Sites, State
 
 REACH = 6.0  # the range of a variable ends at this normal score, a tail of 1e-9
+INSET = 1e-4  # sites lie this near the vertices, at which a coefficient may rightly vanish
+CORNERS = 16  # random ones, for variables that act only through products
 
 
 class Ellipticity:
@@ -25,7 +28,8 @@ class Ellipticity:
 
     def __init__(self, model: Model, level: Level, centre: Array) -> None:
         self._model, self._centre = model, centre
-        positions = simplex_rule(level.dim, 4).positions
+        vertices = (1 - INSET) * np.eye(level.dim + 1) + INSET / (level.dim + 1)
+        positions = np.vstack([simplex_rule(level.dim, 4).positions, vertices])
         self._shape = level.owned, len(positions)
         self._parts = []
         for integral in model.operator:
@@ -53,30 +57,42 @@ class Ellipticity:
             self._checked(y)
 
     def check_range(self) -> None:
-        """Check both ends of each variable's range, and the worst corner of the bounded ones."""
+        """Check both ends of each variable's range, and where all of them act together."""
         self.check(self._centre)
         if self._safe or not self._random:
             return
-        laws, centre = self._model.parameters.laws, self._centre
-        ends = {law: law.quantiles(np.array([-REACH, REACH])) for law in set(laws)}
-        middle, bounded = self._checked(centre), [law.bounded for law in laws]
+        laws, centre, comm = self._model.parameters.laws, self._centre, self._model.mesh.comm
+        by_law = {law: _ends(law) for law in set(laws)}
+        ends = np.array([by_law[law] for law in laws])
+        middle, bounded = self._checked(centre), np.array([law.bounded for law in laws])
+        columns = np.arange(len(laws))
 
         def changes(m: int) -> Array:
-            points = [np.where(np.arange(len(laws)) == m, end, centre) for end in ends[laws[m]]]
-            return np.array([self._checked(y) - middle for y in points]) * bounded[m]
+            points = [np.where(columns == m, end, centre) for end in ends[m]]
+            return np.array([self._checked(y) / middle - 1 for y in points])
 
-        # To first order, each site is worst where every variable is at its worse end.
-        worst = 1 + sum(changes(m).min(axis=0) for m in range(len(laws))) / middle
-        comm = self._model.mesh.comm
-        least, rank = comm.allreduce((np.min(worst, initial=np.inf), comm.rank), MPI.MINLOC)
-        if least < 0.5:
-            site, corner = np.argmin(worst) if comm.rank == rank else None, centre.copy()
-            for m in np.flatnonzero(bounded):
-                change = changes(m)
-                corner[m] = comm.bcast(
-                    site is not None and ends[laws[m]][change[:, site].argmin()], rank
-                )
-            self._checked(corner)
+        # To first order, a site is worst with each bounded variable at its worse end, and the
+        # others on the sphere of radius REACH, in the direction of steepest fall.
+        falls, squares = np.zeros((2, len(middle)))
+        for m in range(len(laws)):
+            fall = -changes(m).min(axis=0, initial=0)
+            falls, squares = falls + fall * bounded[m], squares + fall**2 * ~bounded[m]
+        falls += np.sqrt(squares)
+        largest, rank = comm.allreduce((np.max(falls, initial=0), comm.rank), MPI.MAXLOC)
+        if largest > 0.5:
+            site = [np.argmax(falls)] * (comm.rank == rank)
+            there = comm.bcast(
+                np.array([changes(m)[:, site].ravel() for m in range(len(laws))]), rank
+            )
+            point, fall = ends[columns, there.argmin(axis=1)], -there.min(axis=1, initial=0)
+            scores = REACH * fall / (np.linalg.norm(fall[~bounded]) or 1)
+            scores *= 2 * there.argmin(axis=1) - 1
+            for k in np.flatnonzero(~bounded):
+                point[k] = laws[k].quantiles(scores[[k]])[0]
+            self._checked(point)
+        if bounded.sum() > 1:
+            for sides in np.random.default_rng(0).integers(2, size=(CORNERS, len(laws))):
+                self._checked(np.where(bounded, ends[columns, sides], centre))
 
     def _checked(self, y: Array) -> Array:
         """The eigenvalues that should be positive, as a flat array."""
@@ -84,8 +100,10 @@ class Ellipticity:
         if anywhere(self._model.mesh, ~((values > 0) & (values < np.inf))):
             finite = not anywhere(self._model.mesh, ~np.isfinite(values))
             fault = "changes sign or vanishes" if finite else "overflows or is not a number"
-            where = f" at {self._model.parameters.describe(y)}" if len(y) else ""
-            raise SolveError(f"The operator's leading coefficient {fault}{where}. {LAW_ADVICE}")
+            cause = ". It must have one sign throughout the domain."
+            if self._random:
+                cause = f" at {self._model.parameters.describe(y)}. {LAW_ADVICE}"
+            raise SolveError(f"The operator's leading coefficient {fault}{cause}")
         return values
 
     def _eigenvalues(self, y: Array) -> Array:
@@ -101,6 +119,12 @@ class Ellipticity:
             return np.einsum("...ii->...i", tensor)
         values = np.linalg.eigvalsh(tensor + tensor.swapaxes(-1, -2))
         return np.where(np.abs(values) > 1e-14 * np.abs(values).max(-1, keepdims=True), values, 0)
+
+
+def _ends(law: Law) -> Array:
+    if law.bounded:
+        return np.array([law.low, law.high])
+    return law.quantiles(np.array([-REACH, REACH]))
 
 
 def _is_positive(node: Node) -> bool:

@@ -22,12 +22,18 @@ BALL_CELLS = 3.0  # a cell this many radii wide has quadrature points well insid
 SMALLEST = 1e-12  # an edge, relative to its coordinates, that is not split any further
 
 
-def first_level(model: Model, layout: Layout) -> Level:
-    """The user's mesh, refined only as far as its ``point_value`` balls need."""
+def users_level(model: Model, layout: Layout) -> Level:
+    """The user's mesh, with ghost cells if its forms need them."""
     cells = model.mesh.topology.index_map(model.mesh.topology.dim)
     level = Level(model, model.mesh, np.append(np.arange(*cells.local_range), cells.ghosts))
     if _needs_ghosts(model) and not anywhere(model.mesh, cells.num_ghosts > 0):
-        level = _repartitioned(level, layout)
+        return _repartitioned(level, layout)
+    return level
+
+
+def first_level(model: Model, layout: Layout) -> Level:
+    """The user's mesh, refined only as far as its ``point_value`` balls need."""
+    level = users_level(model, layout)
     for *centre, radius in model.balls:
         while True:
             distance = np.linalg.norm(level.corners.mean(axis=1) - centre, axis=1)

@@ -1,0 +1,100 @@
+"""Numbers that tell one problem from another, and are the same on any number of ranks.
+
+A hash of the bytes would not do, since sums over ranks differ in their last digits. Each number
+therefore comes with a size, against which a difference is judged.
+"""
+
+import math
+import zlib
+from functools import cache
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..model.checks import terminals
+from ..model.graph import Node
+from ..model.model import Integral, Model
+from ..model.variables import declaration
+from ..parallel import total
+from ..sparse_grid.polynomials import Array
+from ..spatial.discretisation import Discretisation
+from ..spatial.quadrature import Accuracy
+from ..spatial.refinement import users_level
+from ..spatial.space import Space
+
+ROUNDING = 1e-12  # of a number's size: the largest difference that is not a change
+SCORES = np.array([-5.0, -2.0, -0.5, 0.5, 2.0, 5.0])  # where the laws are compared
+
+
+def fingerprint(first: Discretisation, centre: Array) -> Array:
+    """The (n, 2) numbers and sizes of the mesh, forms, conditions, goal and laws. Collective."""
+    model, laws = first.model, first.model.parameters.laws
+    if model.balls:  # how the mesh was refined around them depends on the partition
+        space = Space(users_level(model, first.context.layout), model.space.ufl_element())
+        first = Discretisation(first.context, space, Accuracy())
+    offsets = {law: law.quantiles(SCORES) - law.median for law in set(laws)}
+    spread = np.array([offsets[law] for law in laws]).reshape(-1, len(SCORES))
+    y = centre + spread[:, -2] * (0.5 + 0.4 * np.sin(np.arange(len(laws))))
+    counts = first.space.level.cell_count, first.space.size_global
+    exact = np.array([*counts, *(law.median for law in laws), *spread.ravel()])
+    # Quantile functions differ by more than rounding between releases of SciPy.
+    rows = [_applied(first, y), _formulas(model), np.column_stack([exact, 100 * abs(exact)])]
+    return np.nan_to_num(np.vstack(rows), posinf=0, neginf=0)
+
+
+def match(a: Array, b: Array) -> bool:
+    """Whether two fingerprints differ by rounding alone."""
+    return a.shape == b.shape and bool(np.all(np.abs(a - b)[:, 0] <= ROUNDING * a[:, 1]))
+
+
+def _applied(first: Discretisation, y: Array) -> Array:
+    """The forms applied to two fixed functions. This sees the mesh, the tags and the data."""
+    space = first.space
+    own, nodes = slice(space.owned), space.coordinates[: space.owned // space.bs]
+    length = np.sqrt(total(space.comm, np.sum(nodes**2)) / space.index_map.size_global)
+    phase = space.coordinates @ [1.7, 2.3, 3.1][: nodes.shape[1]] / length
+    phase = phase[:, None] + np.arange(space.bs)
+    v, w = 2 + np.sin(3 * phase).ravel(), 2 + np.cos(2 * phase).ravel()
+    with np.errstate(all="ignore"):
+        matrix, constraints = first.matrix(y), first.constraints
+        terms = [v * first.load(y), (v * constraints(y))[own], (v * constraints.fixed)[own]]
+        terms += [*first.by_cell(y, w), *nodes.T**2]
+        pairs = [[v @ (matrix @ w), np.abs(matrix.data).sum()]]
+        return total(space.comm, np.array(pairs + [[t.sum(), np.abs(t).sum()] for t in terms]))
+
+
+def _formulas(model: Model) -> Array:
+    """One number per formula. This sees a term however small, and a threshold however far."""
+
+    @cache
+    def of_node(node: Node) -> float:
+        if node.op == "number":
+            return _of_number(node.value)
+        inner = [of_node(arg) for arg in node.args]
+        if node.op == "multiply":  # so that a factor of one counts the same as none
+            return sum(inner)
+        if node.op == "add":
+            return sum(math.sin(h + 1) for h in inner)
+        label = _label(f"{node.op} {node.value}")
+        return math.sin(label + sum(h * (1 + k / 3) for k, h in enumerate(inner)))
+
+    def of_integral(part: Integral) -> float:
+        if part.terms is not None:
+            return sum(math.sin(of_node(n) + _label(str(s))) for s, n in part.terms.items())
+        symbols = terminals(part.integrands)
+        numbers = [t.value() for t in symbols if isinstance(t, ufl.classes.ScalarValue)]
+        fixed = [t for t in symbols if isinstance(t, fem.Constant) and not declaration(t)]
+        return sum(map(_of_number, numbers + [n for c in fixed for n in c.value.flat]))
+
+    values = [of_integral(part) for part in model.integrals] + [of_node(model.goal.outer)]
+    values += [of_node(g) for condition in model.conditions for g in condition.values.values()]
+    return np.column_stack([values, 100 + np.abs(values)])
+
+
+def _of_number(value: float) -> float:
+    return math.log(abs(value)) + 0.7 * (value < 0) if 0 < abs(value) < math.inf else 0.3
+
+
+def _label(text: str) -> float:
+    return zlib.crc32(text.encode()) / 2**30

@@ -1,0 +1,65 @@
+"""Small problems and independent measurements that several test files share."""
+
+import re
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from cases import SQUARE_TORSION, diffusion, symbols
+from dolfinx import fem, mesh
+from scipy import stats
+
+import dolfinx_goasc as goasc
+
+WORLD = MPI.COMM_WORLD
+TORSION_MEAN = SQUARE_TORSION * np.log(2)
+
+
+def solve(problem, goal, **options):
+    return goasc.solve(problem, goal, **{"progress": False} | options)
+
+
+def torsion(comm=WORLD, degree=2, law=None, name="k", cells=4):
+    """-k Δu = 1 on the unit square. With the default law, E[∫u] is TORSION_MEAN."""
+    msh = mesh.create_unit_square(comm, cells, cells)
+    u, v, _ = symbols(msh, degree)
+    k = goasc.RandomVariable(msh, law or stats.uniform(1, 1), name=name)
+    problem = diffusion(k, u, v, v * ufl.dx)
+    return problem, problem.u * ufl.dx
+
+
+def assert_covers(result, exact):
+    assert result.converged, result.reason
+    assert abs(result.value - exact) <= result.error + 1e-12 * abs(exact)
+
+
+def nodal_values(f):
+    """The (nodes, 3) positions and (nodes, components) values of a function on this rank."""
+    space = f.function_space
+    return space.tabulate_dof_coordinates(), f.x.array.reshape(-1, space.dofmap.bs)
+
+
+def signature(f):
+    """Weighted sums of a function's nodal values, which do not depend on their numbering."""
+    space, (x, values) = f.function_space, nodal_values(f)
+    owned = space.dofmap.index_map.size_local
+    weights = 2 + np.sin(x[:owned] @ np.array([[7.0, 1, 29], [3, 11, 17], [5, 2, 13]]))
+    return space.mesh.comm.allreduce(weights.T @ values[:owned])
+
+
+def assembled(form):
+    """A functional's value by DOLFINx's own assembly."""
+    compiled = fem.form(form)
+    return compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled))
+
+
+def cell_count(msh):
+    return msh.topology.index_map(msh.topology.dim).size_global
+
+
+def blocks(page, language):
+    """The code blocks of a page in docs/."""
+    text = (Path(__file__).parents[1] / "docs" / page).read_text()
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)

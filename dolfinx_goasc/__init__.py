@@ -11,6 +11,7 @@ __all__ = [
     "RandomVariable",
     "Result",
     "SolveError",
+    "certify",
     "fourier_field",
     "integral",
     "karhunen_loeve",
@@ -27,6 +28,7 @@ __all__ = [
 if (_missing := _missing_dolfinx()) is None:
     from .adaptive.bprs import BPRS
     from .adaptive.solve import solve
+    from .certification.bracket import certify
     from .errors import SolveError
     from .model.conditions import Dirichlet
     from .model.fourier import fourier_field

@@ -1,0 +1,123 @@
+"""The entry point."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..parallel import Layout
+from ..results.result import Origin, Result
+from ..sparse_grid.polynomials import Array
+from ..spatial.discretisation import Discretisation
+from ..spatial.quadrature import Accuracy
+from ..spatial.refinement import users_level
+from .assumptions import points_for_branches, require_exact_boundary, require_positive
+from .diffusion import Diffusion, recognise, refusal
+from .enclosures import Floor
+from .expectation import expectation
+from .fluxes import friedrichs
+from .residuals import Residuals, Terms, half_width, widening
+from .sampling import REPLICATES, Sampler
+from .settling import settle
+
+PILOT = 4 * REPLICATES  # random points on which the rules in space are compared
+
+
+@dataclass(frozen=True, repr=False)
+class Bracket:
+    """Two numbers between which the expected goal lies. Every rank holds the same.
+
+    Attributes:
+        lower, upper: The bounds.
+        parts: The shares of the half-width. ``"residuals"`` is the error of the mesh and the grid,
+            and ``"data"`` is for what the fluxes cannot balance, with round-off. Both are proven.
+            ``"quadrature"`` is the estimated error of evaluating the bound.
+    """
+
+    lower: float
+    upper: float
+    parts: Mapping[str, float]
+
+    def __repr__(self) -> str:
+        half = (self.upper - self.lower) / 2
+        if not half > 0:
+            return f"{self.lower!r} <= E[Q] <= {self.upper!r}"
+        # Two digits of the half-width are shown, and the ends are rounded outward.
+        last = math.floor(math.log10(half)) - 1
+        ends = math.floor(self.lower / 10.0**last), math.ceil(self.upper / 10.0**last)
+        lower, upper = (f"{end * 10.0**last:#.{len(str(abs(end)))}g}" for end in ends)
+        share = self.parts["quadrature"] / half
+        return (
+            f"{lower} <= E[Q] <= {upper} "
+            f"(half-width {half:.2g}, of which {share:.0%} is estimated quadrature error)"
+        )
+
+
+def certify(result: Result) -> Bracket:
+    """Bounds on the expected goal, with no saturation assumption. Collective over the run's ranks.
+
+    It covers scalar diffusion on triangles or tetrahedra, with Dirichlet and Neumann sides and a
+    linear goal. The mesh and parameter errors are bounded together, by fluxes in equilibrium. The
+    one step that is not rigorous is the quadrature of explicit functions: it is refined until it
+    settles, and its estimated error is added to the width.
+
+    Args:
+        result: From ``solve``, by either method, converged or not.
+
+    Raises:
+        ValueError: If the theory does not cover the result. The message names the term.
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"certify takes the result of solve, not {type(result).__name__}.")
+    if (origin := result._origin) is None:
+        raise refusal(
+            "it was loaded from a file, which does not hold the forms. Resume from the file with "
+            "solve(problem, goal, checkpoint=path), and certify what that returns."
+        )
+    problem = recognise(origin.context.model)
+    layout = Layout(origin.context.model.mesh.comm, result._comm)
+    try:
+        with threadpool_limits(1):
+            return _bracket(result, origin, problem, layout)
+    finally:
+        layout.close()
+
+
+def _bracket(result: Result, origin: Origin, problem: Diffusion, layout: Layout) -> Bracket:
+    sampler = Sampler(origin.grid, problem.switches(False) | problem.switches(True))
+    require_positive(problem, origin.space.level)
+    count = points_for_branches(problem, origin.space.level, sampler)
+    pilot = sampler(0, PILOT if origin.grid.axes else REPLICATES)
+    residuals = prepare(result, problem, layout, pilot.y)
+    require_exact_boundary(residuals, pilot.y)
+
+    cover, in_space = settle(residuals, pilot)
+    terms, in_parameters = expectation(partial(residuals, cover), origin.grid, sampler, count)
+    named, proven = Terms(*terms), half_width(terms)
+    product = math.sqrt(named.primal) * math.sqrt(named.dual) / 2
+    quadrature = widening(terms, in_space + in_parameters)
+    parts = {"residuals": product, "data": proven - product, "quadrature": quadrature}
+    half, centre = proven + quadrature, float(named.centre)
+    return layout.world.bcast(Bracket(centre - half, centre + half, parts))
+
+
+def prepare(result: Result, problem: Diffusion, layout: Layout, y: Array) -> Residuals:
+    """The run's samples with their duals, and the constants of the bound, tuned at ``y``."""
+    assert result._origin is not None
+    space, grid, primals = result._origin.space, result._origin.grid, result.solution._fields
+    context = replace(result._origin.context, layout=layout)
+    discretisation = Discretisation(context, space, Accuracy())
+    try:
+        duals = layout.map(
+            lambda i: discretisation.system(grid.points[i]).dual(primals[i]), range(len(grid))
+        )
+    finally:
+        discretisation.close()
+    fields = np.stack([np.stack(samples, axis=1) for samples in (primals, duals)])
+    if not np.isfinite(constant := friedrichs(users_level(context.model, layout))):
+        raise refusal("a part of the domain has no Dirichlet facet.")
+    floor = Floor(space.level, problem.coefficient, y)
+    return Residuals(problem, layout, space, grid, fields, floor, constant)

@@ -1,0 +1,172 @@
+"""Fluxes in equilibrium, from a hybridised mixed problem that is factored once."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import la
+from petsc4py import PETSc
+
+from ..model.entities import cell_entities
+from ..parallel import total
+from ..sparse_grid.polynomials import Array
+from ..spatial.level import Level
+from .elements import Cells, exponents, legendre, mapped
+
+DIRECT = {2: 3_000_000, 3: 150_000}  # facet dofs beyond which a factor takes too much memory
+ACCURACY = 1e-11  # of the iteration that then takes over; what it leaves is in the remainder
+
+
+class Equilibrator:
+    """Finds the flux nearest to a target, among those with a given divergence and Neumann trace.
+
+    The flux is broken, and multipliers on the facets join it again. Eliminating all else cell by
+    cell leaves a positive definite system for these. Everything is collective over the mesh's
+    ranks, and ``close`` frees the PETSc objects.
+
+    Args:
+        cells: The mesh and the element.
+        metric: The (cells, polynomials, polynomials) inner products that measure nearness.
+    """
+
+    def __init__(self, cells: Cells, metric: Array) -> None:
+        self._cells, element, level = cells, cells.element, cells.level
+        self._moments = element.tests.shape[1]
+        self._index_map = level.mesh.topology.index_map(level.dim - 1)
+        self._dofs = _facet_dofs(level, cells.degree - 1)
+        self._fixed = np.repeat(dirichlet_facets(level), self._moments, axis=1)
+        self._outer = np.repeat(level.facets(None)[: level.owned], self._moments, axis=1)
+        self._buffer = la.vector(self._index_map, self._moments)
+
+        products, axes = cells.piola.mT @ cells.piola, range(level.dim)
+        mass = sum(
+            products[:, a, b, None, None] * (element.values[a].T @ metric @ element.values[b])
+            for a in axes
+            for b in axes
+        )
+        # Rows of moments: the mean of a polynomial times the divergence, times the cell's volume.
+        moments = element.divergence[: element.constraints] / np.prod(np.arange(1, level.dim + 1))
+        n, scale = moments.shape[1], np.einsum("cii->c", mass)[:, None, None]
+        saddle = np.zeros((level.owned, n + len(moments), n + len(moments)))
+        saddle[:, :n, :n], saddle[:, n:, :n], saddle[:, :n, n:] = mass / scale, moments, moments.T
+        inverse = np.linalg.inv(saddle)
+        self._from_target, self._from_source = inverse[:, :n, :n] / scale, inverse[:, :n, n:]
+        self._factor()
+
+    def __call__(self, target: Array, source: Array, outflow: Array) -> Array:
+        """The (cells, dofs, batch) fluxes, with exactly continuous normal components.
+
+        Args:
+            target: The (cells, dim, polynomials, batch) moments of the target, in the metric.
+            source: The (cells, polynomials, batch) moments of the divergence.
+            outflow: The (cells, facets, polynomials, batch) moments of the normal trace. Those on
+                Dirichlet sides are ignored, and those on inner facets must be zero.
+        """
+        element, n = self._cells.element, self._dofs.shape[1]
+        load = (element.values.mT @ mapped(self._cells.piola.mT, target)).sum(axis=1)
+        flux = self._from_target @ load + self._from_source @ source[:, : element.constraints]
+        given = (element.tests @ outflow).reshape(flux[:, :n].shape)
+        for _ in range(2):  # the second pass removes the first one's rounding error
+            multipliers = self._solve(self._jumps(flux[:, :n] - given))[self._dofs]
+            flux -= self._from_target[:, :, :n] @ multipliers
+        # Closing the last gaps moves any error of the solver into the divergence, which is measured.
+        shares = np.where(self._fixed, 0, 0.5)[:, :, None]
+        joined = flux[:, :n] - shares * self._jumps(flux[:, :n])[self._dofs]
+        flux[:, :n] = np.where((self._outer & ~self._fixed)[:, :, None], given, joined)
+        return flux
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
+        for item in (self._ksp, self._matrix, self._x, self._b):
+            item.destroy()
+
+    def _jumps(self, outward: Array) -> Array:
+        """The (local facet dofs, batch) sums over both sides of each facet that is not fixed."""
+        buffer, free = self._buffer, ~self._fixed
+        sums = np.empty((len(buffer.array), outward.shape[2]))
+        for column, values in zip(sums.T, outward[free].T, strict=True):
+            buffer.array[:] = np.bincount(self._dofs[free], values, len(column))
+            buffer.scatter_reverse(la.InsertMode.add)
+            buffer.scatter_forward()
+            column[:] = buffer.array
+        return sums
+
+    def _solve(self, loads: Array) -> Array:
+        owned = self._b.getLocalSize()
+        for column in loads.T:
+            self._b.array[:] = column[:owned]
+            self._ksp.solve(self._b, self._x)
+            self._buffer.array[:owned] = self._x.array_r * self._scale
+            self._buffer.scatter_forward()
+            column[:] = self._buffer.array
+        return loads
+
+    def _factor(self) -> None:
+        level, index_map, n = self._cells.level, self._index_map, self._dofs.shape[1]
+        facets = np.append(np.arange(*index_map.local_range), index_map.ghosts)
+        numbers = (self._moments * facets[:, None] + np.arange(self._moments)).ravel()[self._dofs]
+        size = self._moments * index_map.size_global
+        entries = self._from_target[:, :n, :n]
+        # PETSc's pivot thresholds are absolute. A fixed dof keeps only its diagonal entry.
+        self._scale = size / total(level.comm, np.einsum("cii->", entries))
+        kept = ~(self._fixed[:, :, None] | self._fixed[:, None]) | np.eye(n, dtype=bool)
+        pairs = np.broadcast_arrays(numbers[:, :, None], numbers[:, None])
+        self._matrix = matrix = PETSc.Mat().create(level.comm)
+        matrix.setSizes([(self._moments * index_map.size_local, size)] * 2)
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(*(side[kept].astype(PETSc.IntType) for side in pairs))
+        matrix.setValuesCOO((entries + entries.mT)[kept] * (self._scale / 2))
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._x, self._b = matrix.createVecs()
+        self._ksp = ksp = PETSc.KSP().create(level.comm)
+        ksp.setOperators(matrix)
+        if size <= DIRECT[level.dim] and PETSc.Sys.hasExternalPackage("mumps"):
+            ksp.setType("preonly")
+            ksp.pc.setType("cholesky")
+            ksp.pc.setFactorSolverType("mumps")
+        else:
+            ksp.setType("cg")
+            ksp.pc.setType("gamg")
+            ksp.setTolerances(rtol=np.sqrt(ACCURACY), atol=0)  # there are two passes
+
+
+def dirichlet_facets(level: Level) -> np.ndarray:
+    """The (owned cells, facets) mask of the facets on which the solution is given."""
+    masks = [level.facets(condition.region) for condition in level.model.conditions]
+    return np.logical_or.reduce(masks)[: level.owned]
+
+
+def friedrichs(level: Level) -> float:
+    """A number C with ‖v‖ ≤ C ‖grad v‖ for all v that vanish on the Dirichlet facets. Collective.
+
+    Let w be a flux with div w ≥ d > 0 and no flow through the Neumann sides. Then
+    d ‖v‖² ≤ ∫ v² div w = -2 ∫ v w · grad v, so C = 2 max |w| / d. A coarse mesh gives the best
+    constant, since it does not resolve the peaks of w at corners.
+    """
+    cells, n = Cells(level, 1), level.dim + 1
+    metric = cells.volumes[:, None, None] * np.eye(n)
+    equilibrator = Equilibrator(cells, metric)
+    try:
+        zero = np.zeros((level.owned, n, n, 1))
+        w = cells.flux(equilibrator(zero[:, 1:], metric[:, :, :1], zero))
+    finally:
+        equilibrator.close()
+    at_vertices = legendre(1, np.eye(n)) @ w
+    largest = np.linalg.norm(at_vertices[:, 1:], axis=1).max(initial=0)
+    least = total(level.comm, at_vertices[:, 0].min(initial=np.inf), MPI.MIN)
+    return float(2 * total(level.comm, largest, MPI.MAX) / least) if least > 0 else np.inf
+
+
+def _facet_dofs(level: Level, degree: int) -> np.ndarray:
+    """The (owned cells, facets × moments) local numbers, on which both sides of a facet agree."""
+    mesh, dim = level.mesh, level.dim
+    vertices = cell_entities(mesh, 0)[: level.owned]
+    vertices = mesh.topology.index_map(0).local_to_global(vertices.ravel()).reshape(vertices.shape)
+    facets, powers = cell_entities(mesh, dim - 1)[: level.owned], exponents(dim, degree)
+    digits = (degree + 1) ** np.arange(dim)[::-1]
+    dofs = []
+    for facet in range(dim + 1):
+        # A moment is known by its exponents, listed by rising global vertex number.
+        order = np.argsort(np.delete(vertices, facet, axis=1), axis=1)
+        places = np.searchsorted(powers @ digits, powers[:, order] @ digits).T
+        dofs.append(len(powers) * facets[:, facet, None] + places)
+    return np.hstack(dofs)

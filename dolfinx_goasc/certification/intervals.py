@@ -1,0 +1,109 @@
+"""Interval arithmetic on the operations of a graph. Rounding is not directed."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ..model.graph import OPERATIONS
+
+Interval = tuple[Any, Any]
+"""Lower and upper ends, as arrays. A condition's ends say whether it must hold, and whether it may."""
+
+# The increasing functions, with their domains.
+INCREASING = {
+    **dict.fromkeys(["exp", "erf", "sinh", "tanh", "atan"], (-np.inf, np.inf)),
+    **dict.fromkeys(["ln", "sqrt"], (0.0, np.inf)),
+    "asin": (-1.0, 1.0),
+}
+
+
+def enclose(op: str, *args: Interval) -> Interval:
+    """An interval that holds the operation's value for all operands in theirs."""
+    with np.errstate(all="ignore"):
+        low, high = (np.asarray(end, dtype=float) for end in _enclose(op, *args))
+    return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+
+
+def _enclose(op: str, *args: Interval) -> Interval:
+    (low, high), function = args[0], OPERATIONS[op]
+    match op:
+        case "add" | "min" | "max" | "&&" | "||":
+            return function(*(a[0] for a in args)), function(*(a[1] for a in args))
+        case _ if op in INCREASING:
+            return function(np.clip(low, *INCREASING[op])), function(np.clip(high, *INCREASING[op]))
+        case "multiply":
+            return reduce(_product, args)
+        case "power":
+            return _power(*args)
+        case "abs":
+            return np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)
+        case "cosh":
+            return tuple(map(np.cosh, _enclose("abs", args[0])))
+        case "acos":
+            return np.arccos(np.clip(high, -1, 1)), np.arccos(np.clip(low, -1, 1))
+        case "sin":
+            return _cosine(low - np.pi / 2, high - np.pi / 2)
+        case "cos":
+            return _cosine(low, high)
+        case "tan":
+            pole = _meets(low, high, np.pi / 2, np.pi)
+            return np.where(pole, -np.inf, np.tan(low)), np.where(pole, np.inf, np.tan(high))
+        case "atan2":
+            corners = np.broadcast_arrays(*(np.arctan2(a, b) for a in args[0] for b in args[1]))
+            cut = (low <= 0) & (high >= 0) & (args[1][0] <= 0)
+            return np.where(cut, -np.pi, np.min(corners, 0)), np.where(
+                cut, np.pi, np.max(corners, 0)
+            )
+        case "where":
+            (a, b), (c, d) = args[1:]
+            return (
+                np.where(low, a, np.where(high, np.minimum(a, c), c)),
+                np.where(low, b, np.where(high, np.maximum(b, d), d)),
+            )
+        case "!":
+            return 1 - high, 1 - low
+        case "<" | "<=":
+            return function(high, args[1][0]), function(low, args[1][1])
+        case ">" | ">=":
+            return function(low, args[1][1]), function(high, args[1][0])
+        case "==":
+            return _enclose("&&", _enclose("<=", *args), _enclose(">=", *args))
+        case "!=":
+            return _enclose("||", _enclose("<", *args), _enclose(">", *args))
+    return -np.inf, np.inf
+
+
+def _product(first: Interval, second: Interval) -> Interval:
+    # Zero times an infinite end is zero, because no variable takes the value infinity.
+    corners = [np.where((a == 0) | (b == 0), 0.0, a * b) for a in first for b in second]
+    return reduce(np.minimum, corners), reduce(np.maximum, corners)
+
+
+def _power(base: Interval, exponent: Interval) -> Interval:
+    n = exponent[0]
+    if np.ndim(n) or n != exponent[1] or not float(n).is_integer():
+        low, high = _enclose("exp", _product(_enclose("ln", base), exponent))
+        # A negative base has real powers only at whole exponents, which a range may hold.
+        wild = (base[0] < 0) & (np.floor(exponent[1]) >= n)
+        return np.where(wild, -np.inf, low), np.where(wild, np.inf, high)
+    low, high = (np.power(end, abs(n)) for end in (base if n % 2 else _enclose("abs", base)))
+    if n >= 0:
+        return low, high
+    pole = (low < 0) & (high > 0)
+    return np.where(pole | (high == 0), -np.inf, 1 / high), np.where(
+        pole | (low == 0), np.inf, 1 / low
+    )
+
+
+def _cosine(low: Any, high: Any) -> Interval:
+    a, b = np.cos(low), np.cos(high)
+    return (
+        np.where(_meets(low, high, np.pi, 2 * np.pi), -1, np.minimum(a, b)),
+        np.where(_meets(low, high, 0, 2 * np.pi), 1, np.maximum(a, b)),
+    )
+
+
+def _meets(low: Any, high: Any, point: float, period: float) -> Any:
+    """Whether the interval holds the point, up to whole periods."""
+    return np.ceil((low - point) / period) <= np.floor((high - point) / period)

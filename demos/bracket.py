@@ -15,9 +15,9 @@ from scipy import stats
 import dolfinx_goasc as goasc
 
 REACH, WIDTH, HEIGHT, THICKNESS, SEAT = 80, 30, 50, 10, 20  # the weight rests on the last 20 mm
-flags = common.parse(__doc__, atol=2e-3)
+flags = common.parse(__doc__, atol=1e-2)
 
-# Cut the bracket out of a block of 10 mm cubes. The run refines the inner corner by itself.
+# Cut the bracket out of a block of 10 mm cubes. The run refines it where it must.
 size = np.array([REACH, WIDTH, HEIGHT])
 block = mesh.create_box(flags.mesh_comm, [(0, 0, 0), size], size // THICKNESS)
 back = mesh.locate_entities(block, 3, lambda p: p[0] < THICKNESS + 0.1)

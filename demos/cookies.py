@@ -32,7 +32,7 @@ def draw_oven(radius=0.13, sides=32):
     geo = gmsh.model.geo
 
     def polygon(corners):
-        points = [geo.addPoint(x, y, 0, meshSize=0.1) for x, y in corners]
+        points = [geo.addPoint(x, y, 0) for x, y in corners]
         lines = [geo.addLine(p, q) for p, q in itertools.pairwise([*points, points[0]])]
         return geo.addCurveLoop(lines), lines
 
@@ -51,6 +51,9 @@ def draw_oven(radius=0.13, sides=32):
     for group, surface in enumerate(surfaces, start=1):
         gmsh.model.addPhysicalGroup(2, [surface], group)
     gmsh.model.addPhysicalGroup(1, wall, WALL)
+    # Start coarse, whatever the length of the polygons' sides: the run refines where it must.
+    gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 0.055)
     gmsh.model.mesh.generate(2)
 
 

@@ -73,7 +73,10 @@ def mesh(result: Result, ax: Axes | None = None, *, cutaway: bool = False) -> Ax
     ax, (x, _) = _axes(ax, _is_solid(result)), _cells(result)
     if result.mesh.geometry.dim == 1:
         ends = np.sort(x[np.argsort(x[:, :, 0].sum(axis=1)), :, 0])
-        ax.semilogy(ends.ravel(), np.repeat(np.diff(ends), 2), color=BLUE)
+        lengths = np.repeat(np.diff(ends), 2)
+        # Without these limits, the axis would magnify a uniform mesh's round-off.
+        ax.set(yscale="log", ylim=(lengths.min() / 4, lengths.max() * 4))
+        ax.plot(ends.ravel(), lengths, ".-", color=BLUE, ms=4)
         ax.set(xlabel="$x$", ylabel="cell length")
     elif _is_solid(result):
         x = x[_surface(x, cutaway)] if x.shape[1] == 4 else x
@@ -113,8 +116,8 @@ def points(result: Result, ax: Axes | None = None, *, columns: Sequence[int] | N
     """The collocation points in one or two ``columns``; by default, the two with most nodes."""
     y = result.points
     if columns is None:
-        nodes = np.array([len(np.unique(column)) for column in y.T])
-        columns = sorted(np.argsort(-nodes, kind="stable")[:2])
+        nodes = [len(np.unique(column)) for column in y.T]
+        columns = sorted(np.lexsort((result.surrogate.sobol().total_order, nodes))[-2:])
     elif len(columns) not in (1, 2) or not all(m in range(y.shape[1]) for m in columns):
         raise ValueError(f"columns must be one or two indices below {y.shape[1]}, not {columns}.")
     ax = _axes(ax)
@@ -141,7 +144,7 @@ def distribution(
     # A polynomial's far tails would squeeze all else into one bar.
     low, high = np.quantile(values, [5e-4, 1 - 5e-4])
     if high - low <= 1e-12 * abs(high):
-        return _remark(ax, f"the goal does not vary: {result.value:.6g}")
+        return _remark(ax, f"the goal does not vary:\n{result.value:.6g}")
     counts, edges = np.histogram(values, int(np.clip(np.sqrt(samples) / 4, 5, 80)), (low, high))
     ax.stairs(counts / (samples * np.diff(edges)), edges, fill=True, color=BLUE, alpha=0.6)
     ax.axvline(result.value, color="black", lw=1.2, label=f"mean {result.value:.4g}")
@@ -271,7 +274,7 @@ def _field(
         # Edges in the faces' colours close the hairlines between pieces.
         image = _solid(ax, x, array=values.mean(axis=1), cmap=colours, linewidths=0.4)
         image.set(edgecolor="face", rasterized=True)
-        ax.figure.colorbar(image, ax=ax, label=label, shrink=0.7, pad=0.12)
+        ax.figure.colorbar(image, ax=ax, label=label, shrink=0.7, pad=0.16)
     else:
         triangles, flat = np.arange(values.size).reshape(-1, 3), x.reshape(-1, 3).T[:2]
         image = ax.tripcolor(*flat, triangles, values.ravel(), shading="gouraud", cmap=colours)
@@ -297,7 +300,9 @@ def _solid(ax: Any, x: Array, **style: Any) -> Any:
     ax.set(xlabel="$x$", ylabel="$y$", zlabel="$z$")
     ax.set_box_aspect(high - low, zoom=0.95)
     for name, length in zip("xyz", high - low, strict=True):
-        ax.locator_params(axis=name, nbins=max(round(4 * length / (high - low).max()), 2))
-    ax.tick_params(pad=0)
+        bins = max(round(4 * length / (high - low).max()), 2)
+        # The lowest y and z would collide with the last label of the axis before.
+        ax.locator_params(axis=name, nbins=bins, prune=None if name == "x" else "lower")
+    ax.tick_params(pad=1, labelsize="small")
     ax.grid(False)
     return faces

@@ -14,13 +14,16 @@ from ...sparse_grid.polynomials import Array
 from ...spatial.enrichment import Change, Enrichment
 from ..method import as_index
 from ..samples import Samples
-from .probes import Probes, evaluate
+from .probes import evaluate, latin_hypercube
 
 FALL = 2.5  # of the indicators, after which the goal's movement says what they are worth
 SAFETY = 2.5  # on the error that this movement predicts
-FLOOR = 0.5  # the least share of the indicators that is reported
+FLOOR = 1.0  # the least share of the indicators that is reported
 SETTLED = 1e-9  # indicators this small beside the goal's magnitude are solver noise
 EPSILON = 10.0  # and so are those within this factor of the rounding error
+PROBES, MAX_PROBES = 2, 32  # in a batch of enriched random points
+
+Rule = tuple[Sequence[Hashable], Array]  # points by their keys, with positive weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +33,7 @@ class MeshError:
     Attributes:
         error: The estimated error of the enriched mean.
         calibrated: Whether the history supports it.
-        size: The sum of the indicators.
+        overfitted: Whether new points have a far larger error than those that shaped the mesh.
         change: Orthonormal coefficients, on the pilot grid, of the change in the outputs.
         by_vertex: The indicators at the owned vertices.
         magnitude, noise: Means of those of ``Change``.
@@ -38,7 +41,7 @@ class MeshError:
 
     error: float
     calibrated: bool
-    size: float
+    overfitted: bool
     change: Array
     by_vertex: Array
     magnitude: float
@@ -46,15 +49,22 @@ class MeshError:
 
 
 class Calibration:
-    """The enriched goal and the indicators' sum, by point, on each mesh so far."""
+    """What earlier meshes have shown.
+
+    Attributes:
+        meshes: For each, the enriched goal and the indicators' sum, by point.
+        probes: The number of new random points that a mesh gets.
+    """
 
     def __init__(self) -> None:
-        self._meshes: list[dict[Hashable, tuple[float, float]]] = []
+        self.meshes: list[dict[Hashable, tuple[float, float]]] = []
+        self.probes = PROBES
 
-    def archive(self, changes: dict[Hashable, Change]) -> None:
+    def archive(self, changes: dict[Hashable, Change], overfitted: bool) -> None:
         """Remember a mesh that the run is leaving."""
-        if changes:
-            self._meshes.append({key: (c.goal, c.size) for key, c in changes.items()})
+        self.meshes.append({key: (c.goal, c.size) for key, c in changes.items()})
+        if overfitted:
+            self.probes = min(2 * self.probes, MAX_PROBES)
 
     def ratio(
         self, changes: dict[Hashable, Change], weights: dict[Hashable, float]
@@ -65,7 +75,7 @@ class Calibration:
         refinement lowered them too. All meshes back to that one are compared with today's.
         """
         ratio, falling = 0.0, True
-        for age, old in enumerate(reversed(self._meshes)):
+        for age, old in enumerate(reversed(self.meshes)):
             keys = [key for key in weights if key in old]
             w, (goals, sizes) = (
                 np.array([weights[k] for k in keys]),
@@ -82,62 +92,58 @@ class Calibration:
 
     def memory(self) -> list[Any]:
         """The history as JSON data."""
-        return [[[key, *pair] for key, pair in mesh.items()] for mesh in self._meshes]
+        return [self.probes, *([[k, *pair] for k, pair in mesh.items()] for mesh in self.meshes)]
 
     def recall(self, memory: list[Any]) -> None:
         """Take up a stored history."""
-        self._meshes = [{as_index(k): (goal, size) for k, goal, size in mesh} for mesh in memory]
+        self.probes, *meshes = memory
+        self.meshes = [{as_index(k): (goal, size) for k, goal, size in mesh} for mesh in meshes]
 
 
 class Pilots:
     """Enriched solves on one mesh. Collective over the run's ranks.
 
-    The change is small and smooth in the parameters, so it is found on a small pilot grid. Random
-    points watch for what that grid misses: the mesh may suit its points and no others.
+    The change is small and smooth in the parameters, so it is found on a small pilot grid. Two
+    batches of random points watch for what that grid misses. One is the same on every mesh. The
+    other is new, since a mesh may suit the points that it was adapted to and no others.
     """
 
-    def __init__(self, samples: Samples) -> None:
-        self._samples, self.enrichment = samples, Enrichment(samples.discretisation)
+    def __init__(self, samples: Samples, grid: SparseGrid, calibration: Calibration) -> None:
+        self._samples, self._calibration = samples, calibration
+        self.enrichment = Enrichment(samples.discretisation)
         self.changes: dict[Hashable, Change] = {}
+        draws = {(0, PROBES), (len(calibration.meshes), calibration.probes)} if grid.axes else ()
+        self.batches = [latin_hypercube(grid, *draw) for draw in sorted(draws)]
+        samples.solve({k: y for b in self.batches for k, y in zip(b.keys, b.y, strict=True)})
 
-    def measure(
-        self, pilot: SparseGrid, batches: Sequence[Probes], calibration: Calibration
-    ) -> MeshError:
+    def measure(self, pilot: SparseGrid) -> MeshError:
         """The mesh error, by the pilot grid or by a batch of probes, whichever finds more."""
-        self._solve([*pilot.keys, *(key for batch in batches for key in batch.keys)])
-        weights = np.abs(pilot.weights) / np.abs(pilot.weights).sum()
-        magnitude, noise = (
-            self._mean(name, pilot.keys, weights) for name in ("magnitude", "noise")
-        )
-        rules: list[tuple[Sequence[Hashable], Array]] = [(pilot.keys, weights)]
-        for batch in batches:
+        self._solve([*pilot.keys, *(key for batch in self.batches for key in batch.keys)])
+        rules: list[Rule] = [(pilot.keys, np.abs(pilot.weights) / np.abs(pilot.weights).sum())]
+        magnitude, noise = self._mean("magnitude", *rules[0]), self._mean("noise", *rules[0])
+        change, doubt, misfits = pilot.coefficients(self._differences(pilot.keys)), 0.0, []
+        for batch in self.batches:
             # A probe far out in a tail has a large goal, and a large error for that reason alone.
             own = self._mean("magnitude", batch.keys, batch.weights)
-            rules.append(
-                (batch.keys, batch.weights * (magnitude / own if own > magnitude > 0 else 1))
-            )
-
-        change = pilot.coefficients(self._differences(pilot.keys))
-        misfits = [self._differences(b.keys) - evaluate(pilot.basis, change, b) for b in batches]
-        doubt = 0.0
+            damping = magnitude / own if own > magnitude > 0 else 1
+            rules.append((batch.keys, damping * batch.weights))
+            misfits += list(damping * (self._differences(batch.keys) - evaluate(pilot.basis, change, batch)))
         if misfits:
-            weighted = np.vstack(
-                [w[:, None] * len(w) * m for (_, w), m in zip(rules[1:], misfits, strict=True)]
-            )
-            change[0] += weighted.mean(axis=0)
-            doubt = np.abs(weighted[:, 0]).mean() / np.sqrt(len(weighted))
+            change[0] += np.mean(misfits, axis=0)
+            doubt = np.abs(misfits)[:, 0].mean() / np.sqrt(len(misfits))
 
-        size = max(abs(change[0, 0]), *(self._mean("size", *rule) for rule in rules))
-        by_vertex = sum(self._mean("by_vertex", *rule) for rule in rules)
+        sizes = [self._mean("size", *rule) for rule in rules]
+        size, by_vertex = max(abs(change[0, 0]), *sizes), sum(self._mean("by_vertex", *r) for r in rules)
         if size <= max(EPSILON * noise, SETTLED * magnitude):
             ratio, calibrated = 1.0, True
-            if not total(self.enrichment.vertices.comm, by_vertex.any(), MPI.MAX):
+            if not total(self.enrichment.vertices.comm, np.any(by_vertex), MPI.MAX):
                 by_vertex = self._mean("energy", *rules[0])
         else:
             pooled = {key: w for keys, ws in rules for key, w in zip(keys, ws, strict=True)}
-            ratio, calibrated = calibration.ratio(self.changes, pooled)
-        error = size * max(FLOOR, SAFETY * ratio) + doubt + noise
-        return MeshError(float(error), calibrated, float(size), change, by_vertex, magnitude, noise)
+            ratio, calibrated = self._calibration.ratio(self.changes, pooled)
+        error = float(size * max(FLOOR, SAFETY * ratio) + doubt + noise)
+        overfitted = sizes[-1] > 3 * max(sizes[:-1], default=np.inf)
+        return MeshError(error, calibrated, overfitted, change, by_vertex, magnitude, noise)
 
     def _solve(self, keys: list[Hashable]) -> None:
         samples, missing = self._samples, [key for key in keys if key not in self.changes]

@@ -9,7 +9,8 @@ from ...spatial.space import Space
 from ..marking import bulk
 from ..method import Marks
 
-BULK = 0.4, 0.9  # the range of Dörfler's fraction: large steps far from the tolerance
+# Dörfler's fraction is large while the tolerance is far. Tetrahedra multiply fast, so get less.
+LEAST_BULK, MOST_BULK = 0.4, {1: 0.95, 2: 0.9, 3: 0.75}
 LEADER = 0.05  # a vertex with this share of the indicators may be a singular point
 SLOW = 0.15  # it is one if a halving leaves this much; smooth parts keep 1/16 at most
 MAX_PASSES = 4
@@ -29,7 +30,7 @@ class MeshMarker:
     def __call__(self, vertices: Space, indicators: Array, reduction: float) -> Marks:
         """Marks that aim to leave this share of the indicators. Collective over the mesh."""
         comm, level = vertices.comm, vertices.level
-        marked = bulk(indicators, float(np.clip(1.1 - reduction, *BULK)), comm)
+        marked = bulk(indicators, float(np.clip(1.1 - reduction, LEAST_BULK, MOST_BULK[level.dim])), comm)
         flags = vertices.field(marked.astype(float)) > 0
         edges = flags[vertices.nodes][:, edge_vertices(level.dim)].any(axis=2)
 

@@ -61,6 +61,13 @@ def latin_hypercube(grid: SparseGrid, seed: int, count: int) -> Probes:
     )
 
 
+def joined(batches: Sequence[Probes]) -> Probes:
+    """All points of the batches, with equal weights."""
+    keys = [key for batch in batches for key in batch.keys]
+    y, t = np.vstack([batch.y for batch in batches]), np.vstack([batch.t for batch in batches])
+    return Probes(keys, y, t, np.full(len(keys), 1 / len(keys)))
+
+
 def evaluate(basis: Basis, coefficients: Array, probes: Probes) -> Array:
     """An interpolant at the probes."""
     blocks = np.array_split(probes.t, 1 + len(probes.t) * len(coefficients) // 2**21)

@@ -1,4 +1,4 @@
-"""The parameter error, read from the goal's hierarchical surpluses on the margin."""
+"""What each index of the grid and its margin adds to the interpolant of the goal."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -6,124 +6,156 @@ from typing import Any
 
 import numpy as np
 
+from ...parallel import total
 from ...sparse_grid import SparseGrid, reduced_margin
 from ...sparse_grid.grid import Point
-from ...sparse_grid.indices import Index, parents
+from ...sparse_grid.indices import Index, parents, shifted
 from ...sparse_grid.polynomials import Array
 from ..method import as_index
 from ..samples import Samples
 
-TAIL = 1.0  # what lies beyond a margin index, as a multiple of that index's own effect
+CROWDED = 16  # more new mixed indices than this are predicted, and solved only once marked
+COUPLING = 2.0  # a mixed surplus over the product of its parents': 1 for exp(a + b), 2 for 1 / (a + b)
 
 
 @dataclass(frozen=True, eq=False)
 class Surplus:
-    """What one index adds to the interpolant of the outputs.
+    """What one index adds.
 
     Attributes:
-        values: The (new points, outputs) hierarchical surpluses.
         mean, norm: The mean and the L2 norm of what it adds to the goal.
+        spread: The norm of what it adds to the field, over that of the field at the centre.
+        values: The (new points, outputs) hierarchical surpluses; ``None`` if it is a prediction.
     """
 
-    values: Array
     mean: float
     norm: float
+    spread: float = 0.0
+    values: Array | None = None
 
 
 class Surpluses:
-    """The surpluses of a grid and its reduced margin.
+    """The surpluses of a grid and its reduced margin. Solving is collective over the run's ranks.
 
-    A margin surplus is small and barely depends on the mesh, so one from a coarser mesh is kept
-    until the run is about to stop.
+    A margin surplus barely depends on the mesh, so one from a coarser mesh is kept until the run
+    is about to stop.
 
     Attributes:
         margin: The reduced margin, in the variables that are awake.
         known: A surplus for each index of the grid and its margin.
         fresh: The indices whose points are solved on the present mesh.
+        wanted: Predicted indices that the next ``cover`` is to solve.
     """
 
-    def __init__(self, grid: SparseGrid, rough: bool) -> None:
-        self._grid, self._rough = grid, rough
+    def __init__(self, grid: SparseGrid) -> None:
+        self.grid = grid
         self.margin: list[Index] = []
         self.known: dict[Index, Surplus] = {}
         self.fresh: set[Index] = set()
+        self.wanted: list[Index] = []
 
     def cover(self, grid: SparseGrid, variables: Iterable[int], samples: Samples) -> None:
-        """Take up this grid, and solve what it and its margin lack. Collective over the run."""
-        self._grid, self.margin = grid, reduced_margin(grid.indices, variables)
-        self.refresh(grid.indices + [i for i in self.margin if i not in self.known], samples)
-
-    def upcoming(self, grid: SparseGrid, variables: Iterable[int]) -> list[Index]:
-        """The indices that ``cover`` would take up."""
-        return grid.indices + reduced_margin(grid.indices, variables)
+        """Take up this grid, and solve or predict what it and its margin lack."""
+        self.grid, self.margin = grid, reduced_margin(grid.indices, variables)
+        self.refresh(grid.indices, samples)
+        new = [index for index in self.margin if index not in self.known]
+        mixed = [i for i in new if len(i) > 1 and not any(map(self._flat_parents, parents(i)))]
+        postponed = mixed if len(mixed) > CROWDED else []
+        self.refresh([*sorted(set(new) - set(postponed)), *self.wanted], samples)
+        self.known.update({index: self._prediction(index) for index in postponed})
+        self.wanted = []
 
     def refresh(self, indices: Iterable[Index], samples: Samples) -> None:
-        """Bring these indices up to the present mesh. Collective over the run's ranks."""
-        blocks = {index: self._grid.block(index) for index in indices if index not in self.fresh}
-        samples.solve({key: self.point(key) for block in blocks.values() for key in block.new})
-        for index, block in blocks.items():
-            self._store(index, block.to_surplus @ samples.outputs(block.tensor))
+        """Solve these indices on the present mesh."""
+        blocks = {index: self.grid.block(index) for index in indices if index not in self.fresh}
+        samples.solve({key: self._point(key) for block in blocks.values() for key in block.new})
+        space = samples.discretisation.space
+        squares = [np.sum(samples[()].u[: space.owned] ** 2)]
+        for block in blocks.values():
+            fields = block.to_surplus @ [samples[key].u[: space.owned] for key in block.tensor]
+            squares.append(np.sum((block.to_spectrum.T @ block.to_spectrum) * (fields @ fields.T)))
+        centre, *norms = np.sqrt(np.abs(total(space.comm, np.array(squares))))
+        for (index, block), norm in zip(blocks.items(), norms, strict=True):
+            spread = float(norm / max(centre, norm)) if norm else 0.0
+            self._store(index, block.to_surplus @ samples.outputs(block.tensor), spread)
         self.fresh.update(blocks)
 
-    def point(self, key: Point) -> Array:
-        """A point in the variables' units."""
-        y = self._grid.centre.copy()
-        for m, node in key:
-            y[m] = self._grid.axes[m].values((node + 1) // 2)[node]
-        return y
-
     @property
-    def indices(self) -> list[Index]:
-        """Those of the grid, then those of the margin."""
-        return self._grid.indices + self.margin
+    def solved(self) -> list[Index]:
+        """The indices of the grid, then those of the margin that are no predictions."""
+        return self.grid.indices + [i for i in self.margin if self.known[i].values is not None]
 
-    @property
-    def mean(self) -> float:
-        """The mean of the goal's interpolant on the grid and its margin."""
-        return sum(self.known[index].mean for index in self.indices)
+    def mean(self, indices: Iterable[Index]) -> float:
+        """What these indices add to the mean."""
+        return sum(self.known[index].mean for index in indices)
 
-    @property
-    def scale(self) -> float:
-        """About the root mean square of the goal."""
-        return float(np.linalg.norm([self.known[index].norm for index in self.indices]))
+    def norm(self, indices: Iterable[Index]) -> float:
+        """About the L2 norm of what these indices add."""
+        return float(np.linalg.norm([self.known[index].norm for index in indices]))
 
-    @property
-    def unresolved(self) -> float:
-        """About the L2 norm of what the margin adds."""
-        return float(np.linalg.norm([self.known[index].norm for index in self.margin]))
+    def decay(self, index: Index, variable: int, scale: float) -> float:
+        """The norm of a surplus over that of its parent in one variable, at most 1."""
+        own, parent = self.known[index].norm, shifted(index, variable, -1)
+        return own and own / max(own, self.known[parent].norm if parent else scale)
 
-    def indicators(self) -> Array:
-        """For each margin index, the error in the mean that is put down to it."""
-        scale = self.scale
-        return np.array([self._indicator(index, scale) for index in self.margin])
+    def slowest_decay(self, index: Index, variable: int, scale: float) -> float:
+        """The worst of the last three such ratios, since one can be small by accident."""
+        steps = range(min(dict(index)[variable] - 1, 3))
+        ratios = (self.decay(shifted(index, variable, -k), variable, scale) for k in steps)
+        return max(ratios, default=0.0)
+
+    def recent_norm(self, index: Index) -> float:
+        """The largest norm of the last three surpluses along the index's deepest variable."""
+        variable, level = max(index, key=lambda pair: pair[1])
+        steps = range(max(min(level - 1, 3), 1))
+        return max(self.known[shifted(index, variable, -k)].norm for k in steps)
+
+    def blockers(self, index: Index) -> list[Index]:
+        """Parents of this index's children that must join the grid whatever their own size.
+
+        In an interaction such as y0 y1 the surplus grows from parent to child. The lower indices
+        then add nothing, are never marked, and would keep the children out of the margin.
+        """
+        steps = (shifted(flat, m, 1) for flat in self._flat_parents(index) for m, _ in flat)
+        return list(steps)
 
     def interpolant(self) -> tuple[SparseGrid, Array]:
-        """The grid with its margin, and the (points, outputs) orthonormal coefficients on it."""
-        full = self._grid.on(self.indices)
-        return full, full.to_spectrum @ np.vstack([self.known[i].values for i in full.rows])
+        """The grid with its solved margin, and the (points, outputs) coefficients on it."""
+        full = self.grid.on(self.solved)
+        values: list[Any] = [self.known[index].values for index in full.rows]
+        return full, full.to_spectrum @ np.vstack(values)
 
     def memory(self) -> list[Any]:
-        """The surpluses that the stored fields cannot give, as JSON data."""
-        return [[i, self.known[i].values.tolist()] for i in self.margin if i not in self.fresh]
+        """The margin's surpluses, as JSON data."""
+        pairs = ((index, self.known[index]) for index in self.margin)
+        return [[i, s.mean, s.norm, s.spread, s.values if s.values is None else s.values.tolist()] for i, s in pairs]
 
     def recall(self, memory: list[Any]) -> None:
         """Take up stored surpluses."""
-        for index, values in memory:
-            self._store(as_index(index), np.array(values))
+        for index, mean, norm, spread, values in memory:
+            self.known[as_index(index)] = Surplus(mean, norm, spread, values and np.array(values))
 
-    def _store(self, index: Index, values: Array) -> None:
-        spectrum = self._grid.block(index).to_spectrum @ values[:, 0]
-        self.known[index] = Surplus(values, float(spectrum[0]), float(np.linalg.norm(spectrum)))
+    def _flat_parents(self, index: Index) -> list[Index]:
+        """The parents that add far less than the index itself."""
+        own = self.known[index].norm
+        return [p for p in parents(index) if p and self.known[p].norm < own / 10]
 
-    def _indicator(self, index: Index, scale: float) -> float:
-        own = self.known[index]
-        if self._rough or not own.norm:
-            return own.norm
-        # The mean can vanish by accident. For a smooth goal it is about the L2 norm, times one
-        # more step of the observed decay in each variable that the index involves.
-        before = [self.known[parent].norm if parent else scale for parent in parents(index)]
-        decay = [own.norm / max(norm, own.norm) for norm in before]
-        effect = max(abs(own.mean), own.norm * float(np.prod(decay)))
-        # Slow decay has a long tail: geometric, or at worst as long as the way so far.
-        tails = [q / max(1 - q, 1 / level) for q, (_, level) in zip(decay, index, strict=True)]
-        return effect * max(TAIL, 2 * max(tails))
+    def _point(self, key: Point) -> Array:
+        y = self.grid.centre.copy()
+        for m, node in key:
+            y[m] = self.grid.axes[m].values((node + 1) // 2)[node]
+        return y
+
+    def _store(self, index: Index, values: Array, spread: float) -> None:
+        spectrum = self.grid.block(index).to_spectrum @ values[:, 0]
+        norm = float(np.linalg.norm(spectrum))
+        self.known[index] = Surplus(float(spectrum[0]), norm, spread, values)
+
+    def _prediction(self, index: Index) -> Surplus:
+        """The fourth corner of a parallelogram of surpluses, as if the goal were a product."""
+        first, second = (shifted(index, m, -1) for m, _ in index[-2:])
+        a, b, base = (self.known[i] for i in (first, second, shifted(first, index[-1][0], -1)))
+        if not (top := max(a.norm, b.norm, base.norm)):
+            return Surplus(0.0, 0.0)
+        mean = COUPLING**2 * abs(a.mean * b.mean) / (max(abs(a.mean), abs(b.mean), abs(base.mean)) or 1)
+        return Surplus(mean, COUPLING * a.norm * b.norm / top)

@@ -1,0 +1,185 @@
+"""The error of the quadrature in the parameters, and how the grid grows to reduce it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...model.model import Model
+from ...sparse_grid import SparseGrid
+from ...sparse_grid.indices import Index, closure
+from ...sparse_grid.polynomials import Array
+from ..marking import bulk
+from ..method import ExhaustedError
+from ..samples import Samples
+from . import probes
+from .dormant import Dormant
+from .probes import Probes, evaluate, latin_hypercube
+from .surpluses import Surpluses
+
+BULK = 0.6  # Dörfler's fraction for indices
+CHECKS, ROUGH_CHECKS = 12, 64  # random solves before a run may stop
+BEYOND = 4.0  # on the part of the misfit at these points that is expected not to average out
+GAP = 2.0  # on their whole mean misfit, where none of it can be expected to
+SPREAD = 0.3  # the weight of an index's variance, so that the statistics converge with the mean
+RESOLVED = 0.3  # a margin that adds more than this share of the goal is not believed at all
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterError:
+    """What the margin and the random points say of the grid.
+
+    Attributes:
+        mean, error: The grid's quadrature of the goal, and its estimated error.
+        resolved: Whether the goal is resolved well enough for that estimate to mean something.
+        scale: About the goal's root mean square.
+        misfit: The estimated L2 error of the interpolant.
+        full, coefficients: The grid with its solved margin, and the outputs' interpolant on it.
+        indicators: One for each margin index, then one for each dormant group.
+        worst: The probe with the largest misfit, if the margin cannot explain that misfit.
+    """
+
+    mean: float
+    error: float
+    resolved: bool
+    scale: float
+    misfit: float
+    full: SparseGrid
+    coefficients: Array
+    indicators: Array
+    worst: Probes | None
+
+
+class GridControl:
+    """Estimates the parameter error and grows the grid. Collective over the run's ranks.
+
+    Attributes:
+        checks: The number of checks so far, which seeds the random points.
+        checked: Whether the last check was made on the present mesh.
+    """
+
+    def __init__(self, model: Model, grid: SparseGrid) -> None:
+        self._model, self._rough = model, model.is_rough
+        self.surpluses, self._dormant = Surpluses(grid), Dormant(grid)
+        self.checks, self.checked = 0, False
+
+    def cover(self, grid: SparseGrid, samples: Samples) -> None:
+        """Solve what this grid and its margin lack."""
+        self.surpluses.cover(grid, self._dormant.awake, samples)
+        self._dormant.measure(samples)
+
+    def check(self, samples: Samples, repeat: bool) -> None:
+        """Bring the margin up to the present mesh, and move to new random points."""
+        self.surpluses.refresh(self.surpluses.solved, samples)
+        self._dormant.measure(samples, again=True)
+        self.checks += not (repeat and self.checked)
+        self.checked = True
+
+    def measure(self, samples: Samples, spare: list[Probes], allowed: float, noise: float) -> ParameterError:
+        """The error: the margin's effect on the mean, and a bound on what lies beyond it.
+
+        Args:
+            samples: The present mesh's.
+            spare: Solved random points, which serve until there has been a check.
+            allowed: The tolerance.
+            noise: The rounding error of the goal.
+        """
+        surpluses, grid = self.surpluses, self.surpluses.grid
+        solved, scale = surpluses.solved, surpluses.norm(grid.indices + surpluses.margin)
+        unresolved = np.hypot(surpluses.norm(surpluses.margin), self._dormant.unresolved)
+        full, coefficients = surpluses.interpolant()
+        by_index, lasting = self._margin_effects(scale)
+        indicators = np.append(by_index, self._dormant.indicators(scale, self._rough))
+        error = abs(surpluses.mean(solved[len(grid.rows) :])) + indicators.sum()
+        misfit, worst = 0.0, None
+        if grid.axes:
+            batch = self._probes(full, coefficients) if self.checked else probes.joined(spare)
+            gaps = batch.solve(samples) - evaluate(full.basis, coefficients[:, 0], batch)
+            misfit = float(np.sqrt(batch.weights @ gaps**2))
+            # A smooth goal's misfit mostly averages out, unless the margin is blind to it.
+            if not self._rough and batch.weights @ np.abs(gaps) <= 2 * unresolved + 10 * noise:
+                error += BEYOND * misfit * lasting / (unresolved or 1)
+                gaps = self._through_silent(batch, gaps, full, coefficients, samples, allowed)
+            if (gap := GAP * batch.weights @ np.abs(gaps)) > error:
+                worst = batch.taking([int(np.argmax(batch.weights * np.abs(gaps)))])
+            error += gap
+        resolved = unresolved <= max(RESOLVED * scale, 1e3 * noise)
+        figures = float(error), resolved, scale, max(misfit, unresolved)
+        return ParameterError(surpluses.mean(grid.indices), *figures, full, coefficients, indicators, worst)
+
+    def grown(self, last: ParameterError, samples: Samples) -> SparseGrid:
+        """The next grid. Marked predictions are solved first, and marked groups are split."""
+        surpluses, groups = self.surpluses, list(self._dormant.groups)
+        grid, margin = surpluses.grid, surpluses.margin
+        indicators = last.indicators * [*map(self._can_grow, margin), *[True] * len(groups)]
+        if indicators.sum() < 0.2 * last.indicators.sum():
+            raise ExhaustedError(
+                "A variable has all its nodes, and the mean has not settled. The goal has a kink, "
+                "a jump or a heavy tail in the parameters: smooth it, or loosen the tolerance."
+            )
+        marked, chosen = bulk(indicators, BULK), []
+        for k in np.flatnonzero(marked):
+            if k >= len(margin):
+                self._dormant.split(groups[k - len(margin)])
+            elif surpluses.known[margin[k]].values is None:
+                surpluses.wanted.append(margin[k])
+            else:
+                chosen += [margin[k], *surpluses.blockers(margin[k])]
+        if last.worst is not None:
+            found = probes.suspects(last.worst, last.full, last.coefficients[:, 0], samples)
+            for m in found:
+                self._dormant.wake(m)
+            within = [index for index in margin if {m for m, _ in index} <= set(found)]
+            chosen += [tuple((m, 1) for m in found), *within[: 2 ** len(found)]]
+        return grid.on(closure([*grid.indices, *filter(self._can_grow, chosen)]))
+
+    def crowd(self, full: SparseGrid, coefficients: Array) -> tuple[Probes, Array]:
+        """Many points, and the interpolated functionals there."""
+        crowd = latin_hypercube(full, self.checks, probes.CROWD)
+        return crowd, evaluate(full.basis, coefficients[:, 1:], crowd)
+
+    def memory(self) -> dict[str, Any]:
+        """The margin, the groups and the checks, as JSON data."""
+        lists = {"surpluses": self.surpluses.memory(), "dormant": self._dormant.memory()}
+        return lists | {"checks": self.checks, "checked": self.checked}
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        """Take up a stored state."""
+        self.surpluses.recall(memory["surpluses"])
+        self._dormant.recall(memory["dormant"])
+        self.checks, self.checked = memory["checks"], memory["checked"]
+
+    def _can_grow(self, index: Index) -> bool:
+        return all(self.surpluses.grid.axes[m].has(level + 1) for m, level in index)
+
+    def _margin_effects(self, scale: float) -> tuple[Array, float]:
+        """Each margin index's indicator, and the part of the margin's norm that reaches the mean."""
+        surpluses, rows = self.surpluses, []
+        if self._rough:  # no cancellation can be counted on, and the surpluses jump about
+            return np.array([surpluses.recent_norm(index) for index in surpluses.margin]), 0.0
+        for index in surpluses.margin:
+            own = surpluses.known[index]
+            # The mean can vanish by accident. For a smooth goal it is about the L2 norm, times
+            # one more step of the observed decay in each variable that the index involves.
+            expected = own.norm * np.prod([surpluses.decay(index, m, scale) for m, _ in index])
+            slowest = max(surpluses.slowest_decay(index, m, scale) for m, _ in index)
+            rows.append([abs(own.mean), expected, own.norm, min(2 * slowest, 1)])
+        mean, expected, norm, tail = np.reshape(rows, (-1, 4)).T
+        lasting = max(np.maximum(mean, expected).sum(), np.linalg.norm(norm * tail) / 4)
+        return mean + SPREAD * expected, float(lasting)
+
+    def _probes(self, full: SparseGrid, coefficients: Array) -> Probes:
+        if self._rough:
+            return probes.by_branch(self._model, *self.crowd(full, coefficients), ROUGH_CHECKS)
+        return latin_hypercube(full, self.checks, CHECKS)
+
+    def _through_silent(
+        self, batch: Probes, gaps: Array, full: SparseGrid, coefficients: Array, samples: Samples, allowed: float
+    ) -> Array:
+        """The part of the misfits that is due to variables with no effect along their own axes."""
+        known = self.surpluses.known
+        silent = [m for m in self._dormant.awake if known[((m, 1),)].norm < 0.01 * allowed]
+        if not (silent and self.checked):
+            return np.zeros_like(gaps)
+        centred = batch.centred(silent, full)
+        return gaps - (centred.solve(samples) - evaluate(full.basis, coefficients[:, 0], centred))

@@ -9,6 +9,7 @@ This script must itself run on an old Python, with the standard library alone.
 
 import importlib.util
 import os
+import shlex
 import shutil
 import site
 import subprocess
@@ -103,6 +104,9 @@ def on_host(extras):
         path for path in (site.getusersitepackages(), *site.getsitepackages()) if path in sys.path
     ]
     link = "import site; " + "; ".join(f"site.addsitedir({path!r})" for path in sites) + "\n"
+    # A prebuilt mpi4py looks for MPI under the running environment's prefix, which will be ours.
+    for library in sorted(Path(sys.prefix).glob("lib/libmpi.so*"))[:1]:
+        link += f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(library)!r})\n"
     file = folder / "lib" / f"python3.{sys.version_info[1]}" / "site-packages" / "host.pth"
     if not file.exists() or file.read_text() != link or (folder / "installing").exists():
         require_dolfinx(
@@ -111,6 +115,11 @@ def on_host(extras):
             "beside it. Run `make PYTHON=/path/to/python` with a Python that has 0.11, or none.",
         )
         create(folder, sys.executable)
+        # The mpirun beside an interpreter is the one that fits its mpi4py.
+        theirs, ours = Path(sys.executable).with_name("mpirun"), folder / "bin" / "mpirun"
+        if theirs.exists():
+            ours.write_text(f'#!/bin/sh\nexec {shlex.quote(str(theirs))} "$@"\n')
+            ours.chmod(0o755)
         file.write_text(link)
     return folder, install(folder, extras)
 
@@ -143,9 +152,7 @@ def main():
         folder, changed = on_host(extras) if hosted else with_wheel(extras)
     if changed:
         require_dolfinx(folder / "bin" / "python", "DOLFINx does not load: see docs/install.md.")
-    # The mpirun beside an interpreter is the one that fits its mpi4py.
-    folders = [folder / "bin", *([Path(sys.executable).parent] if hosted else [])]
-    os.environ["PATH"] = os.pathsep.join([*map(str, folders), os.environ.get("PATH", os.defpath)])
+    os.environ["PATH"] = os.pathsep.join([str(folder / "bin"), *os.get_exec_path()])
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     os.execvp(command[0], command)

@@ -1,6 +1,8 @@
 """Small problems and independent measurements that several test files share."""
 
+import os
 import re
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -63,3 +65,8 @@ def blocks(page, language):
     """The code blocks of a page in docs/."""
     text = (Path(__file__).parents[1] / "docs" / page).read_text()
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def child_environment():
+    """The environment of a script that can import this module."""
+    return os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}

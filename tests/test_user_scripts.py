@@ -57,9 +57,10 @@ def test_a_run_leaves_its_input_alone_and_repeats_itself():
 
     names["k"].value = 9.0  # the present value of a variable plays no part
     second = solve(problem, problem.u**2 * dx)
-    assert [(r.value, r.error, r.dofs) for r in first.history] == [
-        (r.value, r.error, r.dofs) for r in second.history
-    ]
+    # On several ranks, the order of sums follows that in which messages arrive.
+    slack = 1e-12 * first.value * (WORLD.size > 1)
+    for a, b in zip(first.history, second.history, strict=True):
+        assert a.dofs == b.dofs and abs(a.value - b.value) + abs(a.error - b.error) <= slack
 
 
 def laplace(space, bcs, load=0):

@@ -2,8 +2,8 @@
 
 import json
 import os
+import shutil
 import zipfile
-import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from os import PathLike
@@ -50,7 +50,10 @@ def replace(
         try:
             if target.exists() and not target.is_file():
                 raise OSError(0, "it is not a regular file")
+            partial.unlink(missing_ok=True)  # a killed run's, which may be read-only
             with partial.open("wb") as file:
+                with suppress(OSError):  # there may be no target, or no modes on this disk
+                    shutil.copymode(target, partial)
                 fill(file)
                 file.flush()
                 os.fsync(file.fileno())
@@ -99,7 +102,6 @@ def read(path: str | PathLike[str], comm: MPI.Intracomm) -> tuple[dict[str, Any]
 
 
 def _unpack(file: BinaryIO, path: str | PathLike[str]) -> tuple[dict[str, Any], Arrays]:
-    faults = zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, OSError, RuntimeError
     try:
         with zipfile.ZipFile(file) as archive:
             header = json.loads(archive.read("header.json"))
@@ -108,13 +110,17 @@ def _unpack(file: BinaryIO, path: str | PathLike[str]) -> tuple[dict[str, Any], 
             if (version := int(header["version"])) <= VERSION:
                 if missing := set(HEADER_KEYS.split()) - set(header):
                     raise ValueError(f"its header lacks {sorted(missing)}")
+                if not header["history"]:
+                    raise ValueError("its history is empty")
                 if damaged := archive.testzip():
                     raise ValueError(f"the checksum of {damaged} is wrong")
                 return header, {
                     name: np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
                     for name in ARRAYS.split()
                 }
-    except faults as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # the readers of zip, JSON and NumPy have many ways to fail
         raise ValueError(
             f"{path} is damaged, or is not a file of dolfinx_goasc: {error}. It was left as it is."
         ) from None

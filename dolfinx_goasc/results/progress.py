@@ -1,5 +1,6 @@
 """A table that grows as the run goes, with a bar inside long iterations on a terminal."""
 
+import os
 import shutil
 import sys
 import time
@@ -15,7 +16,7 @@ class Progress:
 
     def __init__(self, enabled: bool, shares: tuple[str, str]) -> None:
         self._enabled, self._shares = enabled, shares
-        self._live = enabled and sys.stdout.isatty()
+        self._live = enabled and sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
         self._drawn, self._bar_shown, self._started = time.monotonic(), False, False
 
     def bar(self, done: int, total: int) -> None:

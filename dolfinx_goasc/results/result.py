@@ -86,8 +86,9 @@ class Result:
         last, state = self.history[-1], "converged" if self.converged else "NOT converged"
         return (
             f"E[Q] = {with_error(self.value, self.error)} ({state})\n{self.reason}\n"
-            f"{len(self.history)} iterations, {last.dofs // last.points:,} mesh dofs x "
-            f"{last.points:,} points, {len(self.names)} parameters, {last.seconds:.1f} s"
+            f"{_counted(len(self.history), 'iteration')}, {last.dofs // last.points:,} mesh dofs x "
+            f"{_counted(last.points, 'point')}, {_counted(len(self.names), 'parameter')}, "
+            f"{last.seconds:.1f} s"
         )
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -127,14 +128,19 @@ def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Res
     )
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def with_error(value: float, error: float) -> str:
     """The value to the digits that the error supports, and the error rounded up to two."""
     if not 0 < error < math.inf:
         return f"{value:.6g} +- {error:g}"
     last = math.floor(math.log10(error)) - 1
-    error = math.ceil(round(error / 10.0**last, 6)) * 10.0**last
+    digits = math.ceil(round(error / 10.0**last, 6))
+    error, last = digits * 10.0**last, last + (digits == 100)
     lead = math.floor(math.log10(max(abs(value), error)))
     if lead >= -5 and last <= 0:
-        return f"{value:.{-last}f} +- {error:.{-last}f}"
+        return f"{value:z.{-last}f} +- {error:.{-last}f}"
     scaled: Any = np.array([value, error]) / 10.0**lead
-    return f"({scaled[0]:.{lead - last}f} +- {scaled[1]:.{lead - last}f})e{lead:+03d}"
+    return f"({scaled[0]:z.{lead - last}f} +- {scaled[1]:.{lead - last}f})e{lead:+03d}"

@@ -12,6 +12,7 @@ from ..sparse_grid.basis import Basis, draw
 from ..sparse_grid.polynomials import Array
 
 CHUNK = 2**20  # numbers in one block of an evaluation, which bounds its memory
+ROUNDING = 1e-12  # a standard deviation this small beside the mean is taken for rounding error
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ class Surrogate:
     def sobol(self) -> SobolIndices:
         """The Sobol indices. All are zero if the goal does not vary."""
         involves = sparse.csr_array(self._basis.degrees > 0).astype(float)
-        shares = self._coefficients**2 / (self.variance() or np.inf)
+        varies = self.variance() > (ROUNDING * self.mean()) ** 2
+        shares = self._coefficients**2 / (self.variance() if varies else np.inf)
         alone = np.diff(involves.indptr) == 1
         return SobolIndices(involves.T @ (shares * alone), involves.T @ shares)
 

@@ -105,7 +105,7 @@ def on_host(extras):
     ]
     link = "import site; " + "; ".join(f"site.addsitedir({path!r})" for path in sites) + "\n"
     # A prebuilt mpi4py looks for MPI under the running environment's prefix, which will be ours.
-    for library in sorted(Path(sys.prefix).glob("lib/libmpi.so*"))[:1]:
+    for library in sorted(Path(sys.prefix).glob("lib/libmpi.so.*"))[:1]:
         link += f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(library)!r})\n"
     file = folder / "lib" / f"python3.{sys.version_info[1]}" / "site-packages" / "host.pth"
     if not file.exists() or file.read_text() != link or (folder / "installing").exists():

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from functools import partial
 
 import numpy as np
@@ -48,7 +49,12 @@ class Bracket:
         # Two digits of the half-width are shown, and the ends are rounded outward.
         last = math.floor(math.log10(half)) - 1
         ends = math.floor(self.lower / 10.0**last), math.ceil(self.upper / 10.0**last)
-        lower, upper = (f"{end * 10.0**last:#.{len(str(abs(end)))}g}" for end in ends)
+        lower, upper = (
+            f"{end * 10.0**last:.{max(-last, 0)}f}"
+            if -12 <= last <= 3
+            else f"{Decimal(end).scaleb(last):e}"
+            for end in ends
+        )
         share = self.parts["quadrature"] / half
         return (
             f"{lower} <= E[Q] <= {upper} "

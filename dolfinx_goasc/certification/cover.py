@@ -9,19 +9,21 @@ import numpy as np
 from ..model import graph
 from ..model.graph import Node, X, Y
 from ..sparse_grid.polynomials import Array
-from ..spatial.cutting import Cutter
+from ..spatial.cutting import SLIVER, Cutter
 from ..spatial.level import Level
 from ..spatial.quadrature import Patch, simplex_rule
 from ..spatial.sites import SERIES, State
 from .diffusion import Diffusion, Field
 from .elements import Cells, legendre
+from .enclosures import Pieces, degree_in_space, inside
 
 # By dimension and rung: degrees beyond those that square a flux, and halvings of the pieces
 # along a curved interface. Each step is long enough to cut an error by well over half.
 DEGREES = {2: (0, 4, 10, 20, 36), 3: (0, 3, 8, 16)}
 HALVINGS = {2: (0, 2, 3, 5, 7), 3: (0, 1, 2, 3)}
 HALVED_DEGREES = 3  # per rung, on halved pieces, which are small and many
-BLOCK = 4096  # points whose values for a batch of parameters stay in the cache
+HIDDEN = {2: 3, 3: 1}  # further halvings, to find an interface that the cutter's lattice misses
+BLOCK = 1024  # points whose values for a batch of parameters stay in the cache
 
 
 class Block:
@@ -140,17 +142,18 @@ class Cover:
     ) -> Iterator[Block]:
         level, extra = self._level, DEGREES[self._level.dim][rung]
         if switches and len(cells):
-            cutter = Cutter(level, facet, switches, State(y))
-            crossed = cutter.crossed(cells)
-            curved = [s for s in switches if degree_in_space(s, level) > 1]
-            halved = Cutter(level, facet, curved, State(y)).crossed(cells)
-            for flags, halvings, degrees in (
-                (crossed & ~halved, 0, extra),
-                (halved, HALVINGS[level.dim][rung], HALVED_DEGREES * rung),
+            cutter, halvings = _WaryCutter(level, facet, switches, State(y)), HALVINGS[level.dim]
+            cut = cutter.crossed(cells)
+            seen = Cutter(level, facet, switches, State(y)).crossed(cells)
+            curved = _WaryCutter(level, facet, _curved(switches, level), State(y)).crossed(cells)
+            for flags, count, degrees in (
+                (cut & ~curved, 0, extra),
+                (curved & seen, halvings[rung], HALVED_DEGREES * rung),
+                (curved & ~seen, halvings[rung] + HIDDEN[level.dim], HALVED_DEGREES * rung),
             ):
                 if flags.any():
-                    yield from self._chunks(*cutter.pieces(cells[flags], halvings), facet, degrees)
-            cells = cells[~crossed]
+                    yield from self._chunks(*cutter.pieces(cells[flags], count), facet, degrees)
+            cells = cells[~cut]
         yield from self._chunks(cells, None, facet, extra)
 
     def _chunks(
@@ -164,21 +167,19 @@ class Cover:
             yield Block(Patch(self._level, cells[rows], rule, facet, shapes), degree)
 
 
-def inside(level: Level, region: int | None, facet: int | None = None) -> np.ndarray:
-    """Which owned cells lie in a region, or have this local facet in it."""
-    if facet is not None:
-        return level.facets(region)[: level.owned, facet]
-    flags = np.zeros(level.owned, dtype=bool)
-    flags[level.cells(region)] = True
-    return flags
+class _WaryCutter(Cutter):
+    """Also follows a curved interface that slips between the points of the cutter's lattice."""
+
+    def crossed(self, cells: np.ndarray, pieces: Array | None = None) -> np.ndarray:
+        """Whether some switch may take both signs in each cell or piece."""
+        flags, y = super().crossed(cells, pieces), self.state.y[None]
+        shapes = Pieces.whole(self.level).shapes[cells] if pieces is None else pieces
+        simplices = Pieces(self.level, cells, shapes)
+        for switch in _curved(self.switches, self.level) if self.facet is None else ():
+            low, high = simplices.enclose(switch, y, y, {})
+            flags |= (np.minimum(-low, high) > SLIVER * (high - low))[:, 0]
+        return flags
 
 
-def degree_in_space(node: Node, level: Level) -> float:
-    """The polynomial degree on a cell, branch by branch; infinite if there is none."""
-
-    def of_leaf(leaf: Node) -> int:
-        if leaf.op == "data":
-            return max(level.data[leaf.value[0]].element.degree - bool(leaf.value[2]), 0)
-        return leaf.op == "x"
-
-    return graph.degree(node, of_leaf)
+def _curved(switches: list[Node], level: Level) -> list[Node]:
+    return [switch for switch in switches if degree_in_space(switch, level) > 1]

@@ -13,7 +13,6 @@ from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
 from ..spatial.level import Level
 from ..spatial.sites import Sites, State
-from .cover import degree_in_space, inside
 from .diffusion import Field
 from .elements import bernstein, exponents
 from .intervals import Interval, enclose
@@ -63,12 +62,11 @@ class Pieces:
         bounds, known = np.zeros((len(self.cells), len(low))), {}  # type: ignore[var-annotated]
         for region, node in field if len(self.cells) else ():
             flags = inside(self.level, region)[self.cells, None]
-            bounds += np.where(flags, self._enclose(node, low, high, known)[0], 0)
+            bounds += np.where(flags, self.enclose(node, low, high, known)[0], 0)
         return bounds
 
-    def _enclose(
-        self, node: Node, low: Array, high: Array, known: dict[Node, Interval]
-    ) -> Interval:
+    def enclose(self, node: Node, low: Array, high: Array, known: dict[Node, Interval]) -> Interval:
+        """Both bounds of a graph. ``known`` shares work between calls with the same boxes."""
         if node.op == "number":
             return node.value, node.value
         if node.op == "y":
@@ -81,13 +79,13 @@ class Pieces:
             elif node.op == "multiply":
                 # As a square, y * y is seen to be positive.
                 factors = [
-                    (self._enclose(arg, low, high, known), n)
+                    (self.enclose(arg, low, high, known), n)
                     for arg, n in Counter(node.args).items()
                 ]
                 powers = [enclose("power", f, (n, n)) if n > 1 else f for f, n in factors]
                 memo[node] = enclose("multiply", *powers)
             else:
-                args = [self._enclose(arg, low, high, known) for arg in node.args]
+                args = [self.enclose(arg, low, high, known) for arg in node.args]
                 memo[node] = enclose(node.op, *args)
         return memo[node]
 
@@ -161,6 +159,26 @@ def exceeds(level: Level, field: Field, laws: Sequence[Law], bound: float, reach
         elif in_space:
             pieces = pieces.bisected(np.arange(len(pieces.cells)))
     return False
+
+
+def inside(level: Level, region: int | None, facet: int | None = None) -> np.ndarray:
+    """Which owned cells lie in a region, or have this local facet in it."""
+    if facet is not None:
+        return level.facets(region)[: level.owned, facet]
+    flags = np.zeros(level.owned, dtype=bool)
+    flags[level.cells(region)] = True
+    return flags
+
+
+def degree_in_space(node: Node, level: Level) -> float:
+    """The polynomial degree on a cell, branch by branch; infinite if there is none."""
+
+    def of_leaf(leaf: Node) -> int:
+        if leaf.op == "data":
+            return max(level.data[leaf.value[0]].element.degree - bool(leaf.value[2]), 0)
+        return leaf.op == "x"
+
+    return graph.degree(node, of_leaf)
 
 
 @cache

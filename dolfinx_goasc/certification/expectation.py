@@ -86,14 +86,14 @@ def _estimate(values: Array, points: Points, control: Polynomial) -> tuple[Array
 
 
 class _Control:
-    """The centre on a sparse grid, which starts as the run's and grows where surpluses are large."""
+    """The centre on a sparse grid: the run's at first, then grown where surpluses are large."""
 
     def __init__(self, integrand: Integrand, grid: SparseGrid) -> None:
         self._integrand, self.grid, self.values = integrand, grid, integrand(grid.points)[0]
 
     def grown(self) -> Polynomial:
         """The interpolant, after doubling the grid."""
-        target = min(max(2 * len(self.grid), FIRST // 4), MAX_CONTROL)
+        target = min(2 * max(len(self.grid), 8 * len(self.grid.axes)), MAX_CONTROL)
         while len(self.grid) < target and (new := self._chosen()):
             self.grid = self.grid.on(self.grid.indices + new)
             added = self._integrand(self.grid.points[len(self.values) :])[0]

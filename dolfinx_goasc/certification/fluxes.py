@@ -68,7 +68,7 @@ class Equilibrator:
         for _ in range(2):  # the second pass removes the first one's rounding error
             multipliers = self._solve(self._jumps(flux[:, :n] - given))[self._dofs]
             flux -= self._from_target[:, :, :n] @ multipliers
-        # Closing the last gaps moves any error of the solver into the divergence, which is measured.
+        # Closing the last gaps moves the solver's error into the divergence, where it is measured.
         shares = np.where(self._fixed, 0, 0.5)[:, :, None]
         joined = flux[:, :n] - shares * self._jumps(flux[:, :n])[self._dofs]
         flux[:, :n] = np.where((self._outer & ~self._fixed)[:, :, None], given, joined)

@@ -8,7 +8,7 @@ import numpy as np
 from ..model.graph import OPERATIONS
 
 Interval = tuple[Any, Any]
-"""Lower and upper ends, as arrays. A condition's ends say whether it must hold, and whether it may."""
+"""Lower and upper ends, as arrays. A condition's say whether it must hold, and whether it may."""
 
 # The increasing functions, with their domains.
 INCREASING = {

@@ -18,7 +18,7 @@ from .elements import Cells
 from .enclosures import Floor
 from .fluxes import Equilibrator, dirichlet_facets
 
-BATCH = 32  # parameter points that are evaluated together
+BATCH = 16  # parameter points that are evaluated together
 ROUND_OFF = 1e-12  # of the centre, relative to the sum of its terms' sizes
 
 

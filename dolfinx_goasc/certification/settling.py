@@ -38,7 +38,8 @@ def settle(residuals: Residuals, pilot: Points) -> tuple[Cover, Array]:
         if full or len(history) > top or not anywhere(level.mesh, marked):
             break
         rungs = rungs + marked
-    if not history[-1] <= max(CONVERGING * max(history), half_width(terms)):
+    converging = history[-1] <= CONVERGING * max(history)
+    if not (converging or (full and history[-1] <= half_width(terms))):
         raise refusal(
             "the integrals over the cells do not settle. The coefficient, the load or the goal "
             "is singular, or varies far faster than the mesh. Solve to a tighter tolerance."

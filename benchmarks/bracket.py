@@ -1,0 +1,111 @@
+"""The certified bracket: its cost and width beside the run's, and whether it holds known values.
+
+Run `python benchmarks/bracket.py`, with `cost`, `iterations` or `manufactured` for one table only.
+"""
+
+import sys
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+
+import cases
+
+import dolfinx_goasc as goasc
+
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+from certify_problems import manufactured, solve_quietly
+
+WORLD = MPI.COMM_WORLD
+RTOL = {
+    "setup1": 1e-4,
+    "setup2": 1e-4,
+    "pure_interaction": 1e-4,
+    "field_units": 1e-4,
+    "lognormal_field": 1e-3,
+}
+SEEDS = range(50)
+
+
+def say(text=""):
+    if WORLD.rank == 0:
+        print(text, flush=True)
+
+
+def row(*cells):
+    say("| " + " | ".join(map(str, cells)) + " |")
+
+
+def head(title, *names):
+    say(f"\n## {title}\n")
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def half_width(bracket):
+    return (bracket.upper - bracket.lower) / 2
+
+
+def position(bracket, exact):
+    """Where the known value lies: the bracket holds it if this is between -1 and 1."""
+    return (exact - bracket.lower) / half_width(bracket) - 1
+
+
+def cost():
+    names = "rtol", "run (s)", "certify (s)", "reported error", "half-width", "ratio", "quadrature"
+    head("Cost and width", "case", *names)
+    for name, rtol in (RTOL | {"fifty_parameters": 1e-3}).items():
+        problem, goal, _ = cases.CASES[name](WORLD)
+        start = time.perf_counter()
+        result = solve_quietly(problem, goal, rtol=rtol)
+        solved = time.perf_counter()
+        bracket = goasc.certify(result)
+        seconds, half = (solved - start, time.perf_counter() - solved), half_width(bracket)
+        errors = f"{result.error:.1e}", f"{half:.1e}", f"{half / result.error:.2f}"
+        share = f"{bracket.parts['quadrature'] / half:.0%}"
+        row(name, f"{rtol:g}", *(f"{s:.2f}" for s in seconds), *errors, share)
+
+
+def iterations():
+    names = "iterations", "held", "first half-width", "last half-width", "farthest position"
+    head("Every iteration", "case", "rtol", *names)
+    missed = 0
+    for name, rtol in RTOL.items():
+        problem, goal, exact = cases.CASES[name](WORLD)
+        count = len(solve_quietly(problem, goal, rtol=rtol).history)
+        brackets = [
+            goasc.certify(solve_quietly(problem, goal, rtol=rtol, max_iterations=k + 1))
+            for k in range(count)
+        ]
+        places = [position(bracket, exact) for bracket in brackets]
+        held = sum(abs(place) <= 1 for place in places)
+        widths = (f"{half_width(brackets[k]):.1e}" for k in (0, -1))
+        row(name, f"{rtol:g}", count, held, *widths, f"{max(places, key=abs):+.2f}")
+        missed += count - held
+    return missed
+
+
+def seeded():
+    head("Manufactured problems", "seed", "problem", "iterations", "half-width", "position")
+    missed = 0
+    for seed in SEEDS:
+        problem, goal, exact, options, words = manufactured(WORLD, seed)
+        result = solve_quietly(problem, goal, **options)
+        place = position(bracket := goasc.certify(result), exact)
+        row(seed, words, len(result.history), f"{half_width(bracket):.1e}", f"{place:+.2f}")
+        missed += not abs(place) <= 1
+    say(f"\nThe bracket holds {len(SEEDS) - missed} of {len(SEEDS)} exact values.")
+    return missed
+
+
+TABLES = {"cost": cost, "iterations": iterations, "manufactured": seeded}
+
+
+def main(tables=tuple(TABLES)):
+    """Print the tables, and return the number of brackets that missed."""
+    say("A position is the known value's distance from the centre, in half-widths.")
+    return sum(TABLES[name]() or 0 for name in tables)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:] or TABLES))

@@ -1,0 +1,247 @@
+"""The bracket holds known values, and each of its terms is needed for that."""
+
+import runpy
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import cases
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import ufl
+from cases import SQUARE_TORSION, UNIFORM
+from certify_problems import manufactured, solve_quietly, square
+from dolfinx import fem, mesh
+from scipy import special, stats
+from ufl import dx, grad, inner
+
+import dolfinx_goasc as goasc
+from dolfinx_goasc.certification import fluxes
+from dolfinx_goasc.certification.bracket import Bracket
+
+WORLD = MPI.COMM_WORLD
+
+
+def certified(problem, goal, exact, iterations=1, **options):
+    """The bracket after some iterations, which must hold the exact value."""
+    options = {"atol": 1e-14, "max_iterations": iterations} | options
+    bracket = goasc.certify(solve_quietly(problem, goal, **options))
+    assert bracket.lower <= exact <= bracket.upper
+    return bracket
+
+
+def half_width(bracket):
+    return (bracket.upper - bracket.lower) / 2
+
+
+def distance(bracket, exact):
+    return abs((bracket.upper + bracket.lower) / 2 - exact)
+
+
+@pytest.mark.parametrize(
+    "name", ["setup1", "setup2", "pure_interaction", "field_units", "lognormal_field"]
+)
+def test_the_bracket_holds_from_the_first_iteration(name):  # benchmarks/bracket.py has the rest
+    problem, goal, exact = cases.CASES[name](WORLD)
+    assert half_width(certified(problem, goal, exact, atol=None, rtol=1e-4)) < 0.15 * exact
+
+
+def test_on_setup_1_it_is_about_as_narrow_as_the_estimate():
+    problem, goal, exact = cases.setup1(WORLD)
+    result = solve_quietly(problem, goal, rtol=1e-4)
+    bracket = goasc.certify(result)
+    assert result.converged and bracket.lower <= exact <= bracket.upper
+    assert half_width(bracket) <= 3 * result.error
+    assert sum(bracket.parts.values()) == pytest.approx(half_width(bracket))
+
+
+def test_the_published_method_is_certified_too():
+    problem, goal, exact = cases.setup1(WORLD, degree=1)
+    assert half_width(certified(problem, goal, exact, 4, method=goasc.BPRS())) < 0.2 * exact
+
+
+def test_fifty_parameters():
+    assert half_width(certified(*cases.fifty_parameters(WORLD))) < 1e-3
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3, 6, 7, 11, 12, 14])  # benchmarks/bracket.py has 50
+def test_manufactured_problems(seed):
+    problem, goal, exact, options, _ = manufactured(WORLD, seed)
+    certified(problem, goal, exact, **options | {"max_iterations": 1 + seed % 2})
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_bound_is_attained_if_the_flux_is_exact(sign):
+    """The flux is linear, so r is the error's own flux, and the value is an end of the bracket."""
+    msh, u, v, _ = square(degree=1)
+    a = 3 * inner(grad(u), grad(v)) * dx
+    problem = goasc.Problem(a, v * dx, bcs=[goasc.Dirichlet(0.0, cases.side(msh, 0, 0))])
+    bracket = certified(problem, sign * problem.u * dx, sign / 9)
+    end = bracket.upper if sign > 0 else bracket.lower
+    assert abs(end - sign / 9) < 0.05 * half_width(bracket)
+
+
+def test_an_exact_solution_gives_a_bracket_at_round_off():
+    """Also: a random Dirichlet value, a Neumann load, and a goal with terms that lack u."""
+    msh, u, v, x = square(degree=2)
+    y = goasc.RandomVariable(msh, stats.norm(2, 1))
+    right = cases.facet_measure(msh, cases.side(msh, 0, 1))
+    load = -2 * v * dx + 2 * v * right(1)  # the solution is y + x²
+    bcs = [goasc.Dirichlet(y, cases.side(msh, 0, 0))]
+    problem = goasc.Problem(inner(grad(u), grad(v)) * dx, load, bcs=bcs)
+    goal = y * goasc.integral((problem.u - x[1]) * dx) + goasc.integral(problem.u * right(1)) + y**2
+    assert half_width(certified(problem, goal, (5 + 2 / 3 - 1) + 3 + 5)) < 1e-10
+
+
+def oscillating_load():
+    msh, u, v, x = square(degree=1, cells=1)
+    f = ufl.sin(6 * np.pi * x[0]) * ufl.sin(6 * np.pi * x[1])
+    problem = cases.diffusion(0.01, u, v, f * v * dx)
+    return problem, f * problem.u * dx, 100 / (4 * 72 * np.pi**2)
+
+
+def oscillating_neumann_data():
+    msh, u, v, x = square(degree=1, cells=1)
+    g, right = ufl.cos(8 * np.pi * x[1]), cases.facet_measure(msh, cases.side(msh, 0, 1))
+    bcs = [goasc.Dirichlet(0.0, cases.side(msh, 0, 0))]
+    problem = goasc.Problem(0.01 * inner(grad(u), grad(v)) * dx, g * v * right(1), bcs=bcs)
+    return problem, g * problem.u * right(1), 100 * np.tanh(8 * np.pi) / (16 * np.pi)
+
+
+def load_that_vanishes_on_the_grid():
+    msh, u, v, _ = square(degree=1, cells=4)
+    y = goasc.RandomVariable(msh, UNIFORM, size=3)
+    f = y[0] * y[1] * y[2]
+    problem = cases.diffusion(0.01, u, v, f * v * dx)
+    return problem, f * problem.u * dx, 100 * SQUARE_TORSION / 27
+
+
+@pytest.mark.parametrize(
+    "case", [oscillating_load, oscillating_neumann_data, load_that_vanishes_on_the_grid]
+)
+def test_data_that_the_fluxes_miss_are_not_dropped(case):
+    problem, goal, exact = case()
+    bracket = certified(problem, goal, exact)
+    assert distance(bracket, exact) > 2 * bracket.parts["residuals"] + 1e-3 * exact
+
+
+# A coefficient k(y), and the mean of 1 / k for uniform y.
+ROUGH = {
+    "kink": (lambda y: 1 + abs(y[0] - 0.3), (np.log(2.3) + np.log(1.7)) / 2),
+    "oblique kink": (lambda y: 1 + abs(y[0] + y[1]), 1.5 * np.log(3) - 1),
+    "narrow window": (
+        lambda y: 1 - 0.9999 * cases.indicator(y[0] > 0.3, y[0] < 0.3001),
+        1 + 0.00005 * 9999,
+    ),
+    "rare corner": (
+        lambda y: 1 - 0.999 * cases.indicator(y[0] + y[1] > 1.95),
+        1 + 999 * 0.05**2 / 8,
+    ),
+    "triple interaction": (
+        lambda y: 1 + 0.9 * y[0] * y[1] * y[2],
+        sum(0.81**n / (2 * n + 1) ** 3 for n in range(200)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ROUGH)
+def test_rough_parameters_do_not_fool_the_quadrature(name):
+    """The goal equals the load, so the proven bound is nearly attained at the upper end."""
+    coefficient, factor = ROUGH[name]
+    msh, u, v, _ = square(degree=3, cells=2)
+    problem = cases.diffusion(coefficient(goasc.RandomVariable(msh, UNIFORM, size=3)), u, v, v * dx)
+    bracket = certified(problem, problem.u * dx, factor * SQUARE_TORSION)
+    spare = bracket.upper - factor * SQUARE_TORSION
+    assert spare < 2 * bracket.parts["quadrature"] + 0.1 * bracket.parts["residuals"]
+
+
+def test_an_interface_that_moves_with_a_parameter():
+    msh, u, v, x = square(degree=1, cells=1)
+    k = ufl.conditional(x[0] < goasc.RandomVariable(msh, stats.uniform(0.2, 0.4)), 1, 2)
+    right = cases.facet_measure(msh, cases.side(msh, 0, 1))
+    bcs = [goasc.Dirichlet(0.0, cases.side(msh, 0, 0))]
+    problem = goasc.Problem(k * inner(grad(u), grad(v)) * dx, v * right(1), bcs=bcs)
+    assert half_width(certified(problem, problem.u * right(1), 0.4 + 0.6 / 2)) < 0.05
+
+
+@pytest.mark.parametrize("radius", [0.2, 0.0701])
+def test_a_round_window(radius):
+    """The smaller disc lies mostly in one cell, and grazes the next between the lattice's points."""
+    msh, u, v, x = square(degree=3)
+    wave = ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1])
+    problem = cases.diffusion(1.0, u, v, 2 * np.pi**2 * wave * v * dx)
+    window = cases.indicator((x[0] - 0.43) ** 2 + (x[1] - 0.328) ** 2 < radius**2)
+    at_centre = np.sin(0.43 * np.pi) * np.sin(0.328 * np.pi)
+    exact = at_centre * np.sqrt(2) * radius * special.j1(np.sqrt(2) * np.pi * radius)
+    assert half_width(certified(problem, window * problem.u * dx, exact)) < 0.02 * exact
+
+
+def test_a_dirichlet_condition_inside_the_domain():
+    msh, u, v, _ = square(degree=2)
+    wall = mesh.locate_entities(msh, 1, lambda x: np.isclose(x[0], 0.25))
+    a = inner(grad(u), grad(v)) * dx
+    problem = goasc.Problem(a, v * dx, bcs=[goasc.Dirichlet(0.0, wall)])
+    assert half_width(certified(problem, problem.u * dx, (0.25**3 + 0.75**3) / 3)) < 1e-11
+
+
+def test_a_goal_with_a_gradient_term_and_a_fem_condition():
+    """The flow through two layers in series, as a volume integral."""
+    msh, u, v, x = square(degree=1)
+    y = goasc.RandomVariable(msh, stats.uniform(1, 1))
+    k, space = ufl.conditional(x[0] < 0.5, y, 1), u.ufl_function_space()
+    bcs = [
+        fem.dirichletbc(
+            float(p), fem.locate_dofs_topological(space, 1, cases.side(msh, 0, p)), space
+        )
+        for p in (0, 1)
+    ]
+    problem = goasc.Problem(k * inner(grad(u), grad(v)) * dx, fem.Constant(msh, 0.0) * v * dx, bcs)
+    assert half_width(certified(problem, k * problem.u.dx(0) * dx, 2 - 2 * np.log(1.5))) < 1e-4
+
+
+def test_an_iterative_solver_gives_the_same_bracket(monkeypatch):
+    problem, goal, exact = cases.field_units(WORLD)
+    direct = certified(problem, goal, exact)
+    monkeypatch.setitem(fluxes.DIRECT, 2, 0)
+    assert half_width(certified(problem, goal, exact)) == pytest.approx(half_width(direct), 1e-3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("seed", [11, 14])
+def test_both_layouts_give_the_serial_bracket(seed):
+    brackets = []
+    for mesh_comm, comm in (MPI.COMM_SELF, MPI.COMM_SELF), (MPI.COMM_SELF, WORLD), (WORLD, WORLD):
+        problem, goal, exact, options, _ = manufactured(mesh_comm, seed)
+        brackets.append(
+            certified(problem, goal, exact, **options | {"max_iterations": 1}, comm=comm)
+        )
+        if WORLD.size == 1:
+            break
+    assert len({(b.lower, b.upper) for b in WORLD.allgather(brackets[-1])}) == 1
+    for bracket in brackets:
+        assert half_width(bracket) == pytest.approx(half_width(brackets[0]), rel=1e-2)
+
+
+@pytest.mark.parallel
+def test_ranks_may_own_no_cells():
+    certified(*oscillating_neumann_data())
+
+
+def test_the_printed_ends_are_rounded_outward():
+    parts = {"quadrature": 1e-6}
+    assert repr(Bracket(0.12411989, 0.12413011, parts)).startswith("0.1241198 <= E[Q] <= 0.1241302")
+    assert repr(Bracket(-99127.0, -98661.0, parts)).startswith("-99130 <= E[Q] <= -98660")
+
+
+def test_the_demo_closes_on_the_known_value(monkeypatch, shared_path):
+    path = Path(__file__).parent.parent / "demos" / "certified_bracket.py"
+    monkeypatch.setattr(sys, "argv", [path.name, "--rtol", "1e-2", "--output", str(shared_path)])
+    script = runpy.run_path(str(path), run_name="__main__")
+    plt.close("all")
+    WORLD.barrier()
+    brackets = script["brackets"]
+    assert all(b.lower <= script["EXACT"] <= b.upper for b in brackets)
+    assert half_width(brackets[-1]) < half_width(brackets[0]) / 2
+    assert plt.imread(shared_path / "certified_bracket.png").std() > 0.05

@@ -1,0 +1,146 @@
+"""The facts on which the bracket rests: equilibrium, constants, enclosures and quadrature."""
+
+from mpi4py import MPI
+
+import cases
+import numpy as np
+import pytest
+import ufl
+from certify_problems import solve_quietly, square
+from dolfinx import fem, mesh
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from ufl import dx, grad, inner
+
+import dolfinx_goasc as goasc
+from dolfinx_goasc.certification.bracket import prepare
+from dolfinx_goasc.certification.cover import Cover
+from dolfinx_goasc.certification.diffusion import recognise
+from dolfinx_goasc.certification.elements import legendre
+from dolfinx_goasc.certification.enclosures import Floor
+from dolfinx_goasc.certification.expectation import FIRST, expectation
+from dolfinx_goasc.certification.fluxes import friedrichs
+from dolfinx_goasc.certification.intervals import enclose
+from dolfinx_goasc.certification.sampling import Sampler
+from dolfinx_goasc.model.graph import COMPARISONS, OPERATIONS
+from dolfinx_goasc.model.model import Model
+from dolfinx_goasc.parallel import Layout
+from dolfinx_goasc.sparse_grid import Axis, SparseGrid
+from dolfinx_goasc.spatial.quadrature import simplex_rule
+from dolfinx_goasc.spatial.refinement import users_level
+from dolfinx_goasc.spatial.sites import Sites, State
+
+WORLD = MPI.COMM_WORLD
+
+
+@pytest.fixture
+def layout():
+    layout = Layout(WORLD, WORLD)
+    yield layout
+    layout.close()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (3, 2)])
+def test_the_interpolated_flux_is_in_equilibrium_at_random_parameters(dim, degree, layout):
+    msh = (
+        mesh.create_unit_square(WORLD, 3, 3) if dim == 2 else mesh.create_unit_cube(WORLD, 2, 1, 1)
+    )
+    u, v, x = cases.symbols(msh, degree)
+    y = goasc.RandomVariable(msh, cases.UNIFORM, size=2)
+
+    def load(x):  # one degree more than the divergence can match
+        return 1 + 5 * (x[0] - x[1] / 3) ** (degree + 1)
+
+    a = ufl.exp(y[0] * x[0] + y[1] * x[1] ** 2) * inner(grad(u), grad(v)) * dx
+    problem = goasc.Problem(a, load(x) * v * dx, bcs=[goasc.Dirichlet(0.0, cases.side(msh, 0, 0))])
+    result = solve_quietly(problem, problem.u * dx, rtol=1e-8, max_iterations=2)
+    points = np.random.default_rng(0).uniform(-1, 1, (5, 2))
+    residuals = prepare(result, recognise(result._origin.context.model), layout, points)
+    cells, level = residuals.cells, residuals.space.level
+    residuals.equilibrate(Cover(residuals.problem, cells, np.zeros(level.owned, dtype=int)))
+    expansion = cells.flux(residuals.fluxes[0] @ residuals.lagrange(points))
+
+    # The projection, by weighted least squares in monomials.
+    rule, corners = simplex_rule(dim, 2 * degree + 2), level.corners[: level.owned]
+    powers = [p for p in np.ndindex(*[degree + 1] * dim) if sum(p) <= degree]
+    monomials, root = np.prod(rule.positions[:, None, 1:] ** powers, axis=2), np.sqrt(rule.weights)
+    values = load((rule.positions @ corners).transpose(2, 0, 1))
+    projected = (values * root) @ (monomials @ np.linalg.pinv(root[:, None] * monomials)).T
+    divergence = legendre(degree + 1, rule.positions) @ expansion[:, 0]
+    assert np.abs(divergence - projected[:, :, None]).max(initial=0) < 1e-11
+    assert WORLD.allreduce(np.abs(values - projected).max(initial=0), MPI.MAX) > 1e-5
+    assert WORLD.allreduce(np.ptp(expansion[:, 1:], axis=3).max(initial=0), MPI.MAX) > 1e-2
+
+    # Green's formula holds only if the normal components are continuous, and zero on Neumann sides.
+    test = fem.Function(result.solution._space)
+    test.interpolate(lambda p: p[0] * np.sin(7 * p[0] + 5 * p[1] + 3 * p[2]))
+    products = cells.volumes[:, None, None, None] * expansion
+    products *= cells.field(residuals.space, test.x.array[:, None])
+    assert np.abs(WORLD.allreduce(products.sum(axis=(0, 1, 2)))).max() < 1e-13
+
+
+@pytest.mark.parametrize(("whole", "exact"), [(True, 1 / (np.sqrt(2) * np.pi)), (False, 2 / np.pi)])
+def test_the_friedrichs_constant_is_an_upper_bound_within_a_factor_of_four(whole, exact, layout):
+    msh, u, v, _ = square(degree=1, cells=8)
+    bcs = [goasc.Dirichlet(0.0, None if whole else cases.side(msh, 0, 0))]
+    problem = goasc.Problem(inner(grad(u), grad(v)) * dx, v * dx, bcs=bcs)
+    assert exact < friedrichs(users_level(Model(problem, problem.u * dx), layout)) < 4 * exact
+
+
+def test_the_floor_lies_below_the_coefficient_and_near_it(layout):
+    msh, u, v, x = square(degree=1)
+    y = goasc.RandomVariable(msh, cases.UNIFORM, size=2)
+    data = fem.Function(fem.functionspace(msh, ("Lagrange", 3)))
+    data.interpolate(lambda p: np.sin(9 * p[0] * p[1]))
+    dip = ufl.exp(-3000 * (x[0] - 0.37) ** 2)
+    problem = cases.diffusion(ufl.exp(y[0] * data) * (1.1 - dip * y[1] ** 2), u, v, v * dx)
+    model, rng = Model(problem, problem.u * dx), np.random.default_rng(1)
+    level, k = users_level(model, layout), recognise(model).coefficient
+    points = rng.uniform(-1, 1, (8, 2))
+    sites = Sites(level, np.arange(level.owned), rng.dirichlet([0.5] * 3, 2000))
+    least = np.array([sites.values([k[0][1]], State(p))[0].min(axis=1) for p in points]).T
+    floor = Floor(level, k, points)(points)
+    assert np.all(floor <= least) and np.all(floor > least / 4)
+
+
+ARITY = dict.fromkeys(["add", "multiply", "power", "min", "max", "atan2", *COMPARISONS], 2)
+ENDS = st.integers(-3, 3).map(float) | st.floats(-7, 7).map(lambda t: round(t, 3))
+
+
+@pytest.mark.parametrize("op", sorted(set(OPERATIONS) - {"where", "&&", "||", "!"}))
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(ends=st.lists(ENDS, min_size=4, max_size=4), constant=st.booleans())
+def test_an_enclosure_holds_every_value(op, ends, constant):
+    boxes = [sorted(ends[:2]), [ends[2]] * 2 if constant else sorted(ends[2:])][: ARITY.get(op, 1)]
+    with np.errstate(all="ignore"):
+        grids = np.meshgrid(*(np.linspace(*box, 61) + 0.0 for box in boxes))
+        values = OPERATIONS[op](*grids).astype(float)
+    values = values[np.isfinite(values)]
+    low, high = enclose(op, *(tuple(np.add(box, 0.0)) for box in boxes))
+    slack = 1e-9 * (1 + np.abs(values))
+    assert np.all((low <= values + slack) & (values - slack <= high))
+
+
+def test_an_undecided_condition_encloses_both_branches():
+    true, false, unknown = (1.0, 1.0), (0.0, 0.0), (0.0, 1.0)
+    for test, expected in (true, (1, 2)), (false, (5, 6)), (unknown, (1, 6)):
+        assert enclose("where", test, (1, 2), (5, 6)) == expected
+        assert enclose("where", enclose("!", test), (5, 6), (1, 2)) == expected
+    assert enclose("&&", unknown, false) == false and enclose("||", unknown, true) == true
+
+
+def test_the_quadrature_finds_a_mean_that_lies_far_out_in_a_tail():
+    """The square of a Hermite polynomial of degree 12 has most of its mass beyond 4 sigma."""
+    axis = Axis(stats.norm())
+    grid = SparseGrid([axis] * 4, [(), *(((0, level),) for level in range(1, 6))])
+
+    def integrand(y):
+        square = axis.law.polynomials(y[:, 0], 13)[12] ** 2
+        centre = np.abs(y[:, 0] + y[:, 1]) + (y[:, 1] * y[:, 2] * y[:, 3]) ** 2
+        return np.array([centre, square, square, *np.zeros((5, len(y)))])
+
+    terms, errors = expectation(integrand, grid, Sampler(grid, []), FIRST)
+    assert abs(terms[0] - (2 / np.sqrt(np.pi) + 1)) <= errors[0] < 0.1
+    assert abs(terms[1] - 1) <= errors[1] < 0.3

@@ -57,8 +57,9 @@ def convergence(result: Result, ax: Axes | None = None, *, exact: float | None =
     if not drawn:
         return _remark(ax, "no error to show")
     if published and result.mesh.topology.dim == 2 and (known := np.isfinite(error)).sum() > 1:
-        height, ends = 2 * np.max((error * dofs ** (2 / 3))[known]), dofs[[0, -1]]
-        ax.loglog(ends, height * ends ** (-2 / 3), ":", color=GREY, label="slope −2/3")
+        height, n = 2 * np.max((error * dofs ** (2 / 3))[known]), np.unique(dofs)
+        ax.loglog(n, height * n ** (-2 / 3), ":", color=GREY, label="slope −2/3")
+    ax.tick_params("x", which="minor", labelsize=7, labelbottom=bool(dofs[-1] < 10 * dofs[0]))
     ax.grid(alpha=0.25)
     ax.legend(fontsize="small")
     return ax

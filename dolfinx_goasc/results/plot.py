@@ -59,7 +59,8 @@ def convergence(result: Result, ax: Axes | None = None, *, exact: float | None =
     if published and result.mesh.topology.dim == 2 and (known := np.isfinite(error)).sum() > 1:
         height, n = 2 * np.max((error * dofs ** (2 / 3))[known]), np.unique(dofs)
         ax.loglog(n, height * n ** (-2 / 3), ":", color=GREY, label="slope −2/3")
-    ax.tick_params("x", which="minor", labelsize=7, labelbottom=bool(dofs[-1] < 10 * dofs[0]))
+    ax.tick_params("x", which="minor", labelsize=7)  # short runs get labels here, which must fit
+    ax.margins(y=0.12)  # room for the legend
     ax.grid(alpha=0.25)
     ax.legend(fontsize="small")
     return ax
@@ -117,7 +118,7 @@ def points(result: Result, ax: Axes | None = None, *, columns: Sequence[int] | N
     """The collocation points in one or two ``columns``; by default, the two with most nodes."""
     y = result.points
     if columns is None:
-        nodes = [len(np.unique(column)) for column in y.T]
+        nodes = np.array([len(np.unique(column)) for column in y.T])
         columns = sorted(np.lexsort((result.surrogate.sobol().total_order, nodes))[-2:])
     elif len(columns) not in (1, 2) or not all(m in range(y.shape[1]) for m in columns):
         raise ValueError(f"columns must be one or two indices below {y.shape[1]}, not {columns}.")

@@ -58,6 +58,7 @@ class Loop:
         self.history: list[Record] = []
         self.last: Step | None = None
         self._current: Discretisation | None = None
+        self._saved: tuple[int, str | None] | None = None
         self._began, self._earlier_seconds = time.perf_counter(), 0.0
         self.context.layout.on_task, self.context.layout.on_round = progress.bar, self._watch_clock
 
@@ -65,14 +66,10 @@ class Loop:
         """Iterate until the tolerance is met or nothing more can be done."""
         try:
             self._begin()
-            while True:
-                estimate = self.method.estimate(self.tolerance)
-                converged, reason = self._finish_iteration(estimate)
-                if reason:
-                    return self.result(converged, reason)
-                self._refine(self.method.advance(self.tolerance))
-        except ExhaustedError as limit:
-            return self.result(False, str(limit))
+            result = self.result(*self._iterate())
+            if self.checkpoint is not None and self._saved != (len(self.history), result.reason):
+                result.save(self.checkpoint)
+            return result
         except (SolveError, PathError) as error:
             error.result = self.last and self.result(False, str(error))  # type: ignore[union-attr]
             raise
@@ -84,6 +81,17 @@ class Loop:
         finally:
             self.progress.close()
             self._leave_mesh()
+
+    def _iterate(self) -> tuple[bool, str]:
+        try:
+            while True:
+                estimate = self.method.estimate(self.tolerance)
+                converged, reason = self._finish_iteration(estimate)
+                if reason:
+                    return converged, reason
+                self._refine(self.method.advance(self.tolerance))
+        except ExhaustedError as limit:
+            return False, str(limit)
 
     def result(self, converged: bool, reason: str) -> Result:
         """The last finished iteration as a result."""
@@ -144,6 +152,7 @@ class Loop:
         reason = reason or self.budget.spent(len(self.history), seconds)
         if self.checkpoint is not None and not repeated:
             self.result(converged, reason or UNFINISHED).save(self.checkpoint)
+            self._saved = len(self.history), reason
         self.progress.row(len(self.history) - 1, self.history[-1])
         if self.callback is not None and not repeated:
             self.callback(replace(record, parts=dict(record.parts)))
@@ -175,7 +184,7 @@ class Loop:
 
     def _enter_mesh(self, space: Space) -> Discretisation:
         self._leave_mesh()
-        self._current = Discretisation(self.context, space, self.method.accuracy)
+        self._current = Discretisation(self.context, space, self.method.accuracy(space))
         self.method.start(Samples(self._current, self._ellipticity, self.method.duals))
         return self._current
 

@@ -72,7 +72,7 @@ class Method(ABC):
     Attributes:
         name: Identifies the method in a checkpoint.
         shares: The two ``parts`` that the progress table shows.
-        accuracy: The quadrature of the samples.
+        
         duals: Whether each sample needs its dual.
         grid: The collocation grid, without its margin.
         samples: The samples on the present mesh.
@@ -80,7 +80,7 @@ class Method(ABC):
 
     name: str
     shares: tuple[str, str]
-    accuracy: Accuracy
+    
     duals: bool
     samples: Samples
 
@@ -88,6 +88,10 @@ class Method(ABC):
         self.context, self.model = context, context.model
         axes = {law: Axis(law, family) for law in self.model.parameters.laws}
         self.grid = SparseGrid([axes[law] for law in self.model.parameters.laws])
+
+    def accuracy(self, space: Space) -> Accuracy:
+        """The quadrature of the samples on this space."""
+        return Accuracy()
 
     @abstractmethod
     def start(self, samples: Samples) -> None:

@@ -4,7 +4,7 @@ There are three paths. A sum of few terms θ(y) w(x) is assembled term by term, 
 graph has its weights evaluated from tables. An integral without a graph goes to DOLFINx.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -22,7 +22,7 @@ from .space import Space
 
 MAX_STORED = 16  # beyond this many terms, summing stored matrices is no faster than assembling
 
-Part = Callable[[State], Array]
+Part = Callable[[State, Array], None]  # adds its entries to the array
 
 
 class Pattern:
@@ -73,7 +73,8 @@ class Assembler:
         compiler: Compiler,
     ) -> None:
         self._rank, self._space, self._accuracy = rank, space, accuracy
-        self._lowered = [part for part in integrals if part.terms]
+        self._moving = [part for part in integrals if part.terms and interface_moves(part)]
+        self._fixed = [part for part in integrals if part.terms and part not in self._moving]
         self._compiled = [
             Compiled(compiler, part, space, accuracy, rank)
             for part in integrals
@@ -86,10 +87,13 @@ class Assembler:
         with np.errstate(all="ignore"):  # overflow is reported later, with its cause
             if self._parts is None:
                 self._parts = self._prepare(state)
-            moving = [part for part in self._lowered if interface_moves(part)]
-            parts = self._parts + [p for part in moving for p in self._kernels(part, state)]
-            values = [part(state) for part in parts] or [np.zeros(self._size)]
-            return sum(values[1:], values[0])
+            entries = self._stored(state.y)
+            for part in self._parts:
+                part(state, entries)
+            for integral in self._moving:
+                for part in self._kernels(integral, state):
+                    part(state, entries)
+        return entries
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -103,44 +107,44 @@ class Assembler:
         return self._space.size if self._rank else len(self._space.nodes)
 
     def _prepare(self, state: State) -> list[Part]:
-        parts: list[Part] = list(self._compiled)
-        if self._rank == 2:
-            places = [self.pattern.places(*part.couplings()) for part in self._compiled]
-            parts = [
-                partial(_scatter, *pair, self._size) for pair in zip(parts, places, strict=True)
-            ]
-        stored: dict[Node, Array] = {}
-        for integral in self._lowered:
-            if interface_moves(integral):
-                continue
+        """Assemble what can be stored, and return the parts that are left for each call."""
+        parts: list[Part] = []
+        for compiled in self._compiled:
+            places = self.pattern.places(*compiled.couplings()) if self._rank == 2 else np.arange(self._size)
+            parts.append(partial(_scatter, compiled, places))
+        separable: dict[Integral, dict[Node, Terms]] = {}
+        rows: dict[Node, int] = {}
+        for integral in self._fixed:
             products = _products(integral.terms or {})
-            if products is None or len(stored | products) > MAX_STORED:
+            if products is None or len(rows.keys() | products) > MAX_STORED:
                 parts += self._kernels(integral, state)
-                continue
+            else:
+                separable[integral] = products
+                for factor in products:
+                    rows.setdefault(factor, len(rows))
+        table, factors = np.zeros((len(rows), self._size)), parameter_functions(list(rows))
+        for integral, products in separable.items():
             for patch in patches(integral, self._space, self._accuracy, state):
                 for factor, terms in products.items():
-                    stored[factor] = stored.get(factor, 0) + self._kernel(patch, terms)(state)
-        if stored:
-            factors, table = parameter_functions(list(stored)), np.array(list(stored.values()))
-            parts.append(lambda state: factors(state.y) @ table)
+                    self._kernel(patch, terms)(state, table[rows[factor]])
+        self._stored = lambda y: factors(y) @ table
         return parts
 
-    def _kernels(self, integral: Integral, state: State) -> list[Part]:
-        found = patches(integral, self._space, self._accuracy, state)
-        return [self._kernel(patch, integral.terms or {}) for patch in found]
+    def _kernels(self, integral: Integral, state: State) -> Iterator[Part]:
+        for patch in patches(integral, self._space, self._accuracy, state):
+            yield self._kernel(patch, integral.terms or {})
 
     def _kernel(self, patch: Patch, terms: Terms) -> Part:
-        places = patch.cells
+        places = cells = patch.cells
         if self._rank:
-            places = self.pattern.by_cell if self._rank == 2 else self._space.dofs
-            if len(patch.cells) != len(places) or patch.pieces is not None:
-                places = places[patch.cells]
-        kernel = Kernel(self._space, patch, terms, self._rank)
-        return partial(_scatter, kernel, places.ravel(), self._size)
+            table = self.pattern.by_cell if self._rank == 2 else self._space.dofs
+            consecutive = np.all(np.diff(cells) == 1)  # then a view does, and saves a copy
+            places = table[cells[0] : cells[-1] + 1] if consecutive else table[cells]
+        return partial(_scatter, Kernel(self._space, patch, terms, self._rank), places.ravel())
 
 
-def _scatter(part: Part, places: np.ndarray, size: int, state: State) -> Array:
-    return np.bincount(places, part(state).ravel(), size).astype(float, copy=False)
+def _scatter(values: Callable[[State], Array], places: np.ndarray, state: State, entries: Array) -> None:
+    np.add.at(entries, places, values(state).ravel())
 
 
 def _products(terms: Terms) -> dict[Node, Terms] | None:

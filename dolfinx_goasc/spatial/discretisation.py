@@ -98,6 +98,7 @@ class Discretisation:
     def failure(self, what: str, y: Array, advice: str) -> SolveError:
         """An error that names the variables' values."""
         where = f" at {self.model.parameters.describe(y)}" if len(y) else ""
+        advice = advice if len(y) else advice.replace(LAW_ADVICE, "Check the data.")
         return SolveError(f"{what}{where}. {advice}")
 
     @cached_property

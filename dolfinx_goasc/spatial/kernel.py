@@ -13,6 +13,7 @@ from .sites import State
 from .space import Space
 
 Derivatives = tuple[int, ...]  # for each argument: its value (0) or a reference derivative
+Factors = dict[Node, Array]  # the (simplices, 1) factor G of each weight
 
 
 class Kernel:
@@ -26,19 +27,20 @@ class Kernel:
     def __init__(self, space: Space, patch: Patch, terms: Terms, rank: int) -> None:
         self.space, self.patch, self.rank = space, patch, rank
         self.nodes = list(dict.fromkeys(terms.values()))
-        self.blocks: dict[tuple[int, ...], dict[Derivatives, dict[Node, Array]]] = {}
+        blocks: dict[tuple[int, ...], dict[Derivatives, Factors]] = {}
         for slots, node in terms.items():
-            factors: dict[Derivatives, Array] = {(): patch.measures[:, None]}
+            factors: dict[Derivatives, Any] = {(): 1.0}
             for slot in slots:
                 chain: dict[int, Any] = {0: 1.0}
                 if slot.derivative:
                     along = patch.gradients[:, :, slot.derivative - 1, None]
                     chain = {r: along[:, r] for r in range(1, space.level.dim + 1)}
                 factors = {(*rs, r): g * chain[r] for rs, g in factors.items() for r in chain}
-            block = self.blocks.setdefault(tuple(slot.component for slot in slots), {})
+            block = blocks.setdefault(tuple(slot.component for slot in slots), {})
             for rs, g in factors.items():
                 by_node = block.setdefault(rs, {})
-                by_node[node] = by_node.get(node, 0) + g
+                by_node[node] = by_node.get(node, 0) + g * patch.measures[:, None]
+        self.blocks = {components: _merged(block) for components, block in blocks.items()}
 
     def __call__(self, state: State) -> Array:
         """The tensors, of shape (simplices, bs ** rank, n ** rank)."""
@@ -72,15 +74,30 @@ class Kernel:
         return (expansion.transpose(0, 2, 1)[:, None] @ square).reshape(tensors.shape)
 
 
+def _merged(block: dict[Derivatives, Factors]) -> dict[tuple[Derivatives, ...], Factors]:
+    """The block with (r, s) and (s, r) as one entry wherever their factors are equal."""
+    merged: dict[tuple[Derivatives, ...], Factors] = {}
+    for rs, own in block.items():
+        twin = merged.get((rs[::-1],), {})
+        if twin.keys() == own.keys() and all(np.array_equal(own[node], twin[node]) for node in own):
+            merged[rs[::-1], rs] = merged.pop((rs[::-1],))
+        else:
+            merged[rs,] = own
+    return merged
+
+
+
+
+
 @lru_cache(64)
-def _products(
-    element: Any, rule: Rule, derivatives: tuple[Derivatives, ...], summed: bool
-) -> Array:
+def _products(element: Any, rule: Rule, entries: tuple[tuple[Derivatives, ...], ...], summed: bool) -> Array:
     """The reference factor, with the points summed out if the weight does not vary in a cell."""
-    table, rows = reference_table(element, rule), []
-    for rs in derivatives:
-        product = rule.weights[:, None]
+    table = reference_table(element, rule)
+
+    def product(rs: Derivatives) -> Array:
+        values = rule.weights[:, None]
         for r in rs:
-            product = (product[:, :, None] * table[r][:, None]).reshape(len(product), -1)
-        rows.append(product.sum(axis=0, keepdims=True) if summed else product)
-    return np.vstack(rows)
+            values = (values[:, :, None] * table[r][:, None]).reshape(len(values), -1)
+        return values.sum(axis=0, keepdims=True) if summed else values
+
+    return np.vstack([np.sum([product(rs) for rs in entry], axis=0) for entry in entries])

@@ -18,6 +18,7 @@ from .sites import Sites, State
 from .space import Space, shape_functions
 
 MAX_DEGREE = 30  # of basix's rules on triangles
+PATCH_SIZE = 2**20  # numbers in a patch's work arrays: bounds their memory, at no cost in time
 
 
 @dataclass(frozen=True)
@@ -180,18 +181,23 @@ def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) 
         ]
     )
     for facet, cells in batches:
-        rule, found = simplex_rule(level.dim, degree, facet), []
-        if switches and len(cells) and (level.dim > 1 or facet is None):
-            cutter = Cutter(level, facet, switches, state)
-            if (crossed := cutter.crossed(cells)).any():
-                owners, pieces = cutter.pieces(cells[crossed], accuracy.halvings)
-                found.append(Patch(level, owners, rule, facet, pieces))
-            cells = cells[~crossed]
-        if len(cells):
-            found.append(Patch(level, cells, rule, facet))
-        for patch in found:
-            if len((patch := _support(patch, integral, state)).cells):
-                yield patch
+        rule, cut = simplex_rule(level.dim, degree, facet), level.dim > 1 or facet is None
+        step = max(PATCH_SIZE // max(len(rule.weights) * 8, space.dofs[:1].size ** 2), 1)
+        for start in range(0, len(cells), step):
+            whole, found = cells[start : start + step], []
+            if switches and cut:
+                cutter = Cutter(level, facet, switches, state)
+                if (crossed := cutter.crossed(whole)).any():
+                    owners, pieces = cutter.pieces(whole[crossed], accuracy.halvings)
+                    for k in range(0, len(owners), step):
+                        rows = slice(k, k + step)
+                        found.append(Patch(level, owners[rows], rule, facet, pieces[rows]))
+                whole = whole[~crossed]
+            if len(whole):
+                found.append(Patch(level, whole, rule, facet))
+            for patch in found:
+                if len((patch := _support(patch, integral, state)).cells):
+                    yield patch
 
 
 def _support(patch: Patch, integral: Integral, state: State) -> Patch:

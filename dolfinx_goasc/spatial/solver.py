@@ -18,7 +18,7 @@ from .space import Space
 
 # Dofs at which the next solver becomes the faster one, by dimension: PETSc's own
 # factorisation, then MUMPS, then multigrid.
-LIMITS = {1: (10**9, 10**9), 2: (1_500, 3_000_000), 3: (300, 8_000)}
+LIMITS = {1: (10**9, 10**9), 2: (8_000, 3_000_000), 3: (300, 8_000)}
 ACCURACY = 1e-10  # relative residual at which an iteration stops
 HOPELESS = 1e-4  # relative residual of a pivoted factorisation that shows a singular matrix
 

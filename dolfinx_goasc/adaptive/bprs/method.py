@@ -24,11 +24,13 @@ from .options import BPRS
 from .two_level import Seminorm, TwoLevel, norm
 
 
+COARSE = 5_000  # cells; on more, a rule of degree 4 errs far less than elements of degree 1
+
+
 class Published(Method):
     """A run of the published algorithm. Pairs of numbers or rows are (primal, dual)."""
 
     shares = "mu_bar", "tau_bar"
-    accuracy = Accuracy(margin=8)  # no estimate sees quadrature error, so it must be negligible
     duals = True
 
     def __init__(self, context: Context, options: BPRS) -> None:
@@ -46,6 +48,10 @@ class Published(Method):
                 )
         super().__init__(context, options.nodes)
         self.options, self.name, self._step = options, f"BPRS on {options.nodes} nodes", 0
+
+    def accuracy(self, space: Space) -> Accuracy:
+        """No estimate sees quadrature error, so a coarse mesh gets a fine rule."""
+        return Accuracy(margin=8 if space.level.cell_count < COARSE else 2)
 
     def start(self, samples: Samples) -> None:
         """Move to a new mesh."""
@@ -91,6 +97,7 @@ class Published(Method):
         ]
         if (mesh[0] >= grid[0]) if options.join == "primal" else (size(mesh) >= size(grid)):
             assert self._two_level is not None
+            self.close()  # marking needs the memory that the fine factor holds
             return Marks(self._two_level.edges(self._marked_midpoints()))
         scores = self._candidates(*self._by_index)
         marked = self._joined([(bulk(s, options.theta_grid), s) for s in scores], MPI.COMM_SELF)
@@ -104,7 +111,7 @@ class Published(Method):
         """Samples on the grid and margin, fine fields on the grid, and the fine matrix."""
         children = 2**space.level.dim
         solved = len(self.grid.on(self.grid.indices + self._reduced_margin()))
-        fields = 3 * solved + 5 * children * len(self.grid)
+        fields = 3 * solved + 4 * children * len(self.grid)
         return 8.0 * space.size_global * fields + children * matrix_bytes(
             space, space.level.dim + 1
         )
@@ -128,12 +135,13 @@ class Published(Method):
 
     def _mesh_errors(self, due: bool) -> tuple[list[float], Array]:
         """(mu, eta), which are infinite unless they are due, and (mu_bar, eta_bar)."""
-        two_level = self._two_level or TwoLevel(self.samples.discretisation, self.accuracy)
+        coarse = self.samples.discretisation
+        two_level = self._two_level or TwoLevel(coarse, self.accuracy(coarse.space))
         self._two_level, keys, fine = two_level, self.grid.keys, self._fine
         missing = [key for key in keys if key not in fine or (due and fine[key][1] is None)]
         found = self.context.layout.map(lambda key: two_level(self.samples[key], due), missing)
         fine.update(zip(missing, found, strict=True))
-        two_level.fine.close()  # the factor's memory is better spent on what follows
+        
         squares = np.array([np.sum(fine[key][0] ** 2, axis=1) for key in keys])
         bars = self.grid.norms @ np.sqrt(total(two_level.space.comm, squares))
         if not due:
@@ -175,8 +183,9 @@ class Published(Method):
 
     def _marked_midpoints(self) -> np.ndarray:
         comm, theta = self.samples.discretisation.space.comm, self.options.theta_mesh
-        sets, by_point = [], np.array([self._fine[key][0] for key in self.grid.keys])
-        for indicators in self._candidates(by_point[:, 0], by_point[:, 1]):
+        primal, dual = (np.array([self._fine[key][0][k] for key in self.grid.keys]) for k in (0, 1))
+        sets = []
+        for indicators in self._candidates(primal, dual):
             weighted = self.grid.norms[:, None] * indicators
             if self.options.marking == "pooled":
                 marked = bulk(weighted, theta, comm)

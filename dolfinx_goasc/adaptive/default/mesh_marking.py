@@ -30,7 +30,7 @@ class MeshMarker:
     def __call__(self, vertices: Space, indicators: Array, reduction: float) -> Marks:
         """Marks that aim to leave this share of the indicators. Collective over the mesh."""
         comm, level = vertices.comm, vertices.level
-        marked = bulk(indicators, float(np.clip(1.1 - reduction, LEAST_BULK, MOST_BULK[level.dim])), comm)
+        marked = bulk(indicators, float(np.clip(1 - reduction, LEAST_BULK, MOST_BULK[level.dim])), comm)
         flags = vertices.field(marked.astype(float)) > 0
         edges = flags[vertices.nodes][:, edge_vertices(level.dim)].any(axis=2)
 
@@ -40,7 +40,7 @@ class MeshMarker:
         rows = np.vstack(comm.allgather(rows))
         before = {tuple(row[:-2]): row[-2:] for row in self.leaders}
         # Deeper than the unmarked rest, or than the tolerance asks, would be wasted.
-        aim = max(reduction / 3, 0.02) * whole / max(len(rows), 1)
+        aim = max(reduction / 2, 0.02) * whole / max(len(rows), 1)
         passes = np.ones(len(rows), dtype=int)
         for k, (*x, now) in enumerate(rows):
             then, halvings = before.get(tuple(x), (np.inf, 1))

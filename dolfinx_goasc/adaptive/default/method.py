@@ -10,7 +10,6 @@ from ...model.graph import U
 from ...results.surrogate import Surrogate
 from ...sparse_grid.indices import Index, closure
 from ...spatial.discretisation import Context, outer
-from ...spatial.quadrature import Accuracy
 from ...spatial.space import Space
 from ..method import Estimate, ExhaustedError, Marks, Method, Tolerance, as_index, matrix_bytes
 from ..samples import Samples
@@ -22,7 +21,7 @@ from .probes import evaluate
 MESH_SHARE = 0.6  # of the tolerance, if both errors need reducing
 PILOT_MISFIT = 0.2  # the pilot grid follows the goal and the field this closely,
 PILOT_POINTS = 32  # or has this many points
-STALL = 40  # iterations within which the error must halve
+STALL = 50  # iterations within which the error must halve
 MAX_POINTS = 200_000
 
 
@@ -31,7 +30,6 @@ class Default(Method):
 
     name = "default"
     shares = "mesh", "parameter"
-    accuracy = Accuracy()
     duals = False
 
     def __init__(self, context: Context) -> None:

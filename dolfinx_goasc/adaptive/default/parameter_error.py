@@ -7,7 +7,7 @@ import numpy as np
 
 from ...model.model import Model
 from ...sparse_grid import SparseGrid
-from ...sparse_grid.indices import Index, closure
+from ...sparse_grid.indices import Index, closure, shifted
 from ...sparse_grid.polynomials import Array
 from ..marking import bulk
 from ..method import ExhaustedError
@@ -98,7 +98,9 @@ class GridControl:
             misfit = float(np.sqrt(batch.weights @ gaps**2))
             # A smooth goal's misfit mostly averages out, unless the margin is blind to it.
             if not self._rough and batch.weights @ np.abs(gaps) <= 2 * unresolved + 10 * noise:
-                error += BEYOND * misfit * lasting / (unresolved or 1)
+                beyond = BEYOND * misfit * lasting / (unresolved or 1)
+                error += beyond
+                indicators[: len(by_index)] += beyond * self._shares_beyond(scale)
                 gaps = self._through_silent(batch, gaps, full, coefficients, samples, allowed)
             if (gap := GAP * batch.weights @ np.abs(gaps)) > error:
                 worst = batch.taking([int(np.argmax(batch.weights * np.abs(gaps)))])
@@ -167,6 +169,16 @@ class GridControl:
         mean, expected, norm, tail = np.reshape(rows, (-1, 4)).T
         lasting = max(np.maximum(mean, expected).sum(), np.linalg.norm(norm * tail) / 4)
         return mean + SPREAD * expected, float(lasting)
+
+    def _shares_beyond(self, scale: float) -> Array:
+        """Each margin index's share in what lies beyond: its norm, times the decay after it."""
+        surpluses, sizes = self.surpluses, np.zeros(len(self.surpluses.margin))
+        for k, index in enumerate(surpluses.margin):
+            for m, level in index:
+                rate = surpluses.slowest_decay(index, m, scale) or surpluses.decay(index, m, scale)
+                parent = surpluses.known[shifted(index, m, -1)].norm if level > 2 else 0
+                sizes[k] += max(surpluses.known[index].norm, parent * rate) * rate
+        return sizes / (sizes.sum() or 1)
 
     def _probes(self, full: SparseGrid, coefficients: Array) -> Probes:
         if self._rough:

@@ -96,7 +96,7 @@ def test_an_exact_solution_gives_a_bracket_at_round_off():
 
 
 def oscillating_load():
-    msh, u, v, x = square(degree=1, cells=1)
+    _, u, v, x = square(degree=1, cells=1)
     f = ufl.sin(6 * np.pi * x[0]) * ufl.sin(6 * np.pi * x[1])
     problem = cases.diffusion(0.01, u, v, f * v * dx)
     return problem, f * problem.u * dx, 100 / (4 * 72 * np.pi**2)
@@ -168,14 +168,24 @@ def test_an_interface_that_moves_with_a_parameter():
 
 @pytest.mark.parametrize("radius", [0.2, 0.0701])
 def test_a_round_window(radius):
-    """The smaller disc lies mostly in one cell, and grazes the next between the lattice's points."""
-    msh, u, v, x = square(degree=3)
+    """The smaller disc lies mostly in one cell, and only grazes others."""
+    _, u, v, x = square(degree=3)
     wave = ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1])
     problem = cases.diffusion(1.0, u, v, 2 * np.pi**2 * wave * v * dx)
     window = cases.indicator((x[0] - 0.43) ** 2 + (x[1] - 0.328) ** 2 < radius**2)
     at_centre = np.sin(0.43 * np.pi) * np.sin(0.328 * np.pi)
     exact = at_centre * np.sqrt(2) * radius * special.j1(np.sqrt(2) * np.pi * radius)
     assert half_width(certified(problem, window * problem.u * dx, exact)) < 0.02 * exact
+
+
+def test_a_narrow_boundary_window_between_all_lattice_points():
+    """The window is the edge of a large disc. The solution is x, so only quadrature can fail."""
+    msh, u, v, x = square(degree=1, cells=1)
+    right = cases.facet_measure(msh, cases.side(msh, 0, 1))
+    bcs = [goasc.Dirichlet(0.0, cases.side(msh, 0, 0))]
+    problem = goasc.Problem(inner(grad(u), grad(v)) * dx, v * right(1), bcs=bcs)
+    window = cases.indicator((x[0] - 0.7) ** 2 + (x[1] - 0.39) ** 2 < 0.3**2 + 0.004**2)
+    assert half_width(certified(problem, window * problem.u * right(1), 0.008)) < 1e-4
 
 
 def test_a_dirichlet_condition_inside_the_domain():

@@ -14,11 +14,11 @@ from ..spatial.level import Level
 from ..spatial.quadrature import Patch, Rule, simplex_rule
 from ..spatial.sites import State
 from .cover import Block
-from .diffusion import Diffusion, refusal
-from .enclosures import Pieces, exceeds
+from .diffusion import Diffusion, Field, refusal
+from .enclosures import Pieces, exceeds, has_value_in_cells
 from .expectation import FIRST, LAST
 from .residuals import ROUND_OFF, Residuals, batches
-from .sampling import REACH, Sampler
+from .sampling import REACH, REPLICATES, Sampler
 
 HITS = 32  # random points that a branch needs before the replicates' spread can speak for it
 CELLS = 64  # searched at once for a branch
@@ -42,8 +42,8 @@ def points_for_branches(problem: Diffusion, level: Level, sampler: Sampler) -> i
     """
     count = FIRST
     for switch, name in (problem.switches(False) | problem.switches(True)).items():
-        if any(node.op == "normal" for node in graph.walk([switch])):
-            continue  # it has no value in a cell
+        if not has_value_in_cells(switch):
+            continue
         for side in switch, graph.multiply(graph.number(-1), switch):
             while not (seen := _seen(side, level, sampler(0, count).y)) and switch.depends & Y:
                 if count >= LAST or _ruled_out(side, level, sampler):
@@ -80,7 +80,8 @@ def _seen(side: Node, level: Level, y: Array) -> bool:
 
 def _ruled_out(side: Node, level: Level, sampler: Sampler) -> bool:
     """Whether ``side`` is proven never to be negative, up to its own rounding error."""
-    y, field = sampler(0, FIRST).y[:1], [(None, side)]
+    field: Field = [(None, side)]
+    y = sampler(0, REPLICATES).y[:1]
     typical = np.abs(Pieces.whole(level).centres().lower(field, y, y))
     scale = total(level.comm, typical[np.isfinite(typical)].max(initial=0), MPI.MAX)
     laws = level.model.parameters.laws

@@ -15,7 +15,7 @@ from ..spatial.quadrature import Patch, simplex_rule
 from ..spatial.sites import SERIES, State
 from .diffusion import Diffusion, Field
 from .elements import Cells, legendre
-from .enclosures import Pieces, degree_in_space, inside
+from .enclosures import Pieces, degree_in_space, has_value_in_cells, inside
 
 # By dimension and rung: degrees beyond those that square a flux, and halvings of the pieces
 # along a curved interface. Each step is long enough to cut an error by well over half.
@@ -173,9 +173,11 @@ class _WaryCutter(Cutter):
     def crossed(self, cells: np.ndarray, pieces: Array | None = None) -> np.ndarray:
         """Whether some switch may take both signs in each cell or piece."""
         flags, y = super().crossed(cells, pieces), self.state.y[None]
-        shapes = Pieces.whole(self.level).shapes[cells] if pieces is None else pieces
+        shapes = Pieces.whole(self.level).shapes[cells] if pieces is None else pieces.copy()
+        if self.facet is not None:  # collapse each simplex onto its facet
+            shapes[:, self.facet] = shapes[:, self.facet - 1]
         simplices = Pieces(self.level, cells, shapes)
-        for switch in _curved(self.switches, self.level) if self.facet is None else ():
+        for switch in filter(has_value_in_cells, _curved(self.switches, self.level)):
             low, high = simplices.enclose(switch, y, y, {})
             flags |= (np.minimum(-low, high) > SLIVER * (high - low))[:, 0]
         return flags

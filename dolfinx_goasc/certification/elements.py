@@ -38,7 +38,7 @@ def bernstein(degree: int, positions: Array) -> Array:
     """The Bernstein polynomials at (k, vertices) positions, in the order of ``exponents``."""
     powers = exponents(positions.shape[1], degree)
     counts = [factorial(degree) / np.prod([factorial(a) for a in row]) for row in powers]
-    return counts * np.prod(positions[:, None] ** powers, axis=2)
+    return np.array(counts) * np.prod(positions[:, None] ** powers, axis=2)
 
 
 class FluxElement:

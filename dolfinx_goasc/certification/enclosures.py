@@ -170,6 +170,11 @@ def inside(level: Level, region: int | None, facet: int | None = None) -> np.nda
     return flags
 
 
+def has_value_in_cells(node: Node) -> bool:
+    """Whether a graph is free of facet normals, which ``Pieces`` cannot enclose."""
+    return all(part.op != "normal" for part in graph.walk([node]))
+
+
 def degree_in_space(node: Node, level: Level) -> float:
     """The polynomial degree on a cell, branch by branch; infinite if there is none."""
 

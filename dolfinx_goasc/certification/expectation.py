@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -17,7 +18,7 @@ MAX_CONTROL = 4096  # points of the control variate's grid
 STANDARD_ERRORS = 6.0  # Student's t with 15 degrees of freedom exceeds this once in 40,000
 SETTLED = 0.2  # the error, as a share of the half-width, at which refinement stops
 NEGLIGIBLE = 0.01  # the most that the far ends of the tails may hold, as such a share
-GROWTH = 1.25  # of the control variate's grid, between two looks at its surpluses
+GROWTH = 1.4  # of the control variate's grid, between two looks at its surpluses
 CHUNK = 1024  # points at which a polynomial basis is held at once
 
 Integrand = Callable[[Array], Array]
@@ -90,6 +91,7 @@ class _Control:
 
     def __init__(self, integrand: Integrand, grid: SparseGrid) -> None:
         self._integrand, self.grid, self.values = integrand, grid, integrand(grid.points)[0]
+        self._has = cache(lambda m, level: grid.axes[m].has(level))
 
     def grown(self) -> Polynomial:
         """The interpolant, after doubling the grid."""
@@ -114,7 +116,7 @@ class _Control:
         margin = [
             index
             for index in reduced_margin(grid.indices, range(len(grid.axes)))
-            if all(grid.axes[m].has(level) for m, level in index)
+            if all(self._has(m, level) for m, level in index)
         ]
         margin.sort(key=lambda index: -np.mean([sizes[parent] for parent in parents(index)]))
         chosen, size = [], len(grid)

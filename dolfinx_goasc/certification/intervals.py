@@ -21,8 +21,8 @@ INCREASING = {
 def enclose(op: str, *args: Interval) -> Interval:
     """An interval that holds the operation's value for all operands in theirs."""
     with np.errstate(all="ignore"):
-        low, high = (np.asarray(end, dtype=float) for end in _enclose(op, *args))
-    return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+        low, high = _enclose(op, *args)
+    return np.fmax(low, -np.inf, dtype=float), np.fmin(high, np.inf, dtype=float)  # for any NaN
 
 
 def _enclose(op: str, *args: Interval) -> Interval:
@@ -75,9 +75,9 @@ def _enclose(op: str, *args: Interval) -> Interval:
 
 
 def _product(first: Interval, second: Interval) -> Interval:
-    # Zero times an infinite end is zero, because no variable takes the value infinity.
-    corners = [np.where((a == 0) | (b == 0), 0.0, a * b) for a in first for b in second]
-    return reduce(np.minimum, corners), reduce(np.maximum, corners)
+    # Zero times an infinite end is NaN, which may be skipped: the other corners span the range.
+    corners = [np.multiply(a, b) for a in first for b in second]
+    return reduce(np.fmin, corners), reduce(np.fmax, corners)
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:

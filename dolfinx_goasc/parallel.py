@@ -16,6 +16,7 @@ Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 ROUND = 16  # tasks per group between exchanges: bounds the message size and the work lost
+TABLES = 8  # in one exchange of rows: few messages, none of them huge
 
 
 class Layout:
@@ -117,8 +118,9 @@ def fetch(comm: MPI.Intracomm, tables: Sequence[np.ndarray], rows: np.ndarray) -
     starts = np.cumsum([0, *comm.allgather(len(tables[0]))])
     order = np.argsort(rows, kind="stable")
     requests = comm.alltoall(np.split(rows[order], np.searchsorted(rows[order], starts[1:-1])))
-    back = np.argsort(order)
-    return [
-        np.concatenate(comm.alltoall([table[r - starts[comm.rank]] for r in requests]))[back]
-        for table in tables
-    ]
+    back, found = np.argsort(order), []
+    for k in range(0, len(tables), TABLES):
+        batch = tables[k : k + TABLES]
+        parts = comm.alltoall([[t[r - starts[comm.rank]] for t in batch] for r in requests])
+        found += [np.concatenate(pieces)[back] for pieces in zip(*parts, strict=True)]
+    return found

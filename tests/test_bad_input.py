@@ -149,6 +149,12 @@ def test_goals(s, goal, message):
         solve(s.problem, goal(s))
 
 
+def test_a_view_of_the_unknown_is_not_taken_for_data(s):
+    problem = laplace(fem.functionspace(s.msh, ("Lagrange", 1, (2,))))
+    with pytest.raises(ValueError, match=r"Write problem.u\[i\]"):
+        solve(problem, (problem.u[0] + problem.u.sub(1)) * dx)
+
+
 def test_a_ball_may_not_reach_over_a_reentrant_corner():
     u = fem.Function(fem.functionspace(goasc.l_shape(WORLD), ("Lagrange", 1)))
     point_value(u, (0.1, 0.1), 0.141)

@@ -132,7 +132,7 @@ def test_the_file_says_how_the_last_run_ended(tmp_path):
 @pytest.mark.parametrize(
     ("name", "before", "after"),
     [
-        *[(name, "all", "one") for name in ("BPRS", "tetrahedra", "ball")],
+        *[(name, "all", "one") for name in ("BPRS", "tetrahedra")],
         *[(name, "one", "all") for name in ("vector", "unbounded laws")],
         ("scalar", "groups", "all"),
         ("scalar", "all", "groups"),
@@ -204,6 +204,33 @@ def test_a_slightly_different_problem_is_refused(change, tmp_path):
         solve(*variant(**{change: CHANGES[change]}), **options)
     assert options["checkpoint"].read_bytes() == content
     assert len(solve(*variant(), **options).history) == 1
+
+
+def aquifer(comm, clay):
+    """Map coordinates, a random field, and a lens that is far less permeable than the rest."""
+    msh = mesh.create_rectangle(comm, [(4e5, 5e6), (4e5 + 70, 5e6 + 50)], (4, 3))
+    u, v, _ = cases.symbols(msh, 2)
+    k = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    k.interpolate(lambda x: np.where(x[0] > 4e5 + 35, clay, 1e-3))
+    field = goasc.karhunen_loeve(msh, "gaussian", correlation_length=40, std=0.2, terms=3)
+    problem = cases.diffusion(k * ufl.exp(field), u, v, v * dx)
+    return problem, problem.u * dx
+
+
+@pytest.mark.parallel
+def test_a_field_model_is_recognised_on_other_ranks(shared_path):
+    options = {"max_iterations": 1, "checkpoint": shared_path / "run"}
+    first = solve(*aquifer(WORLD, 1e-13), **options)
+    assert solve(*aquifer(SELF, 1e-13), comm=WORLD, **options).history[0] == first.history[0]
+    with pytest.raises(ValueError, match="another problem"):
+        solve(*aquifer(WORLD, 1.001e-13), **options)
+
+
+@pytest.mark.parallel
+def test_a_point_value_is_recognised_on_other_ranks(shared_path):
+    options = {"max_iterations": 1, "checkpoint": shared_path / "run"}
+    first = solve(*small_ball(WORLD)[:2], **options)
+    assert solve(*small_ball(SELF)[:2], comm=WORLD, **options).history[0] == first.history[0]
 
 
 def rewritten(source, target, header=None, **members):

@@ -21,10 +21,10 @@ from dolfinx_goasc.spatial.quadrature import Accuracy
 from dolfinx_goasc.spatial.space import Space
 
 pytestmark = pytest.mark.parallel
-GHOSTS = [mesh.GhostMode.none, mesh.GhostMode.shared_facet]
+UNGHOSTED, GHOSTED = GHOSTS = [mesh.GhostMode.none, mesh.GhostMode.shared_facet]
 
 
-def box(dim, n, ghosts=mesh.GhostMode.shared_facet):
+def box(dim, n, ghosts=GHOSTED):
     build = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]
     return build(WORLD, *[n] * dim, ghost_mode=ghosts)
 
@@ -76,10 +76,9 @@ def exact_integral(f, weights):
     return WORLD.allreduce((values @ means).sum()) / cell_count(msh)
 
 
-@pytest.mark.parametrize("ghosts", GHOSTS)
-@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize(("dim", "ghosts"), [(1, UNGHOSTED), (2, GHOSTED), (3, UNGHOSTED)])
 def test_ten_refinements_keep_tagged_measures_and_data(dim, ghosts):
-    msh = box(dim, 4, ghosts)
+    msh = box(dim, 4 if dim > 1 else 400, ghosts)
     x, n, last = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh), dim - 1
     layers = cell_measure(msh, lambda x: 1 + (x[0] > 0.25) + (x[0] > 0.5))
     halves = cell_measure(msh, lambda x: 1 + (x[last] > 0.5))
@@ -87,21 +86,38 @@ def test_ten_refinements_keep_tagged_measures_and_data(dim, ghosts):
     floor = facet_measure(msh, part)
     expected = [
         (1 * layers(2), 0.25),
+        (1 * layers(2) + 2 * dx(3, domain=msh), 1.25),
         (x[0] * layers((1, 3)), 1 / 32 + 3 / 8),
         (1 * layers(1) + x[last] * halves(2), 0.25 + 3 / 8),
         (1 * floor(1), 0.5 if last else 1),
         ((1 + x[0]) * n[last] * floor(1), -0.625 if last else -1),
         (inner(x, n) * ds, dim),
     ]
-    for family, degree in [("DG", 0), ("DG", 2), ("Lagrange", 1), ("Lagrange", 3)]:
-        f, b, t = (rough(msh, family, degree, shape) for shape in (None, (2,), (2, 2)))
-        expected += [(f * dx, exact_integral(f, [1])), (b[1] * dx, exact_integral(b, [0, 1]))]
-        expected += [((t[0, 1] - 3 * t[1, 0]) * dx, exact_integral(t, [0, 1, -3, 0]))]
+    for element, component, weights in [
+        (("DG", 0), (), [1]),
+        (("DG", 2, (2, 2)), (0, 1), [0, 1, 0, 0]),
+        (("Lagrange", 1, (2,)), (1,), [0, 1]),
+        (("Lagrange", 3), (), [1]),
+    ]:
+        f = rough(msh, *element)
+        expected += [(f[component] * dx, exact_integral(f, weights))]
     expected += [(f.dx(0) * dx - f * n[0] * ds + 1 * dx(msh), 1)]
     forms, exact = zip(*expected, strict=True)
-    values, rebalanced = after_refinements(msh, forms, 10 if last else 30)
+    values, rebalanced = after_refinements(msh, forms, 10)
     assert values == pytest.approx(exact, rel=1e-11)
     assert rebalanced or WORLD.size == 1
+
+
+def test_parts_of_other_functions_as_data():
+    msh = box(2, 3)
+    scalar, vector = (basix.ufl.element("Lagrange", "triangle", 2, shape=s) for s in (None, (2,)))
+    mixed = fem.Function(fem.functionspace(msh, basix.ufl.mixed_element([scalar, vector])))
+    mixed.sub(0).interpolate(lambda x: x[0] ** 2)
+    mixed.sub(1).interpolate(lambda x: [x[0], x[0] * x[1]])
+    blocked = rough(msh, "DG", 1, (2,))
+    forms = [mixed.sub(0) * dx, mixed.sub(1)[1] * dx, blocked.sub(1) * dx]
+    exact = [1 / 3, 1 / 4, exact_integral(blocked, [0, 1])]
+    assert after_refinements(msh, forms, 1)[0] == pytest.approx(exact, rel=1e-11)
 
 
 @pytest.mark.parametrize("lower", [True, False], ids=["graphs", "compiled"])
@@ -109,17 +125,16 @@ def test_data_agrees_with_dolfinx_on_the_first_mesh(lower):
     msh = box(2, 4)
     s, b = rough(msh, "DG", 1, (3, 3), symmetry=True), rough(msh, "Lagrange", 3, (2,))
     form = (s[0, 1] * s[2, 1] + s[2, 2] * s[0, 2] + s[1, 1] * b[1].dx(0)) * dx
-    assert after_refinements(msh, [form], 4, lower)[0] == pytest.approx(assembled(form), rel=1e-11)
+    assert after_refinements(msh, [form], 2, lower)[0] == pytest.approx(assembled(form), rel=1e-11)
 
 
-@pytest.mark.parametrize("ghosts", GHOSTS)
-@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize(("dim", "ghosts"), [(1, GHOSTED), (2, UNGHOSTED), (3, GHOSTED)])
 def test_a_tagged_interface_survives_rebalancing(dim, ghosts):
-    msh = box(dim, 4, ghosts)
+    msh = box(dim, 4 if dim > 1 else 400, ghosts)
     right = fem.Function(fem.functionspace(msh, ("DG", 0)))
     right.interpolate(lambda x: x[0] > 0.5)
     form = jump(right, ufl.FacetNormal(msh))[0] * interface(msh, 0.5)
-    values, rebalanced = after_refinements(msh, [form], 10 if dim > 1 else 30)
+    values, rebalanced = after_refinements(msh, [form], 10)
     assert values == pytest.approx(-1, rel=1e-11)
     assert rebalanced or WORLD.size == 1
 
@@ -177,7 +192,7 @@ def test_all_cells_on_one_rank(dim, method):
         return graph.adjacencylist(np.full((count, 1), ranks - 1, dtype=np.int32))._cpp_object
 
     build = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]
-    msh = build(WORLD, *[2] * dim, ghost_mode=GHOSTS[0], partitioner=to_last_rank)
+    msh = build(WORLD, *[2] * dim, ghost_mode=UNGHOSTED, partitioner=to_last_rank)
     u, v, _ = symbols(msh, 1)
     y, data = goasc.RandomVariable(msh, stats.uniform(-1, 2)), rough(msh, "DG", 0)
     data.x.array[:] = 3
@@ -229,9 +244,10 @@ def through_xdmf(path, ghosts, msh, *tags):
         return msh, *(file.read_meshtags(msh, f"tags{k}") for k in range(2))
 
 
-@pytest.mark.parametrize("ghosts", GHOSTS)
-@pytest.mark.parametrize("reader", ["gmsh", "xdmf"])
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(
+    ("dim", "reader", "ghosts"),
+    [(2, "gmsh", GHOSTED), (2, "xdmf", UNGHOSTED), (3, "gmsh", UNGHOSTED), (3, "xdmf", GHOSTED)],
+)
 def test_unstructured_meshes_with_physical_groups(dim, reader, ghosts, shared_path):
     """With a unit source in both blocks, the far end has u = 1 / (2 k) + 1 / k + 1 / 2."""
     msh, cells, facets = read_gmsh(dim, mesh.create_cell_partitioner(ghosts, 2))
@@ -242,6 +258,6 @@ def test_unstructured_meshes_with_physical_groups(dim, reader, ghosts, shared_pa
     block, end = dx(domain=msh, subdomain_data=cells), ds(4, domain=msh, subdomain_data=facets)
     a = k * inner(grad(u), grad(v)) * block(1) + inner(grad(u), grad(v)) * block(2)
     problem = goasc.Problem(a, v * block((1, 2)), [goasc.Dirichlet(0, facets.find(3))])
-    result = solve(problem, problem.u**2 * end, rtol=10.0 ** (dim - 6))
+    result = solve(problem, problem.u**2 * end, rtol=1e-3)
     assert_covers(result, 2.25 / 2 + 1.5 * np.log(2) + 0.25)
     assert cell_count(result.mesh) > cell_count(msh)

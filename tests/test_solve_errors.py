@@ -53,7 +53,7 @@ def test_a_sign_change_names_a_point_where_it_happens(coefficient, law, where, c
 
 
 def test_a_coefficient_that_only_comes_close_to_zero_is_solved():
-    result = run(lambda y, x: 1 + 0.3 * (y[0] - y[1] + y[2]), UNIFORM, rtol=1e-2)
+    result = run(lambda y, x: 1 + 0.3 * (y[0] - y[1] + y[2]), UNIFORM, MPI.COMM_SELF, rtol=1e-2)
     assert result.converged
 
 
@@ -78,8 +78,9 @@ def test_a_sign_change_beside_a_compiled_term():
     ],
 )
 def test_overflow(coefficient, law, comm):
-    with pytest.raises(goasc.SolveError, match=r"y\[0\] = .*bounded or positive law"):
+    with pytest.raises(goasc.SolveError, match=r"y\[0\] = .*bounded or positive law") as error:
         run(coefficient, law, comm, size=1)
+    assert error.value.result is None
 
 
 def test_a_deterministic_sign_change_gets_no_advice_on_laws():

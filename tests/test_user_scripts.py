@@ -13,7 +13,6 @@ from ufl import dx, grad, inner
 
 import dolfinx_goasc as goasc
 
-pytestmark = pytest.mark.parallel
 DIFFS = dict(zip(["heat", "beam"], blocks("your-model.md", "diff"), strict=True))
 
 
@@ -26,7 +25,7 @@ def run(script, **names):
     return names
 
 
-@pytest.mark.parametrize("name", DIFFS)
+@pytest.mark.parametrize("name", [pytest.param("heat", marks=pytest.mark.parallel), "beam"])
 def test_a_sample_of_a_converted_script_is_the_plain_solution(name):
     diff = DIFFS[name]
     assert max(len(re.findall(f"^[{sign}]", diff, re.MULTILINE)) for sign in "+-") <= 6
@@ -42,6 +41,7 @@ def test_a_sample_of_a_converted_script_is_the_plain_solution(name):
     assert result.solution(point).x.array == pytest.approx(expected, abs=1e-9 * scale)
 
 
+@pytest.mark.parallel
 def test_a_run_leaves_its_input_alone_and_repeats_itself():
     names = run(version(DIFFS["heat"], "-").rsplit("\n", 1)[0])
     msh, problem = names["msh"], names["problem"]
@@ -79,7 +79,7 @@ def square():
     return mesh.create_unit_square(WORLD, 4, 4)
 
 
-@pytest.mark.parametrize("degree", [1, 3])
+@pytest.mark.parametrize("degree", [1, pytest.param(3, marks=pytest.mark.parallel)])
 @pytest.mark.parametrize("kind", ["number", "constant", "variable", "function"])
 def test_values_of_a_scalar_condition(square, kind, degree):
     """With u = g at x = 0 and -Δu = 1, the integral of u is the mean of g plus a third."""
@@ -115,6 +115,7 @@ def test_a_variable_in_a_condition_and_the_goal_is_one_variable(square):
 
 
 @pytest.mark.parametrize("kind", ["array", "variables", "components", "functions", "Dirichlet"])
+@pytest.mark.parallel
 def test_values_of_a_vector_condition(square, kind):
     """Each kind gives u = (1, 3) at x = 0, on average."""
     V, left = fem.functionspace(square, ("Lagrange", 2, (2,))), side(square, 0, 0)
@@ -142,6 +143,7 @@ def test_values_of_a_vector_condition(square, kind):
 
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("by_dofs", [True, False])
+@pytest.mark.parallel
 def test_a_condition_on_interior_facets(square, by_dofs, degree):
     V = fem.functionspace(square, ("Lagrange", degree))
     line = mesh.locate_entities(square, 1, lambda x: np.isclose(x[0], 0.25))
@@ -151,6 +153,7 @@ def test_a_condition_on_interior_facets(square, by_dofs, degree):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parallel
 def test_facets_that_only_join_fixed_vertices_stay_free(dim):
     """Such are an inner edge across a corner, and a corner triangle of a free face."""
     msh = [mesh.create_unit_square, mesh.create_unit_cube][dim - 2](WORLD, *[2] * dim)

@@ -8,6 +8,8 @@ import math
 import zlib
 from functools import cache
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -50,18 +52,24 @@ def match(a: Array, b: Array) -> bool:
 
 def _applied(first: Discretisation, y: Array) -> Array:
     """The forms applied to two fixed functions. This sees the mesh, the tags and the data."""
-    space = first.space
-    own, nodes = slice(space.owned), space.coordinates[: space.owned // space.bs]
-    length = np.sqrt(total(space.comm, np.sum(nodes**2)) / space.index_map.size_global)
-    phase = space.coordinates @ [1.7, 2.3, 3.1][: nodes.shape[1]] / length
+    space, corners = first.space, first.space.level.corners
+    low = total(space.comm, corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
+    high = total(space.comm, corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
+    # Measured from the bounding box, since map coordinates have few digits to spare.
+    x = np.zeros((space.size // space.bs, len(low)))
+    x[space.nodes] = space.node_positions @ ((corners - low) / np.max(high - low))
+    own, phase = slice(space.owned), x @ [1.7, 2.3, 3.1][: len(low)]
     phase = phase[:, None] + np.arange(space.bs)
     v, w = 2 + np.sin(3 * phase).ravel(), 2 + np.cos(2 * phase).ravel()
     with np.errstate(all="ignore"):
         matrix, constraints = first.matrix(y), first.constraints
         terms = [v * first.load(y), (v * constraints(y))[own], (v * constraints.fixed)[own]]
-        terms += [*first.by_cell(y, w), *nodes.T**2]
+        # The logarithm sees a change where the coefficient is tiny beside its other values.
+        diagonal = np.log(np.abs(space.summed(matrix.diagonal())) + 1e-300)
+        terms += [*first.by_cell(y, w), (v * diagonal)[own]]
         pairs = [[v @ (matrix @ w), np.abs(matrix.data).sum()]]
-        return total(space.comm, np.array(pairs + [[t.sum(), np.abs(t).sum()] for t in terms]))
+        sums = total(space.comm, np.array(pairs + [[t.sum(), np.abs(t).sum()] for t in terms]))
+    return np.vstack([sums, [[end, abs(end)] for end in (*low, *high)]])
 
 
 def _formulas(model: Model) -> Array:

@@ -80,6 +80,11 @@ def check_values(u: fem.Function, symbols: set[Expr]) -> None:
                 f"The function {f} cannot follow refinement: only Lagrange and DG functions "
                 "can. Interpolate it into a DG space."
             )
+        if anywhere(mesh, np.may_share_memory(f.x.array, u.x.array)):
+            raise ValueError(
+                "problem.u.sub(i) is a separate function to UFL, and would count as fixed data. "
+                "Write problem.u[i]."
+            )
         if np.iscomplexobj(f.x.array):
             raise ValueError(f"The function {f} is complex. Only real problems are supported.")
         if anywhere(mesh, ~np.isfinite(f.x.array)):

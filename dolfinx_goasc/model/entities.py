@@ -3,6 +3,8 @@
 A refined cell looks these up at its ancestor, so no tag is ever transferred between meshes.
 """
 
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -66,8 +68,8 @@ class Regions:
         self.masks.append(facets[sides[: owned_cells(self.mesh)]])
         return len(self.masks) - 1
 
-    def of_integral(self, integral: ufl.classes.Integral) -> int | None:
-        """The region of an integral; ``None`` if it is taken everywhere."""
+    def of_integral(self, integral: ufl.classes.Integral, form: list[Any]) -> int | None:
+        """The region of one of a form's integrals; ``None`` if it is taken everywhere."""
         kind, tags, tag = (
             integral.integral_type(),
             integral.subdomain_data(),
@@ -77,6 +79,10 @@ class Regions:
             raise ValueError(f"Integrals of type {kind!r} are not supported: use dx, ds or dS.")
         if tag in ("everywhere", "otherwise"):
             return None
+        if tags is None:  # as in DOLFINx, one term's tags serve the whole form
+            given = [p.subdomain_data() for p in form if p.integral_type() == kind]
+            distinct = {id(other): other for other in given if other is not None}
+            tags = distinct.popitem()[1] if len(distinct) == 1 else None
         if (key := (kind, id(tags), tag)) not in self._known:
             self._known[key] = self._tagged(kind, tags, tag)
         return self._known[key]

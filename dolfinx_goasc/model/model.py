@@ -94,9 +94,9 @@ class Model:
         in_values = terminals(g for by in values for g in by.values())
         in_forms = terminals(part.integrand() for part in a + load)
         symbols = in_forms | in_values | in_goal | terminals([outer])
-        check_places(self.unknown, in_forms, in_values, in_goal)
         require_domain((part.ufl_domain() for form in inner for part in form), self.mesh)
         check_values(self.unknown, symbols)
+        check_places(self.unknown, in_forms, in_values, in_goal)
 
         self.parameters = Parameters(of_kind(symbols, ufl.Constant))
         self.functions = of_kind(symbols - {self.unknown}, ufl.Coefficient)
@@ -194,7 +194,7 @@ class Model:
         groups: dict[tuple[Any, ...], list[tuple[Any, Expr, Terms | None]]] = {}
         for part in form:
             kind, metadata, whole = part.integral_type(), part.metadata(), part.integrand()
-            region = self.regions.of_integral(part)
+            region = self.regions.of_integral(part, form)
             pieces = [(whole, self._terms(kind, metadata, whole, rank))]
             if pieces[0][1] is None:
                 # Only terms with a graph are fast, cut at interfaces and checked for their sign.

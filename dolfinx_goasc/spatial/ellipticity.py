@@ -21,6 +21,7 @@ from .sites import Sites, State
 REACH = 6.0  # the range of a variable ends at this normal score, a tail of 1e-9
 INSET = 1e-4  # sites lie this near the vertices, at which a coefficient may rightly vanish
 CORNERS = 16  # random ones, for variables that act only through products
+LEADING = 16  # variables checked where only overflow can happen; the samples report the others
 
 
 class Ellipticity:
@@ -44,12 +45,9 @@ class Ellipticity:
         nodes = [node for _, terms in self._parts for node in terms.values()]
         self._safe = self._isotropic and all(map(_is_positive, nodes))
         self._random = any(node.depends & Y for node in nodes)
-        if not self._safe:
-            values = self._eigenvalues(centre)
-            # The form may be written with either sign, and may lack a direction or a region.
-            self._sign = (values != 0) * np.sign(
-                model.mesh.comm.allreduce(np.sign(values).sum()) + 0.5
-            )
+        values = self._eigenvalues(centre)
+        # The form may be written with either sign, and may lack a direction or a region.
+        self._sign = (values != 0) * np.sign(model.mesh.comm.allreduce(np.sign(values).sum()) + 0.5)
 
     def check(self, y: Array) -> None:
         """Raise ``SolveError`` if the coefficient has lost its sign at ``y``."""
@@ -59,7 +57,7 @@ class Ellipticity:
     def check_range(self) -> None:
         """Check both ends of each variable's range, and where all of them act together."""
         self.check(self._centre)
-        if self._safe or not self._random:
+        if not self._random:
             return
         laws, centre, comm = self._model.parameters.laws, self._centre, self._model.mesh.comm
         by_law = {law: _ends(law) for law in set(laws)}
@@ -71,6 +69,10 @@ class Ellipticity:
             points = [np.where(columns == m, end, centre) for end in ends[m]]
             return np.array([self._checked(y) / middle - 1 for y in points])
 
+        if self._safe:
+            for m in range(min(len(laws), LEADING)):
+                changes(m)
+            return
         # To first order, a site is worst with each bounded variable at its worse end, and the
         # others on the sphere of radius REACH, in the direction of steepest fall.
         falls, squares = np.zeros((2, len(middle)))
@@ -80,7 +82,7 @@ class Ellipticity:
         falls += np.sqrt(squares)
         largest, rank = comm.allreduce((np.max(falls, initial=0), comm.rank), MPI.MAXLOC)
         if largest > 0.5:
-            site = [np.argmax(falls)] * (comm.rank == rank)
+            site = [np.argmax(falls)] if comm.rank == rank else []
             there = comm.bcast(
                 np.array([changes(m)[:, site].ravel() for m in range(len(laws))]), rank
             )

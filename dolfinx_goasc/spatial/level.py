@@ -96,6 +96,8 @@ class Level:
         return mask
 
     def _fetch_data(self, f: Any, needed: np.ndarray) -> Data:
+        if len(f.function_space.component()):  # f.sub(i), whose dofs lie among its parent's
+            f = f.collapse()
         space = f.function_space
         index_map, local = space.dofmap.index_map, space.dofmap.list[: owned_cells(space.mesh)]
         numbers = index_map.local_to_global(local.ravel()).reshape(local.shape)

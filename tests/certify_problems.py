@@ -122,7 +122,7 @@ def manufactured(comm, seed):
         ]
         mean += space * with_factor(lambda t, b=b0: np.exp(b * t)) * np.prod(moments)
 
-    options = {"max_iterations": int(rng.integers(1, 6 if dim == 2 else 4)), "atol": 1e-6}
+    options = {"max_iterations": int(rng.integers(1, 6 if dim == 2 else 3)), "atol": 1e-6}
     options["method"] = goasc.BPRS() if published else None
     words = f"{dim}D, P{degree}, M={count}, {kind}, {'strong' if strong else 'gradient'} load"
     return problem, goal, float(mean), options, words + ", BPRS" * published

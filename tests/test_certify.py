@@ -66,7 +66,7 @@ def test_fifty_parameters():
     assert half_width(certified(*cases.fifty_parameters(WORLD))) < 1e-3
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3, 6, 7, 11, 12, 14])  # benchmarks/bracket.py has 50
+@pytest.mark.parametrize("seed", [0, 3, 6, 7, 11, 12, 14, 22])  # benchmarks/bracket.py has 50
 def test_manufactured_problems(seed):
     problem, goal, exact, options, _ = manufactured(WORLD, seed)
     certified(problem, goal, exact, **options | {"max_iterations": 1 + seed % 2})

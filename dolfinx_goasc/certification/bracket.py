@@ -9,8 +9,11 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..model import graph
+from ..model.model import Model
 from ..parallel import Layout
 from ..results.result import Origin, Result
+from ..sparse_grid import SparseGrid
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Discretisation
 from ..spatial.quadrature import Accuracy
@@ -101,7 +104,7 @@ def _bracket(result: Result, origin: Origin, problem: Diffusion, layout: Layout)
     require_exact_boundary(residuals, pilot.y)
 
     cover, in_space = settle(residuals, pilot)
-    terms, in_parameters = expectation(partial(residuals, cover), origin.grid, sampler, count)
+    terms, in_parameters = expectation(partial(residuals, cover), residuals.grid, sampler, count)
     named, proven = Terms(*terms), half_width(terms)
     product = math.sqrt(named.primal) * math.sqrt(named.dual) / 2
     quadrature = widening(terms, in_space + in_parameters)
@@ -113,17 +116,28 @@ def _bracket(result: Result, origin: Origin, problem: Diffusion, layout: Layout)
 def prepare(result: Result, problem: Diffusion, layout: Layout, y: Array) -> Residuals:
     """The run's samples with their duals, and the constants of the bound, tuned at ``y``."""
     assert result._origin is not None
-    space, grid, primals = result._origin.space, result._origin.grid, result.solution._fields
+    space, primals = result._origin.space, result.solution._fields
     context = replace(result._origin.context, layout=layout)
+    grid = _with_boundary_variables(result._origin.grid, context.model)
     discretisation = Discretisation(context, space, Accuracy())
+
+    def sample(i: int) -> Array:
+        system = discretisation.system(grid.points[i])
+        u = primals[i] if i < len(primals) else system.primal()
+        return np.array([u, system.dual(u)])
+
     try:
-        duals = layout.map(
-            lambda i: discretisation.system(grid.points[i]).dual(primals[i]), range(len(grid))
-        )
+        fields = np.stack(layout.map(sample, range(len(grid))), axis=2)
     finally:
         discretisation.close()
-    fields = np.stack([np.stack(samples, axis=1) for samples in (primals, duals)])
     if not np.isfinite(constant := friedrichs(users_level(context.model, layout))):
         raise refusal("a part of the domain has no Dirichlet facet.")
     floor = Floor(space.level, problem.coefficient, y)
     return Residuals(problem, layout, space, grid, fields, floor, constant)
+
+
+def _with_boundary_variables(grid: SparseGrid, model: Model) -> SparseGrid:
+    """The grid, made to hold affine Dirichlet values. A run may not have reached them yet."""
+    values = graph.walk(condition.values[0] for condition in model.conditions)
+    needed = sorted(((node.value, 1),) for node in values if node.op == "y")
+    return grid.on(grid.indices + [index for index in needed if index not in grid.rows])

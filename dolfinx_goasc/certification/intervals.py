@@ -84,8 +84,9 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     n = exponent[0]
     if np.ndim(n) or n != exponent[1] or not float(n).is_integer():
         low, high = _enclose("exp", _product(_enclose("ln", base), exponent))
-        # A negative base has real powers only at whole exponents, which a range may hold.
+        # The logarithm misses the powers of a negative base at whole exponents, and 0 ** 0.
         wild = (base[0] < 0) & (np.floor(exponent[1]) >= n)
+        wild = wild | (base[1] == 0) & (n <= 0) & (exponent[1] >= 0)
         return np.where(wild, -np.inf, low), np.where(wild, np.inf, high)
     low, high = (np.power(end, abs(n)) for end in (base if n % 2 else _enclose("abs", base)))
     if n >= 0:

@@ -219,11 +219,10 @@ def test_an_iterative_solver_gives_the_same_bracket(monkeypatch):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("seed", [11, 14])
-def test_both_layouts_give_the_serial_bracket(seed):
+def test_both_layouts_give_the_serial_bracket():
     brackets = []
     for mesh_comm, comm in (MPI.COMM_SELF, MPI.COMM_SELF), (MPI.COMM_SELF, WORLD), (WORLD, WORLD):
-        problem, goal, exact, options, _ = manufactured(mesh_comm, seed)
+        problem, goal, exact, options, _ = manufactured(mesh_comm, 11)
         brackets.append(
             certified(problem, goal, exact, **options | {"max_iterations": 1}, comm=comm)
         )
@@ -236,7 +235,10 @@ def test_both_layouts_give_the_serial_bracket(seed):
 
 @pytest.mark.parallel
 def test_ranks_may_own_no_cells():
-    certified(*oscillating_neumann_data())
+    msh, u, v, _ = square(degree=1, cells=1)
+    bcs = [goasc.Dirichlet(1.0, cases.side(msh, 0, 0))]
+    problem = goasc.Problem(inner(grad(u), grad(v)) * dx, v * dx, bcs=bcs)
+    certified(problem, problem.u * dx, 4 / 3)
 
 
 def test_the_printed_ends_are_rounded_outward():

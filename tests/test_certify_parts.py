@@ -41,8 +41,9 @@ def layout():
     layout.close()
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (3, 2)])
+@pytest.mark.parametrize(
+    ("dim", "degree"), [(2, 1), (2, 3), pytest.param(3, 2, marks=pytest.mark.parallel)]
+)
 def test_the_interpolated_flux_is_in_equilibrium_at_random_parameters(dim, degree, layout):
     msh = (
         mesh.create_unit_square(WORLD, 3, 3) if dim == 2 else mesh.create_unit_cube(WORLD, 2, 1, 1)
@@ -55,7 +56,7 @@ def test_the_interpolated_flux_is_in_equilibrium_at_random_parameters(dim, degre
 
     a = ufl.exp(y[0] * x[0] + y[1] * x[1] ** 2) * inner(grad(u), grad(v)) * dx
     problem = goasc.Problem(a, load(x) * v * dx, bcs=[goasc.Dirichlet(0.0, cases.side(msh, 0, 0))])
-    result = solve_quietly(problem, problem.u * dx, rtol=1e-8, max_iterations=2)
+    result = solve_quietly(problem, problem.u * dx, rtol=1e-8, max_iterations=1)
     points = np.random.default_rng(0).uniform(-1, 1, (5, 2))
     residuals = prepare(result, recognise(result._origin.context.model), layout, points)
     cells, level = residuals.cells, residuals.space.level

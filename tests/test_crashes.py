@@ -15,8 +15,14 @@ RTOL = 1e-5
 # A moment is a count of function calls, so that the same seed always hits the same places. The
 # children are forked before MPI starts, which spares each of them the slowest imports.
 KILLED = f"""
-import os, signal, sys
+import os, pathlib, re, signal, sys
 import basix.ufl, numpy, scipy.integrate, scipy.spatial, scipy.stats
+
+def release_shared_memory():
+    # MPICH removes this process's segment only at a clean exit, and containers have little room.
+    if (maps := pathlib.Path("/proc/self/maps")).exists():
+        for segment in re.findall(r"/dev/shm/mpich_shm_\\w+", maps.read_text()):
+            pathlib.Path(segment).unlink(missing_ok=True)
 
 def run(name, only_writes, moment):
     from small_problems import solve, torsion
@@ -27,6 +33,7 @@ def run(name, only_writes, moment):
         if event == "call" and (not only_writes or "zipfile" in frame.f_code.co_filename):
             calls += 1
             if calls == moment:
+                release_shared_memory()
                 os.kill(os.getpid(), signal.SIGKILL)
 
     with open(name + ".log", "w", buffering=1) as log:

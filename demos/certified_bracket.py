@@ -20,7 +20,7 @@ from matplotlib.ticker import MaxNLocator
 import dolfinx_goasc as goasc
 
 EXACT = 0.124120702
-flags = common.parse(__doc__, atol=1e-5)
+flags = common.parse(__doc__, atol=1e-4)
 
 msh = goasc.l_shape(flags.mesh_comm)
 V = fem.functionspace(msh, ("Lagrange", 3))

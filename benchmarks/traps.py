@@ -177,7 +177,11 @@ def singular_boundary_data(comm):
     msh = l_shape(comm)
     u, v, x = symbols(msh, 2)
     angle = ufl.atan2(x[1] - x[0], x[0] + x[1])
-    g = goasc.RandomVariable(msh, stats.uniform(1, 1)) * inner(x, x) ** (1 / 3) * ufl.cos(2 * angle / 3)
+    g = (
+        goasc.RandomVariable(msh, stats.uniform(1, 1))
+        * inner(x, x) ** (1 / 3)
+        * ufl.cos(2 * angle / 3)
+    )
     zero = fem.Constant(msh, 0.0) * v * dx
     problem = goasc.Problem(inner(grad(u), grad(v)) * dx, zero, bcs=[goasc.Dirichlet(g)])
     energy = 2 * quad(lambda t: np.cos(t) ** (-4 / 3), 0, np.pi / 4)

@@ -22,6 +22,13 @@ OPEN_MPI = {
 }
 
 
+# With more ranks than cores, a rank that waits must sleep, or it starves the one that it waits for.
+MPICH = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "30",
+}
+
+
 class AbortOnFailure:
     """A pytest plugin."""
 
@@ -67,9 +74,12 @@ def launch(ranks, seconds, arguments):
         if ranks > 1:
             rank = [sys.executable, "-u", __file__, "--rank", str(ranks), f"{folder}/failed"]
             command = ["mpirun", "-n", str(ranks), *rank]
+        if crowded := ranks > os.cpu_count():
+            with suppress(OSError):  # on Linux, lengthens those sleeps for all that start from here
+                Path("/proc/self/timerslack_ns").write_text("200000")
         process = subprocess.Popen(
             command + arguments,
-            env=OPEN_MPI | os.environ,
+            env=OPEN_MPI | (MPICH if crowded else {}) | os.environ,
             stdin=subprocess.DEVNULL,
             start_new_session=True,  # so that all that it starts can be ended with it
         )

@@ -72,7 +72,7 @@ class Method(ABC):
     Attributes:
         name: Identifies the method in a checkpoint.
         shares: The two ``parts`` that the progress table shows.
-        
+
         duals: Whether each sample needs its dual.
         grid: The collocation grid, without its margin.
         samples: The samples on the present mesh.
@@ -80,7 +80,7 @@ class Method(ABC):
 
     name: str
     shares: tuple[str, str]
-    
+
     duals: bool
     samples: Samples
 
@@ -133,4 +133,4 @@ def as_index(data: Any) -> Any:
 
 def matrix_bytes(space: Space, nodes_per_cell: float) -> float:
     """Memory for assembling and solving with cells of this many nodes; measured, rounded up."""
-    return 150.0 * space.level.cell_count * (space.bs * nodes_per_cell) ** 2
+    return 80.0 * space.level.cell_count * (space.bs * nodes_per_cell) ** 2

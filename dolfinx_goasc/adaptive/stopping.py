@@ -10,8 +10,8 @@ from .method import Estimate, ExhaustedError, Tolerance
 
 MAX_BYTES = 6 * 2**30  # per rank, unless the user sets max_dofs
 # A mean counts as zero once it is within its error and this small beside the goal's magnitude:
-NEGLIGIBLE = 1e-7  # at once,
-SMALL, PATIENCE = 1e-3, 100_000  # or after this many dofs.
+NEGLIGIBLE = 1e-6  # at once,
+SMALL, PATIENCE = 1e-3, 50_000  # or after this many dofs.
 
 
 @dataclass(frozen=True)

@@ -174,30 +174,29 @@ def degree(node: Node, of_leaf: Callable[[Node], float], excess: float = np.inf)
     What is no polynomial counts as its operand's degree plus ``excess``. UFL's heuristic for
     quadrature takes 2; the default gives an infinite degree.
     """
-    memo: dict[Node, float] = {}
+    return _degree(node, of_leaf, excess, {})
 
-    def visit(node: Node) -> float:
-        if node not in memo:
-            memo[node] = rule(node, [visit(arg) for arg in node.args])
-        return memo[node]
 
-    def rule(node: Node, inner: list[float]) -> float:
-        if not inner:
-            return 0 if node.op == "number" else of_leaf(node)
-        if node.op == "multiply":
-            return sum(inner)
-        if node.op in ("add", "abs", "min", "max") or max(inner) == 0:
-            return max(inner)
-        if node.op == "where":
-            return max(inner[1:])
-        if node.op == "power" and (exponent := node.args[1]).op == "number":
-            if exponent.value > 0 and exponent.value.is_integer():
-                return inner[0] * exponent.value
-            if exponent.value == -1 and np.isfinite(excess):
-                return inner[0]
-        return max(inner) + excess
-
-    return visit(node)
+def _degree(
+    node: Node, of_leaf: Callable[[Node], float], excess: float, known: dict[Node, float]
+) -> float:
+    for arg in node.args:
+        if arg not in known:
+            known[arg] = _degree(arg, of_leaf, excess, known)
+    if not (inner := [known[arg] for arg in node.args]):
+        return 0 if node.op == "number" else of_leaf(node)
+    if node.op == "multiply":
+        return sum(inner)
+    if node.op in ("add", "abs", "min", "max") or max(inner) == 0:
+        return max(inner)
+    if node.op == "where":
+        return max(inner[1:])
+    if node.op == "power" and (exponent := node.args[1]).op == "number":
+        if exponent.value > 0 and exponent.value.is_integer():
+            return inner[0] * exponent.value
+        if exponent.value == -1 and np.isfinite(excess):
+            return inner[0]
+    return max(inner) + excess
 
 
 def evaluate(node: Node, known: dict[Node, Any], leaf: Callable[[Node], Any]) -> Any:

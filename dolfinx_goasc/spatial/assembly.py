@@ -110,7 +110,11 @@ class Assembler:
         """Assemble what can be stored, and return the parts that are left for each call."""
         parts: list[Part] = []
         for compiled in self._compiled:
-            places = self.pattern.places(*compiled.couplings()) if self._rank == 2 else np.arange(self._size)
+            places = (
+                self.pattern.places(*compiled.couplings())
+                if self._rank == 2
+                else np.arange(self._size)
+            )
             parts.append(partial(_scatter, compiled, places))
         separable: dict[Integral, dict[Node, Terms]] = {}
         rows: dict[Node, int] = {}
@@ -143,7 +147,9 @@ class Assembler:
         return partial(_scatter, Kernel(self._space, patch, terms, self._rank), places.ravel())
 
 
-def _scatter(values: Callable[[State], Array], places: np.ndarray, state: State, entries: Array) -> None:
+def _scatter(
+    values: Callable[[State], Array], places: np.ndarray, state: State, entries: Array
+) -> None:
     np.add.at(entries, places, values(state).ravel())
 
 

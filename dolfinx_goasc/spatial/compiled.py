@@ -32,11 +32,11 @@ class Compiler:
 
     def __init__(self, model: Model, comm: MPI.Intracomm) -> None:
         self.model, self.comm = model, comm
-        self._forms: dict[tuple[Integral, Any, Accuracy], tuple[Any, ufl.Coefficient]] = {}
+        self._forms: dict[tuple[Integral, Any, int], tuple[Any, ufl.Coefficient]] = {}
 
     def form(self, integral: Integral, element: Any, accuracy: Accuracy) -> tuple[Any, Any]:
         """The integral compiled for an element, and the coefficient that stands for u in it."""
-        if (key := (integral, element, accuracy)) not in self._forms:
+        if (key := (integral, element, accuracy.extra)) not in self._forms:
             domain = self.model.mesh.ufl_domain()
             space = ufl.FunctionSpace(domain, element)
             u = ufl.Coefficient(space)

@@ -11,7 +11,7 @@ from .quadrature import Accuracy
 from .space import interpolation, lagrange
 
 RICHER = Accuracy(extra=2, halvings=2)
-DIGITS = 1e-5  # an iterative solve need only resolve a difference that is small already
+DIGITS = 1e-3  # an iterative solve need only resolve a difference that is small already
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +21,7 @@ class Change:
     Attributes:
         functionals, goal: The richer values.
         change: The richer goal less the coarser one.
+        missed: The part of it that the linearisation does not explain.
         by_vertex: The size of each owned vertex's share in that change.
         size: The sum of these over all ranks.
         energy: Each owned vertex's share in the energy of the change in u.
@@ -31,6 +32,7 @@ class Change:
     functionals: Array
     goal: float
     change: float
+    missed: float
     by_vertex: Array
     size: float
     energy: Array
@@ -99,7 +101,9 @@ class Enrichment:
         missed, magnitude = abs(change - explained), max(magnitude, abs(goal))
         by_vertex = np.abs(shares) + (missed * energy / moved if moved else 0)
         noise = np.finfo(float).eps * (rounding + 1000 * magnitude)
-        return Change(functionals, goal, change, by_vertex, size + missed, energy, magnitude, noise)
+        return Change(
+            functionals, goal, change, missed, by_vertex, size + missed, energy, magnitude, noise
+        )
 
     def close(self) -> None:
         """Free the solver."""

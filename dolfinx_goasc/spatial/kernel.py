@@ -86,11 +86,10 @@ def _merged(block: dict[Derivatives, Factors]) -> dict[tuple[Derivatives, ...], 
     return merged
 
 
-
-
-
 @lru_cache(64)
-def _products(element: Any, rule: Rule, entries: tuple[tuple[Derivatives, ...], ...], summed: bool) -> Array:
+def _products(
+    element: Any, rule: Rule, entries: tuple[tuple[Derivatives, ...], ...], summed: bool
+) -> Array:
     """The reference factor, with the points summed out if the weight does not vary in a cell."""
     table = reference_table(element, rule)
 

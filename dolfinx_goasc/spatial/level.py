@@ -62,6 +62,14 @@ class Level:
         a, b = np.triu_indices(self.dim + 1, 1)
         return np.linalg.norm(self.corners[:, a] - self.corners[:, b], axis=2).max(axis=1)
 
+    @property
+    def grading(self) -> float:
+        """The smallest cell's diameter over the largest's. Collective."""
+        ends = self.comm.allgather(
+            (self.diameters.min(initial=np.inf), self.diameters.max(initial=0))
+        )
+        return float(min(low for low, _ in ends) / max(high for _, high in ends))
+
     @cached_property
     def first_gradients(self) -> Array:
         """The gradients of the ancestors' barycentric coordinates."""

@@ -138,7 +138,7 @@ class Solver:
             direct = _factorisation(symmetric, False, space.level.dim)
             options = multigrid.configure(ksp.pc, space, self._fixed, direct)
             options |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 500}
-            options |= {"ksp_norm_type": "unpreconditioned"} if symmetric else {}
+            options |= {"ksp_norm_type": "unpreconditioned"}
         self._keys = options | dict(self._options)
         database = PETSc.Options(ksp.getOptionsPrefix())
         for key, value in self._keys.items():

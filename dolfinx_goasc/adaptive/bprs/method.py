@@ -24,6 +24,9 @@ from .options import BPRS
 from .two_level import Seminorm, TwoLevel, norm
 
 
+# The smaller marked set wins, so indicators that are mere rounding error must mark nothing. They
+# are known by their size beside the other kind for the same solution.
+NOISE = 1e-9
 COARSE = 5_000  # cells; on more, a rule of degree 4 errs far less than elements of degree 1
 
 
@@ -98,8 +101,8 @@ class Published(Method):
         if (mesh[0] >= grid[0]) if options.join == "primal" else (size(mesh) >= size(grid)):
             assert self._two_level is not None
             self.close()  # marking needs the memory that the fine factor holds
-            return Marks(self._two_level.edges(self._marked_midpoints()))
-        scores = self._candidates(*self._by_index)
+            return Marks(self._two_level.edges(self._marked_midpoints(mesh > NOISE * grid)))
+        scores = self._candidates(*self._by_index * (grid > NOISE * mesh)[:, None])
         marked = self._joined([(bulk(s, options.theta_grid), s) for s in scores], MPI.COMM_SELF)
         chosen = [index for index, flag in zip(self._margin, marked, strict=True) if flag]
         if not all(self.grid.axes[m].has(level + 1) for index in chosen for m, level in index):
@@ -141,7 +144,7 @@ class Published(Method):
         missing = [key for key in keys if key not in fine or (due and fine[key][1] is None)]
         found = self.context.layout.map(lambda key: two_level(self.samples[key], due), missing)
         fine.update(zip(missing, found, strict=True))
-        
+
         squares = np.array([np.sum(fine[key][0] ** 2, axis=1) for key in keys])
         bars = self.grid.norms @ np.sqrt(total(two_level.space.comm, squares))
         if not due:
@@ -181,9 +184,11 @@ class Published(Method):
         """The two sets of indicators that are marked."""
         return primal, dual if self.model.goal_is_linear else primal + dual
 
-    def _marked_midpoints(self) -> np.ndarray:
+    def _marked_midpoints(self, live: np.ndarray) -> np.ndarray:
         comm, theta = self.samples.discretisation.space.comm, self.options.theta_mesh
-        primal, dual = (np.array([self._fine[key][0][k] for key in self.grid.keys]) for k in (0, 1))
+        primal, dual = (
+            np.array([self._fine[key][0][k] * live[k] for key in self.grid.keys]) for k in (0, 1)
+        )
         sets = []
         for indicators in self._candidates(primal, dual):
             weighted = self.grid.norms[:, None] * indicators

@@ -33,6 +33,7 @@ class MeshError:
     Attributes:
         error: The estimated error of the enriched mean.
         calibrated: Whether the history supports it.
+        settled: Whether the indicators are down to solver noise.
         overfitted: Whether new points have a far larger error than those that shaped the mesh.
         change: Orthonormal coefficients, on the pilot grid, of the change in the outputs.
         by_vertex: The indicators at the owned vertices.
@@ -41,6 +42,7 @@ class MeshError:
 
     error: float
     calibrated: bool
+    settled: bool
     overfitted: bool
     change: Array
     by_vertex: Array
@@ -127,14 +129,17 @@ class Pilots:
             own = self._mean("magnitude", batch.keys, batch.weights)
             damping = magnitude / own if own > magnitude > 0 else 1
             rules.append((batch.keys, damping * batch.weights))
-            misfits += list(damping * (self._differences(batch.keys) - evaluate(pilot.basis, change, batch)))
+            misfits += list(
+                damping * (self._differences(batch.keys) - evaluate(pilot.basis, change, batch))
+            )
         if misfits:
             change[0] += np.mean(misfits, axis=0)
             doubt = np.abs(misfits)[:, 0].mean() / np.sqrt(len(misfits))
 
         sizes = [self._mean("size", *rule) for rule in rules]
-        size, by_vertex = max(abs(change[0, 0]), *sizes), sum(self._mean("by_vertex", *r) for r in rules)
-        if size <= max(EPSILON * noise, SETTLED * magnitude):
+        size = max(abs(change[0, 0]), *sizes)
+        by_vertex = np.mean([self._mean("by_vertex", *rule) for rule in rules], axis=0)
+        if settled := bool(size <= max(EPSILON * noise, SETTLED * magnitude)):
             ratio, calibrated = 1.0, True
             if not total(self.enrichment.vertices.comm, np.any(by_vertex), MPI.MAX):
                 by_vertex = self._mean("energy", *rules[0])
@@ -143,7 +148,9 @@ class Pilots:
             ratio, calibrated = self._calibration.ratio(self.changes, pooled)
         error = float(size * max(FLOOR, SAFETY * ratio) + doubt + noise)
         overfitted = sizes[-1] > 3 * max(sizes[:-1], default=np.inf)
-        return MeshError(error, calibrated, overfitted, change, by_vertex, magnitude, noise)
+        return MeshError(
+            error, calibrated, settled, overfitted, change, by_vertex, magnitude, noise
+        )
 
     def _solve(self, keys: list[Hashable]) -> None:
         samples, missing = self._samples, [key for key in keys if key not in self.changes]

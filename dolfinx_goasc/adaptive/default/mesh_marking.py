@@ -13,6 +13,7 @@ from ..method import Marks
 LEAST_BULK, MOST_BULK = 0.4, {1: 0.95, 2: 0.9, 3: 0.75}
 LEADER = 0.05  # a vertex with this share of the indicators may be a singular point
 SLOW = 0.15  # it is one if a halving leaves this much; smooth parts keep 1/16 at most
+STUCK = 0.95  # and the goal may be unbounded there if it leaves this much
 MAX_PASSES = 4
 
 
@@ -30,21 +31,38 @@ class MeshMarker:
     def __call__(self, vertices: Space, indicators: Array, reduction: float) -> Marks:
         """Marks that aim to leave this share of the indicators. Collective over the mesh."""
         comm, level = vertices.comm, vertices.level
-        marked = bulk(indicators, float(np.clip(1 - reduction, LEAST_BULK, MOST_BULK[level.dim])), comm)
+        marked = bulk(
+            indicators, float(np.clip(1 - reduction, LEAST_BULK, MOST_BULK[level.dim])), comm
+        )
         flags = vertices.field(marked.astype(float)) > 0
         edges = flags[vertices.nodes][:, edge_vertices(level.dim)].any(axis=2)
 
-        whole = total(comm, indicators.sum())
-        leading = np.flatnonzero(marked & (indicators > LEADER * whole))
-        rows = np.column_stack([vertices.coordinates[leading], indicators[leading]])
-        rows = np.vstack(comm.allgather(rows))
-        before = {tuple(row[:-2]): row[-2:] for row in self.leaders}
+        rows, rates = self._leading(vertices, indicators * marked, indicators)
         # Deeper than the unmarked rest, or than the tolerance asks, would be wasted.
-        aim = max(reduction / 2, 0.02) * whole / max(len(rows), 1)
-        passes = np.ones(len(rows), dtype=int)
-        for k, (*x, now) in enumerate(rows):
-            then, halvings = before.get(tuple(x), (np.inf, 1))
-            if SLOW < (rate := (now / then) ** (1 / halvings)) < 1:
-                passes[k] = np.clip(np.ceil(np.log(aim / now) / np.log(rate)), 1, MAX_PASSES)
+        aim = max(reduction / 2, 0.02) * total(comm, indicators.sum()) / max(len(rows), 1)
+        passes, singular = np.ones(len(rows), dtype=int), rates > SLOW
+        needed = np.log(aim / rows[singular, -1]) / np.log(np.minimum(rates[singular], STUCK))
+        passes[singular] = np.clip(np.ceil(needed), 1, MAX_PASSES)
+        passes[rates > 2] = 1  # a feature that is only now being found
         self.leaders = np.column_stack([rows, passes]).tolist()
         return Marks(edges, [rows[passes > k, :-1] for k in range(1, passes.max(initial=1))])
+
+    def is_stuck(self, vertices: Space, indicators: Array) -> bool:
+        """Whether halving the cells at some leading vertex did not lower its indicator."""
+        return bool(np.any(self._leading(vertices, indicators, indicators)[1] > STUCK))
+
+    def _leading(
+        self, vertices: Space, candidates: Array, indicators: Array
+    ) -> tuple[Array, Array]:
+        """Rows of coordinates and indicator, and what one halving left of each; 0 if unknown."""
+        comm = vertices.comm
+        leading = np.flatnonzero(candidates > LEADER * total(comm, indicators.sum()))
+        rows = np.column_stack([vertices.coordinates[leading], indicators[leading]])
+        rows, before = (
+            np.vstack(comm.allgather(rows)),
+            {tuple(r[:-2]): r[-2:] for r in self.leaders},
+        )
+        then, halvings = np.reshape(
+            [before.get(tuple(r[:-1]), (np.inf, 1)) for r in rows], (-1, 2)
+        ).T
+        return rows, (rows[:, -1] / then) ** (1 / halvings)

@@ -22,6 +22,7 @@ MESH_SHARE = 0.6  # of the tolerance, if both errors need reducing
 PILOT_MISFIT = 0.2  # the pilot grid follows the goal and the field this closely,
 PILOT_POINTS = 32  # or has this many points
 STALL = 50  # iterations within which the error must halve
+POINTLIKE = 1e-9  # the smallest cell over the largest, at which a stuck vertex ends the run
 MAX_POINTS = 200_000
 
 
@@ -65,13 +66,13 @@ class Default(Method):
         mesh_target = allowed - min(parameter, (1 - MESH_SHARE) * allowed)
         grid_target = allowed - min(mesh, MESH_SHARE * allowed)
         refine_mesh = mesh > max(mesh_target, parameter / 10, 3 * self._mesh.noise)
-        refine_mesh |= not self._mesh.calibrated
+        refine_mesh |= not self._calibrated
         # Every point is solved again on each mesh, so the grid waits until its error leads.
         if parameter > max(grid_target, mesh) or not refine_mesh or not self._parameter.resolved:
             self.grid = self._control.grown(self._parameter, self.samples)
         if not refine_mesh:
             return None
-        reduction = min(mesh_target / mesh, 1 if self._mesh.calibrated else 0.35)
+        reduction = min(mesh_target / mesh, 1 if self._calibrated else 0.35)
         return self._marker(self._pilots.enrichment.vertices, self._mesh.by_vertex, reduction)
 
     def footprint(self, space: Space) -> float:
@@ -113,9 +114,16 @@ class Default(Method):
         self._widen_pilot()
         pilots = self._pilots or Pilots(self.samples, self.grid, self._calibration)
         self._mesh = mesh = pilots.measure(self._pilot)
-        self._pilots, self._value = pilots, self._control.surpluses.mean(self.grid.indices) + mesh.change[0, 0]
+        self._pilots, self._value = (
+            pilots,
+            self._control.surpluses.mean(self.grid.indices) + mesh.change[0, 0],
+        )
         allowed = tolerance(self._value)
-        self._parameter = grid = self._control.measure(self.samples, pilots.batches, allowed, mesh.noise)
+        self._parameter = grid = self._control.measure(
+            self.samples, pilots.batches, allowed, mesh.noise
+        )
+        stuck = self._marker.is_stuck(pilots.enrichment.vertices, mesh.by_vertex)
+        self._calibrated = mesh.calibrated and (mesh.settled or not stuck)
         self._mesh_error = max(mesh.error, SAFETY * self._threshold_shift())
 
         goal, error = grid.coefficients[:, 0].copy(), self._mesh_error + grid.error
@@ -126,11 +134,13 @@ class Default(Method):
             float(self._value),
             error,
             {"mesh": self._mesh_error, "parameter": grid.error},
-            trusted=mesh.calibrated and grid.resolved and not blank,
+            trusted=self._calibrated and grid.resolved and not blank,
             magnitude=max(grid.scale, mesh.magnitude),
             solved=self._fresh,
-            surrogate=partial(Surrogate, grid.full.basis, goal, grid.misfit, self.model.parameters.names),
-            obstacle=self._obstacle(error, blank),
+            surrogate=partial(
+                Surrogate, grid.full.basis, goal, grid.misfit, self.model.parameters.names
+            ),
+            obstacle=self._obstacle(error, blank, stuck),
         )
 
     def _widen_pilot(self) -> None:
@@ -163,9 +173,18 @@ class Default(Method):
         shifts = outer(node, crowd.y.T, richer.T) - outer(node, crowd.y.T, coarse.T)
         return float(np.abs(np.nan_to_num(shifts)).mean())
 
-    def _obstacle(self, error: float, blank: bool) -> str | None:
+    def _obstacle(self, error: float, blank: bool, stuck: bool) -> str | None:
+        level = self.samples.discretisation.space.level
+        if stuck and level.grading < POINTLIKE:
+            return (
+                "The value does not settle as the cells at one point shrink to nothing. The goal "
+                "may be unbounded on H1; if so, lower its power of the gradient, or keep its "
+                "region away from corners and point loads."
+            )
         if blank:
-            return "The goal is zero at every sample, so its error is unknown. Smooth its threshold."
+            return (
+                "The goal is zero at every sample, so its error is unknown. Smooth its threshold."
+            )
         if error <= 4 * self._mesh.noise:
             return "The error is down to rounding error, which is above the tolerance."
         earlier, recent = self._errors[:-STALL], [error, *self._errors[-STALL:]]

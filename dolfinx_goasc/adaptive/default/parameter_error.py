@@ -75,7 +75,9 @@ class GridControl:
         self.checks += not (repeat and self.checked)
         self.checked = True
 
-    def measure(self, samples: Samples, spare: list[Probes], allowed: float, noise: float) -> ParameterError:
+    def measure(
+        self, samples: Samples, spare: list[Probes], allowed: float, noise: float
+    ) -> ParameterError:
         """The error: the margin's effect on the mean, and a bound on what lies beyond it.
 
         Args:
@@ -107,7 +109,9 @@ class GridControl:
             error += gap
         resolved = unresolved <= max(RESOLVED * scale, 1e3 * noise)
         figures = float(error), resolved, scale, max(misfit, unresolved)
-        return ParameterError(surpluses.mean(grid.indices), *figures, full, coefficients, indicators, worst)
+        return ParameterError(
+            surpluses.mean(grid.indices), *figures, full, coefficients, indicators, worst
+        )
 
     def grown(self, last: ParameterError, samples: Samples) -> SparseGrid:
         """The next grid. Marked predictions are solved first, and marked groups are split."""
@@ -186,7 +190,13 @@ class GridControl:
         return latin_hypercube(full, self.checks, CHECKS)
 
     def _through_silent(
-        self, batch: Probes, gaps: Array, full: SparseGrid, coefficients: Array, samples: Samples, allowed: float
+        self,
+        batch: Probes,
+        gaps: Array,
+        full: SparseGrid,
+        coefficients: Array,
+        samples: Samples,
+        allowed: float,
     ) -> Array:
         """The part of the misfits that is due to variables with no effect along their own axes."""
         known = self.surpluses.known

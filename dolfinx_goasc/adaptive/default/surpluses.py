@@ -15,7 +15,9 @@ from ..method import as_index
 from ..samples import Samples
 
 CROWDED = 16  # more new mixed indices than this are predicted, and solved only once marked
-COUPLING = 2.0  # a mixed surplus over the product of its parents': 1 for exp(a + b), 2 for 1 / (a + b)
+COUPLING = (
+    2.0  # a mixed surplus over the product of its parents': 1 for exp(a + b), 2 for 1 / (a + b)
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +130,10 @@ class Surpluses:
     def memory(self) -> list[Any]:
         """The margin's surpluses, as JSON data."""
         pairs = ((index, self.known[index]) for index in self.margin)
-        return [[i, s.mean, s.norm, s.spread, s.values if s.values is None else s.values.tolist()] for i, s in pairs]
+        return [
+            [i, s.mean, s.norm, s.spread, s.values if s.values is None else s.values.tolist()]
+            for i, s in pairs
+        ]
 
     def recall(self, memory: list[Any]) -> None:
         """Take up stored surpluses."""
@@ -157,5 +162,9 @@ class Surpluses:
         a, b, base = (self.known[i] for i in (first, second, shifted(first, index[-1][0], -1)))
         if not (top := max(a.norm, b.norm, base.norm)):
             return Surplus(0.0, 0.0)
-        mean = COUPLING**2 * abs(a.mean * b.mean) / (max(abs(a.mean), abs(b.mean), abs(base.mean)) or 1)
+        mean = (
+            COUPLING**2
+            * abs(a.mean * b.mean)
+            / (max(abs(a.mean), abs(b.mean), abs(base.mean)) or 1)
+        )
         return Surplus(mean, COUPLING * a.norm * b.norm / top)

@@ -1,0 +1,119 @@
+"""The published algorithm on the paper's four setups, and the paper's side results."""
+
+import argparse
+import resource
+
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+
+import cases
+import dolfinx_goasc as goasc
+from dolfinx_goasc.sparse_grid import margin
+from plain import plain_loop
+from report import COMM, table, timed
+
+# Final dofs in the paper's plots, and the mean effectivities that it reports.
+PAPER = {1: (11.4e6, 7.1), 2: (5.5e6, 2.4), 3: (2.0e6, 100.2), 4: (1.9e6, 16.2)}
+
+
+def effectivity(result, exact):
+    return np.mean([record.error / abs(record.value - exact) for record in result.history])
+
+
+def rate(result, errors):
+    """The slope of the errors against the dofs, from 1,000 dofs on."""
+    dofs = np.array([record.dofs for record in result.history])
+    return np.polyfit(np.log(dofs[dofs > 1000]), np.log(np.array(errors)[dofs > 1000]), 1)[0]
+
+
+def setups(numbers, atol):
+    """Under mpirun the mesh is spread, and memory is summed over the ranks."""
+    world, rows = MPI.COMM_WORLD, []
+    for k in sorted(numbers, key=PAPER.get):  # smallest first, so that each peak is its own
+        problem, goal, exact = cases.CASES[f"setup{k}"](world, 1)
+        result, seconds = timed(problem, goal, atol=atol, method=goasc.BPRS())
+        errors = [abs(record.value - exact) for record in result.history]
+        peak = world.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**20
+        rates = rate(result, [record.error for record in result.history]), rate(result, errors)
+        dofs, paper = result.history[-1].dofs, PAPER[k]
+        rows.append(
+            [k, result.converged, dofs, paper[0], errors[-1], *rates, effectivity(result, exact)]
+        )
+        rows[-1] += [paper[1], seconds, peak]
+    head = "setup, converged, dofs, paper's dofs, true error, rate of estimate, rate of error"
+    table(head + ", effectivity, paper's, seconds, peak GiB", sorted(rows))
+
+
+def default_method():
+    rows = []
+    for k, (dofs, _) in PAPER.items():
+        problem, goal, exact = cases.CASES[f"setup{k}"](COMM)
+        result, seconds = timed(problem, goal, atol=1e-5)
+        own = result.history[-1].dofs
+        rows.append([k, own, f"{own / dofs:.2%}", result.error, abs(result.value - exact), seconds])
+    table("setup, dofs, share of the paper's, reported error, true error, seconds", rows)
+
+
+def reference_solution(atol=2e-4):
+    """Degree 2 on the refined final mesh, at the final grid with its full margin."""
+    problem, goal, exact = cases.setup1(COMM, 1)
+    result, adaptive = timed(problem, goal, atol=atol, method=goasc.BPRS())
+    grid, indices = result._origin.grid, result._resume.memory["indices"]
+    grid = grid.on(indices + margin(indices, range(4)))
+    result.mesh.topology.create_entities(1)
+    problem, goal, _ = cases.setup1(COMM, 2, mesh.refine(result.mesh)[0])
+    values, seconds = plain_loop(problem, goal, grid.points)
+    rows = [
+        ["adaptive run", result.history[-1].dofs, abs(result.value - exact), adaptive],
+        [
+            "reference",
+            len(grid) * len(problem.u.x.array),
+            abs(grid.weights @ values - exact),
+            seconds,
+        ],
+    ]
+    table(f"setup 1 at atol={atol:g}, dofs, true error, seconds", rows)
+
+
+def parameter_count(atol=1e-4):
+    """Setup 4 with fewer modes. The default method supplies the value that has no record."""
+
+    def setup4(terms, degree):
+        msh = goasc.l_shape(COMM)
+        u, v, x = cases.symbols(msh, degree)
+        problem = cases.diffusion(ufl.exp(goasc.fourier_field(msh, terms)), u, v, v * ufl.dx)
+        w = problem.u
+        return problem, 2 * cases.indicator(x[0] + x[1] > 1) * w * (w.dx(0) + w.dx(1)) * ufl.dx
+
+    rows = []
+    for terms in (4, 10):
+        exact = timed(*setup4(terms, 3), rtol=1e-5)[0].value
+        result, _ = timed(*setup4(terms, 1), atol=atol, method=goasc.BPRS())
+        rows.append([terms, result.history[-1].dofs, effectivity(result, exact)])
+    table(f"parameters in setup 4, dofs at atol={atol:g}, effectivity", rows)
+
+
+def goal_orientation(max_dofs=400_000):
+    """Setup 3, marked with and without the dual, up to the same size."""
+    rows = []
+    for join in ("smaller", "primal"):
+        problem, goal, exact = cases.setup3(COMM, 1)
+        result, _ = timed(problem, goal, atol=1e-9, method=goasc.BPRS(join=join), max_dofs=max_dofs)
+        last = result.history[-1]
+        errors = abs(last.value - exact), abs(last.parts["uncorrected"] - exact)
+        rows.append(
+            ["primal and dual" if join == "smaller" else "primal alone", last.dofs, *errors]
+        )
+    table("setup 3 steered by, dofs, corrected error, uncorrected error", rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("setups", type=int, nargs="*", default=list(PAPER))
+    parser.add_argument("--atol", type=float, default=1e-5)
+    args = parser.parse_args()
+    setups(args.setups, args.atol)

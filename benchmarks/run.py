@@ -1,0 +1,69 @@
+"""Run the benchmarks, and write their tables into docs/performance.md.
+
+Name some sections to run only those. Keep the machine otherwise idle.
+"""
+
+import argparse
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+HERE = Path(__file__).parent
+PAGE = HERE.parent / "docs" / "performance.md"
+TWO_RANKS = "mpirun", "-n", "2", sys.executable
+
+
+def call(module, function):
+    return sys.executable, "-c", f"import {module}; {module}.{function}()"
+
+
+SECTIONS = {
+    "scorecard": (*TWO_RANKS, "scorecard.py"),
+    "ratios": call("speed", "ratios"),
+    "race": call("speed", "race"),
+    "size": call("scaling", "size"),
+    "ranks": call("scaling", "ranks"),
+    "repetition": call("scaling", "repetition"),
+    "published": (*TWO_RANKS, "published.py"),
+    "default": call("published", "default_method"),
+    "reference": call("published", "reference_solution"),
+    "parameters": call("published", "parameter_count"),
+    "orientation": call("published", "goal_orientation"),
+    "bracket": call("bracket", "main"),
+}
+
+
+def write(name, text):
+    pattern = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    page, found = pattern.subn(
+        lambda m: f"{m[1]}\n{text.strip()}\n\n{m[2]}", PAGE.read_text("utf-8")
+    )
+    if found != 1:
+        sys.exit(f"{PAGE} must have one place for the section {name}.")
+    PAGE.write_text(page, "utf-8")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, epilog="Sections: " + " ".join(SECTIONS))
+    parser.add_argument("sections", nargs="*", default=list(SECTIONS))
+    names = parser.parse_args().sections
+    if unknown := set(names) - set(SECTIONS):
+        parser.error(f"no such section: {' '.join(sorted(unknown))}")
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    failed = []
+    for name in names:
+        run = subprocess.run(
+            SECTIONS[name], cwd=HERE, env=environment, stdout=subprocess.PIPE, text=True
+        )
+        print(f"## {name}\n\n{run.stdout}", flush=True)
+        if run.returncode:
+            failed.append(name)
+        else:
+            write(name, run.stdout)
+    return f"These failed, and their tables were left as they were: {failed}" if failed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

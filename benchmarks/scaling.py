@@ -1,0 +1,78 @@
+"""How time and memory grow with the problem, fall with the ranks, and stay over many runs.
+
+Each measurement runs in a process of its own, so that its peak memory is its own.
+"""
+
+import json
+import resource
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import cases
+from report import holds, table, timed
+
+
+def peak_mib():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+
+
+def measure(name, degree, rtol, layout="mesh", repeats=1):
+    """One run's dofs, best seconds, and added and peak MiB on the fullest rank."""
+    world = MPI.COMM_WORLD
+    comm = world if layout == "mesh" else MPI.COMM_SELF
+    timed(*cases.pure_interaction(comm)[:2], rtol=1e-2, comm=world)  # loads the libraries
+    before, peaks, times = peak_mib(), [], []
+    for _ in range(repeats):
+        problem, goal, exact = cases.CASES[name](comm, degree)
+        result, seconds = timed(problem, goal, rtol=rtol, comm=world)
+        assert holds(result, exact), result
+        peaks.append(world.allreduce(peak_mib(), MPI.MAX))
+        times.append(seconds)
+    if world.rank == 0:
+        figures = {"dofs": result.history[-1].dofs, "seconds": min(times), "peaks": peaks}
+        print(json.dumps(figures | {"added": peaks[0] - before}))
+
+
+def apart(*arguments, ranks=1):
+    command = [sys.executable, "-c", f"import scaling; scaling.measure(*{arguments!r})"]
+    command = ["mpirun", "-n", str(ranks), *command]
+    output = subprocess.run(command, cwd=Path(__file__).parent, check=True, stdout=subprocess.PIPE)
+    return json.loads(output.stdout.splitlines()[-1])
+
+
+def size():
+    rows = []
+    for name, degree, tolerances in (("setup1", 3, (1e-5, 3e-8)), ("cube", 2, (1e-3, 1e-4))):
+        small, large = (apart(name, degree, rtol) for rtol in tolerances)
+        for rtol, run in zip(tolerances, (small, large), strict=True):
+            rows.append([f"`{name}`, degree {degree}, {rtol:.0e}", run["dofs"], run["seconds"]])
+            rows[-1] += [run["added"], run["peaks"][0]]
+        rows.append(
+            ["ratio", *(large[key] / small[key] for key in ("dofs", "seconds", "added")), ""]
+        )
+    table("run, dofs, seconds, added MiB, peak MiB", rows)
+
+
+def ranks():
+    rows = []
+    for name, degree, rtol, repeats in (("setup4", 3, 3e-6, 3), ("cube", 2, 3e-4, 1)):
+        runs = {"1 rank": (serial := apart(name, degree, rtol, "mesh", repeats))}
+        for layout in ("points", "mesh"):
+            runs[f"2 ranks sharing the {layout}"] = apart(
+                name, degree, rtol, layout, repeats, ranks=2
+            )
+        for how, run in runs.items():
+            rows.append([f"`{name}` at {rtol:.0e}", how, run["seconds"]])
+            rows[-1] += [serial["seconds"] / run["seconds"], run["added"]]
+    table("run, layout, seconds, speed-up, added MiB per rank", rows)
+
+
+def repetition():
+    rows = []
+    for count in (1, 2):
+        peaks = apart("setup1", 2, 1e-2, "mesh", 100, ranks=count)["peaks"]
+        rows.append([count, peaks[9], peaks[49], peaks[99]])
+    table("ranks, peak MiB after 10 runs, after 50, after 100", rows)

@@ -1,0 +1,122 @@
+"""Each fast path against DOLFINx's plain assembly, and cut cells against exact measures."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from ufl import dot, grad, inner
+
+import cases
+import dolfinx_goasc as goasc
+from workbench import discretised
+
+WORLD = MPI.COMM_WORLD
+NO_PARAMETERS = np.empty(0)
+
+
+def unit_box(dim, n=3):
+    create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]
+    return create(WORLD, *[n] * dim)
+
+
+def coefficient(path, msh, x, y):
+    if path == "stored":
+        return 3 + y[0] * ufl.sin(x[0]) + ufl.exp(y[1]) / (2 + y[2]) * x[0] ** 2
+    if path == "series":
+        return ufl.exp(sum(y[j] * ufl.cos(j * x[0]) / (j + 1) for j in range(20)))
+    if path == "long affine":
+        return 9 + sum(y[j] * ufl.cos(j * x[0]) / (j + 1) for j in range(20))
+    if path == "modes":
+        modes = fem.Function(fem.functionspace(msh, ("Lagrange", 2, (20,))))
+        modes.interpolate(lambda p: np.sin(np.arange(20)[:, None] * p[0]) / 9)
+        return ufl.exp(dot(y, modes))
+    branch = ufl.conditional(ufl.And(y[0] > 0, ufl.Not(x[0] > 0.5)), ufl.erf(y[1] * x[0]), 0.2)
+    return 4 + branch + ufl.atan2(x[0], 2 + y[2]) + ufl.max_value(y[3], x[0]) ** 1.5
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("path", "dim", "degree", "vector"),
+    [
+        ("stored", 2, 2, True),
+        ("series", 2, 4, False),
+        ("long affine", 1, 3, False),
+        ("modes", 3, 3, False),
+        ("general", 2, 1, False),
+    ],
+)
+def test_a_fast_path_equals_plain_assembly(path, dim, degree, vector):
+    msh = unit_box(dim, 2 if dim == 3 else 5)
+    msh.geometry.x[:, :dim] += 0.1 * msh.geometry.x[:, :dim].prod(axis=1, keepdims=True)
+    u, v, x = cases.symbols(msh, degree, (dim,) if vector else None)
+    y = goasc.RandomVariable(msh, cases.UNIFORM, size=20)
+    k, n = coefficient(path, msh, x, y), ufl.FacetNormal(msh)
+    dx, ds = ufl.dx(degree=5), ufl.ds(degree=4)  # both sides must use one rule
+    strain = ufl.sym(grad(u)) if vector else grad(u)
+    a = k * (inner(strain, grad(v)) + inner(u.dx(0), v)) * dx + inner(dot(grad(u), n), v) * ds
+    w = x if vector else x[0]
+    problem = goasc.Problem(a, k * inner(w, v) * dx + y[0] * inner(w, v.dx(0)) * ds)
+    goal = k * ufl.sin(inner(problem.u, w)) * dx + inner(grad(problem.u), grad(problem.u)) * ds
+
+    y.value[:] = point = np.cos(np.arange(20))
+    problem.u.interpolate(lambda p: np.exp(p[:dim]) if vector else np.exp(p.sum(axis=0)))
+    field = problem.u.x.array
+    with discretised(problem, goal) as forms:
+        assert all(part.terms for part in forms.model.integrals)
+        pairs = [
+            (forms.matrix(point) @ field, ufl.action(a, problem.u)),
+            (forms.load(point), problem.L),
+            (forms.goal_derivative(point, field), ufl.derivative(goal, problem.u, v)),
+        ]
+        for own, form in pairs:
+            plain = fem.assemble_vector(fem.form(form)).array
+            np.testing.assert_allclose(own, plain, rtol=1e-10, atol=1e-11)
+        plain = WORLD.allreduce(fem.assemble_scalar(fem.form(goal)))
+        assert forms.functionals(point, field)[0] == pytest.approx(plain, rel=1e-12)
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(st.integers(1, 3), st.floats(0.05, 0.95), st.floats(0.05, 0.95))
+def test_flat_cuts_are_integrated_exactly(dim, a, b):
+    """The corner simplex with legs (a, b, b), and its side on x = 0."""
+    msh = unit_box(dim, 2)
+    u, v, x = cases.symbols(msh, 2)
+    inside = ufl.conditional(x[0] / a + sum(x[i] / b for i in range(1, dim)) < 1, 1.0, 0.0)
+    problem = goasc.Problem(inside * u.dx(0) * v * ufl.dx, inside * v * ufl.dx)
+    on_side = cases.facet_measure(msh, cases.side(msh, 0, 0))(1)
+    side = b ** (dim - 1) / [1, 1, 2][dim - 1]
+    with discretised(problem, inside * (1 + problem.u) * on_side) as forms:
+        space, p = forms.space, forms.space.coordinates[:, 0]
+        first, second = side * a**2 / dim / (dim + 1), 2 * side * a**3 / dim / (dim + 1) / (dim + 2)
+        assert space.pair(forms.load(NO_PARAMETERS), p) == pytest.approx(first, 1e-6)
+        assert space.pair(forms.matrix(NO_PARAMETERS) @ p**2, p) == pytest.approx(2 * second, 1e-6)
+        assert forms.functionals(NO_PARAMETERS, p)[0] == pytest.approx(side, 1e-6)
+
+
+def test_a_curved_cut_converges_at_second_order():
+    msh = unit_box(2, 5)
+    u, v, x = cases.symbols(msh, 1)
+    disc = ufl.conditional((x[0] - 0.47) ** 2 + (x[1] - 0.52) ** 2 < 0.09, 1.0, 0.0)
+    problem, errors = goasc.Problem(u * v * ufl.dx, v * ufl.dx), []
+    for halvings in (2, 4):
+        with discretised(problem, disc * problem.u * ufl.dx, halvings) as forms:
+            errors.append(
+                forms.functionals(NO_PARAMETERS, np.ones(forms.space.size))[0] - 0.09 * np.pi
+            )
+    assert 10 < errors[0] / errors[1] < 25
+
+
+def test_a_cut_follows_the_parameters():
+    msh = unit_box(2)
+    u, v, x = cases.symbols(msh, 1)
+    edge = goasc.RandomVariable(msh, cases.UNIFORM)
+    problem = goasc.Problem(u * v * ufl.dx, ufl.conditional(x[0] < edge, v, 0) * ufl.dx)
+    with discretised(problem, problem.u * ufl.dx) as forms:
+        for position in (0.2, 0.77):
+            assert WORLD.allreduce(forms.load(np.array([position])).sum()) == pytest.approx(
+                position
+            )

@@ -1,0 +1,204 @@
+"""The default method's promise: the error bar holds, or the run says that it did not converge."""
+
+import gc
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh
+from scipy import stats
+from ufl import dx, grad, inner
+
+import cases
+import dolfinx_goasc as goasc
+from manufactured import manufactured
+from traps import TRAPS
+
+WORLD = MPI.COMM_WORLD
+NOT_SMOOTH = {"rare_branch": 1e-2, "threshold": 1e-2, "steep_threshold": 1e-2, "kink": 1e-5}
+
+
+def solve(problem, goal, **options):
+    return goasc.solve(problem, goal, comm=WORLD, progress=False, **options)
+
+
+def assert_holds(result, exact, rtol):
+    assert result.converged, result.reason
+    assert abs(result.value - exact) <= result.error <= rtol * abs(result.value)
+
+
+def test_the_cases_hold_with_a_sharp_bar():
+    ratios = []
+    for case in cases.CASES.values():
+        for rtol in (1e-2, 1e-3):
+            problem, goal, exact = case(WORLD)
+            result = solve(problem, goal, rtol=rtol)
+            assert_holds(result, exact, rtol)
+            ratios.append(result.error / abs(result.value - exact))
+    assert np.median(ratios) <= 10
+
+
+@pytest.mark.parametrize("name", [name for name in TRAPS if NOT_SMOOTH.get(name, 0) < 1e-2])
+def test_a_trap_does_not_fool_the_estimate(name):
+    problem, goal, exact = TRAPS[name](WORLD)
+    rtol = 1e-2 if name in ("triple_interaction", "moving_interface", "kink") else 1e-3
+    assert_holds(solve(problem, goal, rtol=rtol), exact, rtol)
+
+
+@pytest.mark.parametrize("name", NOT_SMOOTH)
+def test_a_goal_with_a_kink_or_threshold_is_not_reported_as_converged(name):
+    problem, goal, exact = TRAPS[name](WORLD)
+    with pytest.warns(RuntimeWarning, match="smooth"):
+        result = solve(problem, goal, rtol=NOT_SMOOTH[name])
+    assert not result.converged
+    assert abs(result.value - exact) <= result.error
+
+
+@pytest.mark.parametrize("seed", range(21, 41))
+def test_a_manufactured_problem_holds(seed):
+    problem, goal, exact, rtol = manufactured(WORLD, seed)
+    assert_holds(solve(problem, goal, rtol=rtol), exact, rtol)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("comm", [WORLD, MPI.COMM_SELF], ids=["spread", "grouped"])
+@pytest.mark.parametrize("name", ["setup4", "layered_wall", "elasticity", "unfitted_window"])
+def test_both_layouts_repeat_the_serial_run(name, comm):
+    problem, goal, exact = cases.CASES[name](comm)
+    result = solve(problem, goal, rtol=1e-3)
+    assert_holds(result, exact, 1e-3)
+    assert len(set(WORLD.allgather((result.value, result.error)))) == 1
+    alone = goasc.solve(*cases.CASES[name](MPI.COMM_SELF)[:2], rtol=1e-3, progress=False)
+    assert abs(result.value - alone.value) < 0.2 * alone.error
+
+
+@pytest.mark.four_ranks
+def test_groups_of_two_ranks_agree_with_one_rank():
+    group = WORLD.Split(WORLD.rank // 2)
+    problem, goal, exact = cases.setup4(group)
+    result = solve(problem, goal, rtol=1e-4)
+    assert_holds(result, exact, 1e-4)
+    alone = goasc.solve(*cases.setup4(MPI.COMM_SELF)[:2], rtol=1e-4, progress=False)
+    assert abs(result.value - alone.value) <= min(result.error, alone.error)
+    group.Free()
+
+
+def scaled_run(length=1.0, coefficient=1.0, load=1.0, goal=1.0):
+    msh = cases.l_shape(WORLD)
+    msh.geometry.x[:] *= length
+    u, v, x = cases.symbols(msh, 2)
+    y, s = goasc.RandomVariable(msh, cases.UNIFORM, size=2), x / length
+    k = coefficient * ufl.exp(y[0] * s[0] / 2 + y[1] * ufl.sin(3 * s[1]) / 4)
+    problem = cases.diffusion(k, u, v, load * v * dx)
+    return solve(problem, goal * cases.indicator(s[0] > 0.3) * problem.u * dx, rtol=1e-4)
+
+
+@pytest.mark.parametrize("factor", [1e-9, 1e9])
+@pytest.mark.parametrize(
+    ("what", "power"), [("length", 4), ("coefficient", -1), ("load", 1), ("goal", 1)]
+)
+def test_the_run_does_not_depend_on_the_units(what, power, factor):
+    plain, scaled = scaled_run(), scaled_run(**{what: factor})
+    assert scaled.converged
+    assert scaled.value / factor**power == pytest.approx(plain.value, abs=0.2 * plain.error)
+    assert scaled.error / factor**power == pytest.approx(plain.error, rel=0.2)
+    assert scaled.history[-1].dofs == pytest.approx(plain.history[-1].dofs, rel=0.2)
+
+
+@pytest.mark.parametrize(("k", "paper"), [(1, 11.4e6), (2, 5.5e6), (3, 2.0e6), (4, 1.9e6)])
+def test_the_papers_tolerance_takes_under_three_percent_of_its_dofs(k, paper):
+    problem, goal, exact = cases.CASES[f"setup{k}"](WORLD)
+    result = solve(problem, goal, atol=1e-5)
+    assert result.converged
+    assert abs(result.value - exact) <= result.error <= 1e-5
+    assert result.history[-1].dofs < 0.03 * paper
+
+
+def test_five_hundred_modes_in_a_plain_sum():
+    problem, goal, exact = cases.many_modes(WORLD, 500)
+    result = solve(problem, goal, rtol=1e-4)
+    assert_holds(result, exact, 1e-4)
+    assert result.points.shape[1] == 500
+    assert len(result.solution._fields) < 500  # fewer solves than variables
+
+
+@pytest.mark.parallel
+def test_a_problem_without_random_variables():
+    msh = mesh.create_unit_square(WORLD, 4, 4)
+    u, v, _ = cases.symbols(msh, 2)
+    problem = cases.diffusion(1, u, v, v * dx)
+    result = solve(problem, problem.u * dx, rtol=1e-5)
+    assert_holds(result, cases.SQUARE_TORSION, 1e-5)
+    assert result.points.shape == (1, 0)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", [None, goasc.BPRS()], ids=["default", "BPRS"])
+@pytest.mark.parametrize("cause", ["odd in y", "odd in x"])
+def test_a_zero_mean_ends_soon_and_asks_for_atol(cause, method):
+    msh = mesh.create_unit_square(WORLD, 4, 4)
+    u, v, x = cases.symbols(msh, 1 if method else 2)
+    y = goasc.RandomVariable(msh, cases.UNIFORM, size=2)
+    problem = cases.diffusion(
+        2 + y[0], u, v, (y[1] if cause == "odd in y" else x[0] - 0.5) * v * dx
+    )
+    with pytest.warns(RuntimeWarning, match="Give atol"):
+        result = solve(problem, problem.u * dx, rtol=1e-3, method=method)
+    assert result.history[-1].dofs < 300_000
+    absolute = solve(problem, problem.u * dx, atol=1e-3, method=method)
+    assert absolute.converged
+    assert abs(absolute.value) <= 1e-3
+
+
+@pytest.mark.parametrize("rtol", [0.3, 1e-2])
+@pytest.mark.parametrize("power", [6, 8])
+def test_an_unbounded_goal_is_never_reported_as_converged(power, rtol):
+    """The gradient grows as r^(-1/3) at the corner, so its sixth power just fails to integrate."""
+    msh = cases.l_shape(WORLD)
+    u, v, _ = cases.symbols(msh, 2)
+    problem = cases.diffusion(goasc.RandomVariable(msh, stats.uniform(1, 0.1)), u, v, v * dx)
+    goal = inner(grad(problem.u), grad(problem.u)) ** (power // 2) * dx
+    with pytest.warns(RuntimeWarning, match="unbounded on H1"):
+        assert not solve(problem, goal, rtol=rtol).converged
+
+
+def test_a_mean_that_does_not_exist_is_never_reported_as_converged():
+    msh = mesh.create_unit_square(WORLD, 4, 4)
+    u, v, _ = cases.symbols(msh, 2)
+    problem = cases.diffusion(goasc.RandomVariable(msh, stats.expon()), u, v, v * dx)
+    with pytest.warns(RuntimeWarning, match="heavy tail"):
+        assert not solve(problem, problem.u * dx, rtol=0.1).converged
+
+
+def test_a_tolerance_below_rounding_error_ends_the_run():
+    problem, goal, exact = cases.layered_wall(WORLD)
+    with pytest.warns(RuntimeWarning, match="rounding"):
+        result = solve(problem, goal, rtol=1e-16)
+    assert abs(result.value - exact) < 1e-9
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "budget", [{"max_iterations": 2}, {"max_dofs": 3000}, {"max_seconds": 0}], ids=str
+)
+def test_a_spent_budget_returns_the_last_result(budget):
+    problem, goal, exact = cases.setup1(WORLD)
+    with pytest.warns(RuntimeWarning, match=next(iter(budget))):
+        result = solve(problem, goal, rtol=1e-7, **budget)
+    assert not result.converged
+    assert result.history[-1].dofs <= 3000
+    assert abs(result.value - exact) <= result.error == result.history[-1].error
+
+
+def test_a_run_leaves_no_garbage_that_holds_a_mesh():
+    """A mesh in a reference cycle would keep its communicators until the collector came by."""
+    problem, goal, _ = cases.unfitted_window(WORLD)
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(isinstance(item, mesh.Mesh) for item in gc.get_objects())
+        solve(problem, goal)
+        assert sum(isinstance(item, mesh.Mesh) for item in gc.get_objects()) == before
+    finally:
+        gc.enable()

@@ -1,0 +1,72 @@
+"""Every solver against a solution that lies in the space."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh
+from ufl import dx, grad, inner
+
+import cases
+import dolfinx_goasc as goasc
+from dolfinx_goasc.spatial.enrichment import Enrichment
+from workbench import discretised
+
+WORLD = MPI.COMM_WORLD
+Y = np.array([0.3])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("n", "degree", "vector", "lower", "options", "expected"),
+    [
+        (3, 2, False, "none", {}, ("preonly", "cholesky")),
+        (3, 2, False, "advection", {}, ("preonly", "lu")),
+        (3, 2, False, "none", {"ksp_type": "cg", "pc_type": "jacobi"}, ("cg", "jacobi")),
+        (7, 3, False, "none", {}, ("cg", "mg")),
+        (7, 3, False, "advection", {}, ("gmres", "mg")),
+        (7, 3, False, "indefinite", {}, ("preonly", "lu")),
+        (14, 1, True, "none", {}, ("cg", "gamg")),
+        (7, 2, True, "none", {}, ("cg", "mg")),
+    ],
+    ids=str,
+)
+def test_the_solver_suits_the_problem(n, degree, vector, lower, options, expected):
+    msh = mesh.create_unit_cube(WORLD, n, n, n)
+    u, v, x = cases.symbols(msh, degree, (3,) if vector else None)
+    k = 1e-12 * (2 + goasc.RandomVariable(msh, cases.UNIFORM) * x[1])
+
+    def form(w):
+        extra = {"none": 0 * w, "advection": 5 * w.dx(0), "indefinite": -900 * w}[lower]
+        return -k * (inner(ufl.sym(grad(w)) if vector else grad(w), grad(v)) + inner(extra, v)) * dx
+
+    truth = ufl.as_vector([x[1], x[2], x[0]]) if vector else x[0] * x[1]
+    problem = goasc.Problem(form(u), form(truth), [goasc.Dirichlet(truth, cases.side(msh, 0, 1))])
+    with discretised(problem, inner(problem.u, problem.u) * dx, petsc_options=options) as forms:
+        system, p = forms.system(Y), forms.space.coordinates
+        exact = p[:, [1, 2, 0]].ravel() if vector else p[:, 0] * p[:, 1]
+        np.testing.assert_allclose(system.primal(), exact, atol=1e-7)
+        # The dual gives the goal's response to any load.
+        load, derivative = np.cos(np.arange(len(exact))), forms.goal_derivative(Y, exact)
+        response = forms.space.pair(derivative, system.solve(load))
+        assert forms.space.pair(load, system.dual(exact)) == pytest.approx(response, rel=1e-6)
+        assert (forms.solver._ksp.getType(), forms.solver._ksp.pc.getType()) == expected
+
+
+@pytest.mark.parallel
+def test_the_vertex_shares_add_up_to_the_change():
+    """For a quadratic goal nothing is left over, whatever the operator, rules and boundary data."""
+    msh = mesh.create_unit_square(WORLD, 3, 3)
+    u, v, x = cases.symbols(msh, 1)
+    y = goasc.RandomVariable(msh, cases.UNIFORM)
+    a = (ufl.exp(y * ufl.sin(5 * x[0])) * inner(grad(u), grad(v)) + 3 * u.dx(1) * v) * dx(degree=1)
+    problem = goasc.Problem(
+        a, ufl.cos(4 * x[1]) * v * dx, [goasc.Dirichlet(ufl.exp(x[0] + y * x[1]))]
+    )
+    with discretised(problem, ufl.sin(3 * x[0]) * problem.u**2 * dx(degree=1)) as forms:
+        enrichment = Enrichment(forms)
+        change = enrichment(Y, forms.system(Y).primal())
+        enrichment.close()
+    assert abs(change.change) > 1e-3
+    assert abs(change.missed) < 1e-13

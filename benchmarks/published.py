@@ -35,7 +35,7 @@ def setups(numbers, atol):
     world, rows = MPI.COMM_WORLD, []
     for k in sorted(numbers, key=PAPER.get):  # smallest first, so that each peak is its own
         problem, goal, exact = cases.CASES[f"setup{k}"](world, 1)
-        result, seconds = timed(problem, goal, atol=atol, method=goasc.BPRS())
+        result, seconds = timed(problem, goal, atol=atol, method=goasc.BPRS(), max_dofs=1e8)
         errors = [abs(record.value - exact) for record in result.history]
         peak = world.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**20
         rates = rate(result, [record.error for record in result.history]), rate(result, errors)

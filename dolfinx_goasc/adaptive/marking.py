@@ -7,7 +7,7 @@ import numpy as np
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 
-TIE = 1e-7  # indicators this close count as equal, so that rounding does not choose among them
+TIE = 1e-6  # indicators this close count as equal, so that rounding does not choose among them
 
 
 def bulk(indicators: Array, fraction: float, comm: MPI.Intracomm = MPI.COMM_SELF) -> np.ndarray:
@@ -15,14 +15,17 @@ def bulk(indicators: Array, fraction: float, comm: MPI.Intracomm = MPI.COMM_SELF
 
     This is Dörfler's criterion. Each rank passes the indicators that it owns.
     """
-    values = np.sort(indicators, axis=None)
+    whole, count = total(comm, [indicators.sum(dtype=float), indicators.size])
+    # Those below this add up to less than may be left unmarked, so they need no sorting.
+    least = 0.99 * (1 - fraction) * whole / (count or 1)
+    values = np.sort(indicators[indicators >= least]).astype(float)
     tails = np.append(np.cumsum(values[::-1])[::-1], 0)
-    return _above(indicators, values, tails, fraction * total(comm, tails[0]), comm)
+    return _above(indicators, values, tails, fraction * whole, comm)
 
 
 def largest(indicators: Array, count: int, comm: MPI.Intracomm = MPI.COMM_SELF) -> np.ndarray:
     """Flags on the ``count`` largest indicators, and their ties."""
-    values = np.sort(indicators, axis=None)
+    values = np.sort(indicators, axis=None).astype(float)
     return _above(indicators, values, np.arange(len(values), -1.0, -1), count, comm)
 
 

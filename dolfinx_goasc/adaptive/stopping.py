@@ -8,7 +8,7 @@ from ..results.result import Record
 from ..spatial.space import Space
 from .method import Estimate, ExhaustedError, Tolerance
 
-MAX_BYTES = 6 * 2**30  # per rank, unless the user sets max_dofs
+MAX_BYTES = 8 * 2**30  # per rank, unless the user sets max_dofs
 # A mean counts as zero once it is within its error and this small beside the goal's magnitude:
 NEGLIGIBLE = 1e-6  # at once,
 SMALL, PATIENCE = 1e-3, 50_000  # or after this many dofs.

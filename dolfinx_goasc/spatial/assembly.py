@@ -30,7 +30,7 @@ class Pattern:
 
     def __init__(self, space: Space, couplings: list[tuple[np.ndarray, np.ndarray]]) -> None:
         self._dofs = dofs = space.dofs[: space.level.owned].astype(np.int32)
-        starts = np.arange(len(dofs) + 1) * (space.bs * dofs.shape[2])
+        starts = np.arange(len(dofs) + 1, dtype=np.int32) * (space.bs * dofs.shape[2])
         incidence = sparse.csr_array(
             (np.ones(dofs.size, bool), dofs.ravel(), starts), shape=(len(dofs), space.size)
         )
@@ -39,6 +39,7 @@ class Pattern:
             matrix += sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), matrix.shape)
         matrix.sort_indices()
         self.indices, self.indptr, self.shape = matrix.indices, matrix.indptr, matrix.shape
+        self._numbered = self.matrix(np.arange(len(self.indices), dtype=self.indptr.dtype))
 
     def matrix(self, entries: np.ndarray) -> sparse.csr_array:
         """The matrix with these entries."""
@@ -46,15 +47,13 @@ class Pattern:
 
     def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Where these couplings stand among the entries."""
-        numbered = self.matrix(np.arange(len(self.indices)))
-        return numbered[rows, columns] if len(rows) else np.empty(0, dtype=int)
+        return self._numbered[rows, columns] if len(rows) else np.empty(0, dtype=int)
 
-    @cached_property
-    def by_cell(self) -> np.ndarray:
-        """The places of each owned cell's tensor, in a kernel's order."""
-        dofs = self._dofs
+    def of_cells(self, cells: np.ndarray) -> np.ndarray:
+        """The places of these cells' tensors, in a kernel's order."""
+        dofs = self._dofs[cells]
         rows, columns = np.broadcast_arrays(dofs[:, :, None, :, None], dofs[:, None, :, None, :])
-        return self.places(rows.ravel(), columns.ravel()).reshape(rows.shape)
+        return self.places(rows.ravel(), columns.ravel()).astype(np.intp)
 
 
 class Assembler:
@@ -129,22 +128,22 @@ class Assembler:
         table, factors = np.zeros((len(rows), self._size)), parameter_functions(list(rows))
         for integral, products in separable.items():
             for patch in patches(integral, self._space, self._accuracy, state):
+                places = self._places(patch)
                 for factor, terms in products.items():
-                    self._kernel(patch, terms)(state, table[rows[factor]])
+                    kernel = Kernel(self._space, patch, terms, self._rank)
+                    _scatter(kernel, places, state, table[rows[factor]])
         self._stored = lambda y: factors(y) @ table
         return parts
 
     def _kernels(self, integral: Integral, state: State) -> Iterator[Part]:
         for patch in patches(integral, self._space, self._accuracy, state):
-            yield self._kernel(patch, integral.terms or {})
+            kernel = Kernel(self._space, patch, integral.terms or {}, self._rank)
+            yield partial(_scatter, kernel, self._places(patch))
 
-    def _kernel(self, patch: Patch, terms: Terms) -> Part:
-        places = cells = patch.cells
-        if self._rank:
-            table = self.pattern.by_cell if self._rank == 2 else self._space.dofs
-            consecutive = np.all(np.diff(cells) == 1)  # then a view does, and saves a copy
-            places = table[cells[0] : cells[-1] + 1] if consecutive else table[cells]
-        return partial(_scatter, Kernel(self._space, patch, terms, self._rank), places.ravel())
+    def _places(self, patch: Patch) -> np.ndarray:
+        if self._rank == 2:
+            return self.pattern.of_cells(patch.cells)
+        return self._space.dofs[patch.cells].ravel() if self._rank else patch.cells
 
 
 def _scatter(

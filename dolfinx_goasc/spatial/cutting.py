@@ -16,6 +16,7 @@ from .sites import Sites, State
 
 LATTICE = {1: 32, 2: 8, 3: 4}  # intervals per edge of the points that look for an interface
 SLIVER = 1e-7  # a thinner piece would lose more to rounding than it gains
+RESOLVED = 5_000  # on more cells, those whose corners are far from a zero skip the lattice
 ROOT_STEPS = 40
 
 
@@ -32,15 +33,18 @@ class Cutter:
         if facet is not None:
             vertices.remove(opposite(level.dim)[facet])
         self.edges = np.array(list(combinations(vertices, 2)))
-        self.lattice = _lattice(len(vertices) - 1) @ np.eye(level.dim + 1)[vertices]
+        corners = np.eye(level.dim + 1)[vertices]
+        self.lattice = _lattice(len(vertices) - 1) @ corners
+        self._corners = np.vstack([corners, corners.mean(axis=0)])
 
     def crossed(self, cells: np.ndarray, pieces: Array | None = None) -> np.ndarray:
         """Whether some switch takes both signs in each cell or piece."""
-        positions = self.lattice if pieces is None else self.lattice @ pieces
-        flags = np.zeros(len(cells), dtype=bool)
-        for values in self._values(self.switches, cells, positions):
-            low, high = values.min(axis=1), values.max(axis=1)
-            flags |= np.minimum(-low, high) > SLIVER * (high - low)
+        flags, rows = np.zeros(len(cells), dtype=bool), np.arange(len(cells))
+        if pieces is None and self.level.cell_count > RESOLVED:
+            low, high = self._ranges(cells, self._corners)
+            rows = np.flatnonzero(np.any(np.maximum(low, -high) <= 2 * (high - low), axis=0))
+        low, high = self._ranges(cells[rows], self.lattice if pieces is None else self.lattice @ pieces)
+        flags[rows] = np.any(np.minimum(-low, high) > SLIVER * (high - low), axis=0)
         return flags
 
     def pieces(self, cells: np.ndarray, halvings: int) -> tuple[np.ndarray, Array]:
@@ -66,6 +70,11 @@ class Cutter:
                     values = np.vstack([values, values[rows]])
                     values[rows, a] = values[-len(rows) :, b] = 0
         return cells, pieces
+
+    def _ranges(self, cells: np.ndarray, positions: Array) -> tuple[Array, Array]:
+        """The (switches, cells) least and greatest values at these positions."""
+        values = np.array([v.T for v in self._values(self.switches, cells, positions)], order="C")
+        return values.min(axis=1), values.max(axis=1)
 
     def _values(self, switches: list[Node], cells: np.ndarray, positions: Array) -> list[Array]:
         sites = Sites(self.level, cells, positions, self.facet)

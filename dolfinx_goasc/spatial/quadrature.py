@@ -18,7 +18,7 @@ from .sites import Sites, State
 from .space import Space, shape_functions
 
 MAX_DEGREE = 30  # of basix's rules on triangles
-PATCH_SIZE = 2**20  # numbers in a patch's work arrays: bounds their memory, at no cost in time
+PATCH_SIZE = 2**19  # numbers in a patch's work arrays: bounds their memory, at no cost in time
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,10 @@ class Sites:
     def x(self) -> Array:
         """The (cells, k, gdim) coordinates."""
         corners = self.level.corners[self.cells]
-        return corners[:, :1] + self.positions @ (corners - corners[:, :1])
+        if self.positions.ndim == 3:
+            return corners[:, :1] + self.positions @ (corners - corners[:, :1])
+        axes = np.moveaxis(corners, 2, 0).copy()  # one product per axis, which then lies contiguous
+        return np.moveaxis(axes[:, :, :1] + (axes - axes[:, :, :1]) @ self.positions.T, 0, 2)
 
     @cached_property
     def cell_gradients(self) -> Array:

@@ -44,8 +44,8 @@ class Solver:
         self, space: Space, pattern: Pattern, fixed: np.ndarray, options: Mapping[str, Any]
     ) -> None:
         self._space, self._fixed, self._options = space, fixed, options
-        rows = np.repeat(np.arange(space.size), np.diff(pattern.indptr))
-        columns, numbers = pattern.indices, space.global_dofs
+        rows = np.repeat(np.arange(space.size, dtype=np.int32), np.diff(pattern.indptr))
+        columns, numbers = pattern.indices, space.global_dofs.astype(PETSc.IntType)
         # A fixed dof keeps its own diagonal entry, which has the right sign and size.
         dropped = (fixed[rows] | fixed[columns]) & (rows != columns)
         self._diagonal = np.flatnonzero(rows == columns)

@@ -27,6 +27,7 @@ from .two_level import Seminorm, TwoLevel, norm
 # The smaller marked set wins, so indicators that are mere rounding error must mark nothing. They
 # are known by their size beside the other kind for the same solution.
 NOISE = 1e-9
+LARGE = 10**6  # fine dofs
 COARSE = 5_000  # cells; on more, a rule of degree 4 errs far less than elements of degree 1
 
 
@@ -100,7 +101,6 @@ class Published(Method):
         ]
         if (mesh[0] >= grid[0]) if options.join == "primal" else (size(mesh) >= size(grid)):
             assert self._two_level is not None
-            self.close()  # marking needs the memory that the fine factor holds
             return Marks(self._two_level.edges(self._marked_midpoints(mesh > NOISE * grid)))
         scores = self._candidates(*self._by_index * (grid > NOISE * mesh)[:, None])
         marked = self._joined([(bulk(s, options.theta_grid), s) for s in scores], MPI.COMM_SELF)
@@ -114,7 +114,7 @@ class Published(Method):
         """Samples on the grid and margin, fine fields on the grid, and the fine matrix."""
         children = 2**space.level.dim
         solved = len(self.grid.on(self.grid.indices + self._reduced_margin()))
-        fields = 3 * solved + 4 * children * len(self.grid)
+        fields = 3 * solved + 3 * children * len(self.grid)
         return 8.0 * space.size_global * fields + children * matrix_bytes(
             space, space.level.dim + 1
         )
@@ -145,11 +145,13 @@ class Published(Method):
         found = self.context.layout.map(lambda key: two_level(self.samples[key], due), missing)
         fine.update(zip(missing, found, strict=True))
 
-        squares = np.array([np.sum(fine[key][0] ** 2, axis=1) for key in keys])
+        squares = np.array([np.sum(fine[key][0].astype(float) ** 2, axis=1) for key in keys])
         bars = self.grid.norms @ np.sqrt(total(two_level.space.comm, squares))
         if not due:
             return [np.inf, np.inf], bars
         errors: list[Any] = [fine[key][1] for key in keys]
+        if two_level.space.size_global > LARGE:  # what follows needs the factor's memory
+            two_level.fine.close()
         grams = [two_level.seminorm.gram([e[k] for e in errors]) for k in range(2)]
         return [norm(gram, self.grid.gram) for gram in grams], bars
 
@@ -186,16 +188,14 @@ class Published(Method):
 
     def _marked_midpoints(self, live: np.ndarray) -> np.ndarray:
         comm, theta = self.samples.discretisation.space.comm, self.options.theta_mesh
-        primal, dual = (
-            np.array([self._fine[key][0][k] * live[k] for key in self.grid.keys]) for k in (0, 1)
-        )
+        weights = (self.grid.norms[:, None] * live).astype(np.float32)
+        primal, dual = (weights[:, [k]] * [self._fine[key][0][k] for key in self.grid.keys] for k in (0, 1))
         sets = []
-        for indicators in self._candidates(primal, dual):
-            weighted = self.grid.norms[:, None] * indicators
+        for weighted in self._candidates(primal, dual):
             if self.options.marking == "pooled":
                 marked = bulk(weighted, theta, comm)
             else:
-                marked = np.array([bulk(row**2, theta, comm) for row in indicators])
+                marked = np.array([bulk(row.astype(float) ** 2, theta, comm) for row in weighted])
             sets.append((marked.any(axis=0), weighted.max(axis=0)))
         return self._joined(sets, comm)
 

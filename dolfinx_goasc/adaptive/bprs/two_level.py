@@ -33,12 +33,10 @@ class Seminorm:
 
     def gram(self, fields: Sequence[Array] | Array) -> Array:
         """The inner products of the fields. Collective over the mesh's ranks."""
-        stack, products = (
-            np.reshape(fields, (len(fields), self.space.size)),
-            np.empty((len(fields),) * 2),
-        )
-        for start in range(0, len(stack), 16):  # in blocks, so that the stack is not held twice
-            products[:, start : start + 16] = stack @ (self.matrix @ stack[start : start + 16].T)
+        stack = np.array(fields, dtype=float, copy=None).reshape(len(fields), self.space.size)
+        products = np.empty((len(stack), len(stack)))
+        for start in range(0, len(stack), 4):  # in blocks, so that the stack is not held twice
+            products[:, start : start + 4] = stack @ (self.matrix @ stack[start : start + 4].T)
         return total(self.space.comm, products)
 
 
@@ -77,7 +75,10 @@ class TwoLevel:
         self.midpoints = np.flatnonzero(fine.summed(found)[: fine.owned : fine.bs])
 
     def __call__(self, sample: Sample, solve: bool) -> tuple[Array, Array | None]:
-        """A sample's (2, midpoints) primal and dual indicators, and its (2, dofs) fine errors."""
+        """A sample's (2, midpoints) primal and dual indicators, and its (2, dofs) fine errors.
+
+        They are kept for every point and fill most of the memory, so they have single precision.
+        """
         space, system = self.space, self.fine.system(sample.y)
         u, z = space.field(self._embed @ sample.u), space.field(self._embed @ sample.z)
         residuals = system.residual(u), self.fine.goal_derivative(sample.y, u) - system.matrix.T @ z
@@ -85,10 +86,9 @@ class TwoLevel:
         scaled[:, self.fine.constraints.fixed] = 0
         indicators = np.linalg.norm(scaled.reshape(2, -1, space.bs)[:, self.midpoints], axis=2)
         if not solve:
-            return indicators, None
-        return indicators, np.array(
-            [system.primal(u) - u, system.solve(residuals[1], transpose=True)]
-        )
+            return indicators.astype(np.float32), None
+        errors = system.primal(u) - u, system.solve(residuals[1], transpose=True)
+        return indicators.astype(np.float32), np.array(errors, dtype=np.float32)
 
     def edges(self, marked: np.ndarray) -> np.ndarray:
         """Flags on ``midpoints`` as flags by (coarse local cell, edge)."""

@@ -4,13 +4,13 @@ import time
 
 from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs MPI loaded first)
 
+import cases
 import numpy as np
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
-
-import cases
-from dolfinx_goasc.sparse_grid import Axis, SparseGrid, multi_index
 from report import COMM
+
+from dolfinx_goasc.sparse_grid import Axis, SparseGrid, multi_index
 
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 

@@ -3,18 +3,17 @@
 import argparse
 import resource
 
-
 from mpi4py import MPI
 
+import cases
 import numpy as np
 import ufl
 from dolfinx import mesh
-
-import cases
-import dolfinx_goasc as goasc
-from dolfinx_goasc.sparse_grid import margin
 from plain import plain_loop
 from report import COMM, table, timed
+
+import dolfinx_goasc as goasc
+from dolfinx_goasc.sparse_grid import margin
 
 # Final dofs in the paper's plots, and the mean effectivities that it reports.
 PAPER = {1: (11.4e6, 7.1), 2: (5.5e6, 2.4), 3: (2.0e6, 100.2), 4: (1.9e6, 16.2)}

@@ -31,7 +31,8 @@ SECTIONS = {
     "reference": call("published", "reference_solution"),
     "parameters": call("published", "parameter_count"),
     "orientation": call("published", "goal_orientation"),
-    "bracket": call("bracket", "main"),
+    "bracket": (sys.executable, "certified.py", "cost"),
+    "bracket-coverage": (sys.executable, "certified.py", "iterations", "manufactured"),
 }
 
 

@@ -9,7 +9,6 @@ import sys
 from mpi4py import MPI
 
 import numpy as np
-
 from cases import CASES
 from manufactured import manufactured
 from report import COMM, table, timed

@@ -4,14 +4,14 @@ from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs MPI loaded first)
 
+import cases
 import numpy as np
 from matplotlib.figure import Figure
-from scipy import stats
-
-import cases
-import dolfinx_goasc as goasc
 from plain import gauss_sparse_grid, on_uniform_mesh, plain_loop
 from report import COMM, best_run, table, timed
+from scipy import stats
+
+import dolfinx_goasc as goasc
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "race.png"
 

@@ -4,12 +4,12 @@ from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs MPI loaded first)
 
 import numpy as np
 import ufl
+from cases import SQUARE_TORSION, UNIFORM, diffusion, l_shape, mean_of, side, strip, symbols
 from dolfinx import fem, mesh
 from scipy import integrate, special, stats
 from ufl import dx, grad, inner
 
 import dolfinx_goasc as goasc
-from cases import SQUARE_TORSION, UNIFORM, diffusion, l_shape, mean_of, side, strip, symbols
 
 TRAPS = {}
 

@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import cases
 import numpy as np
 import pytest
 import ufl
@@ -9,10 +10,9 @@ from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from ufl import dot, grad, inner
-
-import cases
-import dolfinx_goasc as goasc
 from workbench import discretised
+
+import dolfinx_goasc as goasc
 
 WORLD = MPI.COMM_WORLD
 NO_PARAMETERS = np.empty(0)

@@ -43,7 +43,7 @@ def distance(bracket, exact):
 @pytest.mark.parametrize(
     "name", ["setup1", "setup2", "pure_interaction", "field_units", "lognormal_field"]
 )
-def test_the_bracket_holds_from_the_first_iteration(name):  # benchmarks/bracket.py has the rest
+def test_the_bracket_holds_from_the_first_iteration(name):  # benchmarks/certified.py has the rest
     problem, goal, exact = cases.CASES[name](WORLD)
     assert half_width(certified(problem, goal, exact, atol=None, rtol=1e-4)) < 0.15 * exact
 
@@ -66,7 +66,7 @@ def test_fifty_parameters():
     assert half_width(certified(*cases.fifty_parameters(WORLD))) < 1e-3
 
 
-@pytest.mark.parametrize("seed", [0, 3, 6, 7, 11, 12, 14, 22])  # benchmarks/bracket.py has 50
+@pytest.mark.parametrize("seed", [0, 3, 6, 7, 11, 12, 14, 22])  # benchmarks/certified.py has 50
 def test_manufactured_problems(seed):
     problem, goal, exact, options, _ = manufactured(WORLD, seed)
     certified(problem, goal, exact, **options | {"max_iterations": 1 + seed % 2})

@@ -1,19 +1,20 @@
 """The default method's promise: the error bar holds, or the run says that it did not converge."""
 
 import gc
+
 from mpi4py import MPI
 
+import cases
 import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
+from manufactured import manufactured
 from scipy import stats
+from traps import TRAPS
 from ufl import dx, grad, inner
 
-import cases
 import dolfinx_goasc as goasc
-from manufactured import manufactured
-from traps import TRAPS
 
 WORLD = MPI.COMM_WORLD
 NOT_SMOOTH = {"rare_branch": 1e-2, "threshold": 1e-2, "steep_threshold": 1e-2, "kink": 1e-5}

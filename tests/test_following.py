@@ -45,12 +45,12 @@ def interface(msh, position):
     return ufl.Measure("dS", msh, subdomain_data=mesh.meshtags(msh, dim, facets, 5))(5)
 
 
-def after_refinements(msh, forms, steps, lower=True):
+def after_refinements(msh, forms, steps):
     """The functionals on a mesh that is refined around a point, and how often it was rebalanced."""
     u, v, _ = symbols(msh, 1)
     problem = diffusion(1, u, v, v * dx)
     parts = [goasc.integral(form) for form in forms]
-    model = Model(problem, sum(parts) + goasc.integral(problem.u * dx), lower)
+    model = Model(problem, sum(parts) + goasc.integral(problem.u * dx))
     layout, rebalanced = Layout(WORLD, WORLD), 0
     level = refinement.first_level(model, layout)
     for _ in range(steps):
@@ -120,12 +120,13 @@ def test_parts_of_other_functions_as_data():
     assert after_refinements(msh, forms, 1)[0] == pytest.approx(exact, rel=1e-11)
 
 
-@pytest.mark.parametrize("lower", [True, False], ids=["graphs", "compiled"])
-def test_data_agrees_with_dolfinx_on_the_first_mesh(lower):
+@pytest.mark.parametrize("compiled", [False, True])
+def test_data_agrees_with_dolfinx_on_the_first_mesh(compiled):
     msh = box(2, 4)
     s, b = rough(msh, "DG", 1, (3, 3), symmetry=True), rough(msh, "Lagrange", 3, (2,))
-    form = (s[0, 1] * s[2, 1] + s[2, 2] * s[0, 2] + s[1, 1] * b[1].dx(0)) * dx
-    assert after_refinements(msh, [form], 2, lower)[0] == pytest.approx(assembled(form), rel=1e-11)
+    one = ufl.sign(ufl.CellDiameter(msh)) if compiled else 1  # a cell size has no graph
+    form = one * (s[0, 1] * s[2, 1] + s[2, 2] * s[0, 2] + s[1, 1] * b[1].dx(0)) * dx
+    assert after_refinements(msh, [form], 2)[0] == pytest.approx(assembled(form), rel=1e-11)
 
 
 @pytest.mark.parametrize(("dim", "ghosts"), [(1, GHOSTED), (2, UNGHOSTED), (3, GHOSTED)])

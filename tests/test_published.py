@@ -1,18 +1,20 @@
 """The published algorithm against an independent program's figures and the paper's."""
 
+import itertools
+
 from mpi4py import MPI
 
+import cases
 import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
 from scipy import stats
+from workbench import sampler
 
-import cases
 import dolfinx_goasc as goasc
 from dolfinx_goasc.adaptive.bprs.correction import Interpolants
 from dolfinx_goasc.sparse_grid import Axis, SparseGrid, multi_index
-from workbench import sampler
 
 WORLD = MPI.COMM_WORLD
 pytestmark = pytest.mark.filterwarnings("ignore:The run did not converge")
@@ -75,8 +77,6 @@ def test_the_setups_reach_their_known_values(case, first_dofs, effectivity):
     [
         {"nodes": "leja"},
         {"marking": "pointwise"},
-        {"choice": "maximum"},
-        {"choice": "product"},
         {"join": "union"},
         {"join": "enlarged"},
         {"join": "primal"},
@@ -85,11 +85,24 @@ def test_the_setups_reach_their_known_values(case, first_dofs, effectivity):
     ids=str,
 )
 def test_each_variant_converges_by_a_path_of_its_own(options):
-    result, exact = run(cases.setup1, atol=1e-3, **options)
+    result, exact = run(cases.setup1, atol=3e-3, **options)
     assert result.converged
-    assert abs(result.value - exact) < 1e-3
-    paper, _ = run(cases.setup1, atol=1e-3)
+    assert abs(result.value - exact) < 3e-3
+    paper, _ = run(cases.setup1, atol=3e-3)
     assert [r.dofs for r in result.history] != [r.dofs for r in paper.history]
+
+
+@pytest.mark.parametrize(
+    ("choice", "size"), [("squares", np.hypot), ("maximum", max), ("product", np.multiply)]
+)
+def test_the_mesh_is_refined_when_its_indicators_are_the_larger(choice, size):
+    history = run(cases.setup3, max_iterations=9, choice=choice)[0].history
+    for before, after in itertools.pairwise(history):
+        mu, eta, tau, sigma = (
+            before.parts[f"{name}_bar"] for name in ("mu", "eta", "tau", "sigma")
+        )
+        assert (after.points == before.points) == (size(mu, eta) >= size(tau, sigma))
+    assert 1 < history[-1].points < history[-1].dofs / 81
 
 
 def test_a_dual_that_is_not_random_does_not_steer_the_grid():

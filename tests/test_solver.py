@@ -2,16 +2,16 @@
 
 from mpi4py import MPI
 
+import cases
 import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
 from ufl import dx, grad, inner
+from workbench import discretised
 
-import cases
 import dolfinx_goasc as goasc
 from dolfinx_goasc.spatial.enrichment import Enrichment
-from workbench import discretised
 
 WORLD = MPI.COMM_WORLD
 Y = np.array([0.3])

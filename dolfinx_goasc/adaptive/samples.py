@@ -12,7 +12,7 @@ from ..spatial.ellipticity import Ellipticity
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The solution at ``y``: local primal and dual fields, and the goal followed by its functionals."""
+    """The local primal and dual fields at ``y``, and the goal followed by its functionals."""
 
     y: Array
     u: Array

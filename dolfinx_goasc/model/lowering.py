@@ -104,7 +104,7 @@ class Lowering:
 
     def terms(self, expr: Expr, component: tuple[int, ...] = ()) -> Terms:
         """One component of an expression."""
-        return self._visit(apply_derivatives(apply_algebra_lowering(expr)), component, {})
+        return self._visit(expr, component, {})
 
     def scalar(self, expr: Expr, component: tuple[int, ...] = ()) -> Node:
         """One component of an expression that holds no test or trial function."""
@@ -171,7 +171,10 @@ class Lowering:
             case _ if type(expr) in NAMES:
                 name = NAMES[type(expr)]
             case _:
-                raise UnsupportedError(type(expr).__name__)
+                # UFL expands only what it must: its passes are slow on a series of many terms.
+                if (expanded := apply_derivatives(apply_algebra_lowering(expr))) == expr:
+                    raise UnsupportedError(type(expr).__name__)
+                return visit(expanded, component)
         return collect([((), apply(name, *(_plain(visit(o, component)) for o in operands)))])
 
     def _function(self, f: Expr, component: tuple[int, ...], derivative: int) -> Terms:

@@ -71,19 +71,16 @@ class Model:
 
     Args:
         problem, goal: As given to ``solve``.
-        lower: If false, leave every integral to the form compiler.
 
     Attributes:
         functions: The data functions, in the order that ``data`` leaves refer to.
         balls: The centre and radius of each ``point_value``.
     """
 
-    def __init__(self, problem: Problem, goal: Any, lower: bool = True) -> None:
-        if not isinstance(problem, Problem):
-            raise TypeError("The first argument must be a dolfinx_goasc.Problem.")
+    def __init__(self, problem: Problem, goal: Any) -> None:
         self.unknown, self.space = problem.u, problem.u.function_space
         self.mesh, self.degree = self.space.mesh, self.space.element.basix_element.degree
-        self.regions, self._lower = Regions(self.mesh), lower
+        self.regions = Regions(self.mesh)
 
         outer = outer_expression(goal)
         placeholders = of_kind(terminals([outer]), IntegralValue)
@@ -178,7 +175,7 @@ class Model:
         self, kind: str, metadata: dict[str, Any], integrand: Expr, rank: int
     ) -> Terms | None:
         special_rule = metadata.get("quadrature_rule", "default") != "default"
-        if kind == "interior_facet" or special_rule or not self._lower:
+        if kind == "interior_facet" or special_rule:
             return None
         try:
             terms = self._lowering.terms(integrand)

@@ -43,7 +43,9 @@ class Cutter:
         if pieces is None and self.level.cell_count > RESOLVED:
             low, high = self._ranges(cells, self._corners)
             rows = np.flatnonzero(np.any(np.maximum(low, -high) <= 2 * (high - low), axis=0))
-        low, high = self._ranges(cells[rows], self.lattice if pieces is None else self.lattice @ pieces)
+        low, high = self._ranges(
+            cells[rows], self.lattice if pieces is None else self.lattice @ pieces
+        )
         flags[rows] = np.any(np.minimum(-low, high) > SLIVER * (high - low), axis=0)
         return flags
 

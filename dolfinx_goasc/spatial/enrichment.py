@@ -22,9 +22,8 @@ class Change:
         functionals, goal: The richer values.
         change: The richer goal less the coarser one.
         missed: The part of it that the linearisation does not explain.
-        by_vertex: The size of each owned vertex's share in that change.
-        size: The sum of these over all ranks.
-        energy: Each owned vertex's share in the energy of the change in u.
+        shares: Each owned vertex's share in the part that it explains.
+        energy: Each owned vertex's share in the energy of the change in u; they sum to one.
         magnitude: The size of the goal if nothing in it cancelled.
         noise: What rounding alone can do to the goal.
     """
@@ -33,11 +32,20 @@ class Change:
     goal: float
     change: float
     missed: float
-    by_vertex: Array
-    size: float
+    shares: Array
     energy: Array
     magnitude: float
     noise: float
+
+    @property
+    def by_vertex(self) -> Array:
+        """The indicators. What the linearisation misses, such as a jump, is put where u changes."""
+        return np.abs(self.shares) + abs(self.missed) * self.energy
+
+    def averaged(self, other: "Change") -> "Change":
+        """The mean of two changes, in which shares of opposite sign cancel."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Change(*((a + b) / 2 for a, b in pairs))
 
 
 class Enrichment:
@@ -85,24 +93,26 @@ class Enrichment:
         functionals = rich.functionals(y, richer)
         goal = rich.goal(y, functionals)
         change = goal - coarse.goal(y, total(space.comm, cells.sum(axis=1)))
-        # What the linearisation misses, such as a jump in the goal, is put where u changes most.
         energy = np.abs(self.vertices.summed(self._spread(1, (system.matrix @ step) * step)))
         energy = energy[: self.vertices.owned]
-        explained, size, moved, magnitude, rounding = total(
-            space.comm,
-            [
-                shares.sum(),
-                np.abs(shares).sum(),
-                energy.sum(),
-                np.abs(derivative) @ np.abs(richer),
-                np.abs(z) @ (abs(system.matrix) @ np.abs(richer)),
-            ],
+        sizes = (
+            np.abs(derivative) @ np.abs(richer),
+            np.abs(z) @ (abs(system.matrix) @ np.abs(richer)),
         )
-        missed, magnitude = abs(change - explained), max(magnitude, abs(goal))
-        by_vertex = np.abs(shares) + (missed * energy / moved if moved else 0)
+        explained, moved, magnitude, rounding = total(
+            space.comm, [shares.sum(), energy.sum(), *sizes]
+        )
+        magnitude = max(magnitude, abs(goal))
         noise = np.finfo(float).eps * (rounding + 1000 * magnitude)
         return Change(
-            functionals, goal, change, missed, by_vertex, size + missed, energy, magnitude, noise
+            functionals,
+            goal,
+            change,
+            change - explained,
+            shares,
+            energy / (moved or 1),
+            magnitude,
+            noise,
         )
 
     def close(self) -> None:

@@ -63,7 +63,7 @@ class Kernel:
         else:
             tensors = np.zeros((count, *[bs] * self.rank, n**self.rank))
             for components, values in blocks.items():
-                tensors[:, *components] = values
+                np.moveaxis(tensors, 0, -2)[components] = values
         tensors = tensors.reshape(count, bs**self.rank, -1)
         if patch.pieces is None or self.rank == 0:
             return tensors

@@ -16,7 +16,8 @@ def configure(pc: Any, space: Space, fixed: np.ndarray, direct: dict[str, Any]) 
 
     Args:
         pc: A PETSc preconditioner whose operator is set.
-        space, fixed: The operator's space, and the flags of its Dirichlet dofs.
+        space: The operator's space.
+        fixed: The flags of its Dirichlet dofs.
         direct: The options of a factorisation, for a small coarsest level.
     """
     if space.degree == 1:

@@ -101,6 +101,7 @@ class Patch(Sites):
 
     def expansion(self, space: Space) -> Array:
         """The (pieces, n, n) values of a cell's basis (columns) at its piece's nodes (rows)."""
+        assert self.pieces is not None
         if space.element not in self._expansions:
             element, nodes = space.element.basix_element, space.node_positions @ self.pieces
             self._expansions[space.element] = shape_functions(element, nodes)[0]
@@ -134,15 +135,10 @@ def rule_degree(integral: Integral, space: Space, accuracy: Accuracy) -> int:
     """The degree of an integral's rule."""
     terms = (integral.parent or integral).terms or {}
 
-    def of_leaf(leaf: Node) -> int:
-        if leaf.op == "u":
-            return space.degree - bool(leaf.value[1])
-        if leaf.op == "data":
-            return max(space.level.data[leaf.value[0]].element.degree - bool(leaf.value[2]), 0)
-        return leaf.op == "x"
+    data = tuple(f.element.degree for f in space.level.data)
 
     def highest(excess: float) -> float:
-        inner = {node: graph.degree(node, of_leaf, excess) for node in set(terms.values())}
+        inner = {node: _degree_in_x(node, space.degree, data, excess) for node in terms.values()}
         outer = {slots: sum(space.degree - bool(s.derivative) for s in slots) for slots in terms}
         return max((inner[node] + outer[slots] for slots, node in terms.items()), default=0)
 
@@ -152,6 +148,20 @@ def rule_degree(integral: Integral, space: Space, accuracy: Accuracy) -> int:
     if (chosen := integral.metadata.get("quadrature_degree", -1)) >= 0:
         return max(chosen + accuracy.extra, int(degree)) if accuracy.extra else chosen
     return int(min(degree, MAX_DEGREE))
+
+
+@lru_cache(256)
+def _degree_in_x(node: Node, unknown: int, data: tuple[int, ...], excess: float) -> float:
+    """A graph's degree, given those of the unknown and the data functions."""
+
+    def of_leaf(leaf: Node) -> int:
+        if leaf.op == "u":
+            return unknown - bool(leaf.value[1])
+        if leaf.op == "data":
+            return max(data[leaf.value[0]] - bool(leaf.value[2]), 0)
+        return leaf.op == "x"
+
+    return graph.degree(node, of_leaf, excess)
 
 
 def interfaces(integral: Integral) -> list[Node]:

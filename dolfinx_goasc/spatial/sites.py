@@ -133,8 +133,7 @@ class Sites:
             row[:] = graph.evaluate(mode, known, self._leaf)
             if len(known) > 32:  # neighbouring modes share factors, but all would fill memory
                 known.clear()
-        table = table.reshape(len(modes), -1)
-        return lambda y: (factors(y) @ table).reshape(shape)
+        return lambda y: _combination(factors(y), table)
 
 
 def parameter_functions(nodes: list[Node]) -> Callable[[Array], Array]:
@@ -150,6 +149,14 @@ def parameter_functions(nodes: list[Node]) -> Callable[[Array], Array]:
         return result
 
     return values
+
+
+def _combination(weights: Array, table: Array) -> Array:
+    """Σ weight × row. At a grid point, most weights of centred variables are zero."""
+    used, rows = np.flatnonzero(weights), table.reshape(len(table), -1)
+    if 4 * len(used) < len(weights):
+        weights, rows = weights[used], rows[used]
+    return (weights @ rows).reshape(table.shape[1:])
 
 
 def _physical(element: Any, positions: Array, gradients: Array, derivative: int) -> Array:

@@ -105,7 +105,8 @@ def interpolation(
     """The local matrix that evaluates a field of ``source`` at the nodes of ``target``.
 
     Args:
-        source, target: Spaces on one level, unless ``parents`` is given.
+        source: The field's space.
+        target: A space on the same level, unless ``parents`` is given.
         parents: For each owned cell of the target's mesh, its local parent in the source's.
         components: The block size of the fields.
 

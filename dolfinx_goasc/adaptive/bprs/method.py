@@ -23,7 +23,6 @@ from .correction import Interpolants
 from .options import BPRS
 from .two_level import Seminorm, TwoLevel, norm
 
-
 # The smaller marked set wins, so indicators that are mere rounding error must mark nothing. They
 # are known by their size beside the other kind for the same solution.
 NOISE = 1e-9
@@ -189,7 +188,9 @@ class Published(Method):
     def _marked_midpoints(self, live: np.ndarray) -> np.ndarray:
         comm, theta = self.samples.discretisation.space.comm, self.options.theta_mesh
         weights = (self.grid.norms[:, None] * live).astype(np.float32)
-        primal, dual = (weights[:, [k]] * [self._fine[key][0][k] for key in self.grid.keys] for k in (0, 1))
+        primal, dual = (
+            weights[:, [k]] * [self._fine[key][0][k] for key in self.grid.keys] for k in (0, 1)
+        )
         sets = []
         for weighted in self._candidates(primal, dual):
             if self.options.marking == "pooled":

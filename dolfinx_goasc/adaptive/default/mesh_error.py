@@ -21,8 +21,9 @@ SAFETY = 2.5  # on the error that this movement predicts
 FLOOR = 1.0  # the least share of the indicators that is reported
 SETTLED = 1e-9  # indicators this small beside the goal's magnitude are solver noise
 EPSILON = 10.0  # and so are those within this factor of the rounding error
-PROBES, MAX_PROBES = 2, 32  # in a batch of enriched random points
+PAIRS, MAX_PAIRS = 1, 16  # in a batch of enriched random points
 
+Readings = dict[Hashable, tuple[float, float]]
 Rule = tuple[Sequence[Hashable], Array]  # points by their keys, with positive weights
 
 
@@ -55,22 +56,20 @@ class Calibration:
 
     Attributes:
         meshes: For each, the enriched goal and the indicators' sum, by point.
-        probes: The number of new random points that a mesh gets.
+        pairs: The number of new pairs of random points that a mesh gets.
     """
 
     def __init__(self) -> None:
-        self.meshes: list[dict[Hashable, tuple[float, float]]] = []
-        self.probes = PROBES
+        self.meshes: list[Readings] = []
+        self.pairs = PAIRS
 
-    def archive(self, changes: dict[Hashable, Change], overfitted: bool) -> None:
+    def archive(self, readings: Readings, overfitted: bool) -> None:
         """Remember a mesh that the run is leaving."""
-        self.meshes.append({key: (c.goal, c.size) for key, c in changes.items()})
+        self.meshes.append(readings)
         if overfitted:
-            self.probes = min(2 * self.probes, MAX_PROBES)
+            self.pairs = min(2 * self.pairs, MAX_PAIRS)
 
-    def ratio(
-        self, changes: dict[Hashable, Change], weights: dict[Hashable, float]
-    ) -> tuple[float, bool]:
+    def ratio(self, readings: Readings, weights: dict[Hashable, float]) -> tuple[float, bool]:
         """How far the enriched goal has moved per fall of the indicators, and whether that counts.
 
         It counts if some earlier mesh had ``FALL`` times today's indicators, and the last
@@ -79,12 +78,9 @@ class Calibration:
         ratio, falling = 0.0, True
         for age, old in enumerate(reversed(self.meshes)):
             keys = [key for key in weights if key in old]
-            w, (goals, sizes) = (
-                np.array([weights[k] for k in keys]),
-                np.array([old[k] for k in keys]).T,
-            )
-            before, now = w @ sizes, w @ [changes[key].size for key in keys]
-            moved = w @ np.abs(goals - [changes[key].goal for key in keys])
+            w = np.array([weights[key] for key in keys])
+            then, today = (np.array([mesh[key] for key in keys]) for mesh in (old, readings))
+            before, now, moved = w @ then[:, 1], w @ today[:, 1], w @ np.abs(then - today)[:, 0]
             falling &= age > 0 or now < before
             if before > 1.25 * now:  # a smaller fall is too noisy to divide by
                 ratio = max(ratio, float(moved / (before - now)))
@@ -94,11 +90,11 @@ class Calibration:
 
     def memory(self) -> list[Any]:
         """The history as JSON data."""
-        return [self.probes, *([[k, *pair] for k, pair in mesh.items()] for mesh in self.meshes)]
+        return [self.pairs, *([[k, *pair] for k, pair in mesh.items()] for mesh in self.meshes)]
 
     def recall(self, memory: list[Any]) -> None:
         """Take up a stored history."""
-        self.probes, *meshes = memory
+        self.pairs, *meshes = memory
         self.meshes = [{as_index(k): (goal, size) for k, goal, size in mesh} for mesh in meshes]
 
 
@@ -107,15 +103,21 @@ class Pilots:
 
     The change is small and smooth in the parameters, so it is found on a small pilot grid. Two
     batches of random points watch for what that grid misses. One is the same on every mesh. The
-    other is new, since a mesh may suit the points that it was adapted to and no others.
+    other is new, since a mesh may suit the points that it was adapted to and no others. The
+    random points count in mirrored pairs: an error that is odd in the parameters, as from modes
+    that the mesh does not resolve, leaves the mean alone.
+
+    Attributes:
+        readings: The enriched goal and the indicators' sum, for each point or pair that counts.
     """
 
     def __init__(self, samples: Samples, grid: SparseGrid, calibration: Calibration) -> None:
         self._samples, self._calibration = samples, calibration
         self.enrichment = Enrichment(samples.discretisation)
         self.changes: dict[Hashable, Change] = {}
-        draws = {(0, PROBES), (len(calibration.meshes), calibration.probes)} if grid.axes else ()
-        self.batches = [latin_hypercube(grid, *draw) for draw in sorted(draws)]
+        self.readings: Readings = {}
+        draws = {(0, PAIRS), (len(calibration.meshes), calibration.pairs)} if grid.axes else ()
+        self.batches = [latin_hypercube(grid, *draw, mirrored=True) for draw in sorted(draws)]
         samples.solve({k: y for b in self.batches for k, y in zip(b.keys, b.y, strict=True)})
 
     def measure(self, pilot: SparseGrid) -> MeshError:
@@ -125,27 +127,34 @@ class Pilots:
         magnitude, noise = self._mean("magnitude", *rules[0]), self._mean("noise", *rules[0])
         change, doubt, misfits = pilot.coefficients(self._differences(pilot.keys)), 0.0, []
         for batch in self.batches:
+            half = len(batch.keys) // 2
+            pairs = list(zip(batch.keys[:half], batch.keys[half:], strict=True))
+            self.changes |= {(a, b): self.changes[a].averaged(self.changes[b]) for a, b in pairs}
             # A probe far out in a tail has a large goal, and a large error for that reason alone.
             own = self._mean("magnitude", batch.keys, batch.weights)
             damping = magnitude / own if own > magnitude > 0 else 1
-            rules.append((batch.keys, damping * batch.weights))
-            misfits += list(
-                damping * (self._differences(batch.keys) - evaluate(pilot.basis, change, batch))
-            )
+            rules.append((pairs, np.full(half, damping / half)))
+            gaps = self._differences(batch.keys) - evaluate(pilot.basis, change, batch)
+            misfits += list(damping * (gaps[:half] + gaps[half:]) / 2)
         if misfits:
             change[0] += np.mean(misfits, axis=0)
             doubt = np.abs(misfits)[:, 0].mean() / np.sqrt(len(misfits))
 
-        sizes = [self._mean("size", *rule) for rule in rules]
+        pooled = {key: w for keys, ws in rules for key, w in zip(keys, ws, strict=True)}
+        comm = self.enrichment.vertices.comm
+        sums = total(comm, [self.changes[key].by_vertex.sum() for key in pooled])
+        self.readings = {
+            key: (self.changes[key].goal, float(s)) for key, s in zip(pooled, sums, strict=True)
+        }
+        sizes = [weights @ [self.readings[key][1] for key in keys] for keys, weights in rules]
         size = max(abs(change[0, 0]), *sizes)
         by_vertex = np.mean([self._mean("by_vertex", *rule) for rule in rules], axis=0)
         if settled := bool(size <= max(EPSILON * noise, SETTLED * magnitude)):
             ratio, calibrated = 1.0, True
-            if not total(self.enrichment.vertices.comm, np.any(by_vertex), MPI.MAX):
+            if not total(comm, np.any(by_vertex), MPI.MAX):
                 by_vertex = self._mean("energy", *rules[0])
         else:
-            pooled = {key: w for keys, ws in rules for key, w in zip(keys, ws, strict=True)}
-            ratio, calibrated = self._calibration.ratio(self.changes, pooled)
+            ratio, calibrated = self._calibration.ratio(self.readings, pooled)
         error = float(size * max(FLOOR, SAFETY * ratio) + doubt + noise)
         overfitted = sizes[-1] > 3 * max(sizes[:-1], default=np.inf)
         return MeshError(

@@ -43,7 +43,7 @@ class Default(Method):
     def start(self, samples: Samples) -> None:
         """Move to a new mesh."""
         if self._pilots is not None:
-            self._calibration.archive(self._pilots.changes, self._mesh.overfitted)
+            self._calibration.archive(self._pilots.readings, self._mesh.overfitted)
             self._control.checked = False
         self.samples, self._pilots = samples, None
         self._control.surpluses.fresh.clear()

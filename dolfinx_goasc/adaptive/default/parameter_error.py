@@ -104,7 +104,7 @@ class GridControl:
                 error += beyond
                 indicators[: len(by_index)] += beyond * self._shares_beyond(scale)
                 gaps = self._through_silent(batch, gaps, full, coefficients, samples, allowed)
-            if (gap := GAP * batch.weights @ np.abs(gaps)) > error:
+            if (gap := GAP * float(batch.weights @ np.abs(gaps))) > error:
                 worst = batch.taking([int(np.argmax(batch.weights * np.abs(gaps)))])
             error += gap
         resolved = unresolved <= max(RESOLVED * scale, 1e3 * noise)
@@ -159,7 +159,7 @@ class GridControl:
         return all(self.surpluses.grid.axes[m].has(level + 1) for m, level in index)
 
     def _margin_effects(self, scale: float) -> tuple[Array, float]:
-        """Each margin index's indicator, and the part of the margin's norm that reaches the mean."""
+        """Each margin index's indicator, and how much of the margin's norm reaches the mean."""
         surpluses, rows = self.surpluses, []
         if self._rough:  # no cancellation can be counted on, and the surpluses jump about
             return np.array([surpluses.recent_norm(index) for index in surpluses.margin]), 0.0

@@ -46,19 +46,22 @@ class Probes:
         return Probes([(key, *variables) for key in self.keys], y, t, self.weights)
 
 
-def latin_hypercube(grid: SparseGrid, seed: int, count: int) -> Probes:
-    """Points that hit each of ``count`` equally likely intervals of each variable once."""
+def latin_hypercube(grid: SparseGrid, seed: int, count: int, mirrored: bool = False) -> Probes:
+    """Points that hit each of ``count`` equally likely intervals of each variable once.
+
+    If ``mirrored``, as many again follow, each at the opposite quantiles.
+    """
     rng, laws = np.random.default_rng([seed, count]), [axis.law for axis in grid.axes]
     strata = rng.permuted(np.tile(np.arange(count), (len(laws), 1)), axis=1).T
     scores = special.ndtri((strata + rng.uniform(0.05, 0.95, strata.shape)) / count)
+    scores = np.vstack([scores, -scores]) if mirrored else scores
     y, t = np.empty_like(scores), np.empty_like(scores)
     for law in set(laws):
         columns = np.flatnonzero([other is law for other in laws])
         y[:, columns] = law.quantiles(scores[:, columns])
         t[:, columns] = law.from_scores(scores[:, columns])
-    return Probes(
-        [("probe", seed, count, i) for i in range(count)], y, t, np.full(count, 1 / count)
-    )
+    keys: list[Hashable] = [("probe", seed, count, mirrored, i) for i in range(len(y))]
+    return Probes(keys, y, t, np.full(len(y), 1 / len(y)))
 
 
 def joined(batches: Sequence[Probes]) -> Probes:

@@ -1,6 +1,6 @@
 """The certified bracket: its cost and width beside the run's, and whether it holds known values.
 
-Run `python benchmarks/bracket.py`, with `cost`, `iterations` or `manufactured` for one table only.
+Run `python benchmarks/certified.py`, with `cost`, `iterations` or `manufactured` for one table only.
 """
 
 import sys
@@ -37,7 +37,7 @@ def row(*cells):
 
 
 def head(title, *names):
-    say(f"\n## {title}\n")
+    say(f"\n### {title}\n")
     row(*names)
     row(*["---"] * len(names))
 
@@ -86,16 +86,17 @@ def iterations():
 
 
 def seeded():
-    head("Manufactured problems", "seed", "problem", "iterations", "half-width", "position")
-    missed = 0
+    names = "problems", "held", "in 3D", "farthest position"
+    head("Seeded manufactured problems", *names)
+    places, solid = [], 0
     for seed in SEEDS:
-        problem, goal, exact, options, words = manufactured(WORLD, seed)
+        problem, goal, exact, options, _ = manufactured(WORLD, seed)
         result = solve_quietly(problem, goal, **options)
-        place = position(bracket := goasc.certify(result), exact)
-        row(seed, words, len(result.history), f"{half_width(bracket):.1e}", f"{place:+.2f}")
-        missed += not abs(place) <= 1
-    say(f"\nThe bracket holds {len(SEEDS) - missed} of {len(SEEDS)} exact values.")
-    return missed
+        places.append(position(goasc.certify(result), exact))
+        solid += result.mesh.topology.dim == 3
+    held = sum(abs(place) <= 1 for place in places)
+    row(len(SEEDS), held, solid, f"{max(places, key=abs):+.2f}")
+    return len(SEEDS) - held
 
 
 TABLES = {"cost": cost, "iterations": iterations, "manufactured": seeded}
@@ -103,7 +104,6 @@ TABLES = {"cost": cost, "iterations": iterations, "manufactured": seeded}
 
 def main(tables=tuple(TABLES)):
     """Print the tables, and return the number of brackets that missed."""
-    say("A position is the known value's distance from the centre, in half-widths.")
     return sum(TABLES[name]() or 0 for name in tables)
 
 

@@ -46,7 +46,10 @@ def random_law(rng):
 
 
 def random_amplitude(rng, count):
-    """A function of standardised variables; `m` is the module that supplies the mathematics."""
+    """A function of standardised variables; `m` is the module that supplies the mathematics.
+
+    It is positive. Through a zero, the root and the quotient among the goals have near-kinks.
+    """
     kind, b = rng.integers(5), rng.uniform(-0.4, 0.4, count) * 0.6 ** rng.permutation(count)
     shift = rng.uniform(0, 1)
 
@@ -56,7 +59,7 @@ def random_amplitude(rng, count):
             lambda: m.exp(total),
             lambda: 1 / (1 + total**2),
             lambda: 1.5 + m.sin(3 * total + shift),
-            lambda: 1 + total * s[0] * s[-1] + total**2,
+            lambda: 1 + total**2 + m.sin(s[0] / 2) * m.sin(s[-1] / 2) / 2,
             lambda: m.sqrt(1 + (total + shift) ** 2),
         ][kind]()
 

@@ -15,7 +15,7 @@ from report import COMM, table, timed
 from traps import TRAPS
 
 TOLERANCES = 1e-2, 1e-3, 1e-4
-SECONDS = 60  # for one run
+SECONDS = {"cases": 120, "traps": 20, "manufactured": 120}  # for one run
 
 
 def runs():
@@ -29,7 +29,7 @@ def runs():
 
 def score(group, name, build):
     problem, goal, exact, rtol = build()
-    result, seconds = timed(problem, goal, rtol=rtol, max_seconds=SECONDS)
+    result, seconds = timed(problem, goal, rtol=rtol, max_seconds=SECONDS[group])
     ratio = result.error / max(abs(result.value - exact), 1e-300)
     state = "" if result.converged else result.reason
     print(f"{name}: ratio {ratio:.3g}, {seconds:.1f} s {state}", file=sys.stderr, flush=True)

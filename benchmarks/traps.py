@@ -124,6 +124,15 @@ def steep_threshold(comm):
 
 
 @trap
+def rounded_kink(comm):
+    """A smooth goal that is nearly a kink where a cubic in a normal variable changes sign."""
+    law = stats.norm()
+    problem, total = torsion(comm, [law], load=lambda y: 1 + 0.2 * y**3)
+    goal = ufl.sqrt((goasc.integral(total) / SQUARE_TORSION) ** 2 + 0.04)
+    return problem, goal, quad(lambda y: law.pdf(y) * np.hypot(1 + 0.2 * y**3, 0.2), -12, 12, -1.7)
+
+
+@trap
 def near_pole(comm):
     """The coefficient comes within 2% of zero."""
     problem, goal = torsion(comm, [UNIFORM], lambda y: 1 + 0.98 * y)

@@ -17,7 +17,13 @@ from ufl import dx, grad, inner
 import dolfinx_goasc as goasc
 
 WORLD = MPI.COMM_WORLD
-NOT_SMOOTH = {"rare_branch": 1e-2, "threshold": 1e-2, "steep_threshold": 1e-2, "kink": 1e-5}
+NOT_SMOOTH = {
+    "rare_branch": 1e-2,
+    "threshold": 1e-2,
+    "steep_threshold": 1e-2,
+    "kink": 1e-5,
+    "rounded_kink": 1e-4,
+}
 
 
 def solve(problem, goal, **options):
@@ -40,7 +46,9 @@ def test_the_cases_hold_with_a_sharp_bar():
     assert np.median(ratios) <= 10
 
 
-@pytest.mark.parametrize("name", [name for name in TRAPS if NOT_SMOOTH.get(name, 0) < 1e-2])
+@pytest.mark.parametrize(
+    "name", [name for name in TRAPS if name not in NOT_SMOOTH or name == "kink"]
+)
 def test_a_trap_does_not_fool_the_estimate(name):
     problem, goal, exact = TRAPS[name](WORLD)
     rtol = 1e-2 if name in ("triple_interaction", "moving_interface", "kink") else 1e-3

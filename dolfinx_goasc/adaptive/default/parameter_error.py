@@ -22,6 +22,7 @@ CHECKS, ROUGH_CHECKS = 12, 64  # random solves before a run may stop
 BEYOND = 4.0  # on the part of the misfit at these points that is expected not to average out
 GAP = 2.0  # on their whole mean misfit, where none of it can be expected to
 SPREAD = 0.3  # the weight of an index's variance, so that the statistics converge with the mean
+EVEN = 0.3  # the share of a surplus that is even in one more variable, and so can have a mean
 RESOLVED = 0.3  # a margin that adds more than this share of the goal is not believed at all
 
 
@@ -100,7 +101,7 @@ class GridControl:
             misfit = float(np.sqrt(batch.weights @ gaps**2))
             # A smooth goal's misfit mostly averages out, unless the margin is blind to it.
             if not self._rough and batch.weights @ np.abs(gaps) <= 2 * unresolved + 10 * noise:
-                beyond = BEYOND * misfit * lasting / (unresolved or 1)
+                beyond = misfit * min(BEYOND * lasting / (unresolved or 1), GAP)
                 error += beyond
                 indicators[: len(by_index)] += beyond * self._shares_beyond(scale)
                 gaps = self._through_silent(batch, gaps, full, coefficients, samples, allowed)
@@ -169,9 +170,12 @@ class GridControl:
             # one more step of the observed decay in each variable that the index involves.
             expected = own.norm * np.prod([surpluses.decay(index, m, scale) for m, _ in index])
             slowest = max(surpluses.slowest_decay(index, m, scale) for m, _ in index)
-            rows.append([abs(own.mean), expected, own.norm, min(2 * slowest, 1)])
+            rows.append(
+                [abs(own.mean), expected, own.norm, min(2 * slowest, 1) * EVEN ** (len(index) - 1)]
+            )
         mean, expected, norm, tail = np.reshape(rows, (-1, 4)).T
         lasting = max(np.maximum(mean, expected).sum(), np.linalg.norm(norm * tail) / 4)
+        expected /= max(expected.sum() / (np.linalg.norm(norm) or 1), 1)  # no mean exceeds the norm
         return mean + SPREAD * expected, float(lasting)
 
     def _shares_beyond(self, scale: float) -> Array:

@@ -1,6 +1,6 @@
 """The certified bracket: its cost and width beside the run's, and whether it holds known values.
 
-Run `python benchmarks/certified.py`, with `cost`, `iterations` or `manufactured` for one table only.
+Name `cost`, `iterations` or `manufactured` to get only that table.
 """
 
 import sys

@@ -172,6 +172,13 @@ def test_an_unbounded_goal_is_never_reported_as_converged(power, rtol):
         assert not solve(problem, goal, rtol=rtol).converged
 
 
+def test_a_coefficient_may_vanish_where_its_density_does():
+    msh = mesh.create_unit_square(WORLD, 4, 4)
+    u, v, _ = cases.symbols(msh, 2)
+    problem = cases.diffusion(goasc.RandomVariable(msh, stats.beta(8, 3)), u, v, v * dx)
+    assert_holds(solve(problem, problem.u * dx), cases.SQUARE_TORSION * 10 / 7, 1e-3)
+
+
 def test_a_mean_that_does_not_exist_is_never_reported_as_converged():
     msh = mesh.create_unit_square(WORLD, 4, 4)
     u, v, _ = cases.symbols(msh, 2)

@@ -105,6 +105,18 @@ def test_the_mesh_is_refined_when_its_indicators_are_the_larger(choice, size):
     assert 1 < history[-1].points < history[-1].dofs / 81
 
 
+def test_a_problem_without_random_variables():
+    msh = mesh.create_unit_square(WORLD, 4, 4)
+    u, v, _ = cases.symbols(msh, 1)
+    problem = cases.diffusion(1, u, v, v * ufl.dx)
+    result = goasc.solve(
+        problem, problem.u * ufl.dx, rtol=0.02, method=goasc.BPRS(), progress=False
+    )
+    assert result.converged
+    assert result.history[-1].parts["tau"] == 0
+    assert cases.SQUARE_TORSION - result.value == pytest.approx(result.error, rel=0.5)
+
+
 def test_a_dual_that_is_not_random_does_not_steer_the_grid():
     msh = mesh.create_unit_square(WORLD, 8, 8)
     u, v, x = cases.symbols(msh, 1)

@@ -21,10 +21,8 @@ from ..spatial.discretisation import Context
 from ..spatial.level import Level, corners
 from ..spatial.refinement import rebuilt
 from ..spatial.space import Space
-from .fingerprint import fingerprint, match
+from .fingerprint import match
 from .method import Method, as_index
-
-__all__ = ["Stored", "centres", "digest", "fingerprint", "open_for"]
 
 
 def digest(*arrays: np.ndarray) -> bytes:

@@ -22,6 +22,7 @@ from ..spatial.level import Level
 from ..spatial.refinement import first_level, refined, refined_at
 from ..spatial.space import Space
 from . import checkpoints
+from .fingerprint import fingerprint
 from .method import Estimate, ExhaustedError, Marks, Method, Tolerance
 from .samples import Samples
 from .stopping import Budget, verdict
@@ -99,11 +100,7 @@ class Loop:
         step, record, names = self.last, self.history[-1], list(self.model.parameters.names)
         level, solved = step.space.level, step.grid.on(step.estimate.solved)
         lagrange = (solved.to_spectrum @ solved.to_surplus).tocsr()
-        identity = (
-            self._fingerprint,
-            level.ancestors[: level.owned],
-            checkpoints.centres(self.model),
-        )
+        ancestors, centres = level.ancestors[: level.owned], checkpoints.centres(self.model)
         return Result(
             record.value,
             record.error,
@@ -116,7 +113,7 @@ class Loop:
             step.estimate.surrogate(),
             Solution(step.space.dolfinx, step.fields, solved.basis, lagrange, names),
             self.context.layout.world,
-            Resume(self.method.name, step.memory, *identity),
+            Resume(self.method.name, step.memory, self._fingerprint, ancestors, centres),
             Origin(self.context, step.space, solved),
         )
 
@@ -125,7 +122,7 @@ class Loop:
         level, centre = first_level(self.model, self.context.layout), self.method.grid.centre
         self._ellipticity = Ellipticity(self.model, level, centre)
         first = self._enter_mesh(self._space(level))
-        self._fingerprint = checkpoints.fingerprint(first, centre)
+        self._fingerprint = fingerprint(first, centre)
         stored = checkpoints.open_for(self.checkpoint, self.method, self._fingerprint)
         self._ellipticity.check_range()
         if stored is None:

@@ -95,6 +95,8 @@ class Ellipticity:
         if bounded.sum() > 1:
             for sides in np.random.default_rng(0).integers(2, size=(CORNERS, len(laws))):
                 self._checked(np.where(bounded, ends[columns, sides], centre))
+        # For an affine coefficient the worst corner was found exactly, so samples need no check.
+        self._safe = self._isotropic and self._model.is_affine and bool(bounded.all())
 
     def _checked(self, y: Array) -> Array:
         """The eigenvalues that should be positive, as a flat array."""
@@ -124,9 +126,11 @@ class Ellipticity:
 
 
 def _ends(law: Law) -> Array:
-    if law.bounded:
-        return np.array([law.low, law.high])
-    return law.quantiles(np.array([-REACH, REACH]))
+    """The ends of the support; or far quantiles, where it is unbounded or the density vanishes."""
+    far = law.quantiles(np.array([-REACH, REACH]))
+    if not law.bounded:
+        return far
+    return np.where(law.log_density(np.array([-1.0, 1.0])) > -1e300, [law.low, law.high], far)
 
 
 def _is_positive(node: Node) -> bool:

@@ -182,15 +182,7 @@ def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) 
     # A user who sets the degree gets just that rule, and the richer space then measures its error.
     literal = "quadrature_degree" in integral.metadata and not accuracy.extra
     switches = [] if literal else interfaces(integral)
-    batches: list[tuple[int | None, np.ndarray]] = (
-        [(None, level.cells(integral.region))]
-        if integral.kind == "cell"
-        else [
-            (facet, np.flatnonzero(flags))
-            for facet, flags in enumerate(level.facets(integral.region)[: level.owned].T)
-        ]
-    )
-    for facet, cells in batches:
+    for facet, cells in _entities(integral, level):
         rule, cut = simplex_rule(level.dim, degree, facet), level.dim > 1 or facet is None
         step = max(PATCH_SIZE // max(len(rule.weights) * 8, space.dofs[:1].size ** 2), 1)
         for start in range(0, len(cells), step):
@@ -208,6 +200,14 @@ def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) 
             for patch in found:
                 if len((patch := _support(patch, integral, state)).cells):
                     yield patch
+
+
+def _entities(integral: Integral, level: Level) -> list[tuple[int | None, np.ndarray]]:
+    """The integral's owned cells; for one over facets, those with each local facet in it."""
+    if integral.kind == "cell":
+        return [(None, level.cells(integral.region))]
+    flags = level.facets(integral.region)[: level.owned]
+    return [(facet, np.flatnonzero(column)) for facet, column in enumerate(flags.T)]
 
 
 def _support(patch: Patch, integral: Integral, state: State) -> Patch:

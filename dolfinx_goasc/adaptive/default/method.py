@@ -112,16 +112,12 @@ class Default(Method):
 
     def _estimate(self, tolerance: Tolerance) -> Estimate:
         self._widen_pilot()
-        pilots = self._pilots or Pilots(self.samples, self.grid, self._calibration)
+        control = self._control
+        self._pilots = pilots = self._pilots or Pilots(self.samples, self.grid, self._calibration)
         self._mesh = mesh = pilots.measure(self._pilot)
-        self._pilots, self._value = (
-            pilots,
-            self._control.surpluses.mean(self.grid.indices) + mesh.change[0, 0],
-        )
+        self._value = control.surpluses.mean(self.grid.indices) + mesh.change[0, 0]
         allowed = tolerance(self._value)
-        self._parameter = grid = self._control.measure(
-            self.samples, pilots.batches, allowed, mesh.noise
-        )
+        self._parameter = grid = control.measure(self.samples, pilots.batches, allowed, mesh.noise)
         stuck = self._marker.is_stuck(pilots.enrichment.vertices, mesh.by_vertex)
         self._calibrated = mesh.calibrated and (mesh.settled or not stuck)
         self._mesh_error = max(mesh.error, SAFETY * self._threshold_shift())
@@ -174,8 +170,7 @@ class Default(Method):
         return float(np.abs(np.nan_to_num(shifts)).mean())
 
     def _obstacle(self, error: float, blank: bool, stuck: bool) -> str | None:
-        level = self.samples.discretisation.space.level
-        if stuck and level.grading < POINTLIKE:
+        if stuck and self.samples.discretisation.space.level.grading < POINTLIKE:
             return (
                 "The value does not settle as the cells at one point shrink to nothing. The goal "
                 "may be unbounded on H1; if so, lower its power of the gradient, or keep its "

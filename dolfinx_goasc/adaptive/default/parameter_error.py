@@ -31,7 +31,7 @@ class ParameterError:
     """What the margin and the random points say of the grid.
 
     Attributes:
-        mean, error: The grid's quadrature of the goal, and its estimated error.
+        error: The estimated error of the grid's quadrature of the goal.
         resolved: Whether the goal is resolved well enough for that estimate to mean something.
         scale: About the goal's root mean square.
         misfit: The estimated L2 error of the interpolant.
@@ -40,7 +40,6 @@ class ParameterError:
         worst: The probe with the largest misfit, if the margin cannot explain that misfit.
     """
 
-    mean: float
     error: float
     resolved: bool
     scale: float
@@ -109,9 +108,9 @@ class GridControl:
                 worst = batch.taking([int(np.argmax(batch.weights * np.abs(gaps)))])
             error += gap
         resolved = unresolved <= max(RESOLVED * scale, 1e3 * noise)
-        figures = float(error), resolved, scale, max(misfit, unresolved)
+        misfit = max(misfit, unresolved)
         return ParameterError(
-            surpluses.mean(grid.indices), *figures, full, coefficients, indicators, worst
+            float(error), resolved, scale, misfit, full, coefficients, indicators, worst
         )
 
     def grown(self, last: ParameterError, samples: Samples) -> SparseGrid:

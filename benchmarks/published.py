@@ -102,12 +102,12 @@ def goal_orientation(max_dofs=400_000):
     for join in ("smaller", "primal"):
         problem, goal, exact = cases.setup3(COMM, 1)
         result, _ = timed(problem, goal, atol=1e-9, method=goasc.BPRS(join=join), max_dofs=max_dofs)
-        last = result.history[-1]
-        errors = abs(last.value - exact), abs(last.parts["uncorrected"] - exact)
-        rows.append(
-            ["primal and dual" if join == "smaller" else "primal alone", last.dofs, *errors]
-        )
-    table("setup 3 steered by, dofs, corrected error, uncorrected error", rows)
+        # A single error can be small by cancellation, so take the largest of the last four steps.
+        last = result.history[-4:]
+        errors = np.abs([[r.value - exact, r.parts["uncorrected"] - exact] for r in last]).max(0)
+        name = "primal and dual" if join == "smaller" else "primal alone"
+        rows.append([name, last[-1].dofs, result.error, *errors])
+    table("setup 3 steered by, dofs, estimate, corrected error, uncorrected error", rows)
 
 
 if __name__ == "__main__":

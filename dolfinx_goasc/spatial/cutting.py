@@ -76,6 +76,7 @@ class Cutter:
     def _ranges(self, cells: np.ndarray, positions: Array) -> tuple[Array, Array]:
         """The (switches, cells) least and greatest values at these positions."""
         values = np.array([v.T for v in self._values(self.switches, cells, positions)], order="C")
+        values = values.reshape(len(self.switches), positions.shape[-2], len(cells))
         return values.min(axis=1), values.max(axis=1)
 
     def _values(self, switches: list[Node], cells: np.ndarray, positions: Array) -> list[Array]:

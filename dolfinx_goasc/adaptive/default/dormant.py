@@ -27,6 +27,11 @@ class Effect:
     norm: float
 
 
+def leading(count: int) -> int:
+    """How many variables start awake, if the others make a tail of groups; 0 if there is none."""
+    return FEW if count > 3 * FEW else 0
+
+
 class Dormant:
     """The groups of variables that are outside the margin.
 
@@ -38,7 +43,7 @@ class Dormant:
     def __init__(self, grid: SparseGrid) -> None:
         self._grid, count = grid, len(grid.axes)
         # Series come with their largest terms first, so the groups double in size.
-        first = count if count <= 3 * FEW else FEW
+        first = leading(count) or count
         self.awake = list(range(first))
         self.groups: dict[range, Effect | None] = {}
         while first < count:

@@ -14,6 +14,7 @@ from ...sparse_grid.polynomials import Array
 from ...spatial.enrichment import Change, Enrichment
 from ..method import as_index
 from ..samples import Samples
+from .dormant import leading
 from .probes import evaluate, latin_hypercube
 
 FALL = 2.5  # of the indicators, after which the goal's movement says what they are worth
@@ -105,7 +106,8 @@ class Pilots:
     batches of random points watch for what that grid misses. One is the same on every mesh. The
     other is new, since a mesh may suit the points that it was adapted to and no others. The
     random points count in mirrored pairs: an error that is odd in the parameters, as from modes
-    that the mesh does not resolve, leaves the mean alone.
+    that the mesh does not resolve, leaves the mean alone. Of a long series only the tail is
+    mirrored, so that its products with the leading terms cancel too.
 
     Attributes:
         readings: The enriched goal and the indicators' sum, for each point or pair that counts.
@@ -117,7 +119,8 @@ class Pilots:
         self.changes: dict[Hashable, Change] = {}
         self.readings: Readings = {}
         draws = {(0, PAIRS), (len(calibration.meshes), calibration.pairs)} if grid.axes else ()
-        self.batches = [latin_hypercube(grid, *draw, mirrored=True) for draw in sorted(draws)]
+        tail = leading(len(grid.axes))
+        self.batches = [latin_hypercube(grid, *draw, tail) for draw in sorted(draws)]
         samples.solve({k: y for b in self.batches for k, y in zip(b.keys, b.y, strict=True)})
 
     def measure(self, pilot: SparseGrid) -> MeshError:

@@ -46,15 +46,19 @@ class Probes:
         return Probes([(key, *variables) for key in self.keys], y, t, self.weights)
 
 
-def latin_hypercube(grid: SparseGrid, seed: int, count: int, mirrored: bool = False) -> Probes:
+def latin_hypercube(
+    grid: SparseGrid, seed: int, count: int, mirror_from: int | None = None
+) -> Probes:
     """Points that hit each of ``count`` equally likely intervals of each variable once.
 
-    If ``mirrored``, as many again follow, each at the opposite quantiles.
+    With ``mirror_from``, as many again follow, at the opposite quantiles from that variable on.
     """
     rng, laws = np.random.default_rng([seed, count]), [axis.law for axis in grid.axes]
     strata = rng.permuted(np.tile(np.arange(count), (len(laws), 1)), axis=1).T
     scores = special.ndtri((strata + rng.uniform(0.05, 0.95, strata.shape)) / count)
-    scores = np.vstack([scores, -scores]) if mirrored else scores
+    if mirrored := mirror_from is not None:
+        scores = np.vstack([scores, scores])
+        scores[count:, mirror_from:] *= -1
     y, t = np.empty_like(scores), np.empty_like(scores)
     for law in set(laws):
         columns = np.flatnonzero([other is law for other in laws])

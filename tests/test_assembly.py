@@ -13,6 +13,7 @@ from ufl import dot, grad, inner
 from workbench import discretised
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc.spatial.quadrature import MAX_DEGREE, simplex_rule
 
 WORLD = MPI.COMM_WORLD
 NO_PARAMETERS = np.empty(0)
@@ -95,6 +96,23 @@ def test_flat_cuts_are_integrated_exactly(dim, a, b):
         assert space.pair(forms.load(NO_PARAMETERS), p) == pytest.approx(first, 1e-6)
         assert space.pair(forms.matrix(NO_PARAMETERS) @ p**2, p) == pytest.approx(2 * second, 1e-6)
         assert forms.functionals(NO_PARAMETERS, p)[0] == pytest.approx(side, 1e-6)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_no_rule_has_a_point_on_a_face_or_a_negative_weight(dim):
+    for degree in range(MAX_DEGREE + 1):
+        rule = simplex_rule(dim, degree)
+        assert min(rule.positions.min(), rule.weights.min()) > 0
+
+
+@pytest.mark.parametrize("degree", [2, 4])
+def test_an_interface_along_the_faces_of_tetrahedra_is_exact(degree):
+    u, v, x = cases.symbols(unit_box(3, 2), degree)
+    problem = goasc.Problem(u * v * ufl.dx, v * ufl.dx)
+    with discretised(problem, ufl.conditional(x[0] < 0.5, problem.u**2, 0) * ufl.dx) as forms:
+        assert forms.functionals(NO_PARAMETERS, np.ones(forms.space.size)) == pytest.approx(
+            [0.5], 1e-13
+        )
 
 
 def test_a_curved_cut_converges_at_second_order():

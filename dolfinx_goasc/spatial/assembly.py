@@ -52,8 +52,10 @@ class Pattern:
     def of_cells(self, cells: np.ndarray) -> np.ndarray:
         """The places of these cells' tensors, in a kernel's order."""
         dofs = self._dofs[cells]
-        rows, columns = np.broadcast_arrays(dofs[:, :, None, :, None], dofs[:, None, :, None, :])
-        return self.places(rows.ravel(), columns.ravel()).astype(np.intp)
+        # SciPy bisects only when it is asked for much of a matrix, so take out these rows first.
+        used, local = np.unique(dofs, return_inverse=True)
+        rows, columns = np.broadcast_arrays(local[:, :, None, :, None], dofs[:, None, :, None, :])
+        return self._numbered[used][rows.ravel(), columns.ravel()].astype(np.intp)
 
 
 class Assembler:

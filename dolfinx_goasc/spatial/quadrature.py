@@ -48,15 +48,21 @@ class Rule:
 
 
 @cache
-def simplex_rule(dim: int, degree: int, facet: int | None = None) -> Rule:
-    """A rule of this degree on a cell, or on one of its facets."""
+def simplex_rule(dim: int, degree: int, facet: int | None = None, literal: bool = False) -> Rule:
+    """A rule of this degree on a cell, or on one of its facets.
+
+    Unless it is to be ``literal``, the one that DOLFINx takes, its points are interior. Basix's
+    own choices for tetrahedra have points on the faces, which see the wrong side of an interface.
+    """
     vertices = np.eye(dim + 1)
     if facet is not None:
         vertices = np.delete(vertices, opposite(dim)[facet], axis=0)
     if len(vertices) == 1:
         return Rule(vertices, np.ones(1))
     cell = getattr(basix.CellType, ["interval", "triangle", "tetrahedron"][len(vertices) - 2])
-    points, weights = basix.make_quadrature(cell, degree)
+    interior = len(vertices) == 4 and 1 < degree <= 15 and not literal
+    kind = basix.QuadratureType.xiao_gimbutas if interior else basix.QuadratureType.default
+    points, weights = basix.make_quadrature(cell, degree, kind)
     positions = np.column_stack([1 - points.sum(axis=1), points])
     return Rule(positions @ vertices, weights / weights.sum())
 
@@ -183,7 +189,7 @@ def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) 
     literal = "quadrature_degree" in integral.metadata and not accuracy.extra
     switches = [] if literal else interfaces(integral)
     for facet, cells in _entities(integral, level):
-        rule, cut = simplex_rule(level.dim, degree, facet), level.dim > 1 or facet is None
+        rule, cut = simplex_rule(level.dim, degree, facet, literal), level.dim > 1 or facet is None
         step = max(PATCH_SIZE // max(len(rule.weights) * 8, space.dofs[:1].size ** 2), 1)
         for start in range(0, len(cells), step):
             whole, found = cells[start : start + step], []

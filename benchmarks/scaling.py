@@ -73,6 +73,6 @@ def ranks():
 def repetition():
     rows = []
     for count in (1, 2):
-        peaks = apart("setup1", 2, 1e-2, "mesh", 100, ranks=count)["peaks"]
-        rows.append([count, peaks[9], peaks[49], peaks[99]])
-    table("ranks, peak MiB after 10 runs, after 50, after 100", rows)
+        peaks = apart("field_units", 2, 1e-2, "mesh", 300, ranks=count)["peaks"]
+        rows.append([count, peaks[9], peaks[99], peaks[299]])
+    table("ranks, peak MiB after 10 runs, after 100, after 300", rows)

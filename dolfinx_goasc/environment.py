@@ -1,4 +1,4 @@
-"""Is there a DOLFINx that this package can use?"""
+"""Is there a DOLFINx that this package can use, and what needs mending around it?"""
 
 SUPPORTED = "0.11"
 ADVICE = (
@@ -21,3 +21,19 @@ def missing_dolfinx() -> str | None:
     if version.split(".")[:2] != SUPPORTED.split("."):
         return f"{ADVICE} The installed version is {version}."
     return None
+
+
+def release_ufl_traversers() -> None:
+    """Let go of the expressions that UFL has worked on, and so of their meshes.
+
+    In early releases of Python 3.13, ``functools.singledispatchmethod`` keeps alive every object
+    that it was called on. Each run would then hold its first mesh's MPI communicators for good,
+    and MUMPS crashes when there are none left.
+    """
+    from ufl.corealg.dag_traverser import DAGTraverser
+
+    classes = [DAGTraverser]
+    for cls in classes:
+        classes += cls.__subclasses__()
+        for method in vars(cls).values():
+            getattr(method, "_method_cache", {}).clear()

@@ -1,5 +1,6 @@
 """The default method's promise: the error bar holds, or the run says that it did not converge."""
 
+import contextlib
 import gc
 
 from mpi4py import MPI
@@ -207,8 +208,29 @@ def test_a_spent_budget_returns_the_last_result(budget):
     assert abs(result.value - exact) <= result.error == result.history[-1].error
 
 
-def test_a_run_leaves_no_garbage_that_holds_a_mesh():
-    """A mesh in a reference cycle would keep its communicators until the collector came by."""
+def free_communicators():
+    taken = []
+    with contextlib.suppress(MPI.Exception):
+        while len(taken) < 5000:  # MPICH has 2,048
+            taken.append(MPI.COMM_SELF.Dup())
+    for comm in taken:
+        comm.Free()
+    return len(taken)
+
+
+@pytest.mark.filterwarnings("ignore:The run did not converge")
+@pytest.mark.parametrize("method", [None, goasc.BPRS()], ids=["default", "BPRS"])
+@pytest.mark.parametrize("case", [cases.setup3, cases.cube])
+def test_a_run_gives_back_its_communicators(case, method):
+    def run():
+        solve(*case(WORLD, 1 if method else 2)[:2], method=method, max_iterations=2)
+        gc.collect()
+        return free_communicators()
+
+    assert run() == run()
+
+
+def test_refined_meshes_are_freed_without_the_garbage_collector():
     problem, goal, _ = cases.unfitted_window(WORLD)
     gc.collect()
     gc.disable()

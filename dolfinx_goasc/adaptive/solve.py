@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
+from ..environment import release_ufl_traversers
 from ..model.model import Model
 from ..model.problem import Problem
 from ..parallel import Layout, agreement
@@ -105,6 +106,7 @@ def solve(
             result = Loop(runner, tolerance, budget, display, callback, checkpoint).run()
     finally:
         layout.close()
+        release_ufl_traversers()
     if not result.converged:
         warnings.warn(f"The run did not converge. {result.reason}", RuntimeWarning, stacklevel=2)
     return result

@@ -45,7 +45,7 @@ def apart(*arguments, ranks=1):
 
 def size():
     rows = []
-    for name, degree, tolerances in (("setup1", 3, (1e-5, 1e-7)), ("cube", 2, (1e-3, 1e-4))):
+    for name, degree, tolerances in (("setup1", 3, (1e-4, 1e-6)), ("cube", 2, (1e-3, 1e-4))):
         small, large = (apart(name, degree, rtol) for rtol in tolerances)
         for rtol, run in zip(tolerances, (small, large), strict=True):
             rows.append([f"`{name}`, degree {degree}, {rtol:.0e}", run["dofs"], run["seconds"]])

@@ -25,8 +25,8 @@ class Progress:
             count = f" {done}/{total} solves"
             width = max(min(40, shutil.get_terminal_size().columns - len(count) - 8), 1)
             filled = "#" * (width * done // total)
+            self._drawn, self._bar_shown = time.monotonic(), True  # first, in case of Ctrl-C
             print(f"\r\x1b[K     [{filled:.<{width}}]{count}", end="", flush=True)
-            self._drawn, self._bar_shown = time.monotonic(), True
 
     def row(self, iteration: int, record: Record) -> None:
         """Show a finished iteration."""
@@ -50,5 +50,5 @@ class Progress:
     def _line(self, text: str) -> None:
         if self._enabled:
             self.close()
-            print(text, flush=True)
+            print(text + "\n", end="", flush=True)  # in one write, which Ctrl-C cannot split
             self._drawn = time.monotonic()

@@ -58,7 +58,7 @@ def size():
 
 def ranks():
     rows = []
-    for name, degree, rtol, repeats in (("setup4", 3, 3e-6, 3), ("cube", 2, 3e-4, 1)):
+    for name, degree, rtol, repeats in (("setup4", 3, 3e-6, 5), ("cube", 2, 1e-3, 2)):
         runs = {"1 rank": (serial := apart(name, degree, rtol, "mesh", repeats))}
         for layout in ("points", "mesh"):
             runs[f"2 ranks sharing the {layout}"] = apart(

@@ -57,7 +57,7 @@ def default_method():
     table("setup, dofs, share of the paper's, reported error, true error, seconds", rows)
 
 
-def reference_solution(atol=2e-4):
+def reference_solution(atol=1e-3):
     """Degree 2 on the refined final mesh, at the final grid with its full margin."""
     problem, goal, exact = cases.setup1(COMM, 1)
     result, adaptive = timed(problem, goal, atol=atol, method=goasc.BPRS())

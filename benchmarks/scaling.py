@@ -58,12 +58,15 @@ def size():
 
 def ranks():
     rows = []
-    for name, degree, rtol, repeats in (("setup4", 3, 3e-6, 5), ("cube", 2, 1e-3, 2)):
-        runs = {"1 rank": (serial := apart(name, degree, rtol, "mesh", repeats))}
-        for layout in ("points", "mesh"):
-            runs[f"2 ranks sharing the {layout}"] = apart(
-                name, degree, rtol, layout, repeats, ranks=2
-            )
+    layouts = {"1 rank": ("mesh", 1)}
+    layouts |= {f"2 ranks sharing the {layout}": (layout, 2) for layout in ("points", "mesh")}
+    for name, degree, rtol, rounds in (("setup4", 3, 3e-6, 3), ("cube", 2, 1e-3, 1)):
+        # A shared machine has slow spells, so the layouts take turns and each keeps its best.
+        runs = {}
+        for how, (layout, count) in [*layouts.items()] * rounds:
+            run = apart(name, degree, rtol, layout, 2, ranks=count)
+            runs[how] = min(run, runs.get(how, run), key=lambda run: run["seconds"])
+        serial = runs["1 rank"]
         for how, run in runs.items():
             rows.append([f"`{name}` at {rtol:.0e}", how, run["seconds"]])
             rows[-1] += [serial["seconds"] / run["seconds"], run["added"]]

@@ -159,7 +159,7 @@ class Pilots:
         else:
             ratio, calibrated = self._calibration.ratio(self.readings, pooled)
         error = float(size * max(FLOOR, SAFETY * ratio) + doubt + noise)
-        overfitted = sizes[-1] > 3 * max(sizes[:-1], default=np.inf)
+        overfitted = bool(sizes[-1] > 3 * max(sizes[:-1], default=np.inf))
         return MeshError(
             error, calibrated, settled, overfitted, change, by_vertex, magnitude, noise
         )

@@ -21,9 +21,9 @@ from dolfinx_goasc.certification.elements import legendre
 from dolfinx_goasc.certification.enclosures import Floor
 from dolfinx_goasc.certification.expectation import FIRST, expectation
 from dolfinx_goasc.certification.fluxes import friedrichs
-from dolfinx_goasc.certification.intervals import enclose
 from dolfinx_goasc.certification.sampling import Sampler
 from dolfinx_goasc.model.graph import COMPARISONS, OPERATIONS
+from dolfinx_goasc.model.intervals import enclose
 from dolfinx_goasc.model.model import Model
 from dolfinx_goasc.parallel import Layout
 from dolfinx_goasc.sparse_grid import Axis, SparseGrid

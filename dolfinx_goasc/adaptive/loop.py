@@ -59,16 +59,18 @@ class Loop:
         self.history: list[Record] = []
         self.last: Step | None = None
         self._current: Discretisation | None = None
-        self._saved: tuple[int, str | None] | None = None
         self._began, self._earlier_seconds = time.perf_counter(), 0.0
         self.context.layout.on_task, self.context.layout.on_round = progress.bar, self._watch_clock
 
-    def run(self) -> Result:
-        """Iterate until the tolerance is met or nothing more can be done."""
+    def run(self, complete: Callable[[Result], Result] = lambda result: result) -> Result:
+        """Iterate until the tolerance is met or nothing more can be done.
+
+        ``complete`` adds to the last result, before that is stored.
+        """
         try:
             self._begin()
-            result = self.result(*self._iterate())
-            if self.checkpoint is not None and self._saved != (len(self.history), result.reason):
+            result = complete(self.result(*self._iterate()))
+            if self.checkpoint is not None:
                 result.save(self.checkpoint)
             return result
         except (SolveError, PathError) as error:
@@ -149,7 +151,6 @@ class Loop:
         reason = reason or self.budget.spent(len(self.history), seconds)
         if self.checkpoint is not None and not repeated:
             self.result(converged, reason or UNFINISHED).save(self.checkpoint)
-            self._saved = len(self.history), reason
         self.progress.row(len(self.history) - 1, self.history[-1])
         if self.callback is not None and not repeated:
             self.callback(replace(record, parts=dict(record.parts)))

@@ -9,13 +9,14 @@ from ..model.entities import anywhere
 from ..model.graph import ZERO, Node, X, Y
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
+from ..spatial.bounds import Pieces
 from ..spatial.cutting import Cutter
 from ..spatial.level import Level
 from ..spatial.quadrature import Patch, Rule, simplex_rule
 from ..spatial.sites import State
 from .cover import Block
 from .diffusion import Diffusion, Field, refusal
-from .enclosures import Pieces, exceeds, has_value_in_cells
+from .enclosures import exceeds, has_value_in_cells, lower
 from .expectation import FIRST, LAST
 from .residuals import ROUND_OFF, Residuals, batches
 from .sampling import REACH, REPLICATES, Sampler
@@ -82,7 +83,7 @@ def _ruled_out(side: Node, level: Level, sampler: Sampler) -> bool:
     """Whether ``side`` is proven never to be negative, up to its own rounding error."""
     field: Field = [(None, side)]
     y = sampler(0, REPLICATES).y[:1]
-    typical = np.abs(Pieces.whole(level).centres().lower(field, y, y))
+    typical = np.abs(lower(Pieces.whole(level).centres(), field, y, y))
     scale = total(level.comm, typical[np.isfinite(typical)].max(initial=0), MPI.MAX)
     laws = level.model.parameters.laws
     return not anywhere(level.mesh, not exceeds(level, field, laws, -ROUND_OFF * scale, REACH))

@@ -9,13 +9,14 @@ import numpy as np
 from ..model import graph
 from ..model.graph import Node, X, Y
 from ..sparse_grid.polynomials import Array
+from ..spatial.bounds import Pieces, degree_in_space
 from ..spatial.cutting import SLIVER, Cutter
 from ..spatial.level import Level
 from ..spatial.quadrature import Patch, simplex_rule
 from ..spatial.sites import SERIES, State
 from .diffusion import Diffusion, Field
 from .elements import Cells, legendre
-from .enclosures import Pieces, degree_in_space, has_value_in_cells, inside
+from .enclosures import has_value_in_cells, inside
 
 # By dimension and rung: degrees beyond those that square a flux, and halvings of the pieces
 # along a curved interface. Each step is long enough to cut an error by well over half.

@@ -5,7 +5,6 @@ shape (cells, components, polynomials, batch), and holds coefficients of ``legen
 """
 
 from functools import cache
-from itertools import product
 from math import comb, factorial
 from typing import Any
 
@@ -13,6 +12,7 @@ import basix
 import numpy as np
 
 from ..sparse_grid.polynomials import Array
+from ..spatial.bounds import bernstein
 from ..spatial.level import Level, barycentric_gradients, volumes
 from ..spatial.quadrature import simplex_rule
 from ..spatial.space import Space, shape_functions
@@ -26,19 +26,6 @@ def legendre(degree: int, positions: Array) -> Array:
     points = np.ascontiguousarray(positions[..., 1:]).reshape(-1, dim)
     table = basix.tabulate_polynomials(basix.PolynomialType.legendre, CELLS[dim], degree, points)
     return table.T.reshape(*positions.shape[:-1], len(table)) / np.sqrt(factorial(dim))
-
-
-@cache
-def exponents(vertices: int, degree: int) -> np.ndarray:
-    """The multi-indices of this total degree, in lexicographic order."""
-    return np.array([a for a in product(range(degree + 1), repeat=vertices) if sum(a) == degree])
-
-
-def bernstein(degree: int, positions: Array) -> Array:
-    """The Bernstein polynomials at (k, vertices) positions, in the order of ``exponents``."""
-    powers = exponents(positions.shape[1], degree)
-    counts = [factorial(degree) / np.prod([factorial(a) for a in row]) for row in powers]
-    return np.array(counts) * np.prod(positions[:, None] ** powers, axis=2)
 
 
 class FluxElement:

@@ -9,8 +9,9 @@ from petsc4py import PETSc
 from ..model.entities import cell_entities
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
+from ..spatial.bounds import exponents
 from ..spatial.level import Level
-from .elements import Cells, exponents, legendre, mapped
+from .elements import Cells, legendre, mapped
 
 DIRECT = {2: 3_000_000, 3: 150_000}  # facet dofs beyond which a factor takes too much memory
 ACCURACY = 1e-11  # of the iteration that then takes over; what it leaves is in the remainder

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.graph import OPERATIONS
+from .graph import OPERATIONS
 
 Interval = tuple[Any, Any]
 """Lower and upper ends, as arrays. A condition's say whether it must hold, and whether it may."""

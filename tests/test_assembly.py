@@ -1,5 +1,7 @@
 """Each fast path against DOLFINx's plain assembly, and cut cells against exact measures."""
 
+import os
+
 from mpi4py import MPI
 
 import cases
@@ -9,6 +11,7 @@ import ufl
 from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from random_forms import Expressions, random_mesh
 from ufl import dot, grad, inner
 from workbench import discretised
 
@@ -17,6 +20,7 @@ from dolfinx_goasc.spatial.quadrature import MAX_DEGREE, simplex_rule
 
 WORLD = MPI.COMM_WORLD
 NO_PARAMETERS = np.empty(0)
+UNOPTIMISED = {"cffi_extra_compile_args": ["-O0"]}
 
 
 def unit_box(dim, n=3):
@@ -138,3 +142,50 @@ def test_a_cut_follows_the_parameters():
             assert WORLD.allreduce(forms.load(np.array([position])).sum()) == pytest.approx(
                 position
             )
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dim", "gdim"), [(1, 1), (2, 2), (3, 3), (2, 3)])
+@settings(max_examples=int(os.environ.get("EXAMPLES", 1)), derandomize=True, deadline=None)
+@given(st.integers(0, 2**32))
+def test_random_expressions_mean_what_they_mean_to_dolfinx(dim, gdim, seed):
+    """Compiling is the cost, so one vector form holds many expressions, each in a component."""
+    rng, count = np.random.default_rng([seed, dim, gdim]), 10
+    msh = random_mesh(rng, dim, gdim)
+    draw, (u, v, _) = Expressions(rng, msh), cases.symbols(msh, 1, (count,))
+    dx, ds = ufl.dx(degree=2), ufl.ds(degree=2)  # both sides must use one rule
+    load = sum(draw(3) * v[i].dx(0) * dx + draw(3, True) * v[i] * ds for i in range(count))
+    a = draw(2) * inner(u.dx(0), v) * dx + draw(2, True) * u[0] * v[1].dx(gdim - 1) * ds
+    problem = goasc.Problem(a, load)
+    problem.u.x.array[:] = np.cos(np.arange(len(problem.u.x.array)))
+    with discretised(problem, problem.u[0] * dx) as forms:
+        assert all(part.terms for part in forms.model.integrals)
+        y = draw.y.value[: len(forms.model.parameters)]
+        own = forms.load(y) - forms.matrix(y) @ problem.u.x.array
+    residual = fem.form(load - ufl.action(a, problem.u), jit_options=UNOPTIMISED)
+    plain = fem.assemble_vector(residual).array
+    assert np.isfinite(plain).all()
+    np.testing.assert_allclose(own, plain, rtol=1e-10, atol=1e-11)
+
+
+@settings(max_examples=12, derandomize=True, deadline=None)
+@given(st.integers(2, 3), st.integers(0, 2**32))
+def test_the_walls_of_a_box_have_exact_normals_and_positions(dim, seed):
+    msh = random_mesh(np.random.default_rng(seed), dim, dim)
+    (u, v, x), n = cases.symbols(msh, 1), ufl.FacetNormal(msh)
+    sides, end = np.ptp(msh.geometry.x[:, :dim], axis=0), msh.geometry.x[:, 0].max()
+    problem = goasc.Problem(u * v * ufl.dx, v * ufl.dx)
+    tests = n[0] > 0, n[0] < 0, ufl.eq(n[0], 1), ufl.eq(x[0], end)
+    goal = sum(goasc.integral(ufl.conditional(t, problem.u, 0) * ufl.ds) for t in tests)
+    with discretised(problem, goal) as forms:
+        areas = forms.functionals(NO_PARAMETERS, np.ones(forms.space.size))
+    assert areas == pytest.approx([sides[1:].prod()] * 4, 1e-13)
+
+
+def test_a_branch_that_is_taken_nowhere_may_fail_in_the_parameters():
+    msh = unit_box(1)
+    u, v, x = cases.symbols(msh, 1)
+    y = goasc.RandomVariable(msh, cases.UNIFORM)
+    problem = goasc.Problem(u * v * ufl.dx, ufl.conditional(x[0] > 2, ufl.ln(y), y) * v * ufl.dx)
+    with discretised(problem, problem.u * ufl.dx) as forms:
+        assert forms.load(np.array([-0.5])).sum() == pytest.approx(-0.5)

@@ -27,8 +27,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "multiply": lambda *factors: reduce(np.multiply, factors),
     "power": np.power,
     "abs": np.abs,
-    "min": np.minimum,
-    "max": np.maximum,
+    "min": np.fmin,  # as in C, which passes over an operand that is not a number
+    "max": np.fmax,
     "where": np.where,
     "&&": np.logical_and,
     "||": np.logical_or,
@@ -89,11 +89,13 @@ class Node:
                 pairs += arg.products.items()
             return collect(pairs)
         if self.op == "where" and not self.args[0].depends & Y:
-            test, first, second = self.args
-            return add(
-                multiply(apply("where", test, ONE, ZERO), first),
-                multiply(apply("where", test, ZERO, ONE), second),
-            ).products
+            # Each w stays inside its branch, as it need not be a number outside.
+            test, first, second = self.args[0], self.args[1].products, self.args[2].products
+            if first is not None and second is not None:
+                return collect(
+                    (t, apply("where", test, first.get(t, ZERO), second.get(t, ZERO)))
+                    for t in first | second
+                )
         return None
 
     @cached_property

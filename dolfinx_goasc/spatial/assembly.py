@@ -17,7 +17,7 @@ from ..sparse_grid.polynomials import Array
 from .compiled import Compiled, Compiler
 from .kernel import Kernel
 from .quadrature import Accuracy, Patch, interface_moves, patches
-from .sites import State, parameter_functions
+from .sites import State, combination, parameter_functions
 from .space import Space
 
 MAX_STORED = 16  # beyond this many terms, summing stored matrices is no faster than assembling
@@ -134,7 +134,7 @@ class Assembler:
                 for factor, terms in products.items():
                     kernel = Kernel(self._space, patch, terms, self._rank)
                     _scatter(kernel, places, state, table[rows[factor]])
-        self._stored = lambda y: factors(y) @ table
+        self._stored = lambda y: combination(factors(y), table)
         return parts
 
     def _kernels(self, integral: Integral, state: State) -> Iterator[Part]:

@@ -94,7 +94,8 @@ class Level:
         cells = np.flatnonzero(marked.any(axis=1))
         # The facet opposite a vertex is where that vertex's barycentric coordinate vanishes.
         position = np.abs(self.in_ancestor(cells, self.corners[cells]))
-        touches = position <= 1e-3 * position.max(axis=1, keepdims=True)
+        noise = rounding(self.first_corners, self.first_gradients)[self.slot[cells]]
+        touches = position <= np.minimum(noise, 1e-3 * position.max(axis=1))[:, None]
         across = opposite(self.dim)
         lies_in = (touches.sum(axis=1, keepdims=True) - touches == self.dim)[:, across][
             :, :, across
@@ -138,6 +139,12 @@ def barycentric(simplices: Array, gradients: Array, x: Array) -> Array:
     position = (x - simplices[:, :1]) @ gradients.transpose(0, 2, 1)
     position[:, :, 0] += 1
     return position
+
+
+def rounding(simplices: Array, gradients: Array) -> Array:
+    """A bound on what the rounding of positions does to each barycentric coordinate."""
+    reach = np.abs(simplices).max(axis=(1, 2))[:, None]
+    return 64 * np.finfo(float).eps * reach * np.linalg.norm(gradients, axis=2)
 
 
 def volumes(simplices: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from ..model import graph
 from ..model.graph import Node, U, X, Y
 from ..sparse_grid.polynomials import Array
-from .level import Level, barycentric_gradients, opposite
+from .level import Level, barycentric_gradients, opposite, rounding
 from .space import Space, shape_functions
 
 SERIES = 3  # from this many terms θ(y) w(x) on, a sum is one matrix-vector product
@@ -45,16 +45,30 @@ class Sites:
     @cached_property
     def x(self) -> Array:
         """The (cells, k, gdim) coordinates."""
-        corners = self.level.corners[self.cells]
-        if self.positions.ndim == 3:
-            return corners[:, :1] + self.positions @ (corners - corners[:, :1])
+        corners, positions = self.level.corners[self.cells], self.positions
+        if self.facet is not None:  # so that a coordinate which is constant on it is exact
+            own = np.arange(self.level.dim + 1) != opposite(self.level.dim)[self.facet]
+            corners, positions = corners[:, own], positions[..., own]
+        if positions.ndim == 3:
+            return corners[:, :1] + positions @ (corners - corners[:, :1])
         axes = np.moveaxis(corners, 2, 0).copy()  # one product per axis, which then lies contiguous
-        return np.moveaxis(axes[:, :, :1] + (axes - axes[:, :, :1]) @ self.positions.T, 0, 2)
+        return np.moveaxis(axes[:, :, :1] + (axes - axes[:, :, :1]) @ positions.T, 0, 2)
 
     @cached_property
     def cell_gradients(self) -> Array:
         """The gradients of the cells' barycentric coordinates."""
         return barycentric_gradients(self.level.corners[self.cells])
+
+    @cached_property
+    def normals(self) -> Array:
+        """The (cells, gdim) outward normals. A component that is mere rounding error is zero."""
+        assert self.facet is not None
+        gradients = self.cell_gradients
+        outward = -gradients[:, opposite(self.level.dim)[self.facet]]
+        noise = rounding(self.level.corners[self.cells], gradients).max(axis=1, keepdims=True)
+        sizes = np.abs(outward)
+        outward[sizes <= np.minimum(noise, 1e-6) * sizes.max(axis=1, keepdims=True)] = 0
+        return outward / np.linalg.norm(outward, axis=1, keepdims=True)
 
     def values(self, nodes: list[Node], state: State) -> list[Any]:
         """The values of some graphs."""
@@ -90,9 +104,7 @@ class Sites:
         if node.op == "x":
             return self.x[:, :, node.value]
         if node.op == "normal":
-            assert self.facet is not None
-            inward = self.cell_gradients[:, opposite(self.level.dim)[self.facet]]
-            return -(inward[:, node.value] / np.linalg.norm(inward, axis=1))[:, None]
+            return self.normals[:, node.value, None]
         function, component, derivative = node.value
         return self._data(function, derivative)(self.level.data[function].values[:, component])
 
@@ -133,7 +145,7 @@ class Sites:
             row[:] = graph.evaluate(mode, known, self._leaf)
             if len(known) > 32:  # neighbouring modes share factors, but all would fill memory
                 known.clear()
-        return lambda y: _combination(factors(y), table)
+        return lambda y: combination(factors(y), table)
 
 
 def parameter_functions(nodes: list[Node]) -> Callable[[Array], Array]:
@@ -151,10 +163,13 @@ def parameter_functions(nodes: list[Node]) -> Callable[[Array], Array]:
     return values
 
 
-def _combination(weights: Array, table: Array) -> Array:
-    """Σ weight × row. At a grid point, most weights of centred variables are zero."""
-    used, rows = np.flatnonzero(weights), table.reshape(len(table), -1)
-    if 4 * len(used) < len(weights):
+def combination(weights: Array, table: Array) -> Array:
+    """Σ weight × row. A row of zeros, as from a branch that is not taken, takes any weight."""
+    rows = table.reshape(len(table), np.prod(table.shape[1:]))
+    if not np.isfinite(weights).all():
+        weights = np.where(rows.any(axis=1), weights, 0)
+    used = np.flatnonzero(weights)
+    if 4 * len(used) < len(weights):  # as at a grid point, where most centred variables are zero
         weights, rows = weights[used], rows[used]
     return (weights @ rows).reshape(table.shape[1:])
 

@@ -124,3 +124,17 @@ def fetch(comm: MPI.Intracomm, tables: Sequence[np.ndarray], rows: np.ndarray) -
         parts = comm.alltoall([[t[r - starts[comm.rank]] for t in batch] for r in requests])
         found += [np.concatenate(pieces)[back] for pieces in zip(*parts, strict=True)]
     return found
+
+
+def send(
+    comm: MPI.Intracomm, size: int, rows: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The reverse of ``fetch``: what all ranks have for this rank's ``size`` rows of a table.
+
+    Returns:
+        Rows of this rank's slice, which may repeat, and their values.
+    """
+    starts, order = np.cumsum([0, *comm.allgather(size)]), np.argsort(rows, kind="stable")
+    parts = np.split(order, np.searchsorted(rows[order], starts[1:-1]))
+    there, found = zip(*comm.alltoall([(rows[part], values[part]) for part in parts]), strict=True)
+    return np.concatenate(there) - starts[comm.rank], np.concatenate(found)

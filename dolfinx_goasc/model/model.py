@@ -134,6 +134,14 @@ class Model:
         return bool(self.switches or self.unknown in tests or any(map(declaration, tests)))
 
     @cached_property
+    def is_oriented(self) -> bool:
+        """Whether it may matter which way a cell is turned."""
+        signed = ufl.classes.Jacobian, ufl.classes.JacobianInverse, ufl.classes.JacobianDeterminant
+        symbols = terminals(e for p in self.integrals if p.terms is None for e in p.integrands)
+        embedded = self.mesh.geometry.dim > self.mesh.topology.dim
+        return embedded or any(isinstance(t, signed) for t in symbols)
+
+    @cached_property
     def is_affine(self) -> bool:
         """Whether the operator and the load are known to be affine in the parameters."""
         return _degree(self.operator + self.load, Y) <= 1

@@ -1,5 +1,6 @@
 """From one mesh to the next. Everything here is collective over the run's ranks."""
 
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -7,14 +8,14 @@ from mpi4py import MPI
 import basix
 import numpy as np
 import ufl
-from dolfinx import cpp
+from dolfinx import cpp, graph
 from dolfinx import mesh as meshes
 
 from ..model.entities import anywhere, cell_entities
 from ..model.model import Model
-from ..parallel import Layout, fetch
+from ..parallel import Layout, fetch, send
 from ..sparse_grid.polynomials import Array
-from .level import Level
+from .level import Level, corners
 
 SKEW = 1.25  # repartition once the fullest rank has this many times its share of the cells
 MIN_CELLS = 200  # per rank; below this, balance does not pay for the partitioner
@@ -85,14 +86,49 @@ def refined_at(level: Level, vertices: Array, layout: Layout) -> Level | None:
 def split(level: Level, edges: np.ndarray | None = None) -> tuple[Level, np.ndarray]:
     """Split the edges (by default, all), and return each owned cell's local parent too."""
     level.mesh.topology.create_entities(1)
-    options = {} if _needs_ghosts(level.model) else {"partitioner": None}
+    ghosted, mend = _needs_ghosts(level.model), level.model.is_oriented
+    options = {} if ghosted and not mend else {"partitioner": None}
     mesh, parents, _ = meshes.refine(level.mesh, edges, **options)
-    # DOLFINx gives the parents in the order that the cells had before it renumbered them.
-    cells, origin = mesh.topology.index_map(level.dim), mesh.topology.original_cell_index
-    (ancestors,) = fetch(level.comm, [level.ancestors[parents]], origin)
-    return Level(level.model, mesh, ancestors), parents[
-        origin[: cells.size_local] - cells.local_range[0]
-    ]
+    if mend:
+        parents = parents[_origins(mesh)]
+        mesh = _mended(mesh, level.corners[parents], ghosted)
+    (ancestors,) = fetch(level.comm, [level.ancestors[parents]], mesh.topology.original_cell_index)
+    return Level(level.model, mesh, ancestors), parents[_origins(mesh)]
+
+
+def _origins(mesh: meshes.Mesh) -> np.ndarray:
+    """The place of each owned cell among this rank's cells, before DOLFINx renumbered them."""
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    return mesh.topology.original_cell_index[: cells.size_local] - cells.local_range[0]
+
+
+def _mended(mesh: meshes.Mesh, parents: Array, ghosted: bool) -> meshes.Mesh:
+    """A refined mesh made anew, with each cell on its rank and turned as its parent is.
+
+    DOLFINx's refinement flips cells, and tears a branch apart where it lies between ranks. The
+    numbers that it gave the new points are still right.
+    """
+    comm, geometry, children = mesh.comm, mesh.geometry, corners(mesh)
+    numbers = np.asarray(geometry.input_global_indices)
+    cells = numbers[geometry.dofmaps[0]]
+    own, theirs = (c[:, 1:] - c[:, :1] for c in (children, parents))
+    flipped = np.linalg.det(own @ theirs.mT) < 0
+    cells[flipped, -2:] = cells[flipped, :-3:-1]
+    count = comm.allreduce(numbers.max(initial=-1), MPI.MAX) + 1
+    x = np.empty(((count + comm.rank) // comm.size, geometry.dim))
+    rows, values = send(comm, len(x), numbers, geometry.x[:, : geometry.dim])
+    x[rows] = values
+
+    def in_place(_: Any, parts: int, neighbours: Any, ghosts: bool) -> Any:
+        starts = np.cumsum(comm.allgather(len(cells)))
+        ranks = np.searchsorted(starts, neighbours.array, "right")
+        rows = np.repeat(np.arange(len(cells)), np.diff(neighbours.offsets))
+        pairs = np.unique(np.column_stack([rows, ranks])[ghosts & (ranks != comm.rank)], axis=0)
+        places = np.searchsorted(pairs[:, 0], np.arange(len(cells) + 1))
+        lists = np.insert(pairs[:, 1], places[:-1], comm.rank), places + np.arange(len(places))
+        return cpp.graph.AdjacencyList_int32(*(part.astype(np.int32) for part in lists))
+
+    return _created(comm, x, cells, ghosted, in_place)
 
 
 def as_arrays(mesh: meshes.Mesh) -> tuple[Array, np.ndarray]:
@@ -105,20 +141,25 @@ def as_arrays(mesh: meshes.Mesh) -> tuple[Array, np.ndarray]:
 
 def from_arrays(layout: Layout, x: Array, cells: np.ndarray, ghosted: bool = False) -> meshes.Mesh:
     """A balanced mesh from slices of points and cells, partitioned alike in every group."""
-    cell = {2: "interval", 3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(x.shape[1],)))
-    mode = meshes.GhostMode.shared_facet if ghosted else meshes.GhostMode.none
-    default = meshes.create_cell_partitioner(mode, 2)
 
-    def partitioner(*arguments: Any) -> Any:
+    def balanced(*arguments: Any) -> Any:
         # A graph partitioner need not repeat itself, so the first group decides for all.
-        ranks = default(*arguments)
+        ranks = graph.partitioner()(*arguments)
         lists = layout.across.bcast((np.array(ranks.array), np.array(ranks.offsets)))
         return cpp.graph.AdjacencyList_int32(*lists)
 
-    return meshes.create_mesh(
-        layout.group, cells, domain, x, partitioner if layout.group.size > 1 else None
-    )
+    return _created(layout.group, x, cells, ghosted, balanced)
+
+
+def _created(
+    comm: MPI.Intracomm, x: Array, cells: np.ndarray, ghosted: bool, partition: Callable[..., Any]
+) -> meshes.Mesh:
+    cell = {2: "interval", 3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(x.shape[1],)))
+    mode = meshes.GhostMode.shared_facet if ghosted else meshes.GhostMode.none
+    links = None if x.shape[1] >= cells.shape[1] else 2  # a curve or surface may have branches
+    partitioner = meshes.create_cell_partitioner(partition, mode, links) if comm.size > 1 else None
+    return meshes.create_mesh(comm, cells, domain, x, partitioner, links)
 
 
 def rebuilt(

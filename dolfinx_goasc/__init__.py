@@ -12,6 +12,7 @@ __all__ = [
     "Result",
     "SolveError",
     "certify",
+    "formula",
     "fourier_field",
     "integral",
     "karhunen_loeve",
@@ -31,6 +32,7 @@ if (_missing := _missing_dolfinx()) is None:
     from .certification.bracket import certify
     from .errors import SolveError
     from .model.conditions import Dirichlet
+    from .model.formulas import formula
     from .model.fourier import fourier_field
     from .model.goals import integral, point_value
     from .model.karhunen_loeve import karhunen_loeve

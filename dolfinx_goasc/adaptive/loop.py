@@ -127,14 +127,18 @@ class Loop:
         self._fingerprint = fingerprint(first, centre)
         stored = checkpoints.open_for(self.checkpoint, self.method, self._fingerprint)
         self._ellipticity.check_range()
+        background = self.method.survey(level)
         if stored is None:
+            if (start := self.method.fitted(background)) is not level:
+                first = self._enter_mesh(self._space(start))
             # A load that happens to balance would hide a singular operator; a random one does not.
             first.system(centre).solve(np.random.default_rng(0).random(first.space.size))
             return
         self.history, self._earlier_seconds = stored.history, stored.history[-1].seconds
         self.method.recall(stored.memory)
-        space = self._enter_mesh(self._space(stored.level(self.context))).space
-        self.method.samples.guesses = stored.fields(space, self.method.grid)
+        space = self._enter_mesh(self._space(self.method.fitted(stored.level(self.context)))).space
+        if space.level.background is space.level:
+            self.method.samples.guesses = stored.fields(space, self.method.grid)
 
     def _finish_iteration(self, estimate: Estimate) -> tuple[bool, str | None]:
         """Record, store and show an iteration, and say whether and why the run ends here."""
@@ -159,14 +163,14 @@ class Loop:
     def _refine(self, marks: Marks | None) -> None:
         space, layout = self.method.samples.discretisation.space, self.context.layout
         if marks is not None:
-            if (level := refined(space.level, marks.edges, layout)) is None:
+            if (level := refined(space.level.background, marks.edges, layout)) is None:
                 raise ExhaustedError(
                     "The cells cannot be made any smaller, and the value has not settled. The "
                     "goal may be unbounded on H1; if so, average it over a region."
                 )
             for vertices in marks.foci:
                 level = refined_at(level, vertices, layout) or level
-            space = self._space(level)
+            space = self._space(self.method.fitted(level))
         self.budget.admit(space, len(self.method.grid), self.method.footprint(space))
         if marks is not None:
             self._enter_mesh(space)

@@ -13,6 +13,7 @@ from ..sparse_grid.indices import Index
 from ..sparse_grid.nodes import Family
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Context
+from ..spatial.level import Level
 from ..spatial.quadrature import Accuracy
 from ..spatial.space import Space
 from .samples import Samples
@@ -88,6 +89,14 @@ class Method(ABC):
         self.context, self.model = context, context.model
         axes = {law: Axis(law, family) for law in self.model.parameters.laws}
         self.grid = SparseGrid([axes[law] for law in self.model.parameters.laws])
+
+    def survey(self, level: Level) -> Level:
+        """The mesh to start from, given the user's."""
+        return level
+
+    def fitted(self, background: Level) -> Level:
+        """The mesh to solve on, given the one that is refined."""
+        return background
 
     def accuracy(self, space: Space) -> Accuracy:
         """The quadrature of the samples on this space."""

@@ -10,7 +10,9 @@ from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..parallel import agreement
 from .entities import anywhere, owned_cells
+from .formulas import formula_of, require_unchanged
 from .goals import IntegralValue, integral
 from .lowering import balanced
 from .problem import is_empty, is_lagrange, require_domain
@@ -75,6 +77,10 @@ def check_values(u: fem.Function, symbols: set[Expr]) -> None:
     mesh = u.function_space.mesh
     require_domain((d for t in symbols for d in t.ufl_domains()), mesh)
     for f in of_kind(symbols - {u}, ufl.Coefficient):
+        if formula_of(f):
+            with agreement(mesh.comm):
+                require_unchanged(f)
+            continue
         if not (isinstance(f, fem.Function) and is_lagrange(f.ufl_element())):
             raise ValueError(
                 f"The function {f} cannot follow refinement: only Lagrange and DG functions "

@@ -9,6 +9,7 @@ from dolfinx import fem, la
 from ufl.core.expr import Expr
 
 from .entities import anywhere, cell_entities, exterior_mask, shared_mask
+from .formulas import formula_of, stand_in
 from .variables import Alias, declaration
 
 
@@ -94,6 +95,8 @@ def _from_dofs(bc: Any, space: fem.FunctionSpace) -> tuple[np.ndarray, dict[int,
 
     if declaration(bc.g):
         return facets, _by_component(Alias(mesh.ufl_domain(), bc.g), components)
+    if formula_of(bc.g):
+        return facets, _by_component(stand_in(space, bc.g), components)
     if hasattr(bc.g, "value"):
         return facets, dict(
             zip(components, map(ufl.as_ufl, np.ravel(bc.g.value).tolist()), strict=True)

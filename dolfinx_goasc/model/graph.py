@@ -13,7 +13,8 @@ import numpy as np
 from scipy import special
 
 X, Y, U = 1, 2, 4  # a node may depend on position, on the parameters and on the solution
-LEAVES = {"number": 0, "x": X, "normal": X, "data": X, "y": Y, "u": X | U, "integral": U}
+LEAVES = {"y": Y, "u": X | U, "integral": U}
+LEAVES |= dict.fromkeys(["x", "normal", "size", "data", "formula"], X)
 COMPARISONS = {
     "<": np.less,
     ">": np.greater,
@@ -22,6 +23,7 @@ COMPARISONS = {
     "==": np.equal,
     "!=": np.not_equal,
 }
+BRANCHES = "abs", "min", "max", *COMPARISONS
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": lambda *terms: reduce(np.add, terms),
     "multiply": lambda *factors: reduce(np.multiply, factors),
@@ -43,13 +45,23 @@ MAX_PRODUCTS = 64  # a product of sums is multiplied out only if it gives no mor
 
 
 class Node:
-    """A leaf with a ``value``, or an operation on ``args``. Equal structure makes equal nodes."""
+    """A leaf with a ``value``, or an operation on ``args``. Equal structure makes equal nodes.
 
-    def __init__(self, op: str, args: tuple["Node", ...] = (), value: Any = None) -> None:
-        self.op, self.args, self.value = op, args, value
+    Attributes:
+        about: The graph whose sign a ``sign`` leaf stands for.
+        depends: The flags X, Y and U.
+        has_branches: Whether it holds a branch, or a leaf that can jump inside a cell.
+    """
+
+    def __init__(
+        self, op: str, args: tuple["Node", ...] = (), value: Any = None, about: "Node | None" = None
+    ) -> None:
+        self.op, self.args, self.value, self.about = op, args, value, about
         self.depends: int = LEAVES.get(op, 0)
+        self.has_branches: bool = op in (*BRANCHES, "sign", "formula")
         for arg in args:
             self.depends |= arg.depends
+            self.has_branches |= arg.has_branches
         text = b"".join([f"{op}{value!r}".encode(), *(arg.key for arg in args)])
         self.key: bytes = blake2b(text, digest_size=16).digest()
         self._hash = int.from_bytes(self.key[:7], "big")
@@ -101,13 +113,7 @@ class Node:
     @cached_property
     def switches(self) -> "tuple[Node, ...]":
         """The expressions at whose zeros this one changes branch."""
-        found = {}
-        for node in walk([self]):
-            if node.op == "abs":
-                found[node.args[0]] = True
-            elif node.op in ("min", "max", *COMPARISONS):
-                found[add(node.args[0], multiply(number(-1), node.args[1]))] = True
-        return tuple(found)
+        return tuple(dict.fromkeys(switch(node) for node in walk([self]) if node.op in BRANCHES))
 
 
 def number(value: float) -> Node:
@@ -149,6 +155,21 @@ def apply(op: str, *args: Node) -> Node:
         with np.errstate(all="ignore"):
             return number(OPERATIONS[op](*(arg.value for arg in args)))
     return Node(op, args)
+
+
+def switch(branch: Node) -> Node:
+    """The expression at whose zeros one of the ``BRANCHES`` changes."""
+    first, *second = branch.args
+    return add(first, multiply(number(-1), *second)) if second else first
+
+
+def substituted(node: Node, new: dict[Node, Node]) -> Node:
+    """The graph with some nodes replaced. ``new`` lists them, and gathers the rest."""
+    if node not in new and node.args:
+        args = [substituted(arg, new) for arg in node.args]
+        gathered = {"add": add, "multiply": multiply}.get(node.op)
+        new[node] = gathered(*args) if gathered else apply(node.op, *args)
+    return new.get(node, node)
 
 
 def collect(pairs: Iterable[tuple[Any, Node]]) -> dict[Any, Node]:

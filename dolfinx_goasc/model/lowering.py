@@ -33,6 +33,14 @@ NAMES = {
     classes.Atan2: "atan2",
     classes.NotCondition: "!",
 }
+LENGTHS = (
+    classes.CellDiameter,
+    classes.Circumradius,
+    classes.MinCellEdgeLength,
+    classes.MaxCellEdgeLength,
+    classes.MinFacetEdgeLength,
+    classes.MaxFacetEdgeLength,
+)
 
 
 class UnsupportedError(Exception):
@@ -87,6 +95,7 @@ class Lowering:
         parameters: Numbers the ``y`` leaves.
         unknown: The function that becomes the ``u`` leaves.
         functions: Numbers the ``data`` leaves.
+        formulas: Numbers the ``formula`` leaves.
         integrals: Numbers the ``integral`` leaves.
     """
 
@@ -95,10 +104,12 @@ class Lowering:
         parameters: Parameters,
         unknown: ufl.Coefficient,
         functions: Sequence[ufl.Coefficient],
+        formulas: Sequence[ufl.Coefficient],
         integrals: Sequence[ufl.Constant],
     ) -> None:
         self._parameters, self._unknown = parameters, unknown
         self._functions = {f: k for k, f in enumerate(functions)}
+        self._formulas = {f: k for k, f in enumerate(formulas)}
         self._integrals = {j: k for k, j in enumerate(integrals)}
         self._memo: dict[tuple[Expr, tuple[int, ...], tuple[int, ...]], Terms] = {}
 
@@ -178,7 +189,7 @@ class Lowering:
         return collect([((), apply(name, *(_plain(visit(o, component)) for o in operands)))])
 
     def _function(self, f: Expr, component: tuple[int, ...], derivative: int) -> Terms:
-        if f.ufl_element().is_symmetric:
+        if f.ufl_element().is_symmetric and f not in self._formulas:
             flat = f.ufl_element().pullback._symmetry[component]
         else:
             flat = int(np.ravel_multi_index(component, f.ufl_shape)) if component else 0
@@ -186,6 +197,8 @@ class Lowering:
             return {(Slot(f.number(), flat, derivative),): ONE}
         if f == self._unknown:
             return {(): Node("u", value=(flat, derivative))}
+        if f in self._formulas:
+            return {(): Node("formula", value=(self._formulas[f], flat, derivative))}
         return {(): Node("data", value=(self._functions[f], flat, derivative))}
 
     def _terminal(self, expr: Expr, component: tuple[int, ...]) -> Node:
@@ -207,6 +220,24 @@ class Lowering:
                     return number(np.asarray(expr.value)[component])
                 return Node("y", value=int(columns[component]))
         raise UnsupportedError(type(expr).__name__)
+
+
+class Outlining(Lowering):
+    """Lowers anything, roughly: enough to find an integrand's interfaces and weigh their errors.
+
+    Second derivatives are dropped, and any other factor without a graph is a ``size`` leaf, which
+    stands for a power of the cell's diameter.
+    """
+
+    def _lower(self, expr: Expr, component: tuple[int, ...], bound: dict[int, int]) -> Terms:
+        if isinstance(expr, classes.Restricted):
+            return self._visit(expr.ufl_operands[0], component, bound)
+        try:
+            return super()._lower(expr, component, bound)
+        except UnsupportedError:
+            if isinstance(expr, classes.Grad):
+                return {}
+            return {(): Node("size", value=int(isinstance(expr, LENGTHS)))}
 
 
 def _sum(parts: Sequence[Terms]) -> Terms:

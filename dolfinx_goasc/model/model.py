@@ -1,7 +1,7 @@
 """A problem and a goal, analysed once for a whole run."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +15,10 @@ from . import graph
 from .checks import NOT_LINEAR, check_places, check_values, of_kind, outer_expression, terminals
 from .conditions import resolve
 from .entities import Regions
+from .formulas import formula_of
 from .goals import Ball, IntegralValue
 from .graph import Node, U, Y
-from .lowering import Lowering, Terms, UnsupportedError, balanced, summands, tree_sum
+from .lowering import Lowering, Outlining, Terms, UnsupportedError, balanced, summands, tree_sum
 from .problem import Problem, is_empty, require_domain
 from .variables import Parameters, declaration
 
@@ -32,6 +33,7 @@ class Integral:
         metadata: The user's quadrature options.
         integrands: The UFL summands.
         terms: Their graphs; ``None`` if they are left to the form compiler.
+        rough_terms: If they are, graphs that are roughly right.
         parent: For a goal's derivative, the integral whose quadrature rule it shares.
     """
 
@@ -40,7 +42,13 @@ class Integral:
     metadata: dict[str, Any]
     integrands: Sequence[Expr]
     terms: Terms | None
+    rough_terms: Terms = field(default_factory=dict)
     parent: "Integral | None" = None
+
+    @property
+    def outline(self) -> Terms:
+        """The graphs, exact or rough."""
+        return self.rough_terms if self.terms is None else self.terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +82,8 @@ class Model:
 
     Attributes:
         functions: The data functions, in the order that ``data`` leaves refer to.
+        formulas: The same for ``formula`` leaves.
+        seamless: Branches across which nothing changes abruptly: the rims of the balls.
         balls: The centre and radius of each ``point_value``.
     """
 
@@ -96,9 +106,14 @@ class Model:
         check_places(self.unknown, in_forms, in_values, in_goal)
 
         self.parameters = Parameters(of_kind(symbols, ufl.Constant))
-        self.functions = of_kind(symbols - {self.unknown}, ufl.Coefficient)
+        given = of_kind(symbols - {self.unknown}, ufl.Coefficient)
+        self.functions = [f for f in given if not formula_of(f)]
+        self.formulas = [f for f in given if formula_of(f)]
         self.balls = [np.array(ball.value) for ball in of_kind(symbols, Ball)]
-        self._lowering = Lowering(self.parameters, self.unknown, self.functions, placeholders)
+        leaves = self.parameters, self.unknown, self.functions, self.formulas, placeholders
+        self._lowering, self._outlining = Lowering(*leaves), Outlining(*leaves)
+        tests = (e for form in inner for part in form for e in _comparisons(part.integrand()))
+        self.seamless = {self._scalar(e) for e in tests if of_kind(terminals([e]), Ball)}
         self.operator, self.load = self._merged(a, 2), self._merged(load, 1)
         self.conditions = [
             Condition(self.regions.of_facets(facets), {c: self._scalar(g) for c, g in by.items()})
@@ -195,6 +210,12 @@ class Model:
             raise ValueError("A facet normal stands in an integral over cells. Use ds.")
         return terms
 
+    def _outline(self, integrands: Sequence[Expr]) -> Terms:
+        try:
+            return graph.collect(p for e in integrands for p in self._outlining.terms(e).items())
+        except ValueError:  # a form that is not linear is refused when it is compiled
+            return {}
+
     def _merged(self, form: list[Any], rank: int) -> list[Integral]:
         groups: dict[tuple[Any, ...], list[tuple[Any, Expr, Terms | None]]] = {}
         for part in form:
@@ -216,6 +237,7 @@ class Model:
                 None
                 if compiled
                 else graph.collect(p for _, _, t in members for p in (t or {}).items()),
+                self._outline([integrand for _, integrand, _ in members] * compiled),
             )
             for (kind, region, _, compiled), members in groups.items()
         ]
@@ -229,12 +251,20 @@ class Model:
             return None
         integrand = tree_sum([piece.integrand() for piece in change.integrals()])
         terms = None if part.terms is None else self._terms(part.kind, part.metadata, integrand, 1)
-        return Integral(part.kind, part.region, part.metadata, [integrand], terms, part)
+        rough = self._outline([integrand]) if terms is None else {}
+        return Integral(part.kind, part.region, part.metadata, [integrand], terms, rough, part)
 
 
 def weights(integrals: Iterable[Integral]) -> Iterator[Node]:
     """The graphs of the integrals that have them."""
     return (node for part in integrals for node in (part.terms or {}).values())
+
+
+def weights_with_gradients(integrals: Iterable[Integral]) -> Iterator[Node]:
+    """The weights of the test function's gradient in cells. Their jumps make kinks."""
+    for part in integrals:
+        if part.kind == "cell":
+            yield from (node for slots, node in part.outline.items() if slots[0].derivative)
 
 
 def _integrals(form: Any) -> list[Any]:

@@ -59,6 +59,12 @@ class Pieces:
         shapes[rows, a] = shapes[added, b] = (shapes[rows, a] + shapes[rows, b]) / 2
         return Pieces(self.level, np.append(self.cells, self.cells[rows]), shapes, self.facet)
 
+    def tangents(self) -> Array:
+        """The (pieces, gdim, gdim) projections onto the pieces' own planes."""
+        corners = self.shapes @ self.level.corners[self.cells]
+        frames = np.linalg.qr((corners[:, 1:] - corners[:, :1]).mT).Q
+        return frames @ frames.mT
+
     def values(self, node: Node, positions: Array, y: Array) -> Array:
         """A graph's (pieces, k) values at (k, corners) barycentric positions in each piece."""
         sites = Sites(self.level, self.cells, positions @ self.shapes, self.facet)
@@ -80,8 +86,10 @@ class Pieces:
         memo = known if node.depends & Y else self._fixed
         if node not in memo:
             degree = np.inf if node.depends & Y else degree_in_space(node, self.level)
-            if not node.args or (degree <= BERNSTEIN and not node.switches):
-                memo[node] = self._polynomial(node, int(degree))
+            polynomial = degree <= BERNSTEIN and not node.switches
+            if not node.args or (polynomial and degree <= 1):
+                # A formula has no bounds, and those of an interpolant stand in.
+                memo[node] = self._polynomial(node, int(min(degree, BERNSTEIN)))
             elif node.op == "multiply":
                 # As a square, y * y is seen to be positive.
                 factors = [
@@ -93,6 +101,10 @@ class Pieces:
             else:
                 args = [self.enclose(arg, low, high, known) for arg in node.args]
                 memo[node] = enclose(node.op, *args)
+            if node.args and polynomial and degree > 1:
+                # These are tighter as a rule, but do not know that a square is positive.
+                least, most = self._polynomial(node, int(degree))
+                memo[node] = np.maximum(least, memo[node][0]), np.minimum(most, memo[node][1])
         return memo[node]
 
     def _polynomial(self, node: Node, degree: int) -> Interval:
@@ -104,10 +116,10 @@ class Pieces:
 def degree_in_space(node: Node, level: Level) -> float:
     """The polynomial degree on a cell, branch by branch; infinite if there is none."""
 
-    def of_leaf(leaf: Node) -> int:
+    def of_leaf(leaf: Node) -> float:
         if leaf.op == "data":
             return max(level.data[leaf.value[0]].element.degree - bool(leaf.value[2]), 0)
-        return leaf.op == "x"
+        return np.inf if leaf.op == "formula" else leaf.op == "x"
 
     return graph.degree(node, of_leaf)
 

@@ -18,6 +18,7 @@ from ufl.algorithms.check_arities import ArityMismatch
 
 from ..model.checks import NOT_LINEAR
 from ..model.entities import cell_entities, shared_mask
+from ..model.formulas import formula_of
 from ..model.lowering import tree_sum
 from ..model.model import Integral, Model
 from ..sparse_grid.polynomials import Array
@@ -32,20 +33,23 @@ class Compiler:
 
     def __init__(self, model: Model, comm: MPI.Intracomm) -> None:
         self.model, self.comm = model, comm
-        self._forms: dict[tuple[Integral, Any, int], tuple[Any, ufl.Coefficient]] = {}
+        self._forms: dict[tuple[Integral, Any, Accuracy], tuple[Any, dict[Any, Any]]] = {}
 
     def form(self, integral: Integral, element: Any, accuracy: Accuracy) -> tuple[Any, Any]:
-        """The integral compiled for an element, and the coefficient that stands for u in it."""
-        if (key := (integral, element, accuracy.extra)) not in self._forms:
+        """The integral compiled for an element, and what stands for u and each formula in it."""
+        if (key := (integral, element, accuracy)) not in self._forms:
             domain = self.model.mesh.ufl_domain()
             space = ufl.FunctionSpace(domain, element)
-            u = ufl.Coefficient(space)
+            symbols = {self.model.unknown: ufl.Coefficient(space)}
+            for f in self.model.formulas:
+                richer = _formula_element(f, element.degree, accuracy)
+                symbols[f] = ufl.Coefficient(ufl.FunctionSpace(domain, richer))
 
             def moved(part: Integral) -> Any:
                 integrand = expand_derivatives(tree_sum(part.integrands))
                 arguments = ufl.algorithms.extract_arguments(integrand)
                 new = {v: ufl.Argument(space, v.number()) for v in arguments}
-                return ufl.replace(integrand, new | {self.model.unknown: u})
+                return ufl.replace(integrand, new | symbols)
 
             integrand, metadata = moved(integral), dict(integral.metadata)
             if "quadrature_degree" not in metadata or accuracy.extra:
@@ -53,13 +57,17 @@ class Compiler:
                 degree = max(own, metadata.get("quadrature_degree", 0)) + accuracy.extra
                 metadata = {} if accuracy.extra else metadata
                 metadata["quadrature_degree"] = min(degree, MAX_DEGREE)
+                branches = any(node.has_branches for node in integral.outline.values())
+                solid = domain.topological_dimension == 3 and integral.kind == "cell"
+                if accuracy.fitted and branches and solid and 1 < degree <= 15:
+                    metadata.setdefault("quadrature_rule", "Xiao-Gimbutas")  # no points on faces
             if not ufl.algorithms.extract_arguments(integrand):
                 # A piecewise constant test function splits a functional by cells.
                 cellwise = ufl.TestFunction(ufl.FunctionSpace(domain, _constants(self.model.mesh)))
                 integrand *= ufl.avg(cellwise) if integral.kind == "interior_facet" else cellwise
             measure = ufl.Measure(integral.kind, domain, subdomain_id=1, metadata=metadata)
             _check(integrand * measure, integral)
-            self._forms[key] = fem.compile_form(self.comm, integrand * measure), u
+            self._forms[key] = fem.compile_form(self.comm, integrand * measure), symbols
         return self._forms[key]
 
 
@@ -89,10 +97,15 @@ class Compiled:
         self, compiler: Compiler, integral: Integral, space: Space, accuracy: Accuracy, rank: int
     ) -> None:
         level, model = space.level, compiler.model
-        compiled, u = compiler.form(integral, space.dolfinx.ufl_element(), accuracy)
+        compiled, symbols = compiler.form(integral, space.dolfinx.ufl_element(), accuracy)
         self.space, self.rank, self._u = space, rank, fem.Function(space.dolfinx)
         used = compiled.ufl_form.coefficients()
         functions = {f: _carried(level, k) for k, f in enumerate(model.functions) if f in used}
+        functions[symbols[model.unknown]] = self._u
+        for f in (f for f in model.formulas if symbols[f] in used):
+            own = fem.Function(fem.functionspace(level.mesh, symbols[f].ufl_element()))
+            own.interpolate(lambda x, f=f: formula_of(f)(x.T))
+            functions[symbols[f]] = own
         constants = {
             c: fem.Constant(level.mesh, np.array(c.value)) for c in compiled.ufl_form.constants()
         }
@@ -101,9 +114,7 @@ class Compiled:
         spaces = [space.dolfinx] * rank or [fem.functionspace(level.mesh, _constants(level.mesh))]
         kind = getattr(fem.IntegralType, integral.kind)
         domains = {kind: [(1, _entities(level, integral))]}
-        self._form = fem.create_form(
-            compiled, spaces, level.mesh, domains, functions | {u: self._u}, constants
-        )
+        self._form = fem.create_form(compiled, spaces, level.mesh, domains, functions, constants)
         self._cell_dofs = spaces[0].dofmap.list[:, 0]
 
     def __call__(self, state: State) -> Array:
@@ -129,6 +140,17 @@ class Compiled:
 
 def _constants(mesh: Any) -> Any:
     return basix.ufl.element("DG", mesh.basix_cell(), 0)
+
+
+def _formula_element(f: Any, degree: int, accuracy: Accuracy) -> Any:
+    """Where a formula is interpolated, for an unknown of this degree. The richer space sees more."""
+    own, shape = f.ufl_element(), f.ufl_shape or None
+    if own.sobolev_space == ufl.H1:
+        degree = max(own.degree + bool(accuracy.extra), degree)
+        return basix.ufl.element("Lagrange", own.cell_type, degree, shape=shape)
+    # Inner nodes see the right side of a jump between cells.
+    degree, variant = own.degree + bool(accuracy.extra), basix.LagrangeVariant.gl_centroid
+    return basix.ufl.element("DG", own.cell_type, degree, variant, shape=shape)
 
 
 def _carried(level: Level, function: int) -> fem.Function:

@@ -18,7 +18,7 @@ class Constraints:
         fixed: Flags on the local dofs.
     """
 
-    def __init__(self, conditions: Sequence[Condition], space: Space) -> None:
+    def __init__(self, conditions: Sequence[Condition], space: Space, fitted: bool) -> None:
         level, self._space = space.level, space
         closures = space.element.basix_element.entity_closure_dofs[level.dim - 1]
         self.fixed = np.zeros(space.size, dtype=bool)
@@ -28,7 +28,7 @@ class Constraints:
             sources, visits = [], np.zeros(space.size)
             for facet, flags in enumerate(level.facets(condition.region)[: level.owned].T):
                 cells, nodes = np.flatnonzero(flags), closures[facet]
-                sites = Sites(level, cells, space.node_positions[nodes], facet)
+                sites = Sites(level, cells, space.node_positions[nodes], facet, fitted)
                 for component, value in condition.values.items() if len(cells) else ():
                     dofs = space.dofs[cells, component][:, nodes]
                     visits += np.bincount(dofs.ravel(), minlength=space.size)

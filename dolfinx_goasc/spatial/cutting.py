@@ -4,6 +4,7 @@ A quadrature rule then sees a smooth function on each piece. A flat interface is
 exactly, and a curved one by chords.
 """
 
+from collections.abc import Callable
 from functools import cache
 from itertools import combinations, product
 
@@ -17,7 +18,7 @@ from .sites import Sites, State
 LATTICE = {1: 32, 2: 8, 3: 4}  # intervals per edge of the points that look for an interface
 SLIVER = 1e-7  # a thinner piece would lose more to rounding than it gains
 RESOLVED = 5_000  # on more cells, those whose corners are far from a zero skip the lattice
-ROOT_STEPS = 40
+ROOT_STEPS = 80  # enough for a jump, where the method is little better than bisection
 
 
 class Cutter:
@@ -84,18 +85,29 @@ class Cutter:
         return [np.broadcast_to(v, sites.shape) for v in sites.values(switches, self.state)]
 
     def _root(self, switch: Node, cells: np.ndarray, ends: Array, values: Array) -> Array:
-        """Where the switch vanishes on each segment, by the Illinois method, as (segments, 1)."""
-        (f0, f1), t0, t1 = values.T, np.zeros(len(cells)), np.ones(len(cells))
-        small = 1e-13 * np.abs(f1 - f0)
+        """Where the switch vanishes on each segment, as (segments, 1)."""
+
+        def along(t: Array) -> Array:
+            positions = ends[:, :1] + t[:, None, None] * (ends[:, 1:] - ends[:, :1])
+            return self._values([switch], cells, positions)[0][:, 0]
+
+        return np.clip(roots(along, values), SLIVER, 1 - SLIVER)[:, None]
+
+
+def roots(along: Callable[[Array], Array], values: Array) -> Array:
+    """Where in [0, 1] functions with these (n, 2) end values change sign: the Illinois method."""
+    (f0, f1), t0, t1 = values.T, np.zeros(len(values)), np.ones(len(values))
+    with np.errstate(all="ignore"):
+        small = 1e-13 * np.nan_to_num(np.abs(f1 - f0), posinf=0)
         for _ in range(ROOT_STEPS):
             t = t1 - f1 * (t1 - t0) / (f1 - f0)
-            positions = ends[:, :1] + t[:, None, None] * (ends[:, 1:] - ends[:, :1])
-            f = np.nan_to_num(self._values([switch], cells, positions)[0][:, 0])
+            t = np.where(np.isfinite(f1 - f0) & np.isfinite(t), t, (t0 + t1) / 2)
+            f = np.nan_to_num(along(t), posinf=np.inf, neginf=-np.inf)
             flips = np.sign(f) * np.sign(f1) < 0
             t0, f0, t1, f1 = np.where(flips, t1, t0), np.where(flips, f1, f0 / 2), t, f
             if np.all((np.abs(f) <= small) | (np.abs(t1 - t0) < 1e-12)):
                 break
-        return np.clip(t1, SLIVER, 1 - SLIVER)[:, None]
+    return t1
 
 
 def _split(

@@ -44,7 +44,7 @@ class Discretisation:
     def __init__(self, context: Context, space: Space, accuracy: Accuracy) -> None:
         self.context, self.space, self.model = context, space, context.model
         model, rest = self.model, (space, accuracy, context.compiler)
-        self.constraints = Constraints(model.conditions, space)
+        self.constraints = Constraints(model.conditions, space, accuracy.fitted)
         self._operator = Assembler(model.operator, 2, *rest)
         self._load = Assembler(model.load, 1, *rest)
         self._functionals = [Assembler(form, 0, *rest) for form in model.goal.functionals]

@@ -3,14 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from ..parallel import total
+from ..parallel import fetch, send, total
 from ..sparse_grid.polynomials import Array
 from .discretisation import Discretisation
+from .interface_error import Fields, Gaps, Kinks
 from .quadrature import Accuracy
-from .space import interpolation, lagrange
+from .space import Space, interpolation, lagrange
 
-RICHER = Accuracy(extra=2, halvings=2)
+RICHER = Accuracy(extra=2, halvings=2, fitted=True)
+KINK = 2.5  # on the error from kinks, which stays in the richer goal and varies much with y
 DIGITS = 1e-3  # an iterative solve need only resolve a difference that is small already
 
 
@@ -23,6 +26,7 @@ class Change:
         change: The richer goal less the coarser one.
         missed: The part of it that the linearisation does not explain.
         shares: Each owned vertex's share in the part that it explains.
+        unsigned: Each owned vertex's share in the errors from interfaces.
         energy: Each owned vertex's share in the energy of the change in u; they sum to one.
         magnitude: The size of the goal if nothing in it cancelled.
         noise: What rounding alone can do to the goal.
@@ -33,6 +37,7 @@ class Change:
     change: float
     missed: float
     shares: Array
+    unsigned: Array
     energy: Array
     magnitude: float
     noise: float
@@ -40,7 +45,7 @@ class Change:
     @property
     def by_vertex(self) -> Array:
         """The indicators. What the linearisation misses, such as a jump, is put where u changes."""
-        return np.abs(self.shares) + abs(self.missed) * self.energy
+        return np.abs(self.shares) + self.unsigned + abs(self.missed) * self.energy
 
     def averaged(self, other: "Change") -> "Change":
         """The mean of two changes, in which shares of opposite sign cancel."""
@@ -52,17 +57,20 @@ class Enrichment:
     """The space of one degree more. Collective as a ``Discretisation`` is, and closed like one.
 
     Attributes:
-        vertices: The scalar space of degree 1, which numbers the vertices.
+        vertices: The scalar space of degree 1 on the background mesh, which numbers the vertices.
     """
 
     def __init__(self, coarse: Discretisation) -> None:
         self.coarse, space = coarse, coarse.space
         rich = lagrange(space.level, space.degree + 1, tuple(space.dolfinx.value_shape))
         self.rich = Discretisation(coarse.context, rich, RICHER)
-        self.vertices = lagrange(space.level, 1)
+        self._linear = linear = lagrange(space.level, 1)
+        self._to_background = ToBackground(linear)
+        self.vertices = self._to_background.vertices
+        self._gaps, self._kinks = Gaps(rich), Kinks(rich, RICHER.halvings)
         self._embed = interpolation(space, rich, components=space.bs)
         self._restrict = interpolation(rich, space, components=space.bs)
-        self._hats = [interpolation(self.vertices, s)[: s.owned // s.bs].T for s in (space, rich)]
+        self._hats = [interpolation(linear, s)[: s.owned // s.bs].T for s in (space, rich)]
 
     def __call__(self, y: Array, u: Array) -> Change:
         """The change at ``y``, where the coarser solution is ``u``.
@@ -82,19 +90,20 @@ class Enrichment:
 
         residual, smooth = system.residual(embedded), self._restrict @ z
         reaction = np.where(rich.constraints.fixed, derivative - system.matrix.T @ z, 0)
-        cells = coarse.by_cell(y, u)
+        cells, slopes = coarse.by_cell(y, u), rich.slopes(y, middle)
         shares = (
             self._spread(1, residual * (z - self._embed @ smooth) + reaction * step)
             + self._spread(0, (self._embed.T @ residual) * smooth)
-            + self._from_cells(rich.slopes(y, middle) @ (rich.by_cell(y, embedded) - cells))
+            + self._from_cells(slopes @ (rich.by_cell(y, embedded) - cells))
         )
-        shares = self.vertices.summed(shares)[: self.vertices.owned]
+        shares = self._to_background(self._linear.summed(shares))
 
         functionals = rich.functionals(y, richer)
         goal = rich.goal(y, functionals)
         change = goal - coarse.goal(y, total(space.comm, cells.sum(axis=1)))
-        energy = np.abs(self.vertices.summed(self._spread(1, (system.matrix @ step) * step)))
-        energy = energy[: self.vertices.owned]
+        energy = self._linear.summed(self._spread(1, (system.matrix @ step) * step))
+        energy = self._to_background(np.abs(energy))
+        gap, unsigned = self._interfaces(Fields(y, space, richer, z, slopes))
         sizes = (
             np.abs(derivative) @ np.abs(richer),
             np.abs(z) @ (abs(system.matrix) @ np.abs(richer)),
@@ -106,10 +115,11 @@ class Enrichment:
         noise = np.finfo(float).eps * (rounding + 1000 * magnitude)
         return Change(
             functionals,
-            goal,
-            change,
+            goal + gap,
+            change + gap,
             change - explained,
             shares,
+            unsigned,
             energy / (moved or 1),
             magnitude,
             noise,
@@ -119,12 +129,57 @@ class Enrichment:
         """Free the solver."""
         self.rich.close()
 
+    def _interfaces(self, fields: Fields) -> tuple[float, Array]:
+        """What moving chords to their curves adds to the goal, and each owned vertex's error."""
+        linear = self._linear
+        if linear.level.fit is None:
+            return 0.0, np.zeros(self.vertices.owned)
+        gaps = np.bincount(linear.nodes.ravel(), self._gaps(fields).ravel(), linear.size)
+        loads = gaps, KINK * self._from_cells(self._kinks(fields))
+        signed, kinks = (self._to_background(linear.summed(load)) for load in loads)
+        return float(total(linear.comm, gaps.sum())), np.abs(signed) + kinks
+
     def _spread(self, which: int, load: Array) -> Array:
         """A load on the coarser (0) or richer (1) space, shared out by the hat functions."""
         space = (self.coarse, self.rich)[which].space
         return self._hats[which] @ space.summed(load)[: space.owned].reshape(-1, space.bs).sum(1)
 
     def _from_cells(self, values: Array) -> Array:
-        nodes = self.vertices.nodes
+        nodes = self._linear.nodes
         shares = np.repeat(values / nodes.shape[1], nodes.shape[1])
-        return np.bincount(nodes.ravel(), shares, self.vertices.size)
+        return np.bincount(nodes.ravel(), shares, self._linear.size)
+
+
+class ToBackground:
+    """Hands values at a mesh's vertices to those of its background, by its hat functions.
+
+    Construction and calls are collective over the mesh's ranks.
+
+    Attributes:
+        vertices: The background's scalar space of degree 1.
+    """
+
+    def __init__(self, linear: Space) -> None:
+        level = linear.level
+        self.vertices, self._matrix = linear, None
+        if level.fit is None or level.fit.background is None:
+            return
+        self.vertices = target = lagrange(level.background, 1)
+        numbers = target.global_dofs[target.nodes[: target.level.owned]]
+        (numbers,) = fetch(level.comm, [numbers], level.fit.parents)
+        self._numbers, rows = np.unique(numbers, return_inverse=True)
+        nodes = linear.nodes[: level.owned]
+        visits = linear.summed(np.bincount(nodes.ravel(), minlength=linear.size).astype(float))
+        weights = level.fit.shapes / visits[nodes, None]
+        places = np.broadcast_arrays(rows[:, None], nodes[:, :, None])
+        self._matrix = sparse.csr_array(
+            (weights.ravel(), [p.ravel() for p in places]), shape=(len(self._numbers), linear.size)
+        )
+
+    def __call__(self, field: Array) -> Array:
+        """The values at the background's owned vertices, which have the same sum."""
+        target = self.vertices
+        if self._matrix is None:
+            return field[: target.owned]
+        rows, values = send(target.comm, target.owned, self._numbers, self._matrix @ field)
+        return np.bincount(rows, values, target.owned).astype(float)

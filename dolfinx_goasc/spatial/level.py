@@ -4,6 +4,7 @@ Only one integer per cell follows refinement: its ancestor in the first mesh. Ta
 looked up there, so they are exact on every mesh and under any partition.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..model.entities import cell_entities, exterior_mask, owned_cells
+from ..model.graph import Node
 from ..model.model import Model
 from ..parallel import fetch
 from ..sparse_grid.polynomials import Array
@@ -26,6 +28,26 @@ class Data:
     values: Array
 
 
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """How a mesh follows the interfaces. Arrays run over its owned cells.
+
+    Attributes:
+        background: The mesh that it was split from; ``None`` if no cell had to be split.
+        parents, shapes: Each cell's global cell there, and its vertices' coordinates in that.
+        outcomes: Whether each followed comparison holds in each cell.
+        chords: For each curved surface, (cells, vertices) flags on the vertices of its chords.
+        interfaces: The run's ``Interfaces``.
+    """
+
+    background: "Level | None"
+    parents: np.ndarray
+    shapes: Array
+    outcomes: dict[Node, np.ndarray]
+    chords: dict[Node, np.ndarray]
+    interfaces: Any
+
+
 class Level:
     """A mesh that descends from the model's first mesh. Construction is collective over it.
 
@@ -38,6 +60,7 @@ class Level:
         owned: The number of owned cells.
         corners: The (local cells, vertices, gdim) coordinates.
         slot: For each local cell, its row in ``first_corners`` and in each of ``data``.
+        fit: Set if the mesh was fitted to interfaces.
     """
 
     def __init__(self, model: Model, mesh: Mesh, ancestors: np.ndarray) -> None:
@@ -50,6 +73,21 @@ class Level:
         tables = [corners(model.mesh)[: owned_cells(model.mesh)], *model.regions.masks]
         self.first_corners, *self._masks = fetch(self.comm, tables, needed)
         self.data = [self._fetch_data(f, needed) for f in model.functions]
+        self.fit: Fit | None = None
+
+    def twin(self) -> "Level":
+        """A second level on the same mesh, which can be given a fit of its own."""
+        return copy(self)
+
+    @property
+    def background(self) -> "Level":
+        """The mesh that is refined: this one, before it was split along interfaces."""
+        return (self.fit and self.fit.background) or self
+
+    @property
+    def first_cell(self) -> int:
+        """The global number of the first owned cell."""
+        return int(self.mesh.topology.index_map(self.dim).local_range[0])
 
     @property
     def cell_count(self) -> int:
@@ -59,8 +97,12 @@ class Level:
     @cached_property
     def diameters(self) -> Array:
         """The longest edge of each local cell."""
-        a, b = np.triu_indices(self.dim + 1, 1)
-        return np.linalg.norm(self.corners[:, a] - self.corners[:, b], axis=2).max(axis=1)
+        return diameters(self.corners)
+
+    @cached_property
+    def first_diameters(self) -> Array:
+        """The longest edge of each ancestor."""
+        return diameters(self.first_corners)
 
     @property
     def grading(self) -> float:
@@ -104,6 +146,14 @@ class Level:
         mask[cells] = (lies_in & marked[cells, None]).any(axis=2)
         return mask
 
+    def holds(self, region: int | None, facet: int | None = None) -> np.ndarray:
+        """Which owned cells lie in a region, or have this local facet in it."""
+        if facet is not None:
+            return self.facets(region)[: self.owned, facet]
+        flags = np.zeros(self.owned, dtype=bool)
+        flags[self.cells(region)] = True
+        return flags
+
     def _fetch_data(self, f: Any, needed: np.ndarray) -> Data:
         if len(f.function_space.component()):  # f.sub(i), whose dofs lie among its parent's
             f = f.collapse()
@@ -120,6 +170,12 @@ class Level:
 def corners(mesh: Mesh) -> Array:
     """The (local cells, vertices, gdim) coordinates of a mesh."""
     return mesh.geometry.x[:, : mesh.geometry.dim][mesh.geometry.dofmaps[0]]
+
+
+def diameters(simplices: Array) -> Array:
+    """The longest edge of each of (n, vertices, gdim) simplices."""
+    a, b = np.triu_indices(simplices.shape[1], 1)
+    return np.linalg.norm(simplices[:, a] - simplices[:, b], axis=2).max(axis=1)
 
 
 def opposite(dim: int) -> list[int]:

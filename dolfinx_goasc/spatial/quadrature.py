@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
-import basix
 import numpy as np
 
 from ..model import graph
 from ..model.graph import Node, U, X, Y
 from ..model.model import Integral
 from ..sparse_grid.polynomials import Array
+from .bounds import degree_in_space
 from .cutting import Cutter
 from .level import Level, barycentric_gradients, opposite, volumes
+from .rules import Rule, simplex_rule
 from .sites import Sites, State
 from .space import Space, shape_functions
 
@@ -32,39 +33,13 @@ class Accuracy:
         margin: See above.
         extra: Degrees added to that, and to a degree that the user has set.
         halvings: How often the pieces along an interface are halved before they are cut.
+        fitted: Whether each cell of a fitted mesh takes the branch of its own side throughout.
     """
 
     margin: int = 4
     extra: int = 0
     halvings: int = 0
-
-
-@dataclass(frozen=True, eq=False)
-class Rule:
-    """Barycentric (k, vertices) positions, and weights that sum to one."""
-
-    positions: Array
-    weights: Array
-
-
-@cache
-def simplex_rule(dim: int, degree: int, facet: int | None = None, literal: bool = False) -> Rule:
-    """A rule of this degree on a cell, or on one of its facets.
-
-    Unless it is to be ``literal``, the one that DOLFINx takes, its points are interior. Basix's
-    own choices for tetrahedra have points on the faces, which see the wrong side of an interface.
-    """
-    vertices = np.eye(dim + 1)
-    if facet is not None:
-        vertices = np.delete(vertices, opposite(dim)[facet], axis=0)
-    if len(vertices) == 1:
-        return Rule(vertices, np.ones(1))
-    cell = getattr(basix.CellType, ["interval", "triangle", "tetrahedron"][len(vertices) - 2])
-    interior = len(vertices) == 4 and 1 < degree <= 15 and not literal
-    kind = basix.QuadratureType.xiao_gimbutas if interior else basix.QuadratureType.default
-    points, weights = basix.make_quadrature(cell, degree, kind)
-    positions = np.column_stack([1 - points.sum(axis=1), points])
-    return Rule(positions @ vertices, weights / weights.sum())
+    fitted: bool = False
 
 
 @lru_cache(256)
@@ -86,9 +61,10 @@ class Patch(Sites):
         rule: Rule,
         facet: int | None = None,
         pieces: Array | None = None,
+        fitted: bool = False,
     ) -> None:
         positions = rule.positions if pieces is None else rule.positions @ pieces
-        super().__init__(level, cells, positions, facet)
+        super().__init__(level, cells, positions, facet, fitted)
         self.rule, self.pieces = rule, pieces
         self._expansions: dict[Any, Array] = {}
 
@@ -129,7 +105,7 @@ class Patch(Sites):
     def subset(self, rows: np.ndarray) -> "Patch":
         """The patch of some of the simplices."""
         pieces = None if self.pieces is None else self.pieces[rows]
-        return Patch(self.level, self.cells[rows], self.rule, self.facet, pieces)
+        return Patch(self.level, self.cells[rows], self.rule, self.facet, pieces, self.fitted)
 
     @cached_property
     def _simplices(self) -> Array:
@@ -160,26 +136,38 @@ def rule_degree(integral: Integral, space: Space, accuracy: Accuracy) -> int:
 def _degree_in_x(node: Node, unknown: int, data: tuple[int, ...], excess: float) -> float:
     """A graph's degree, given those of the unknown and the data functions."""
 
-    def of_leaf(leaf: Node) -> int:
+    def of_leaf(leaf: Node) -> float:
         if leaf.op == "u":
             return unknown - bool(leaf.value[1])
         if leaf.op == "data":
             return max(data[leaf.value[0]] - bool(leaf.value[2]), 0)
+        if leaf.op == "formula":  # like a function of x that is no polynomial
+            return 2 + excess
         return leaf.op == "x"
 
     return graph.degree(node, of_leaf, excess)
 
 
-def interfaces(integral: Integral) -> list[Node]:
-    """The switches of an integrand that vary in space, inner ones first."""
+def interfaces(integral: Integral, level: Level, accuracy: Accuracy) -> list[Node]:
+    """The switches at which an integrand's cells must be cut, inner ones first."""
     nodes = ((integral.parent or integral).terms or {}).values()
+    if accuracy.fitted and level.fit:
+        return list(level.fit.interfaces.to_cut(nodes))
     found = [s for node in nodes for s in reversed(node.switches) if s.depends & X]
     return list(dict.fromkeys(found))
 
 
 def interface_moves(integral: Integral) -> bool:
     """Whether the cuts depend on the parameters or the solution."""
-    return any(switch.depends & (Y | U) for switch in interfaces(integral))
+    nodes = ((integral.parent or integral).terms or {}).values()
+    return any(s.depends & X and s.depends & (Y | U) for node in nodes for s in node.switches)
+
+
+def halvings_for(switches: list[Node], level: Level, halvings: int) -> int:
+    """The halvings before a cut. A flat interface is followed exactly without any."""
+    return halvings * any(
+        s.depends & U or s.switches or degree_in_space(s, level) > 1 for s in switches
+    )
 
 
 def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) -> Iterator[Patch]:
@@ -187,7 +175,8 @@ def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) 
     level, degree = space.level, rule_degree(integral, space, accuracy)
     # A user who sets the degree gets just that rule, and the richer space then measures its error.
     literal = "quadrature_degree" in integral.metadata and not accuracy.extra
-    switches = [] if literal else interfaces(integral)
+    switches = [] if literal else interfaces(integral, level, accuracy)
+    halvings, fitted = halvings_for(switches, level, accuracy.halvings), accuracy.fitted
     for facet, cells in _entities(integral, level):
         rule, cut = simplex_rule(level.dim, degree, facet, literal), level.dim > 1 or facet is None
         step = max(PATCH_SIZE // max(len(rule.weights) * 8, space.dofs[:1].size ** 2), 1)
@@ -196,13 +185,13 @@ def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) 
             if switches and cut:
                 cutter = Cutter(level, facet, switches, state)
                 if (crossed := cutter.crossed(whole)).any():
-                    owners, pieces = cutter.pieces(whole[crossed], accuracy.halvings)
+                    owners, pieces = cutter.pieces(whole[crossed], halvings)
                     for k in range(0, len(owners), step):
                         rows = slice(k, k + step)
-                        found.append(Patch(level, owners[rows], rule, facet, pieces[rows]))
+                        found.append(Patch(level, owners[rows], rule, facet, pieces[rows], fitted))
                 whole = whole[~crossed]
             if len(whole):
-                found.append(Patch(level, whole, rule, facet))
+                found.append(Patch(level, whole, rule, facet, None, fitted))
             for patch in found:
                 if len((patch := _support(patch, integral, state)).cells):
                     yield patch

@@ -1,6 +1,7 @@
 """Graphs evaluated at fixed points of a mesh, with all that is free of y and u tabulated once."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from .level import Level, barycentric_gradients, opposite, rounding
 from .space import Space, shape_functions
 
 SERIES = 3  # from this many terms θ(y) w(x) on, a sum is one matrix-vector product
+STEP = 1e-4  # of a difference, over the cell's size: leaves about eight digits
 
 
 class State(NamedTuple):
@@ -31,16 +33,25 @@ class Sites:
         cells: Local cells, which may repeat.
         positions: Barycentric coordinates, of shape (k, vertices) or (cells, k, vertices).
         facet: The local facet on which the points lie, if they do.
+        fitted: Whether a comparison that the mesh follows has one outcome in each cell, which
+            must then be owned. Between a curve and its chord, that is not the true outcome.
     """
 
     def __init__(
-        self, level: Level, cells: np.ndarray, positions: Array, facet: int | None = None
+        self,
+        level: Level,
+        cells: np.ndarray,
+        positions: Array,
+        facet: int | None = None,
+        fitted: bool = False,
     ) -> None:
         self.level, self.cells, self.positions, self.facet = level, cells, positions, facet
-        self.shape = len(cells), positions.shape[-2]
+        self.shape, self.fitted = (len(cells), positions.shape[-2]), fitted
+        self._outcomes = level.fit.outcomes if fitted and level.fit else {}
         self._fixed: dict[Node, Any] = {}
         self._series: dict[Node, tuple[Callable[[Array], Array] | None, list[Node]]] = {}
         self._data_tables: dict[tuple[int, int], Array] = {}
+        self._formulas: dict[int, Array] = {}
 
     @cached_property
     def x(self) -> Array:
@@ -74,19 +85,75 @@ class Sites:
         """The values of some graphs."""
         known: dict[Node, Any] = {}
         with np.errstate(all="ignore"):  # a branch that is not taken may overflow
-            return [self._value(node, state, known) for node in nodes]
+            values = [self._value(node, state, known) for node in nodes]
+        if self._outcomes and not all(np.isfinite(v).all() for v in values):
+            # Beyond its curve a branch may have no value, as the root of r - R has not.
+            literal = self._moved(self.x).values(nodes, state)
+            return [np.where(np.isfinite(v), v, w) for v, w in zip(values, literal, strict=True)]
+        return values
+
+    def slope(self, node: Node, state: State) -> Array:
+        """The (cells, k, gdim) gradient of a graph in position alone, by differences."""
+        axes = range(self.level.corners.shape[2])
+        slopes = [self._difference(lambda s: s.values([node], state)[0], axis) for axis in axes]
+        return np.stack(slopes, axis=2)
 
     def solution(self, state: State, component: int, derivative: int) -> Array:
         """A component of the field (``derivative`` 0), or its derivative along an axis."""
         assert state.space is not None and state.u is not None
-        element, local = state.space.element.basix_element, state.space.dofs[self.cells, component]
-        table = _physical(element, self.positions, self.cell_gradients, derivative)
-        return (table @ state.u[local][:, :, None])[:, :, 0]
+        table = shape_functions(
+            state.space.element.basix_element, self.positions, min(derivative, 1)
+        )
+        local = state.u[state.space.dofs[self.cells, component]]
+        values = np.einsum(
+            "r...kn,...n->r...k", table[:, None] if table.ndim == 3 else table, local
+        )
+        if not derivative:
+            return values[0]
+        return np.einsum("rck,cr->ck", values[1:], self.cell_gradients[:, 1:, derivative - 1])
+
+    def _moved(self, x: Array) -> "Sites":
+        """Sites at other coordinates, at which each comparison has its true outcome."""
+        moved = copy(self)
+        moved.x, moved._outcomes = x, {}
+        moved._fixed, moved._series, moved._data_tables, moved._formulas = {}, {}, {}, {}
+        return moved
+
+    def _difference(self, function: Callable[["Sites"], Array], axis: int) -> Array:
+        """A central difference along an axis; a one-sided one where the function ends."""
+        reach = np.abs(self.x).max(axis=2)
+        step = np.maximum(STEP * self.level.diameters[self.cells, None], STEP**2 * reach)
+        shift = step[:, :, None] * np.eye(self.x.shape[2])[axis]
+        ahead, behind = function(self._moved(self.x + shift)), function(self._moved(self.x - shift))
+        with np.errstate(invalid="ignore"):
+            if np.isfinite(slope := (ahead - behind) / (2 * step)).all():
+                return slope
+            here = function(self._moved(self.x))
+            one_sided = np.where(np.isfinite(ahead), ahead - here, here - behind) / step
+        return np.where(np.isfinite(slope), slope, one_sided)
+
+    def _formula(self, function: int) -> Array:
+        """A formula's (components, cells, k) values."""
+        if function not in self._formulas:
+            own = self.level.model.formulas[function]._cpp_object.formula
+            values = own(self.x.reshape(-1, self.x.shape[2]))
+            self._formulas[function] = values.reshape(len(values), *self.shape)
+        return self._formulas[function]
+
+    @cached_property
+    def _given(self) -> dict[Node, Any]:
+        return {test: flags[self.cells, None] for test, flags in self._outcomes.items()}
+
+    def _evaluate(self, node: Node, known: dict[Node, Any]) -> Any:
+        """A graph that is free of y and u."""
+        if node.has_branches and self._outcomes:
+            known |= self._given
+        return graph.evaluate(node, known, self._leaf)
 
     def _value(self, node: Node, state: State, known: dict[Node, Any]) -> Any:
         if not node.depends & (Y | U):
             if node not in self._fixed:
-                self._fixed[node] = graph.evaluate(node, {}, self._leaf)
+                self._fixed[node] = self._evaluate(node, {})
             return self._fixed[node]
         if node not in known:
             if node.op == "y":
@@ -105,7 +172,13 @@ class Sites:
             return self.x[:, :, node.value]
         if node.op == "normal":
             return self.normals[:, node.value, None]
+        if node.op == "size":
+            return self.level.diameters[self.cells, None] ** node.value
         function, component, derivative = node.value
+        if node.op == "formula" and derivative:
+            return self._difference(lambda s: s._formula(function)[component], derivative - 1)
+        if node.op == "formula":
+            return self._formula(function)[component]
         return self._data(function, derivative)(self.level.data[function].values[:, component])
 
     def _data(self, function: int, derivative: int) -> Callable[[Array], Array]:
@@ -142,7 +215,7 @@ class Sites:
             return lambda y: at_sites(values @ np.bincount(columns, factors(y), values.shape[1]))
         table, known = np.empty((len(modes), *shape)), {}  # type: ignore[var-annotated]
         for row, mode in zip(table, modes, strict=True):
-            row[:] = graph.evaluate(mode, known, self._leaf)
+            row[:] = self._evaluate(mode, known)
             if len(known) > 32:  # neighbouring modes share factors, but all would fill memory
                 known.clear()
         return lambda y: combination(factors(y), table)

@@ -10,6 +10,11 @@ from ...model.graph import U
 from ...results.surrogate import Surrogate
 from ...sparse_grid.indices import Index, closure
 from ...spatial.discretisation import Context, outer
+from ...spatial.features import resolved
+from ...spatial.fitting import fitted
+from ...spatial.interfaces import Interfaces
+from ...spatial.level import Level
+from ...spatial.quadrature import Accuracy
 from ...spatial.space import Space
 from ..method import Estimate, ExhaustedError, Marks, Method, Tolerance, as_index, matrix_bytes
 from ..samples import Samples
@@ -39,6 +44,20 @@ class Default(Method):
         self._calibration, self._marker = Calibration(), MeshMarker()
         self._pilots: Pilots | None = None
         self._errors: list[float] = []
+
+    def survey(self, level: Level) -> Level:
+        """Find the interfaces, and refine until no narrow feature is hidden."""
+        self._interfaces = Interfaces(level)
+        level, self._unresolved = resolved(level, self._interfaces, self.context.layout)
+        return level
+
+    def fitted(self, background: Level) -> Level:
+        """Split the cells along the fixed interfaces."""
+        return fitted(background, self._interfaces, self.context.layout)
+
+    def accuracy(self, space: Space) -> Accuracy:
+        """Each cell takes the material of its side."""
+        return Accuracy(fitted=True)
 
     def start(self, samples: Samples) -> None:
         """Move to a new mesh."""
@@ -130,13 +149,13 @@ class Default(Method):
             float(self._value),
             error,
             {"mesh": self._mesh_error, "parameter": grid.error},
-            trusted=self._calibrated and grid.resolved and not blank,
+            trusted=self._calibrated and grid.resolved and not (blank or self._unresolved),
             magnitude=max(grid.scale, mesh.magnitude),
             solved=self._fresh,
             surrogate=partial(
                 Surrogate, grid.full.basis, goal, grid.misfit, self.model.parameters.names
             ),
-            obstacle=self._obstacle(error, blank, stuck),
+            obstacle=self._unresolved or self._obstacle(error, blank, stuck),
         )
 
     def _widen_pilot(self) -> None:
@@ -170,7 +189,7 @@ class Default(Method):
         return float(np.abs(np.nan_to_num(shifts)).mean())
 
     def _obstacle(self, error: float, blank: bool, stuck: bool) -> str | None:
-        if stuck and self.samples.discretisation.space.level.grading < POINTLIKE:
+        if stuck and self.samples.discretisation.space.level.background.grading < POINTLIKE:
             return (
                 "The value does not settle as the cells at one point shrink to nothing. The goal "
                 "may be unbounded on H1; if so, lower its power of the gradient, or keep its "

@@ -1,0 +1,198 @@
+"""A mesh that follows the fixed interfaces, made anew from each mesh of a run.
+
+The run refines a *background* mesh, whose cells keep their shape. Each edge that a surface crosses
+is then split at the crossing. A flat surface is followed exactly, and a curved one by chords.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..model import graph
+from ..model.entities import anywhere
+from ..model.graph import COMPARISONS, Node
+from ..model.signs import sign_of, surfaces
+from ..parallel import Layout, fetch
+from ..sparse_grid.polynomials import Array
+from .bounds import Pieces, degree_in_space
+from .cutting import SLIVER, roots
+from .interfaces import Interfaces
+from .level import Fit, Level
+from .refinement import SMALLEST, as_arrays, rebuilt
+
+NEAR = 0.5  # a curve may pass through a cell whose values come within this share of their range
+NO_PARAMETERS = np.empty(0)
+
+
+def fitted(background: Level, interfaces: Interfaces, layout: Layout) -> Level:
+    """The level on which the samples are solved. Collective over the run's ranks."""
+    if not (interfaces.fitted or interfaces.cut):
+        return background
+    smooth = {s for signs in interfaces.followed.values() for s in surfaces(signs)}
+    curved = [s for s in interfaces.fitted if s in smooth and degree_in_space(s, background) > 1]
+    splitter = _Splitter(background)
+    first = {surface: splitter.at_vertices(surface) for surface in interfaces.fitted}
+    spans = {sign_of(s): _span(first[s], NEAR * (s in curved)) for s in smooth}
+    relevant = interfaces.relevant(background, spans)
+    for surface in interfaces.fitted:
+        splitter.follow(surface, first.pop(surface), relevant[surface], surface in curved)
+
+    sides = splitter.sides()
+    known: dict[Node, Any] = {sign_of(surface): sides[surface] for surface in smooth}
+    tests = [node for node in interfaces.followed if node.op in COMPARISONS]
+    tables = [splitter.parents + background.first_cell, splitter.shapes]
+    for test in tests:
+        sign = graph.evaluate(interfaces.followed[test], known, lambda leaf: None)
+        tables.append(np.broadcast_to(COMPARISONS[test.op](sign, 0), len(splitter.parents)))
+    tables += [np.isin(splitter.points, splitter.lying_on[surface]) for surface in curved]
+
+    level = background.twin()
+    if is_split := len(splitter.new) > 0:
+        last = background.comm.rank == background.comm.size - 1
+        x = np.vstack([splitter.x, splitter.new[: len(splitter.new) * last]])
+        ancestors = background.ancestors[splitter.parents]
+        level = rebuilt(background.model, layout, x, splitter.points, ancestors)
+        tables = fetch(level.comm, tables, level.mesh.topology.original_cell_index[: level.owned])
+    parents, shapes, *flags = tables
+    level.fit = Fit(
+        background if is_split else None,
+        parents,
+        shapes,
+        dict(zip(tests, flags, strict=False)),
+        dict(zip(curved, flags[len(tests) :], strict=True)),
+        interfaces,
+    )
+    return level
+
+
+def _span(values: Array, near: float) -> tuple[Array, Array]:
+    """The least and greatest sign that a function may have in each cell."""
+    low, high = values.min(axis=1), values.max(axis=1)
+    margin = near * (high - low)
+    return np.where(low - margin < 0, -1, np.sign(high)), np.where(
+        high + margin > 0, 1, np.sign(low)
+    )
+
+
+class _Splitter:
+    """The owned cells of a mesh, as they are split along one surface after another. Collective.
+
+    Attributes:
+        x: This rank's slice of the background's points.
+        new: The further points, which follow those in the numbering. All ranks have them all.
+        points: The (cells, vertices) global point numbers.
+        parents, shapes: Each cell's background cell, and its vertices' coordinates in that.
+        lying_on: For each curved surface, the numbers of the points on its chords.
+    """
+
+    def __init__(self, level: Level) -> None:
+        self._level, (self.x, self.points) = level, as_arrays(level.mesh)
+        self._count, self.new = level.mesh.geometry.index_map().size_global, self.x[:0]
+        self.parents, self.shapes = np.arange(level.owned), Pieces.whole(level).shapes
+        self.lying_on: dict[Node, np.ndarray] = {}
+        self._edges = np.transpose(np.triu_indices(level.dim + 1, 1))
+        self._passes: list[tuple[Node, np.ndarray, np.ndarray]] = []
+
+    def at_vertices(self, surface: Node, rows: Any = slice(None), scale: Any = None) -> Array:
+        """A function at some cells' vertices, with zero for what is tiny beside its ``scale``."""
+        values = self._values(surface, rows, np.eye(self._level.dim + 1))
+        scale = _ranges(values) if scale is None else scale
+        return np.where(np.abs(values) > SLIVER * scale[:, None], values, 0)
+
+    def follow(self, surface: Node, first: Array, relevant: np.ndarray, curved: bool) -> None:
+        """Split along a surface, given its values on the background, in the relevant cells."""
+        rows = np.flatnonzero(relevant[self.parents])
+        values = first[self.parents]
+        values[rows] = self.at_vertices(surface, rows, _ranges(first)[self.parents[rows]])
+        if curved:
+            touched = np.unique(self.points[rows][values[rows] == 0])
+            self.lying_on[surface] = np.unique(np.hstack(self._level.comm.allgather(touched)))
+        origin, start = np.arange(len(values)), self._count + len(self.new)
+        if len((crossings := self._crossings(surface, rows, values))[0]):
+            ends, t, x = crossings
+            numbers, self.new = start + np.arange(len(t)), np.vstack([self.new, x])
+            for other, known in self.lying_on.items():
+                inside = np.isin(ends, known).all(axis=1) | (other == surface)
+                self.lying_on[other] = np.append(known, numbers[inside])
+            origin, values = self._split(ends, t, start, values)
+        sides = np.sign(values.sum(axis=1)).astype(np.int8)
+        flat = np.flatnonzero(sides == 0)  # all vertices lie on the surface
+        centre = np.full((1, values.shape[1]), 1 / values.shape[1])
+        sides[flat] = np.sign(np.nan_to_num(self._values(surface, flat, centre)[:, 0]))
+        self._passes.append((surface, sides, origin))
+
+    def sides(self) -> dict[Node, np.ndarray]:
+        """Each surface's sign on each cell."""
+        rows, found = np.arange(len(self.parents)), {}
+        for surface, sides, origin in reversed(self._passes):
+            found[surface], rows = sides[rows], origin[rows]
+        return found
+
+    def _values(self, surface: Node, rows: Any, positions: Array) -> Array:
+        pieces = Pieces(self._level, self.parents[rows], self.shapes[rows])
+        return pieces.values(surface, positions, NO_PARAMETERS)
+
+    def _crossings(self, surface: Node, rows: np.ndarray, values: Array) -> tuple[Array, ...]:
+        """All ranks' crossed edges in the order of splitting: ends, fraction, crossing point."""
+        level = self._level
+        cells, edges = np.nonzero(np.sign(values[rows])[:, self._edges].prod(axis=2) < 0)
+        if not anywhere(level.mesh, len(cells) > 0):
+            return (cells,)
+        cells, local = rows[cells, None], self._edges[edges]
+        local = np.take_along_axis(local, self.points[cells, local].argsort(axis=1), axis=1)
+        ends, once = np.unique(self.points[cells, local], axis=0, return_index=True)
+        cells, local = cells[once], local[once]
+        segments = Pieces(level, self.parents[cells[:, 0]], self.shapes[cells, local])
+
+        def along(t: Array) -> Array:
+            positions = np.column_stack([1 - t, t])[:, None]
+            return segments.values(surface, positions, NO_PARAMETERS)[:, 0]
+
+        t = roots(along, values[cells, local])
+        corners = level.corners[segments.cells]
+        # Measured from a vertex of the edge's face, a coordinate that is constant on it is exact.
+        base = corners[np.arange(len(t)), segments.shapes.sum(axis=1).argmax(axis=1), None]
+        a, b = np.moveaxis(segments.shapes @ (corners - base), 1, 0)
+        x, share = base[:, 0] + a + t[:, None] * (b - a), np.minimum(t, 1 - t)
+        apart = share * np.linalg.norm(b - a, axis=1) > SMALLEST * np.abs(x).max(axis=1)
+        keep = apart & (share > SLIVER)
+        parts = level.comm.allgather((ends[keep], t[keep], x[keep]))
+        ends, t, x = map(np.concatenate, zip(*parts, strict=True))
+        once = np.unique(ends, axis=0, return_index=True)[1]
+        # Taking the most central crossing first avoids angles near 180 degrees. Ties go by
+        # position, which does not depend on the ranks.
+        order = once[np.lexsort([*x[once].astype(np.float32).T, abs(t[once] - 0.5).round(6)])]
+        return ends[order], t[order], x[order]
+
+    def _split(self, ends: np.ndarray, t: Array, start: int, values: Array) -> tuple[Array, Array]:
+        """Split each cell's listed edges in turn, so that neighbours match.
+
+        Returns:
+            For each cell, the one that it came from, and the values at its vertices.
+        """
+        keys = ends @ [start + len(t), 1]
+        order = np.argsort(keys)
+        keys, origin = keys[order], np.arange(len(values))
+        rows = np.flatnonzero(np.isin(self.points, ends).sum(axis=1) > 1)
+        while len(rows):
+            own = np.sort(self.points[rows][:, self._edges], axis=2) @ [start + len(t), 1]
+            place = np.searchsorted(keys, own).clip(max=len(keys) - 1)
+            turn = np.where(keys[place] == own, order[place], len(keys))
+            rows, turn = rows[turn.min(axis=1) < len(keys)], turn[turn.min(axis=1) < len(keys)]
+            k, (a, b) = turn.min(axis=1), self._edges[turn.argmin(axis=1)].T
+            share = np.where(self.points[rows, a] == ends[k, 0], t[k], 1 - t[k])[:, None]
+            position = (1 - share) * self.shapes[rows, a] + share * self.shapes[rows, b]
+            added = len(origin) + np.arange(len(rows))
+            self.points, self.shapes, self.parents, origin, values = (
+                np.concatenate([table, table[rows]])
+                for table in (self.points, self.shapes, self.parents, origin, values)
+            )
+            for table, new in ((self.points, start + k), (self.shapes, position), (values, 0)):
+                table[rows, a] = table[added, b] = new
+            rows = np.append(rows, added)
+        return origin, values
+
+
+def _ranges(values: Array) -> Array:
+    """The range of each row's finite values."""
+    return np.ptp(np.where(np.isfinite(values), values, 0), axis=1)

@@ -10,7 +10,9 @@ import dolfinx_goasc as goasc
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = "sparse_grid environment errors parallel model spatial results adaptive certification"
+LAYERS = (
+    "sparse_grid environment errors parallel model spatial results caveats adaptive certification"
+)
 
 
 def blocks(page):

@@ -4,6 +4,8 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -12,19 +14,21 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
+from .. import caveats
 from ..environment import release_ufl_traversers
+from ..model.mistakes import likely_mistakes
 from ..model.model import Model
 from ..model.problem import Problem
 from ..parallel import Layout, agreement
 from ..results.progress import Progress
 from ..results.result import Record, Result
 from ..spatial.compiled import Compiler
-from ..spatial.discretisation import Context
+from ..spatial.discretisation import Context, Discretisation
 from ..spatial.solver import check_options
 from .bprs import BPRS, Published
 from .default import Default
 from .loop import Loop
-from .method import Tolerance
+from .method import Method, Tolerance
 from .stopping import Budget, memory_per_rank
 
 
@@ -49,6 +53,8 @@ def solve(
     The mesh and a sparse collocation grid are refined until
     ``error <= max(atol, rtol * abs(value))``. A spent budget returns the last result, with
     ``converged=False`` and a warning. The user's mesh, constants and functions are not changed.
+    What the error cannot cover is sized in ``result.caveats``, with a warning if it exceeds the
+    tolerance.
 
     Args:
         problem: The PDE.
@@ -99,17 +105,37 @@ def solve(
             model = Model(problem, goal)
             context = Context(model, layout, Compiler(model, layout.world), options)
             runner = Default(context) if method is None else Published(context, method)
+        with agreement(layout.world):  # a filter may turn a warning into an error on one rank
+            for message in likely_mistakes(problem, model):
+                warnings.warn(message, UserWarning, stacklevel=2)
         budget = Budget(max_iterations, max_dofs, max_seconds, _memory(layout.world))
         display = Progress(bool(progress) and layout.world.rank == 0, runner.shares)
         # The matrix products are small, and BLAS threads would only fight the ranks for cores.
         with threadpool_limits(1):
-            result = Loop(runner, tolerance, budget, display, callback, checkpoint).run()
+            loop = Loop(runner, tolerance, budget, display, callback, checkpoint)
+            result = loop.run(partial(_with_caveats, problem, runner))
     finally:
         layout.close()
         release_ufl_traversers()
     if not result.converged:
         warnings.warn(f"The run did not converge. {result.reason}", RuntimeWarning, stacklevel=2)
+    for message in caveats.messages(result.caveats, tolerance(result.value)):
+        warnings.warn(message, UserWarning, stacklevel=2)
     return result
+
+
+def _with_caveats(problem: Problem, method: Method, result: Result) -> Result:
+    assert result._origin is not None
+    space, forms = result._origin.space, method.samples.discretisation
+    if forms.space is not space:  # a budget ran out on a later mesh
+        forms.close()
+        forms = Discretisation(method.context, space, method.accuracy(space))
+    try:
+        return replace(
+            result, caveats=caveats.sizes(problem, result, forms, method.accuracy(space))
+        )
+    finally:
+        forms.close()
 
 
 def _tolerance(atol: Any, rtol: Any) -> Tolerance:

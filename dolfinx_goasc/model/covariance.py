@@ -143,6 +143,7 @@ class Spectrum:
     """The leading eigenpairs. The modes √λ φ at x are ``covariance(x, points) @ coefficients``.
 
     Attributes:
+        weights: Those of the quadrature rule on ``points``.
         total: The integral of the variance, which is the sum of all eigenvalues.
         bias: The relative size of the correction that the eigenvalues needed.
     """
@@ -150,6 +151,7 @@ class Spectrum:
     eigenvalues: Array
     points: Array
     coefficients: Array
+    weights: Array
     total: float
     bias: float
 
@@ -173,7 +175,7 @@ def spectrum(cells: Array, covariance: Covariance, terms: int | None, share: flo
         kept = terms or 1 + int(np.searchsorted(held, share))
         if kept <= len(held) and (last or found.bias <= MAX_BIAS):
             values, vectors = found.eigenvalues[:kept], found.coefficients[:, :kept]
-            return Spectrum(values, found.points, vectors, found.total, found.bias)
+            return Spectrum(values, found.points, vectors, found.weights, found.total, found.bias)
         if len(held) < min(kept, count):
             raise ValueError(
                 f"The covariance has only {len(held)} modes above round-off. Ask for at most "
@@ -211,7 +213,7 @@ def _eigenpairs(cells: Array, covariance: Covariance, size: int, count: int) -> 
     vectors *= np.sign(images[large, np.arange(len(values))]) / np.sqrt(values)
     order = np.argsort(-values, kind="stable")
     bias = float(np.abs(rough - values).sum() / values.sum())
-    return Spectrum(values[order], x, vectors[:, order], total, bias)
+    return Spectrum(values[order], x, vectors[:, order], w, total, bias)
 
 
 def _check_definite(matrix: Array) -> None:

@@ -19,6 +19,7 @@ from ..parallel import agreement
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
 from .covariance import CELLS, MAX_TERMS, Covariance, Spectrum, mapped, positive, spectrum, volumes
+from .dropped import Dropped, Modes, continuation, nodal
 from .entities import owned_cells
 from .problem import check_mesh
 from .variables import RandomVariable
@@ -98,17 +99,20 @@ def karhunen_loeve(
     with agreement(mesh.comm), threadpool_limits(1):
         if cells is not None:
             found = spectrum(cells, kernel, terms, share)
-            answer = found, *_resolution(cells, kernel, found, degree)
-    found, degree, misfit = mesh.comm.bcast(answer)
+            further = continuation(kernel, found, mesh.topology.dim)
+            answer = found, further, *_resolution(cells, kernel, found, degree)
+    found, further, degree, misfit = mesh.comm.bcast(answer)
     _warn_if_poor(found.bias, misfit)
 
     size = len(found.eigenvalues)
     y = RandomVariable(mesh, distribution, size, name)
-    modes = fem.Function(fem.functionspace(mesh, ("Lagrange", degree, (size,))), name="modes")
+    modes = Modes(fem.functionspace(mesh, ("Lagrange", degree, (size,))), name="modes")
     nodes = modes.function_space.tabulate_dof_coordinates()[:, : mesh.geometry.dim]
     with agreement(mesh.comm), threadpool_limits(1):
         modes.x.array[:] = kernel.apply(nodes, found.points, std * found.coefficients).ravel()
+        values = std * nodal(kernel, found, further, nodes)
     modes.x.scatter_forward()
+    modes.dropped = Dropped(y, centre, spread, kernel.lengths, values)
 
     centred = y - ufl.as_vector([centre] * size) if centre else y
     field = RandomField(mean + (1 / spread) * ufl.dot(centred, modes))

@@ -1,7 +1,9 @@
 """Random variables, and the parameter vector that they make up."""
 
+import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Integral
 from typing import Any
 
@@ -30,7 +32,33 @@ class _Value(cpp.fem.Constant_float64):
     declaration: Declaration
 
 
-class RandomVariable(fem.Constant):
+@dataclass(eq=False)
+class _Entry:
+    """A variable in its mesh's list. It outlives the variable, whose value may have been copied."""
+
+    declaration: Declaration
+    value: "weakref.ref[_Value]"
+    used: bool = False
+
+
+class _Described(ufl.Constant):
+    """The ``repr`` of a variable. UFL hashes constants by theirs, and sorts operands by it."""
+
+    _cpp_object: _Value
+    _repr: str
+
+    def __repr__(self) -> str:
+        # The count comes first, so that neither name nor law can change the order of operands.
+        own = self._cpp_object.declaration
+        name = "" if own.name is None else f" {own.name!r}"
+        size = f", size={own.shape[0]}" if own.shape else ""
+        return f"<RandomVariable #{own.count}{name} ~ {_in_words(own.law)}{size}>"
+
+    def _ufl_compute_hash_(self) -> int:
+        return hash(self._repr)  # that of the plain constant, to which this one is equal
+
+
+class RandomVariable(_Described, fem.Constant):
     """A ``fem.Constant`` with a probability law.
 
     Its value starts at the median, so forms that hold it still run in a plain
@@ -59,9 +87,10 @@ class RandomVariable(fem.Constant):
         value = _Value(np.full(shape, law.median))
         value.declaration = Declaration(law, shape, name, self.count())
         self._cpp_object = value
+        _entries_of(mesh).append(_Entry(value.declaration, weakref.ref(value)))
 
 
-class Alias(ufl.Constant):
+class Alias(_Described):
     """Stands in UFL for the variable behind a ``fem.dirichletbc``."""
 
     def __init__(self, domain: ufl.Mesh, value: _Value) -> None:
@@ -96,11 +125,35 @@ class Parameters:
         """The number of columns."""
         return len(self.names)
 
+    def __contains__(self, constant: ufl.Constant) -> bool:
+        """Whether a constant is one of these variables."""
+        return declaration(constant) in self._first
+
     def columns(self, constant: ufl.Constant) -> np.ndarray | None:
         """The constant's columns, in its own shape; ``None`` if it is not random."""
         if (variable := declaration(constant)) is None:
             return None
         return self._first[variable] + np.arange(len(_entries(variable))).reshape(variable.shape)
+
+    def unused(self, mesh: Mesh) -> list[str]:
+        """The mesh's other variables, in words. Those that are here are noted as used.
+
+        A variable that no longer exists is forgotten if a run has used it or another has taken
+        its name, as happens in a loop or a notebook.
+        """
+        entries, names = _entries_of(mesh), {d.name for d in self._first} - {None}
+        for entry in entries:
+            entry.used |= entry.declaration in self._first
+        entries[:] = [
+            e
+            for e in entries
+            if e.value() is not None or not (e.used or e.declaration.name in names)
+        ]
+        return [
+            f"{'one without a name' if d.name is None else repr(d.name)} ~ {_in_words(d.law)}"
+            for d in (entry.declaration for entry in entries)
+            if d not in self._first
+        ]
 
     def describe(self, y: Array) -> str:
         """A point in words. Of many variables, only those furthest from their medians."""
@@ -112,6 +165,23 @@ class Parameters:
             shown = sorted(np.argsort(np.negative(tails), kind="stable")[:12])
         text = ", ".join(f"{self.names[m]} = {y[m]:.6g}" for m in shown)
         return text + (f" (and {len(self) - 12} more)" if len(self) > 12 else "")
+
+
+def _entries_of(mesh: Mesh) -> list[_Entry]:
+    """The mesh's variables. The list refers to no mesh, and goes when the mesh does."""
+    return vars(mesh.ufl_domain()).setdefault("_goasc_variables", [])
+
+
+@lru_cache(16)  # UFL asks for a repr each time that it compares two constants
+def _in_words(law: Law) -> str:
+    given = law.distribution
+    if not hasattr(given, "dist"):
+        return " ".join(str(given).split())
+    arguments = [*map(str, given.args), *(f"{key}={value}" for key, value in given.kwds.items())]
+    name = getattr(given.dist, "name", None)
+    if name in (None, "Distribution"):
+        name = type(given.dist).__name__
+    return f"{name}({', '.join(arguments)})"
 
 
 def _entries(variable: Declaration) -> list[int | None]:

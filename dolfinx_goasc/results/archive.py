@@ -16,8 +16,8 @@ import numpy as np
 
 from ..parallel import agreement
 
-FORMAT, VERSION = "dolfinx-goasc", 1
-HEADER_KEYS = "converged reason history names element surrogate_error method memory"
+FORMAT, VERSION = "dolfinx-goasc", 2
+HEADER_KEYS = "converged reason history names element surrogate_error method memory caveats"
 ARRAYS = (
     "x cells nodes fields points supports quantiles recurrences law_of coefficients "
     "surrogate_degrees solution_degrees lagrange lagrange_values ancestors first_centres "
@@ -108,6 +108,8 @@ def _unpack(file: BinaryIO, path: str | PathLike[str]) -> tuple[dict[str, Any], 
             if not isinstance(header, dict) or header["format"] != FORMAT:
                 raise ValueError("its header names another format")
             if (version := int(header["version"])) <= VERSION:
+                if version == 1:
+                    header["caveats"] = {}  # none were looked for
                 if missing := set(HEADER_KEYS.split()) - set(header):
                     raise ValueError(f"its header lacks {sorted(missing)}")
                 if not header["history"]:

@@ -62,6 +62,7 @@ def encode(result: Any) -> tuple[dict[str, Any], Arrays]:
     header = {
         "converged": result.converged,
         "reason": result.reason,
+        "caveats": dict(result.caveats),
         "history": [asdict(record) for record in result.history],
         "names": result.names,
         "element": {

@@ -66,6 +66,9 @@ class Result:
         names: The names of the M columns.
         surrogate: The goal as a function of the parameters.
         solution: The field as a function of the parameters.
+        caveats: What ``error`` cannot cover, with a rough size of its effect on ``value``. The
+            keys are ``"geometry"``, ``"data"`` and ``"truncation"``; one that does not apply is
+            absent, and one whose size could not be estimated is infinite.
     """
 
     value: float
@@ -81,15 +84,17 @@ class Result:
     _comm: MPI.Intracomm
     _resume: encoding.Resume
     _origin: Origin | None = field(default=None)
+    caveats: Mapping[str, float] = field(default_factory=dict, kw_only=True)
 
     def __repr__(self) -> str:
         last, state = self.history[-1], "converged" if self.converged else "NOT converged"
+        sizes = ", ".join(f"{key} ({roughly(size)})" for key, size in self.caveats.items())
         return (
             f"E[Q] = {with_error(self.value, self.error)} ({state})\n{self.reason}\n"
             f"{_counted(len(self.history), 'iteration')}, {last.dofs // last.points:,} mesh dofs x "
             f"{_counted(last.points, 'point')}, {_counted(len(self.names), 'parameter')}, "
             f"{last.seconds:.1f} s"
-        )
+        ) + (f"\nNot covered by the error: {sizes}" if sizes else "")
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the result, atomically. Collective over the run's ranks.
@@ -123,9 +128,13 @@ def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Res
     mesh, surrogate, solution, points, resume = encoding.decode(header, arrays, comm)
     value, error = history[-1].value, history[-1].error
     outcome = header["converged"], header["reason"], history
-    return Result(
-        value, error, *outcome, mesh, points, header["names"], surrogate, solution, comm, resume
-    )
+    parts = mesh, points, header["names"], surrogate, solution, comm, resume
+    return Result(value, error, *outcome, *parts, caveats=header["caveats"])
+
+
+def roughly(size: float) -> str:
+    """The size of a caveat, in words."""
+    return f"about {size:.1e}" if math.isfinite(size) else "size unknown"
 
 
 def _counted(count: int, noun: str) -> str:

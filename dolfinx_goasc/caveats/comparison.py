@@ -1,0 +1,155 @@
+"""The mean change of the goal from the run's problem to one nearby, from two points.
+
+Each cause builds a variant of the problem on the run's last mesh and dofs, so the error of the
+discretisation cancels in the difference.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import SolveError
+from ..model import graph
+from ..model.problem import Problem
+from ..results.result import Result
+from ..sparse_grid.basis import draw
+from ..sparse_grid.polynomials import Array
+from ..spatial.discretisation import Discretisation, System, outer
+from ..spatial.quadrature import Accuracy
+from .curves import Curves, find_curves
+
+SCORES = 1.0, 0.8, 1.25, 1.6, 2.0  # distances of the two points from the medians, as normal scores
+PATTERNS = 8  # of signs, tried at each distance
+STEPS = "tanh", "erf", "atan"  # with the branches, what makes a goal flat at most points
+DRAWS, WIDTH = 2048, 0.3  # for the mean slope of such a goal: points, and standard deviations
+DIGITS = 1e-4  # to which an iterative solver finds a change
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A finished run: its input, and its last discretisation with that one's quadrature."""
+
+    problem: Problem
+    forms: Discretisation
+    accuracy: Accuracy
+
+    @cached_property
+    def curves(self) -> Curves | None:
+        """The curves that the first mesh stands for. Collective over the mesh's ranks."""
+        return find_curves(self.forms.model)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The run's problem, solved at one point. Methods are collective over the mesh's ranks.
+
+    Attributes:
+        u, functionals: The local field, and the goal's functionals.
+        slopes: The goal's mean derivative by each functional, if its own is no guide.
+        solves: The number of fields that the run solved for on this mesh.
+    """
+
+    system: System
+    u: Array
+    functionals: Array
+    slopes: Array | None
+    solves: int
+
+    def change(self, functionals: Array) -> float:
+        """How the goal changes if its functionals take these values."""
+        if self.slopes is not None:
+            return float(self.slopes @ (functionals - self.functionals))
+        forms, y = self.system.discretisation, self.system.y
+        return forms.goal(y, functionals) - forms.goal(y, self.functionals)
+
+    def corrected(self, other: System) -> Array:
+        """The solution of a nearby system, to first order, with no new factorisation."""
+        start = self.u + other.boundary - self.system.boundary
+        load = other.residual(start) - self.system.residual(self.u)
+        return start + self.system.solve(load, accuracy=DIGITS)
+
+
+Effect = Callable[[Point], float]
+"""A cause's change of the goal at a point."""
+
+
+class Comparison:
+    """The points at which a result's caveats are measured. Collective over the run's ranks."""
+
+    def __init__(self, run: Run, result: Result) -> None:
+        self._forms, self._result, self._model = run.forms, result, run.forms.model
+
+    def means(self, effects: Sequence[Effect]) -> tuple[Array, float]:
+        """The mean of each effect, infinite if it cannot be solved for; and the goal's size."""
+        forms, slopes, solves = self._forms, self._mean_slopes(), len(self._result.solution._fields)
+
+        def measure(y: Array) -> list[float]:
+            system = forms.system(y)
+            u = system.primal()
+            point, changes = Point(system, u, forms.functionals(y, u), slopes, solves), []
+            for effect in effects:
+                try:
+                    changes.append(effect(point))
+                except SolveError:
+                    changes.append(np.inf)
+            # The size of the goal if nothing in it cancelled.
+            sizes = forms.space.comm.allreduce(np.abs(forms.by_cell(y, u)).sum(axis=1))
+            return [*changes, np.abs(forms.slopes(y, u) if slopes is None else slopes) @ sizes]
+
+        # Every group does the same: the run's clock would stop a shared round of tasks.
+        *changes, scale = np.mean([measure(y) for y in self._points()], axis=0)
+        return np.array(changes), float(scale)
+
+    def _points(self) -> Array:
+        """A mirrored pair at which the surrogate has about its mean.
+
+        Any pair at normal scores ±1 gives the mean of linear terms and of squares. The choice
+        among them, and of other distances, accounts for products and for heavy tails.
+        """
+        surrogate, count = self._result.surrogate, len(self._model.parameters)
+        if not count:
+            return np.empty((1, 0))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (PATTERNS, count))
+        distances = np.repeat(SCORES[: 1 if self._is_steplike else None], PATTERNS)
+        scores = distances[:, None] * np.resize(signs, (len(distances), count))
+        pairs = self._values(np.vstack([scores, -scores]))
+        misfit = np.abs(surrogate(pairs).reshape(2, -1).mean(axis=0) - surrogate.mean())
+        spread = np.sqrt(surrogate.variance()) + 1e-9 * abs(surrogate.mean()) or 1.0
+        cost = misfit / spread + 0.1 * np.abs(np.log(distances))
+        return pairs.reshape(2, -1, count)[:, np.argmin(cost.round(6))]
+
+    def _values(self, scores: Array) -> Array:
+        """The (n, M) parameters at these normal scores."""
+        laws, y = self._model.parameters.laws, np.empty_like(scores)
+        for law in set(laws):
+            columns = [m for m, other in enumerate(laws) if other is law]
+            y[:, columns] = law.quantiles(scores[:, columns])
+        return y
+
+    @cached_property
+    def _is_steplike(self) -> bool:
+        node = self._model.goal.outer
+        steps = [*node.switches, *(n for n in graph.walk([node]) if n.op in STEPS)]
+        return len(self._model.parameters) > 0 and any(n.depends & graph.U for n in steps)
+
+    def _mean_slopes(self) -> Array | None:
+        """For a goal such as a probability, its slopes by wide differences at many points."""
+        if not self._is_steplike:
+            return None
+        assert self._result._origin is not None
+        grid, fields, model = self._result._origin.grid, self._result.solution._fields, self._model
+        solved = [self._forms.functionals(y, u) for y, u in zip(grid.points, fields, strict=True)]
+        scores = np.random.default_rng(0).standard_normal((len(model.parameters), DRAWS))
+        y = np.array([draw(law, s) for law, s in zip(model.parameters.laws, scores, strict=True)])
+        values = grid.interpolate(np.array(solved), y.T).T
+        quartiles = np.quantile(values, [0.25, 0.75], axis=1)
+        widths = WIDTH * (quartiles[1] - quartiles[0]) / 1.35 + 1e-6 * np.abs(quartiles).max(axis=0)
+        rises = [
+            np.nanmean(
+                outer(model.goal.outer, y, values + h) - outer(model.goal.outer, y, values - h)
+            )
+            for h in np.diag(widths)[:, :, None]
+        ]
+        return np.nan_to_num(rises / (2 * widths))

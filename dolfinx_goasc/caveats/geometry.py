@@ -1,0 +1,105 @@
+"""The effect of straight faces that stand for curved ones: the goal's shape derivative.
+
+The vertices are moved until each face has no mean gap to its curve. One difference of the whole
+discrete problem then holds every kind of condition, interface and goal.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+
+from ..model import graph
+from ..model.graph import Node
+from ..model.model import Integral
+from ..parallel import total
+from ..sparse_grid.polynomials import Array
+from ..spatial.level import Data, Level, barycentric
+from ..spatial.space import shape_functions
+from .comparison import Effect, Point, Run
+from .data import boundary_functions, node_positions
+from .variants import cellwise, on_ancestors, variant, with_integrals
+
+STRAIN = 1e-3  # the largest in the step of the difference quotient
+
+
+def effect(run: Run) -> Effect | None:
+    """The effect, if the first mesh has curves. Collective over the run's ranks."""
+    if (curves := run.curves) is None:
+        return None
+    level, model = run.forms.space.level, run.forms.model
+    shifts = on_ancestors(level, curves.shifts)
+    strain = np.abs(level.first_gradients.mT @ shifts).max(initial=0)
+    # The step is backwards, to where the chords already are: a formula may end at the curve.
+    step = -STRAIN / max(total(level.comm, strain, MPI.MAX), STRAIN)
+    cells = np.arange(len(level.corners))
+    corners = level.corners + step * level.in_ancestor(cells, level.corners) @ shifts[level.slot]
+    first = level.first_corners + step * shifts
+
+    data, hidden = list(level.data), boundary_functions(run)
+    for k, own in enumerate(level.data):
+        # A function stays in place, unless it is known only on the boundary.
+        if k not in hidden or hidden[k].values is not None:
+            values = own.values[own.nodes]
+            if k in hidden:
+                values = on_ancestors(level, hidden[k].values)
+            x = node_positions(own.element) @ first
+            at = barycentric(level.first_corners, level.first_gradients, x)
+            data[k] = cellwise(own.element, shape_functions(own.element, at)[0] @ values)
+    data.append(_measures(level, step * curves.tilts, step * curves.cell_tilts))
+    on_surface = level.comm.allreduce(bool(curves.cell_tilts.any()), MPI.LOR)
+
+    def rescaled(part: Integral) -> Integral:
+        if part.terms is None or (part.kind == "cell" and not on_surface):
+            return part
+        factor = Node("data", value=(len(data) - 1, int(part.kind == "cell"), 0))
+        return replace(part, terms={s: _scaled(n, factor) for s, n in part.terms.items()})
+
+    model = with_integrals(model, rescaled)
+    moved = variant(run, model, corners=corners, first_corners=first, data=data)
+
+    def change(point: Point) -> float:
+        y = point.system.y
+        with _placed(moved.space.level):
+            return point.change(moved.functionals(y, point.corrected(moved.system(y)))) / step
+
+    return change
+
+
+def _scaled(node: Node, factor: Node) -> Node:
+    """A weight on the curved measure. Terms in n ds need none: they are fluxes through a face."""
+    return graph.add(
+        *(
+            term
+            if any(n.op == "normal" for n in graph.walk([term]))
+            else graph.multiply(factor, term)
+            for term in (node.args if node.op == "add" else [node])
+        )
+    )
+
+
+def _measures(level: Level, tilts: Array, cell_tilts: Array) -> Data:
+    """Two linear functions: one has the mean 1 - tilt on each facet, and one on each cell."""
+    element = basix.create_element(basix.ElementFamily.P, level.mesh.basix_cell(), 1)
+    at_vertices = tilts.sum(axis=1, keepdims=True) - level.dim * tilts
+    values = np.stack(np.broadcast_arrays(at_vertices, cell_tilts[:, None]), axis=2)
+    return cellwise(element, 1 - on_ancestors(level, values))
+
+
+@contextmanager
+def _placed(level: Level) -> Iterator[None]:
+    """Give the DOLFINx mesh the level's corners for a while, if a compiled integral reads them."""
+    if all(part.terms is not None for part in level.model.integrals):
+        yield
+        return
+    geometry = level.mesh.geometry
+    original = geometry.x.copy()
+    try:
+        geometry.x[geometry.dofmaps[0], : geometry.dim] = level.corners
+        yield
+    finally:
+        geometry.x[:] = original

@@ -1,0 +1,77 @@
+"""The sizes of a result's caveats, and their warnings."""
+
+import math
+from collections.abc import Mapping
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..model.problem import Problem
+from ..results.result import Result, roughly
+from ..spatial.discretisation import Discretisation
+from ..spatial.quadrature import Accuracy
+from . import data, geometry, truncation
+from .comparison import Comparison, Effect, Run
+
+NEGLIGIBLE = 1e-11  # of the goal's size: a smaller effect is rounding error, and no caveat
+
+CAUSES = {
+    "geometry": (
+        "The mesh has straight sides where it seems to stand for a curve or a curved surface, and "
+        "refinement keeps them. Start from a mesh that is finer there: half the size gives a "
+        "quarter of the effect."
+    ),
+    "data": (
+        "A fem.Function seems to stand for a smooth formula, and refinement does not improve it. "
+        "Write the formula in UFL, or make the function with dolfinx_goasc.formula(V, function)."
+    ),
+    "truncation": (
+        "The random field's dropped terms matter to this goal. Give karhunen_loeve more terms, or "
+        "a larger variance_share."
+    ),
+}
+
+
+def sizes(
+    problem: Problem, result: Result, forms: Discretisation, accuracy: Accuracy
+) -> dict[str, float]:
+    """The caveats that apply. Collective over the run's ranks.
+
+    Args:
+        problem, result: The run's input and output.
+        forms, accuracy: The discretisation on the result's mesh, and its quadrature.
+    """
+    run, world = Run(problem, forms, accuracy), forms.context.layout.world
+    effects: dict[str, Effect] = {}
+    found: dict[str, float] = {}
+    # Whatever fails here, the run's answer stands, and the caveat is of unknown size.
+    with np.errstate(all="ignore"):
+        for key, cause in zip(CAUSES, (geometry, data, truncation), strict=True):
+            try:
+                effect = cause.effect(run)
+            except Exception:
+                effect, found[key] = None, math.inf
+            if world.allreduce(key in found, MPI.LOR):
+                found[key] = math.inf
+            elif effect is not None:
+                effects[key] = effect
+        if effects:
+            try:
+                changes, scale = Comparison(run, result).means(list(effects.values()))
+            except Exception:
+                changes, scale = np.full(len(effects), np.inf), 0.0
+            for key, change in zip(effects, np.abs(changes), strict=True):
+                if not change <= NEGLIGIBLE * scale:
+                    found[key] = float(change) if np.isfinite(change) else math.inf
+    return world.bcast({key: found[key] for key in CAUSES if key in found})
+
+
+def messages(caveats: Mapping[str, float], tolerance: float) -> list[str]:
+    """A warning for each caveat that exceeds the tolerance."""
+    return [
+        f'The error bar does not cover the caveat "{key}" ({roughly(size)}, where the tolerance '
+        f"is {tolerance:.1e}). {CAUSES[key]}"
+        for key, size in caveats.items()
+        if size > tolerance
+    ]

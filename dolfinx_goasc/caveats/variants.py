@@ -1,0 +1,84 @@
+"""Copies of a run's discretisation with other corners, data or integrands, on the same dofs."""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..model import graph
+from ..model.graph import Node
+from ..model.model import Integral, Model
+from ..parallel import fetch
+from ..sparse_grid.polynomials import Array
+from ..spatial.compiled import Compiler
+from ..spatial.discretisation import Discretisation
+from ..spatial.level import Data, Level
+from .comparison import Run
+
+Original = TypeVar("Original")
+
+
+def altered(original: Original, **attributes: Any) -> Original:
+    """A shallow copy with other attributes, and without what was derived from the old ones."""
+    new = copy.copy(original)
+    for name in vars(original):
+        if isinstance(getattr(type(new), name, None), cached_property):
+            del vars(new)[name]
+    vars(new).update(attributes)
+    return new
+
+
+def variant(run: Run, model: Model, **attributes: Any) -> Discretisation:
+    """The discretisation of ``model`` on a level with these attributes.
+
+    It is for assembly only. Construction is collective over the run's ranks.
+    """
+    context, space = run.forms.context, run.forms.space
+    compiler: Compiler = altered(context.compiler, model=model)
+    level = altered(space.level, model=model, **attributes)
+    context = replace(context, model=model, compiler=compiler)
+    return Discretisation(context, altered(space, level=level), run.accuracy)
+
+
+def with_integrals(model: Model, change: Callable[[Integral], Integral], **more: Any) -> Model:
+    """The model with each integral changed, and without the goal's derivatives."""
+    functionals = [list(map(change, form)) for form in model.goal.functionals]
+    goal = replace(model.goal, functionals=functionals, derivatives=[])
+    operator, load = list(map(change, model.operator)), list(map(change, model.load))
+    return altered(model, operator=operator, load=load, goal=goal, **more)
+
+
+def substituted(node: Node, known: dict[Node, Node]) -> Node:
+    """The graph with the nodes in ``known`` replaced. ``known`` gathers the others."""
+    if node not in known:
+        args = tuple(substituted(arg, known) for arg in node.args)
+        build = {"add": graph.add, "multiply": graph.multiply}.get(node.op)
+        if args == node.args:
+            known[node] = node
+        else:
+            known[node] = build(*args) if build else Node(node.op, args, node.value)
+    return known[node]
+
+
+def data_leaves(nodes: Iterable[Node]) -> list[Node]:
+    """The leaves that stand for data functions. Each has (function, component, derivative)."""
+    return [node for node in graph.walk(nodes) if node.op == "data"]
+
+
+def on_ancestors(level: Level, table: Array) -> Array:
+    """A table over the first mesh's owned cells, in the rows of ``level.slot``. Collective."""
+    return fetch(level.comm, [table], np.unique(level.ancestors))[0]
+
+
+def cellwise(element: Any, values: Array) -> Data:
+    """Data from their (ancestors, nodes, components) values, which need not be continuous."""
+    nodes = np.arange(len(values) * element.dim).reshape(len(values), element.dim)
+    return Data(element, nodes, values.reshape(nodes.size, values.shape[2]))
+
+
+def with_data(level: Level, new: Mapping[int, Data]) -> list[Data]:
+    """The level's data, with some replaced."""
+    return [new.get(k, data) for k, data in enumerate(level.data)]

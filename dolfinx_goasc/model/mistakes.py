@@ -1,0 +1,48 @@
+"""Input that is valid, but is unlikely to mean what its author thinks."""
+
+from ufl.algorithms import expand_derivatives
+from ufl.classes import CoefficientDerivative
+from ufl.corealg.traversal import unique_pre_traversal
+
+from .checks import terminals
+from .lowering import tree_sum
+from .model import Model
+from .problem import Problem
+
+NAMED = 5  # unused variables in one message
+
+
+def likely_mistakes(problem: Problem, model: Model) -> list[str]:
+    """The warnings that a run begins with."""
+    found = []
+    if unused := model.parameters.unused(problem.u.function_space.mesh):
+        more = f"; and {len(unused) - NAMED} more" if len(unused) > NAMED else ""
+        found.append(
+            f"This run does not use every random variable of its mesh: {'; '.join(unused[:NAMED])}"
+            f"{more}. Interpolating a variable into a fem.Function, or reading its value, freezes "
+            "it. To keep it random, write the variable itself in the forms, conditions or goal."
+        )
+    if model.functions and _is_newton_step(model):
+        found.append(
+            "a is the derivative of a form that is nonlinear in a function, and L holds that "
+            "function too. The run solves this one linear Newton step, with the function frozen "
+            "at its present values, and not the nonlinear equation. That would need a "
+            "NonlinearProblem, which this version of dolfinx_goasc does not have."
+        )
+    return found
+
+
+def _is_newton_step(model: Model) -> bool:
+    """Whether a is a derivative by a function that stands in L, and remains in a."""
+    integrands = [e for part in model.operator for e in part.integrands]
+    derivatives = [
+        e
+        for root in integrands
+        for e in unique_pre_traversal(root)
+        if isinstance(e, CoefficientDerivative)
+    ]
+    if not derivatives:
+        return False
+    states = terminals(d.ufl_operands[1] for d in derivatives)
+    states &= terminals(e for part in model.load for e in part.integrands)
+    return bool(states & terminals([expand_derivatives(tree_sum(integrands))]))

@@ -9,11 +9,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from ..errors import SolveError
 from ..model import graph
 from ..model.problem import Problem
 from ..results.result import Result
+from ..results.surrogate import CHUNK
 from ..sparse_grid.basis import draw
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Discretisation, System, outer
@@ -23,7 +25,7 @@ from .curves import Curves, find_curves
 SCORES = 1.0, 0.8, 1.25, 1.6, 2.0  # distances of the two points from the medians, as normal scores
 PATTERNS = 8  # of signs, tried at each distance
 STEPS = "tanh", "erf", "atan"  # with the branches, what makes a goal flat at most points
-DRAWS, WIDTH = 2048, 0.3  # for the mean slope of such a goal: points, and standard deviations
+DRAWS, WIDTH = 4096, 0.5  # for differences of such a goal's mean: points, standard deviations
 DIGITS = 1e-4  # to which an iterative solver finds a change
 
 
@@ -47,20 +49,18 @@ class Point:
 
     Attributes:
         u, functionals: The local field, and the goal's functionals.
-        slopes: The goal's mean derivative by each functional, if its own is no guide.
-        solves: The number of fields that the run solved for on this mesh.
+        smoothed: For a goal with steps, its mean change under a change of the functionals.
     """
 
     system: System
     u: Array
     functionals: Array
-    slopes: Array | None
-    solves: int
+    smoothed: Callable[[Array], float] | None
 
     def change(self, functionals: Array) -> float:
         """How the goal changes if its functionals take these values."""
-        if self.slopes is not None:
-            return float(self.slopes @ (functionals - self.functionals))
+        if self.smoothed is not None:
+            return self.smoothed(functionals - self.functionals)
         forms, y = self.system.discretisation, self.system.y
         return forms.goal(y, functionals) - forms.goal(y, self.functionals)
 
@@ -83,12 +83,12 @@ class Comparison:
 
     def means(self, effects: Sequence[Effect]) -> tuple[Array, float]:
         """The mean of each effect, infinite if it cannot be solved for; and the goal's size."""
-        forms, slopes, solves = self._forms, self._mean_slopes(), len(self._result.solution._fields)
+        forms, smoothed = self._forms, self._smoothed() if self._is_steplike else None
 
         def measure(y: Array) -> list[float]:
             system = forms.system(y)
             u = system.primal()
-            point, changes = Point(system, u, forms.functionals(y, u), slopes, solves), []
+            point, changes = Point(system, u, forms.functionals(y, u), smoothed), []
             for effect in effects:
                 try:
                     changes.append(effect(point))
@@ -96,7 +96,7 @@ class Comparison:
                     changes.append(np.inf)
             # The size of the goal if nothing in it cancelled.
             sizes = forms.space.comm.allreduce(np.abs(forms.by_cell(y, u)).sum(axis=1))
-            return [*changes, np.abs(forms.slopes(y, u) if slopes is None else slopes) @ sizes]
+            return [*changes, np.abs(forms.slopes(y, u)) @ sizes + abs(self._result.value)]
 
         # Every group does the same: the run's clock would stop a shared round of tasks.
         *changes, scale = np.mean([measure(y) for y in self._points()], axis=0)
@@ -134,22 +134,25 @@ class Comparison:
         steps = [*node.switches, *(n for n in graph.walk([node]) if n.op in STEPS)]
         return len(self._model.parameters) > 0 and any(n.depends & graph.U for n in steps)
 
-    def _mean_slopes(self) -> Array | None:
-        """For a goal such as a probability, its slopes by wide differences at many points."""
-        if not self._is_steplike:
-            return None
+    def _smoothed(self) -> Callable[[Array], float]:
+        """For a goal such as a probability: a parabola through its means at many points."""
         assert self._result._origin is not None
         grid, fields, model = self._result._origin.grid, self._result.solution._fields, self._model
         solved = [self._forms.functionals(y, u) for y, u in zip(grid.points, fields, strict=True)]
-        scores = np.random.default_rng(0).standard_normal((len(model.parameters), DRAWS))
-        y = np.array([draw(law, s) for law, s in zip(model.parameters.laws, scores, strict=True)])
-        values = grid.interpolate(np.array(solved), y.T).T
-        quartiles = np.quantile(values, [0.25, 0.75], axis=1)
-        widths = WIDTH * (quartiles[1] - quartiles[0]) / 1.35 + 1e-6 * np.abs(quartiles).max(axis=0)
-        rises = [
-            np.nanmean(
-                outer(model.goal.outer, y, values + h) - outer(model.goal.outer, y, values - h)
-            )
-            for h in np.diag(widths)[:, :, None]
-        ]
-        return np.nan_to_num(rises / (2 * widths))
+        # A Latin hypercube, since differences of counts are noisy.
+        scores, rng = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS), np.random.default_rng(0)
+        y = np.array([draw(law, rng.permutation(scores)) for law in model.parameters.laws])
+        coefficients = grid.coefficients(np.array(solved))
+        blocks = np.array_split(y.T, 1 + DRAWS * len(grid) // CHUNK)
+        values = np.hstack([coefficients.T @ grid.basis(block) for block in blocks])
+        low, high = np.quantile(values, special.ndtr([-1, 1]), axis=1)
+        widths = WIDTH * (high - low) / 2 + 1e-6 * np.abs(values).max(axis=1) + 1e-300
+
+        def change(step: Array) -> float:
+            if not (size := np.max(np.abs(step) / widths)):
+                return 0.0
+            moved = (values + sign * step[:, None] / size for sign in (-1, 0, 1))
+            below, middle, above = (np.nanmean(outer(model.goal.outer, y, j)) for j in moved)
+            return float((above - below) * size + (above - 2 * middle + below) * size**2) / 2
+
+        return change

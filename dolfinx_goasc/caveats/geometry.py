@@ -21,7 +21,8 @@ from ..sparse_grid.polynomials import Array
 from ..spatial.level import Data, Level, barycentric
 from ..spatial.space import shape_functions
 from .comparison import Effect, Point, Run
-from .data import boundary_functions, node_positions
+from .data import boundary_functions
+from .smoothing import node_positions
 from .variants import cellwise, on_ancestors, variant, with_integrals
 
 STRAIN = 1e-3  # the largest in the step of the difference quotient

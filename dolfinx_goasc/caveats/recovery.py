@@ -100,7 +100,7 @@ def fit(t: Array, values: Array, mask: Array, old: int, new: int) -> Fit:
     inverse = np.linalg.inv(gram[:, :low, :low])
     for _ in range(2):  # the second pass removes the rounding error of the normal equations
         left = left - design[:, :low].mT @ (inverse @ (design[:, :low] @ left))
-    coefficients = np.linalg.solve(gram, design @ left)
+    coefficients = np.linalg.solve(gram, design @ left) if new > old else 0 * design[..., :1]
     misfits = left, left - design.mT @ coefficients
     before, after = (np.sqrt(np.sum(m**2, axis=(1, 2)) / counts) for m in misfits)
     return Fit(new, centre, axes, coefficients, before, after)

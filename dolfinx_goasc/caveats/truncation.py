@@ -1,111 +1,115 @@
-"""The effect of a random field's dropped terms.
+"""The effect of a random field's dropped terms r = Σ rₖ ξₖ, to second order.
 
-They have mean zero, so the effect is of second order. The next modes are long enough for the mesh,
-and are added and subtracted in true solves. All later ones are taken as far shorter than the
-scale of the solution, and act through their variance at each point.
+Let R(u, g) be the residual at the field g, and A the operator. The first-order changes solve
+A uₖ = R_g rₖ, and have mean zero. The mean change ū solves A ū = R_gg E[r²] / 2 + R_gu E[r δu].
+The next modes are solved for one by one. All later ones are taken as far shorter than the cells.
 """
 
 from dataclasses import replace
-from functools import partial
+
+from mpi4py import MPI
 
 import numpy as np
 
 from ..errors import SolveError
 from ..model import graph
-from ..model.dropped import PROBES, Dropped, Modes
+from ..model.checks import terminals
+from ..model.dropped import Modes
 from ..model.entities import anywhere, owned_cells
 from ..model.graph import Node
 from ..model.model import Integral, weights
-from ..spatial.discretisation import Discretisation, System
+from ..parallel import total
+from ..sparse_grid.polynomials import Array
 from ..spatial.level import Data
 from .comparison import DIGITS, Effect, Point, Run
-from .layers import Layers
+from .fluctuation import Fluctuation, Response, Shift
 from .variants import data_leaves, on_ancestors, substituted, variant, with_integrals
-
-SOLVES = 40  # of the run on its last mesh, for each probe that is solved apart from the others
 
 
 def effect(run: Run) -> Effect | None:
     """The effect, if the problem holds truncated fields. Collective over the run's ranks."""
     model = run.forms.model
-    effects = [
-        partial(_change, forms, Layers(forms, f.dropped.lengths), f.dropped)
+    fields = [
+        _Field(run, k, f)
         for k, f in enumerate(model.functions)
-        if isinstance(f, Modes) and _is_random(run, f) and anywhere(model.mesh, f.dropped.values)
-        for forms in [_extended(run, k, f)]
+        if isinstance(f, Modes)
+        and f.dropped.variable in model.parameters
+        and anywhere(model.mesh, f.dropped.values)
     ]
-    return (lambda point: sum(one(point) for one in effects)) if effects else None
+    return (lambda point: sum(field.change(point) for field in fields)) if fields else None
 
 
-def _is_random(run: Run, modes: Modes) -> bool:
-    """Whether the modes come with their variable, and are not used alone as given functions."""
-    return modes.dropped.variable in run.forms.model.parameters
+class _Field:
+    """A problem with one more parameter, which adds a constant to the field's first mode."""
 
+    def __init__(self, run: Run, k: int, modes: Modes) -> None:
+        model, level, self._dropped = run.forms.model, run.forms.space.level, modes.dropped
+        own, (size,) = level.data[k], modes.ufl_shape
+        values = [g for condition in model.conditions for g in condition.values.values()]
+        leaves = [n for n in data_leaves([*weights(model.integrals), *values]) if n.value[0] == k]
+        compiled = (e for part in model.integrals if part.terms is None for e in part.integrands)
+        if any(leaf.value[2] for leaf in leaves) or modes in terminals(compiled):
+            raise NotImplementedError("The field is differentiated, or is in a compiled integral.")
 
-def _extended(run: Run, k: int, modes: Modes) -> Discretisation:
-    """The problem in which further parameters add multiples of ``Dropped.values`` to mode 0."""
-    model, level = run.forms.model, run.forms.space.level
-    own, (size,), count = level.data[k], modes.ufl_shape, len(model.parameters)
-    cells = modes.function_space.dofmap.list[: owned_cells(model.mesh)]
-    values = np.hstack([own.values, np.zeros((len(own.values), PROBES + 1))])
-    values[own.nodes, size:] = on_ancestors(level, modes.dropped.values[cells])
+        # As a further column of the modes, the constant joins their series at no cost.
+        data = [*level.data, Data(own.element, own.nodes, np.insert(own.values, size, 1, axis=1))]
+        columns = [Node("data", value=(len(level.data), m, 0)) for m in range(size + 1)]
+        added = graph.multiply(Node("y", value=len(model.parameters)), columns[size])
+        columns[0] = graph.add(columns[0], added)
+        known = {leaf: columns[leaf.value[1]] for leaf in leaves}
 
-    def leaf(component: int, derivative: int) -> Node:
-        return Node("data", value=(len(level.data), component, derivative))
+        def extended(part: Integral) -> Integral:
+            if part.terms is None:
+                return part
+            return replace(part, terms={s: substituted(n, known) for s, n in part.terms.items()})
 
-    roots = [*weights(model.integrals), *(g for c in model.conditions for g in c.values.values())]
-    known = {}
-    for node in data_leaves(roots):
-        function, component, derivative = node.value
-        if function == k:
-            more = [
-                graph.multiply(Node("y", value=count + p), leaf(size + p, derivative))
-                for p in range(0 if component else PROBES + 1)
-            ]
-            known[node] = graph.add(leaf(component, derivative), *more)
-    if not known:
-        raise NotImplementedError("The field stands only in compiled integrals.")
+        conditions = [
+            replace(c, values={i: substituted(g, known) for i, g in c.values.items()})
+            for c in model.conditions
+        ]
+        self._in_conditions = any(leaf.value[0] == k for leaf in data_leaves(values))
+        model = with_integrals(model, extended, conditions=conditions)
+        self._forms = forms = variant(run, model, data=data)
+        cells = modes.function_space.dofmap.list[: owned_cells(model.mesh)]
+        table = on_ancestors(level, self._dropped.values[cells])
+        self._fluctuation = Fluctuation(
+            model, forms.space, own.element, table, self._dropped.lengths
+        )
+        # Differences span half the dropped terms' largest standard deviation.
+        variance = total(level.comm, np.sum(table**2, axis=2).max(initial=0), MPI.MAX)
+        self._step = float(np.sqrt(variance)) / 2
 
-    def extended(part: Integral) -> Integral:
-        if part.terms is None:
-            return part
-        return replace(part, terms={s: substituted(n, known) for s, n in part.terms.items()})
+    def change(self, point: Point) -> float:
+        """The mean change of the goal over the dropped terms. Collective over the mesh's ranks."""
+        system, field, dropped = point.system, self._fluctuation, self._dropped
+        columns, count = field.model.parameters.columns(dropped.variable), field.table.shape[2] - 1
+        assert columns is not None
+        # The first mode is multiplied by its variable, which this factor undoes.
+        factor = self._step * dropped.spread / (system.y[columns[0]] - dropped.centre)
+        shift = Shift([np.append(system.y, sign * factor) for sign in (-1, 0, 1)], self._step)
+        responses = [Response(field, patch, shift, point.u) for patch in field.patches]
 
-    conditions = [
-        replace(c, values={i: substituted(g, known) for i, g in c.values.items()})
-        for c in model.conditions
-    ]
-    model = with_integrals(model, extended, conditions=conditions)
-    return variant(run, model, data=[*level.data, Data(own.element, own.nodes, values)])
+        def solved(load: Array, boundary: Array) -> Array:
+            load = load - system.matrix @ boundary if self._in_conditions else load
+            if anywhere(field.model.mesh, ~np.isfinite(load)):
+                raise SolveError("The problem is not finite with the dropped terms.")
+            return boundary + system.solve(load, accuracy=DIGITS)
 
+        loads, boundaries = np.zeros((2, field.space.size, count + 1))
+        if self._in_conditions:
+            _, slope, second = shift.differences(*map(self._forms.constraints, shift.points))
+            r = field.at_dofs()
+            boundaries.T[:] = *(slope * r[:-1]), second / 2 * np.sum(r**2, axis=0)
+        for response in responses:
+            response.add_first_order(loads[:, :-1])
+        first = np.empty((field.space.size, count))
+        for k in range(count):
+            first[:, k] = solved(loads[:, k], boundaries[:, k])
 
-def _change(forms: Discretisation, layers: Layers, dropped: Dropped, point: Point) -> float:
-    base, y = point.system.discretisation, point.system.y
-    columns = base.model.parameters.columns(dropped.variable)
-    assert columns is not None
-    # Mode 0 is multiplied by its variable, which this factor undoes.
-    factor = dropped.spread / (y[columns[0]] - dropped.centre)
-
-    def mirrored(flags: np.ndarray) -> list[np.ndarray]:
-        return [np.append(y, sign * factor * flags) for sign in (1, -1)]
-
-    def system(z: np.ndarray) -> System:
-        found = System(base, y, forms.matrix(z), forms.load(z), forms.constraints(z))
-        if anywhere(base.model.mesh, not np.isfinite(found.residual(found.boundary)).all()):
-            raise SolveError("The problem is not finite with the dropped terms.")
-        return found
-
-    # The short modes first, while the solver still holds the point's own factorisation.
-    column = np.arange(PROBES + 1)
-    pair = mirrored(column == PROBES)
-    plus, minus = map(system, pair)
-    load, direct = layers(pair, point.u)
-    matrix, boundary = (plus.matrix + minus.matrix) / 2, (plus.boundary + minus.boundary) / 2
-    u = point.corrected(System(base, y, matrix, (plus.load + minus.load) / 2 + load, boundary))
-    change = point.change(np.mean([forms.functionals(z, u) for z in pair], axis=0) + direct)
-
-    groups = int(np.clip(point.solves // SOLVES, 1, PROBES))
-    for group in range(groups):
-        for z in mirrored((column % groups == group) & (column < PROBES)):
-            change += point.change(forms.functionals(z, system(z).primal(point.u, DIGITS**2))) / 2
-    return change
+        changes, middle = np.zeros((count + 1, len(point.functionals))), point.functionals
+        for response in responses:
+            response.add_second_order(first, loads[:, -1], changes)
+        *by_mode, direct = total(field.space.comm, changes)
+        mean = point.u + solved(loads[:, -1], boundaries[:, -1])
+        change = point.change(system.discretisation.functionals(system.y, mean) + direct)
+        return change + sum(point.change(middle + s * d) for d in by_mode for s in (-1, 1)) / 2

@@ -44,9 +44,12 @@ def variant(run: Run, model: Model, **attributes: Any) -> Discretisation:
 
 
 def with_integrals(model: Model, change: Callable[[Integral], Integral], **more: Any) -> Model:
-    """The model with each integral changed, and without the goal's derivatives."""
+    """The model with each integral changed."""
     functionals = [list(map(change, form)) for form in model.goal.functionals]
-    goal = replace(model.goal, functionals=functionals, derivatives=[])
+    # The goal's derivatives are only looked at. Compiling them again would be wasted.
+    graphs = ([p for p in form if p.terms is not None] for form in model.goal.derivatives)
+    derivatives = [list(map(change, form)) for form in graphs]
+    goal = replace(model.goal, functionals=functionals, derivatives=derivatives)
     operator, load = list(map(change, model.operator)), list(map(change, model.load))
     return altered(model, operator=operator, load=load, goal=goal, **more)
 

@@ -9,8 +9,8 @@ from ..sparse_grid.polynomials import Array
 from .covariance import ROUND_OFF, Covariance, Spectrum
 from .variables import RandomVariable
 
-PROBES = 4  # sums into which the next modes are dealt; each costs a pair of solves at a point
-FEWEST, MOST = 4, 96  # next modes
+FEWEST = 4  # next modes for each dimension
+SPARE = 16  # beyond as many as were kept: each next mode costs two back-substitutions
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +19,8 @@ class Dropped:
 
     Attributes:
         lengths: The correlation length along each axis.
-        values: At the modes' local nodes, (nodes, PROBES + 1): sums of the next modes with random
-            signs, and then the standard deviation of all later ones.
+        values: At the modes' local nodes, (nodes, next modes + 1): the next modes, and then the
+            standard deviation of all later ones.
     """
 
     variable: RandomVariable
@@ -49,7 +49,7 @@ def continuation(covariance: Covariance, found: Spectrum, dim: int) -> Array:
         return root * covariance.apply(found.points, found.points, root * vectors)
 
     known = np.linalg.qr(found.coefficients / root)[0]
-    count = int(np.clip((2**dim - 1) * kept, FEWEST * dim, MOST))
+    count = int(np.clip((2**dim - 1) * kept, FEWEST * dim, kept + SPARE))
     basis = np.random.default_rng(0).standard_normal((len(root), count + FEWEST))
     for _ in range(2):
         basis = np.linalg.qr(np.hstack([known, image(basis)]))[0][:, kept:]
@@ -61,16 +61,7 @@ def continuation(covariance: Covariance, found: Spectrum, dim: int) -> Array:
 
 def nodal(covariance: Covariance, found: Spectrum, coefficients: Array, x: Array) -> Array:
     """``Dropped.values`` at the (n, dim) points ``x``, for a standard deviation of one."""
-    order = np.arange(coefficients.shape[1]) - len(found.eigenvalues)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(order)) * (order >= 0)
-    sums = signs[:, None] * (order[:, None] % PROBES == np.arange(PROBES))
-    values = np.empty((len(x), PROBES + 1))
-    for start in range(0, len(x), 4096):  # all modes at all nodes could fill the memory
-        rows = slice(start, start + 4096)
-        modes, whole = (
-            covariance.apply(x[rows], found.points, coefficients),
-            covariance.variance(x[rows]),
-        )
-        rest = whole - np.sum(modes**2, axis=1)
-        values[rows] = np.column_stack([modes @ sums, np.sqrt(rest * (rest > 1e-10 * whole) + 0.0)])
-    return values
+    kept = min(len(found.eigenvalues), coefficients.shape[1])
+    modes, whole = covariance.apply(x, found.points, coefficients), covariance.variance(x)
+    rest = whole - np.sum(modes**2, axis=1)
+    return np.column_stack([modes[:, kept:], np.sqrt(np.where(rest > 1e-10 * whole, rest, 0))])

@@ -1,0 +1,190 @@
+"""Whether a Lagrange function stands for a smooth one, and what its interpolation lost.
+
+Where the cells around a vertex hold one polynomial of the function's degree, it is exact. Elsewhere
+it is smooth if polynomials of higher degree explain its nodal values.
+"""
+
+from dataclasses import dataclass
+from math import comb
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from scipy import sparse
+
+from ..model.entities import cell_entities, exterior_mask
+from ..parallel import agreement, total
+from ..sparse_grid.polynomials import Array
+from ..spatial.level import corners, opposite
+from ..spatial.space import shape_functions
+from .recovery import batches, fit, frames, incidence
+
+EXACT = 1e-11  # of the function's size: a smaller misfit is rounding error
+SMOOTH = 0.4  # of a continuous function's misfit, what a fit may leave; of noise it leaves 0.6
+PLAIN = 0.1  # the same for a discontinuous one; of a staircase it leaves 0.2
+JUMP = 0.25  # the same for one cell of a discontinuous function that is smooth elsewhere
+PEAKED = 0.1  # a narrow peak's lower quartile of misfits over its largest; noise has 0.3 or more
+SURPLUS = 1.5  # nodes in a patch for each coefficient of its fit
+RINGS = 5  # of cells in a patch, at most
+LEVELS = 2, 4  # a continuous or discontinuous function with no more values marks regions
+
+
+@dataclass(frozen=True, eq=False)
+class Nodal:
+    """A function, as tables over the first mesh's owned cells.
+
+    Attributes:
+        element: Its scalar basix element.
+        nodes: The (cells, n) global node numbers.
+        values: Its (cells, n, components) values.
+        known: Flags by (cell, node) on the values that may be fitted; ``None`` for all.
+        used: The same for the values that the problem uses.
+    """
+
+    element: Any
+    nodes: np.ndarray
+    values: Array
+    known: np.ndarray | None
+    used: np.ndarray | None
+
+
+def node_positions(element: Any) -> Array:
+    """The (n, vertices) barycentric coordinates of a scalar basix element's nodes."""
+    return np.column_stack([1 - element.points.sum(axis=1), element.points])
+
+
+def extremes(values: Array) -> Array:
+    """The largest of (n, components) values, and the largest of their negatives."""
+    return np.max([values, -values], axis=1, initial=-np.inf)
+
+
+def lost(mesh: Mesh, f: Nodal, rich: Any) -> Array | None:
+    """What interpolation lost, by (owned cell, node of ``rich``, component), if ``f`` is smooth.
+
+    Collective over the mesh's ranks. Each gets the whole function, and fits its own cells.
+    """
+    comm, broken, count = mesh.comm, bool(f.element.discontinuous), len(f.nodes)
+    known = np.ones(f.nodes.shape, bool) if f.known is None else f.known
+    noise = EXACT * total(comm, np.abs(f.values).max(initial=0), MPI.MAX)
+    if _has_few_values(comm, f.values[known], LEVELS[broken], noise):
+        return None
+
+    local, dim = mesh.geometry.dofmaps[0][:count], mesh.topology.dim
+    vertices = mesh.geometry.index_map().local_to_global(local.ravel()).reshape(local.shape)
+    exterior = exterior_mask(mesh)[cell_entities(mesh, dim - 1)[:count]][:, opposite(dim)]
+    outer = (exterior.sum(axis=1, keepdims=True) > exterior) | (f.known is not None)
+    wanted, keep = (
+        (np.ones_like(known) if f.used is None else f.used).any(axis=1),
+        known.any(axis=1),
+    )
+    tables = vertices, outer, corners(mesh)[:count], np.where(known, f.nodes, -1), f.values, wanted
+    parts = comm.allgather([table[keep] for table in tables])
+    *whole, matters = map(np.concatenate, zip(*parts, strict=True))
+    rows = sum(len(part[0]) for part in parts[: comm.rank]) + np.flatnonzero(wanted[keep])
+    with agreement(comm):
+        cells = _Cells(f.element, *whole)
+        exact = cells.exact(rows, noise)
+    exact = total(comm, exact, MPI.MAX) > 0
+    # A misfit next to an exact part may be a kink or a jump, so it is no evidence.
+    inside = ~cells.touching(exact)[matters]
+    if not inside.any():
+        return None
+
+    with agreement(comm):
+        coefficients = comb(rich.degree + dim - (f.known is not None and not broken), rich.degree)
+        found, *misfits = cells.fitted(rows, SURPLUS * coefficients, rich)
+    before, after = (np.concatenate(comm.allgather(a))[inside] for a in misfits)
+    explained = np.mean(after < (PLAIN if broken else SMOOTH) * before) > 0.5
+    if not (explained or (not broken and np.quantile(before, 0.25) < PEAKED * before.max())):
+        return None
+    skipped = exact[rows] | (broken & ~(misfits[1] < JUMP * misfits[0]))
+    result = np.zeros((count, rich.dim, f.values.shape[2]))
+    result[wanted] = found * ~skipped[:, None, None]
+    return result
+
+
+def _has_few_values(comm: MPI.Intracomm, values: Array, most: int, noise: float) -> bool:
+    """Whether each column of the ranks' (n, components) values has at most ``most`` levels."""
+    for _ in range(most):
+        highest = total(comm, values.max(axis=0, initial=-np.inf), MPI.MAX)
+        values = np.where(values < highest - noise, values, -np.inf)
+    return not total(comm, np.isfinite(values).sum())
+
+
+class _Cells:
+    """A function on cells. Nothing here is parallel.
+
+    Args:
+        element: Its scalar basix element.
+        vertices: The (cells, k) vertex numbers.
+        outer: Flags like them, which mark each vertex on the boundary at least once.
+        x: The (cells, k, gdim) corners.
+        nodes: The (cells, n) node numbers, with -1 for those that are not to be fitted.
+        values: The (cells, n, components) values.
+    """
+
+    def __init__(
+        self,
+        element: Any,
+        vertices: np.ndarray,
+        outer: np.ndarray,
+        x: Array,
+        nodes: np.ndarray,
+        values: Array,
+    ) -> None:
+        self._element, self._x, self._numbers, count = element, x, vertices, nodes.max() + 1
+        self._vertices = incidence(vertices, vertices.max() + 1)
+        self._nodes, self._around = incidence(nodes, count), self._vertices.T.tocsr()
+        self._inner = np.bincount(vertices.ravel(), outer.ravel()) == 0
+        self._positions = np.empty((count + 1, x.shape[2]))
+        self._values = np.empty((count + 1, values.shape[2]))
+        self._positions[nodes], self._values[nodes] = node_positions(element) @ x, values
+
+    def touching(self, flags: np.ndarray) -> np.ndarray:
+        """Flags on the cells that share a vertex with flagged ones."""
+        return self._vertices @ (self._around @ flags)
+
+    def exact(self, rows: np.ndarray, noise: float) -> np.ndarray:
+        """Flags on all cells that hold one polynomial with those around a vertex of ``rows``.
+
+        Around a vertex on the boundary there may be only one layer of cells, which proves
+        nothing. A cell with no other vertex is tried together with all that it touches.
+        """
+        inner, degree = self._inner[self._numbers[rows]], self._element.degree
+        groups = self._around[np.unique(self._numbers[rows][inner])]
+        if len(alone := rows[~inner.any(axis=1)]):
+            groups = sparse.vstack([groups, self._vertices[alone] @ self._around], format="csr")
+        misfits = np.zeros(groups.shape[0])
+        for at, members, mask in batches(groups @ self._nodes, self._element.dim):
+            found = fit(self._positions[members], self._values[members], mask, degree, degree)
+            misfits[at] = found.before
+        return (misfits <= noise) @ groups
+
+    def fitted(self, rows: np.ndarray, count: float, rich: Any) -> tuple[Array, Array, Array]:
+        """What was lost at the richer nodes, and the two misfits, from about ``count`` nodes."""
+        x, own, richer = self._x[rows], node_positions(self._element), node_positions(rich)
+        interpolate = shape_functions(self._element, richer)[0]
+        result = np.zeros((len(x), rich.dim, self._values.shape[1]))
+        before, after = np.zeros((2, len(x)))
+        for at, members, mask in batches(self._patches(rows, count), rich.dim):
+            t, local = self._positions[members] - x[at, :1], x[at] - x[at, :1]
+            if x.shape[1] <= x.shape[2]:  # on a surface, the fit is in the cell's plane
+                t, local = t @ frames(local), local @ frames(local)
+            found = fit(t, self._values[members], mask, self._element.degree, rich.degree)
+            values = found(np.vstack([richer, own]) @ local)
+            result[at] = values[:, : rich.dim] - interpolate @ values[:, rich.dim :]
+            before[at], after[at] = found.before, found.after
+        return result, before, after
+
+    def _patches(self, rows: np.ndarray, count: float) -> sparse.csr_array:
+        """The (rows, nodes) flags of the fewest rings of cells that have ``count`` nodes."""
+        cells = self._vertices[rows] @ self._around
+        for _ in range(RINGS - 1):
+            if not (few := np.diff((nodes := cells @ self._nodes).indptr) < count).any():
+                return nodes
+            short = cells.copy()
+            short.data = np.repeat(few, np.diff(cells.indptr))
+            cells = cells + short @ self._vertices @ self._around
+        return cells @ self._nodes

@@ -256,7 +256,7 @@ DAMAGE = {
     "no version": lambda good, bad: rewritten(good, bad, {"version": None}),
     "no history": lambda good, bad: rewritten(good, bad, {"history": []}),
     "no cells": lambda good, bad: rewritten(good, bad, **{"cells.npy": None}),
-    "newer": lambda good, bad: rewritten(good, bad, {"version": 2}, **{"cells.npy": None}),
+    "newer": lambda good, bad: rewritten(good, bad, {"version": 3}, **{"cells.npy": None}),
 }
 
 
@@ -328,6 +328,7 @@ def test_files_of_version_1_load_and_resume(name, tmp_path):
     path = shutil.copy(make_format_1.path(name), tmp_path)
     old, method = goasc.load(path, WORLD), make_format_1.METHODS[name]
     assert old.names == ["k"] and old.value == pytest.approx(TORSION_MEAN, rel=0.1)
+    assert old.caveats == {}
     with pytest.raises(ValueError, match="another method"):
         other = goasc.BPRS(nodes="leja")
         solve(*make_format_1.problem_and_goal(WORLD), method=other, checkpoint=path)

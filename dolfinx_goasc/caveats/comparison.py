@@ -6,7 +6,7 @@ discretisation cancels in the difference.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -26,7 +26,10 @@ SCORES = 1.0, 0.8, 1.25, 1.6, 2.0  # distances of the two points from the median
 PATTERNS = 8  # of signs, tried at each distance
 STEPS = "tanh", "erf", "atan"  # with the branches, what makes a goal flat at most points
 DRAWS, WIDTH = 4096, 0.5  # for differences of such a goal's mean: points, standard deviations
+REACH = 3.0  # how far a change is extrapolated beyond the pair, in its own half-width
 DIGITS = 1e-4  # to which an iterative solver finds a change
+
+Smoothed = Callable[[Array], float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +58,7 @@ class Point:
     system: System
     u: Array
     functionals: Array
-    smoothed: Callable[[Array], float] | None
+    smoothed: Smoothed | None
 
     def change(self, functionals: Array) -> float:
         """How the goal changes if its functionals take these values."""
@@ -83,9 +86,10 @@ class Comparison:
 
     def means(self, effects: Sequence[Effect]) -> tuple[Array, float]:
         """The mean of each effect, infinite if it cannot be solved for; and the goal's size."""
-        forms, smoothed = self._forms, self._smoothed() if self._is_steplike else None
+        forms, points = self._forms, self._points()
+        means = self._smoothed(points) if self._is_steplike else [None] * len(points)
 
-        def measure(y: Array) -> list[float]:
+        def measure(y: Array, smoothed: Smoothed | None) -> list[float]:
             system = forms.system(y)
             u = system.primal()
             point, changes = Point(system, u, forms.functionals(y, u), smoothed), []
@@ -99,7 +103,7 @@ class Comparison:
             return [*changes, np.abs(forms.slopes(y, u)) @ sizes + abs(self._result.value)]
 
         # Every group does the same: the run's clock would stop a shared round of tasks.
-        *changes, scale = np.mean([measure(y) for y in self._points()], axis=0)
+        *changes, scale = np.mean(list(map(measure, points, means)), axis=0)
         return np.array(changes), float(scale)
 
     def _points(self) -> Array:
@@ -114,19 +118,18 @@ class Comparison:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (PATTERNS, count))
         distances = np.repeat(SCORES[: 1 if self._is_steplike else None], PATTERNS)
         scores = distances[:, None] * np.resize(signs, (len(distances), count))
-        pairs = self._values(np.vstack([scores, -scores]))
-        misfit = np.abs(surrogate(pairs).reshape(2, -1).mean(axis=0) - surrogate.mean())
+        laws, t = self._model.parameters.laws, np.vstack([scores, -scores])
+        by_law = {law: [m for m, other in enumerate(laws) if other is law] for law in set(laws)}
+        for law, columns in by_law.items():
+            t[:, columns] = law.from_scores(t[:, columns])
+        values = surrogate._coefficients @ surrogate._basis.at_reference(t)
+        misfit = np.abs(values.reshape(2, -1).mean(axis=0) - surrogate.mean())
         spread = np.sqrt(surrogate.variance()) + 1e-9 * abs(surrogate.mean()) or 1.0
         cost = misfit / spread + 0.1 * np.abs(np.log(distances))
-        return pairs.reshape(2, -1, count)[:, np.argmin(cost.round(6))]
-
-    def _values(self, scores: Array) -> Array:
-        """The (n, M) parameters at these normal scores."""
-        laws, y = self._model.parameters.laws, np.empty_like(scores)
-        for law in set(laws):
-            columns = [m for m, other in enumerate(laws) if other is law]
-            y[:, columns] = law.quantiles(scores[:, columns])
-        return y
+        pair = t.reshape(2, -1, count)[:, np.argmin(cost.round(6))]
+        for law, columns in by_law.items():
+            pair[:, columns] = law.to_units(pair[:, columns])
+        return pair
 
     @cached_property
     def _is_steplike(self) -> bool:
@@ -134,8 +137,11 @@ class Comparison:
         steps = [*node.switches, *(n for n in graph.walk([node]) if n.op in STEPS)]
         return len(self._model.parameters) > 0 and any(n.depends & graph.U for n in steps)
 
-    def _smoothed(self) -> Callable[[Array], float]:
-        """For a goal such as a probability: a parabola through its means at many points."""
+    def _smoothed(self, pair: Array) -> Sequence[Smoothed | None]:
+        """For a goal such as a probability: how its mean at many points follows the functionals.
+
+        Their changes at the two points of the pair are interpolated linearly in their values.
+        """
         assert self._result._origin is not None
         grid, fields, model = self._result._origin.grid, self._result.solution._fields, self._model
         solved = [self._forms.functionals(y, u) for y, u in zip(grid.points, fields, strict=True)]
@@ -148,11 +154,18 @@ class Comparison:
         low, high = np.quantile(values, special.ndtr([-1, 1]), axis=1)
         widths = WIDTH * (high - low) / 2 + 1e-6 * np.abs(values).max(axis=1) + 1e-300
 
-        def change(step: Array) -> float:
+        first, second = grid.basis(pair).T @ coefficients
+        axis, offsets = (first - second) / 2 / widths, (values.T - (first + second) / 2) / widths
+        along = np.clip(offsets @ axis / (axis @ axis + WIDTH), -REACH, REACH)
+
+        def mean(shifts: Array) -> float:
+            return float(np.nanmean(outer(model.goal.outer, y, values + shifts)))
+
+        def change(shares: Array, step: Array) -> float:
             if not (size := np.max(np.abs(step) / widths)):
                 return 0.0
-            moved = (values + sign * step[:, None] / size for sign in (-1, 0, 1))
-            below, middle, above = (np.nanmean(outer(model.goal.outer, y, j)) for j in moved)
-            return float((above - below) * size + (above - 2 * middle + below) * size**2) / 2
+            wide = step[:, None] / size
+            slope = (mean(wide * shares / 2) - mean(-wide * shares / 2)) * size
+            return float(slope + (mean(wide) - 2 * mean(0 * wide) + mean(-wide)) * size**2 / 2)
 
-        return change
+        return [partial(change, 1 + along), partial(change, 1 - along)]

@@ -126,7 +126,6 @@ class Response:
         self._model, self._space = fluctuation.model, fluctuation.space
         self._states = [State(y, u, self._space) for y in shift.points]
         self._volume = patch.measures[:, None] * patch.rule.weights
-        self._r = fluctuation.at(patch.cells, patch.x)
         self._operator = self._derivatives(self._model.operator)
         # The residual's first and second derivative by the field, by the test function's entry.
         self._residual: dict[Entry, Any] = defaultdict(float)
@@ -138,9 +137,10 @@ class Response:
 
     def add_first_order(self, loads: Array) -> None:
         """Add to the (local dofs, next modes) loads of the first-order changes."""
+        r = self._field.at(self._patch.cells, self._patch.x)  # too large to keep for all patches
         for v, (slope, _) in self._residual.items():
             if slope.any():
-                local = (self._shapes(v) * slope[:, :, None]).mT @ self._r[:, :, :-1]
+                local = (self._shapes(v) * slope[:, :, None]).mT @ r[:, :, :-1]
                 np.add.at(loads, self._dofs(v), local)
 
     def add_second_order(self, first: Array, load: Array, changes: Array) -> None:
@@ -156,8 +156,9 @@ class Response:
         needed = {w for (_, w), (_, slope, _) in self._operator.items() if np.any(slope)}
         needed |= {node.value for form in goal.functionals for node in _solution_leaves(form)}
         # With the layers as further modes, a mean of products is a sum over the last axis.
-        layers = list(self._layers())
-        r = np.dstack([self._r[:, :, :-1], *(size for size, _ in layers)])
+        r = self._field.at(self._patch.cells, self._patch.x)
+        layers = list(self._layers(r[:, :, -1]))
+        r = np.dstack([r[:, :, :-1], *(size for size, _ in layers)])
         du = {
             w: np.dstack(
                 [
@@ -204,14 +205,14 @@ class Response:
         finally:
             self._patch.nudge = None
 
-    def _layers(self) -> Iterator[tuple[Array, Array]]:
-        """For each normal: its share of the later modes, and a ⊗ n by (cell, point, *entry)."""
+    def _layers(self, later: Array) -> Iterator[tuple[Array, Array]]:
+        """For each normal: its part of ``later``, and a ⊗ n by (cell, point, *entry)."""
         patch, bs, gdim = self._patch, self._space.bs, self._patch.x.shape[2]
         flux = np.zeros((*patch.shape, bs, 1 + gdim))
         for v, (slope, _) in self._residual.items():
             flux[:, :, *v] = slope / self._volume
         if patch.facet is not None or not flux[..., 1:].any():
-            yield self._r[:, :, -1], np.zeros_like(flux)
+            yield later, np.zeros_like(flux)
             return
         # The axes, projected into the cells if these lie in a larger space.
         corners = patch.level.corners[patch.cells]
@@ -229,7 +230,7 @@ class Response:
             matrix[..., range(bs), range(bs)] += slack
             right = flux @ n[..., None] * ~slack[..., None]
             a = right / matrix if bs == 1 else np.linalg.solve(matrix, right)
-            yield np.sqrt(shares[:, axis, None]) * self._r[:, :, -1], a * n[:, :, None]
+            yield np.sqrt(shares[:, axis, None]) * later, a * n[:, :, None]
 
     def _shapes(self, entry: Entry) -> Array:
         """The shape functions or their derivatives, in a shape that broadcasts to (cells, k, n)."""

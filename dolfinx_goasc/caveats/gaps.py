@@ -53,7 +53,7 @@ def mean_gaps(vertices: np.ndarray, x: Array, kinds: Array) -> tuple[Array, Arra
     """
     if not len(x):
         return None
-    joints, k = _joints(vertices, x, kinds), x.shape[1]
+    joints = _joints(vertices, x, kinds)
     (a, b), bent = joints.faces, joints.turns > FLAT
     if not np.any(bent & (joints.turns < SHARP)):
         return None
@@ -141,7 +141,7 @@ def _of_split_sides(x: Array, joints: _Joints) -> tuple[np.ndarray, Array, Array
         return None
     # The width of a side across a joint: the range of its vertices along the inward vector.
     members = incidence(side_of[:, None], len(sizes)).T.tocsr()[sides[:, chosen].ravel()]
-    inward = np.repeat(np.vstack(joints.inward[:, chosen]), np.diff(members.indptr), axis=0)
+    inward = np.repeat(np.concatenate(joints.inward[:, chosen]), np.diff(members.indptr), axis=0)
     along, starts = np.einsum("fvg,fg->fv", x[members.indices], inward), members.indptr[:-1]
     high, low = np.maximum.reduceat(along.max(1), starts), np.minimum.reduceat(along.min(1), starts)
     widths = (high - low).reshape(2, -1)

@@ -44,13 +44,15 @@ def effect(run: Run) -> Effect | None:
     data, hidden = list(level.data), boundary_functions(run)
     for k, own in enumerate(level.data):
         # A function stays in place, unless it is known only on the boundary.
-        if k not in hidden or hidden[k].values is not None:
+        if k not in hidden:
             values = own.values[own.nodes]
-            if k in hidden:
-                values = on_ancestors(level, hidden[k].values)
-            x = node_positions(own.element) @ first
-            at = barycentric(level.first_corners, level.first_gradients, x)
-            data[k] = cellwise(own.element, shape_functions(own.element, at)[0] @ values)
+        elif (given := hidden[k].values) is not None:
+            values = on_ancestors(level, given)
+        else:
+            continue
+        x = node_positions(own.element) @ first
+        at = barycentric(level.first_corners, level.first_gradients, x)
+        data[k] = cellwise(own.element, shape_functions(own.element, at)[0] @ values)
     data.append(_measures(level, step * curves.tilts, step * curves.cell_tilts))
     on_surface = level.comm.allreduce(bool(curves.cell_tilts.any()), MPI.LOR)
 

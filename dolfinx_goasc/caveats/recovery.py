@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ..sparse_grid.polynomials import Array
 
-BATCH = 2**20  # numbers in the design matrices of one batch of fits
+BATCH = 2**17  # numbers in the design matrices of one batch of fits, which then stay in the cache
 RIDGE = 1e-13, 1e-10, 1e-8  # on the old degrees and each new one: of equal fits the lowest wins
 
 
@@ -83,11 +83,11 @@ class Fit:
 
 
 def fit(t: Array, values: Array, mask: Array, old: int, new: int) -> Fit:
-    """Least squares through (n, k, components) values at (n, k, dim) points, where ``mask`` is set."""
+    """Least squares through (n, k, components) values at the (n, k, dim) points in ``mask``."""
     counts, real = mask.sum(axis=1), mask[:, :, None]
     centre = mask[:, None].astype(float) @ t / counts[:, None, None]
     t = (t - centre) * real
-    # In a patch's principal axes, stretched cells are as good as any. Its points may lie in a plane.
+    # In a patch's principal axes, stretched cells are as good as any. It may lack an axis.
     spreads, axes = np.linalg.eigh(t.mT @ t / counts[:, None, None])
     flat = spreads <= 1e-12 * spreads[:, -1:]
     axes = axes * np.where(flat, 0, 0.5 / np.sqrt(np.where(flat, 1, spreads)))[:, None]
@@ -100,7 +100,10 @@ def fit(t: Array, values: Array, mask: Array, old: int, new: int) -> Fit:
     inverse = np.linalg.inv(gram[:, :low, :low])
     for _ in range(2):  # the second pass removes the rounding error of the normal equations
         left = left - design[:, :low].mT @ (inverse @ (design[:, :low] @ left))
-    coefficients = np.linalg.solve(gram, design @ left) if new > old else 0 * design[..., :1]
-    misfits = left, left - design.mT @ coefficients
-    before, after = (np.sqrt(np.sum(m**2, axis=(1, 2)) / counts) for m in misfits)
+    before = np.sqrt(np.einsum("nkc,nkc->n", left, left) / counts)
+    if new == old:
+        return Fit(new, centre, axes, np.zeros((len(t), low, left.shape[2])), before, before)
+    coefficients = np.linalg.solve(gram, design @ left)
+    left -= design.mT @ coefficients
+    after = np.sqrt(np.einsum("nkc,nkc->n", left, left) / counts)
     return Fit(new, centre, axes, coefficients, before, after)

@@ -39,8 +39,10 @@ def sizes(
     """The caveats that apply. Collective over the run's ranks.
 
     Args:
-        problem, result: The run's input and output.
-        forms, accuracy: The discretisation on the result's mesh, and its quadrature.
+        problem: The run's input.
+        result: Its output.
+        forms: The discretisation on the result's mesh.
+        accuracy: That one's quadrature.
     """
     run, world = Run(problem, forms, accuracy), forms.context.layout.world
     effects: dict[str, Effect] = {}

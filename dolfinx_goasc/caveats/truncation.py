@@ -18,7 +18,7 @@ from ..model.dropped import Modes
 from ..model.entities import anywhere, owned_cells
 from ..model.graph import Node
 from ..model.model import Integral, weights
-from ..parallel import total
+from ..parallel import agreement, total
 from ..sparse_grid.polynomials import Array
 from ..spatial.level import Data
 from .comparison import DIGITS, Effect, Point, Run
@@ -71,7 +71,7 @@ class _Field:
         model = with_integrals(model, extended, conditions=conditions)
         self._forms = forms = variant(run, model, data=data)
         cells = modes.function_space.dofmap.list[: owned_cells(model.mesh)]
-        table = on_ancestors(level, self._dropped.values[cells])
+        table = self._dropped.std * on_ancestors(level, self._dropped.values[cells]).astype(float)
         self._fluctuation = Fluctuation(
             model, forms.space, own.element, table, self._dropped.lengths
         )
@@ -87,7 +87,6 @@ class _Field:
         # The first mode is multiplied by its variable, which this factor undoes.
         factor = self._step * dropped.spread / (system.y[columns[0]] - dropped.centre)
         shift = Shift([np.append(system.y, sign * factor) for sign in (-1, 0, 1)], self._step)
-        responses = [Response(field, patch, shift, point.u) for patch in field.patches]
 
         def solved(load: Array, boundary: Array) -> Array:
             load = load - system.matrix @ boundary if self._in_conditions else load
@@ -100,15 +99,18 @@ class _Field:
             _, slope, second = shift.differences(*map(self._forms.constraints, shift.points))
             r = field.at_dofs()
             boundaries.T[:] = *(slope * r[:-1]), second / 2 * np.sum(r**2, axis=0)
-        for response in responses:
-            response.add_first_order(loads[:, :-1])
+        with agreement(field.space.comm):
+            responses = [Response(field, patch, shift, point.u) for patch in field.patches]
+            for response in responses:
+                response.add_first_order(loads[:, :-1])
         first = np.empty((field.space.size, count))
         for k in range(count):
             first[:, k] = solved(loads[:, k], boundaries[:, k])
 
         changes, middle = np.zeros((count + 1, len(point.functionals))), point.functionals
-        for response in responses:
-            response.add_second_order(first, loads[:, -1], changes)
+        with agreement(field.space.comm):
+            for response in responses:
+                response.add_second_order(first, loads[:, -1], changes)
         *by_mode, direct = total(field.space.comm, changes)
         mean = point.u + solved(loads[:, -1], boundaries[:, -1])
         change = point.change(system.discretisation.functionals(system.y, mean) + direct)

@@ -10,6 +10,7 @@ from .covariance import ROUND_OFF, Covariance, Spectrum
 from .variables import RandomVariable
 
 FEWEST = 4  # next modes for each dimension
+NODES = 4096  # at which all modes are held at a time
 SPARE = 16  # beyond as many as were kept: each next mode costs two back-substitutions
 
 
@@ -18,6 +19,7 @@ class Dropped:
     """The dropped terms of a field whose kept terms are modes · (variable - centre) / spread.
 
     Attributes:
+        std: The standard deviation, by which ``values`` are to be multiplied.
         lengths: The correlation length along each axis.
         values: At the modes' local nodes, (nodes, next modes + 1): the next modes, and then the
             standard deviation of all later ones.
@@ -26,6 +28,7 @@ class Dropped:
     variable: RandomVariable
     centre: float
     spread: float
+    std: float
     lengths: Array
     values: Array
 
@@ -59,9 +62,19 @@ def continuation(covariance: Covariance, found: Spectrum, dim: int) -> Array:
     return root * basis @ (vectors[:, real] / np.sqrt(values[real]))
 
 
-def nodal(covariance: Covariance, found: Spectrum, coefficients: Array, x: Array) -> Array:
-    """``Dropped.values`` at the (n, dim) points ``x``, for a standard deviation of one."""
-    kept = min(len(found.eigenvalues), coefficients.shape[1])
-    modes, whole = covariance.apply(x, found.points, coefficients), covariance.variance(x)
-    rest = whole - np.sum(modes**2, axis=1)
-    return np.column_stack([modes[:, kept:], np.sqrt(np.where(rest > 1e-10 * whole, rest, 0))])
+def nodal(covariance: Covariance, found: Spectrum, further: Array, x: Array) -> tuple[Array, Array]:
+    """The kept modes and ``Dropped.values`` at (n, dim) points, for a standard deviation of one.
+
+    ``further`` comes from ``continuation``. Both share one pass over the costly covariances.
+    """
+    size, coefficients = len(found.eigenvalues), np.hstack([found.coefficients, further])
+    kept = np.empty((len(x), size))
+    dropped = np.empty((len(x), further[:, size:].shape[1] + 1), np.float32)
+    for start in range(0, len(x), NODES):
+        rows = slice(start, start + NODES)
+        kept[rows], modes = np.hsplit(covariance.apply(x[rows], found.points, coefficients), [size])
+        whole = covariance.variance(x[rows])
+        rest = whole - np.sum(modes**2, axis=1)
+        dropped[rows, :-1] = modes[:, size:]
+        dropped[rows, -1] = np.sqrt(np.where(rest > 1e-10 * whole, rest, 0))
+    return kept, dropped

@@ -109,10 +109,10 @@ def karhunen_loeve(
     modes = Modes(fem.functionspace(mesh, ("Lagrange", degree, (size,))), name="modes")
     nodes = modes.function_space.tabulate_dof_coordinates()[:, : mesh.geometry.dim]
     with agreement(mesh.comm), threadpool_limits(1):
-        modes.x.array[:] = kernel.apply(nodes, found.points, std * found.coefficients).ravel()
-        values = std * nodal(kernel, found, further, nodes)
+        kept, dropped = nodal(kernel, found, further, nodes)
+    np.multiply(std, kept.ravel(), out=modes.x.array)
     modes.x.scatter_forward()
-    modes.dropped = Dropped(y, centre, spread, kernel.lengths, values)
+    modes.dropped = Dropped(y, centre, spread, std, kernel.lengths, dropped)
 
     centred = y - ufl.as_vector([centre] * size) if centre else y
     field = RandomField(mean + (1 / spread) * ufl.dot(centred, modes))

@@ -127,9 +127,21 @@ def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Res
     history = [Record(**record) for record in header["history"]]
     mesh, surrogate, solution, points, resume = encoding.decode(header, arrays, comm)
     value, error = history[-1].value, history[-1].error
-    outcome = header["converged"], header["reason"], history
-    parts = mesh, points, header["names"], surrogate, solution, comm, resume
-    return Result(value, error, *outcome, *parts, caveats=header["caveats"])
+    outcome, caveats = (header["converged"], header["reason"], history), header["caveats"]
+    names = header["names"]
+    return Result(
+        value,
+        error,
+        *outcome,
+        mesh,
+        points,
+        names,
+        surrogate,
+        solution,
+        comm,
+        resume,
+        caveats=caveats,
+    )
 
 
 def roughly(size: float) -> str:

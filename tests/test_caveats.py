@@ -282,7 +282,8 @@ def test_a_truncated_load_or_boundary_value():
     assert_foreseen(solve(problem, goasc.integral(total) ** 2, rtol=1e-4), "truncation", 1 / 3)
     u, v, _ = symbols(msh, 1)
     problem = goasc.Problem(inner(grad(u), grad(v)) * dx, v * dx, [goasc.Dirichlet(field)])
-    assert_foreseen(solve(problem, problem.u**2 * ds), "truncation", 1.0)
+    # At a point, the modes beyond the next four hold a third of the dropped variance.
+    assert_foreseen(solve(problem, problem.u**2 * ds), "truncation", 1.0, 2)
 
 
 def test_layers_in_the_plane():

@@ -27,7 +27,7 @@ CAUSES = {
         "Write the formula in UFL, or make the function with dolfinx_goasc.formula(V, function)."
     ),
     "truncation": (
-        "The random field's dropped terms matter to this goal. Give karhunen_loeve more terms, or "
+        "It is the effect of a random field's dropped terms. Give karhunen_loeve more terms, or "
         "a larger variance_share."
     ),
 }

@@ -46,10 +46,12 @@ class _Field:
         model, level, self._dropped = run.forms.model, run.forms.space.level, modes.dropped
         own, (size,) = level.data[k], modes.ufl_shape
         values = [g for condition in model.conditions for g in condition.values.values()]
-        leaves = [n for n in data_leaves([*weights(model.integrals), *values]) if n.value[0] == k]
+        roots = [*weights(model.integrals), *values]
+        leaves = [leaf for leaf in data_leaves(roots) if leaf.value[0] == k]
+        compared = set(graph.walk(n for n in graph.walk(roots) if n.op in graph.COMPARISONS))
         compiled = (e for part in model.integrals if part.terms is None for e in part.integrands)
-        if any(leaf.value[2] for leaf in leaves) or modes in terminals(compiled):
-            raise NotImplementedError("The field is differentiated, or is in a compiled integral.")
+        if any(n.value[2] or n in compared for n in leaves) or modes in terminals(compiled):
+            raise NotImplementedError("The field is differentiated, compared or compiled.")
 
         # As a further column of the modes, the constant joins their series at no cost.
         data = [*level.data, Data(own.element, own.nodes, np.insert(own.values, size, 1, axis=1))]

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import la
-from dolfinx.mesh import Mesh, exterior_facet_indices
+from dolfinx.mesh import Mesh
 
 
 def owned_cells(mesh: Mesh) -> int:
@@ -41,7 +41,12 @@ def exterior_mask(mesh: Mesh) -> np.ndarray:
     """Which local facets lie on the boundary. Collective."""
     dim = mesh.topology.dim - 1
     mesh.topology.create_connectivity(dim, dim + 1)
-    return shared_mask(mesh, dim, exterior_facet_indices(mesh.topology))
+    # On intervals without ghosts, DOLFINx's own list holds the vertices between the ranks too.
+    cells, sides = la.vector(mesh.topology.index_map(dim)), cell_entities(mesh, dim)
+    cells.array[:] = np.bincount(sides[: owned_cells(mesh)].ravel(), minlength=len(cells.array))
+    cells.scatter_reverse(la.InsertMode.add)
+    cells.scatter_forward()
+    return cells.array == 1
 
 
 def anywhere(mesh: Mesh, flags: np.ndarray | bool) -> bool:

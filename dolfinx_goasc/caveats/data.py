@@ -116,7 +116,8 @@ def boundary_functions(run: Run) -> dict[int, OnBoundary]:
             dofmap = bc.g.function_space.dofmap
             given = np.asarray(bc.g.x.array).reshape(-1, dofmap.bs)[dofmap.map()[:owned]]
             if given.shape[1:] == (element.dim, len(condition.values)):
-                values[:, :, list(condition.values)] = given
+                # Far from the boundary, a formula may have a pole.
+                values[:, :, list(condition.values)] = np.where(np.isfinite(given), given, 0)
         near = values[used.any(axis=1)[:, None] & ~used]
         # A function that was set on the boundary alone has one value everywhere else.
         ends = total(model.mesh.comm, extremes(near), MPI.MAX)

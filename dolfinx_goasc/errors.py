@@ -1,6 +1,10 @@
 """The one error that a run can end in."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
+
+MEMORY_ADVICE = "Spread the mesh over more memory, loosen the tolerance, or set max_dofs."
 
 
 class SolveError(RuntimeError):
@@ -11,3 +15,13 @@ class SolveError(RuntimeError):
     """
 
     result: Any = None
+
+
+@contextmanager
+def memory_reported() -> Iterator[None]:
+    """Turn a failed allocation into a ``SolveError``, which can carry the last result."""
+    try:
+        yield
+    except MemoryError as error:
+        words = str(error).rstrip(".") or "an allocation failed"
+        raise SolveError(f"Memory ran out: {words}. {MEMORY_ADVICE}") from error

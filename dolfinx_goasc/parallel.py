@@ -5,7 +5,7 @@ Ranks form groups. A group holds one distributed mesh, and the groups share out 
 
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 from mpi4py import MPI
@@ -14,9 +14,11 @@ import numpy as np
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
+Forecast = Callable[[], tuple[float, float]]
 
 ROUND = 16  # tasks per group between exchanges: bounds the message size and the work lost
 TABLES = 8  # in one exchange of rows: few messages, none of them huge
+BLOCK = 2**28  # bytes that a rank sends or gets in one call: before MPI 4, counts end at 2 GiB
 
 
 class Layout:
@@ -27,7 +29,10 @@ class Layout:
         group: The ranks that share this rank's mesh.
         across: The ranks that hold the same part of the mesh, one from each group.
         on_task: Told how many of a batch's tasks are done, and how many there are.
-        on_round: Called on all ranks together before each round of tasks. It may raise.
+        around_task: Gives the context of a task, from its function's name and the number of the
+            batch's tasks that this group still has to do. It may raise.
+        before_detour: Called within a task before a costly step that is not part of the plan,
+            with a function that forecasts its seconds and its bytes per rank. It may raise.
     """
 
     def __init__(self, group: MPI.Intracomm, world: MPI.Intracomm) -> None:
@@ -47,12 +52,13 @@ class Layout:
         self.world, self.group = world, group
         self.across = MPI.Intracomm(world.Split(group.rank, members[0]))
         self.on_task: Callable[[int, int], None] = lambda done, total: None
-        self.on_round: Callable[[], None] = lambda: None
+        self.around_task: Callable[[str, int], AbstractContextManager] = lambda *_: nullcontext()
+        self.before_detour: Callable[[Forecast], None] = lambda forecast: None
 
     def close(self) -> None:
         """Free the communicator that this object made, and let go of the hooks."""
         self.across.Free()
-        del self.on_task, self.on_round
+        del self.on_task, self.around_task, self.before_detour
 
     def map(self, task: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
         """Share the items among the groups, and give every group all answers, in order.
@@ -60,14 +66,16 @@ class Layout:
         A task is collective over its group. If one fails, every rank raises its error.
         """
         groups, answers = self.across.size, []
+        kind = getattr(task, "__qualname__", "")
+        count = len(range(self.across.rank, len(items), groups))
         for start in range(0, len(items), ROUND * groups):
             batch, mine = items[start : start + ROUND * groups], []
-            self.on_round()
             with agreement(self.across):
-                for item in batch[self.across.rank :: groups]:
-                    mine.append(task(item))
+                for done, item in enumerate(batch[self.across.rank :: groups], start // groups):
+                    with self.around_task(kind, count - done):
+                        mine.append(task(item))
                     self.on_task(min(start + len(mine) * groups, len(items)), len(items))
-            shares = self.across.allgather(mine) if groups > 1 else [mine]
+            shares = allgather(self.across, mine)
             answers += [shares[i % groups][i // groups] for i in range(len(batch))]
         return answers
 
@@ -111,17 +119,55 @@ def total(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
     return result[()]
 
 
+def bcast(comm: MPI.Intracomm, value: Item) -> Item:
+    """Rank 0's value on every rank, whatever its size."""
+    values = [value if comm.rank == 0 else None]
+    return _in_blocks(comm, values, lambda blocks: [comm.bcast(blocks[0])])[0]
+
+
+def gather(comm: MPI.Intracomm, value: Item) -> list[Item]:
+    """All ranks' values on rank 0, whatever their size. The other ranks get an empty list."""
+    return _in_blocks(comm, [value], lambda blocks: comm.gather(blocks[0]) or [])
+
+
+def allgather(comm: MPI.Intracomm, value: Item) -> list[Item]:
+    """All ranks' values on every rank, whatever their size."""
+    return _in_blocks(comm, [value], lambda blocks: comm.allgather(blocks[0]))
+
+
+def alltoall(comm: MPI.Intracomm, values: list[Item]) -> list[Item]:
+    """What each rank has for this one, whatever its size. ``values[k]`` goes to rank k."""
+    return _in_blocks(comm, values, comm.alltoall)
+
+
+def _in_blocks(
+    comm: MPI.Intracomm, values: list[Any], exchange: Callable[[list[bytes]], list[bytes]]
+) -> list[Any]:
+    """Pickle the values, and repeat the exchange on slices until the longest has gone through."""
+    if comm.size == 1:
+        return values
+    sent, step = [pickle.dumps(value, protocol=5) for value in values], BLOCK // comm.size
+    longest = int(total(comm, max(map(len, sent)), MPI.MAX))
+    received = [bytearray(block) for block in exchange([data[:step] for data in sent])]
+    for start in range(step, longest, step):
+        blocks = exchange([data[start : start + step] for data in sent])
+        for data, block in zip(received, blocks, strict=True):
+            data.extend(block)
+    del sent
+    return [pickle.loads(received.pop(0)) for _ in range(len(received))]
+
+
 def fetch(comm: MPI.Intracomm, tables: Sequence[np.ndarray], rows: np.ndarray) -> list[np.ndarray]:
     """Rows of tables that lie on the ranks in consecutive slices. Collective over ``comm``."""
     if comm.size == 1:
         return [table[rows] for table in tables]
     starts = np.cumsum([0, *comm.allgather(len(tables[0]))])
     order = np.argsort(rows, kind="stable")
-    requests = comm.alltoall(np.split(rows[order], np.searchsorted(rows[order], starts[1:-1])))
+    requests = alltoall(comm, np.split(rows[order], np.searchsorted(rows[order], starts[1:-1])))
     back, found = np.argsort(order), []
     for k in range(0, len(tables), TABLES):
         batch = tables[k : k + TABLES]
-        parts = comm.alltoall([[t[r - starts[comm.rank]] for t in batch] for r in requests])
+        parts = alltoall(comm, [[t[r - starts[comm.rank]] for t in batch] for r in requests])
         found += [np.concatenate(pieces)[back] for pieces in zip(*parts, strict=True)]
     return found
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import ufl
 from cases import UNIFORM, diffusion, side, symbols
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from scipy import stats
-from small_problems import WORLD, assert_covers, solve, torsion
+from small_problems import TORSION_MEAN, WORLD, assert_covers, solve, torsion
 from ufl import dx, grad, inner
 
 import dolfinx_goasc as goasc
@@ -142,6 +142,45 @@ def test_a_free_rigid_motion(supports):
 
 def test_enough_rollers_hold_a_plate():
     assert_covers(solve(*plate((0, 0), (1, 1))), 0.5)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumsp"}, "locate solver type mumsp"),
+        ({"ksp_type": "cg", "pc_type": "none", "ksp_norm_type": "l3"}, "Unknown option.*l3"),
+        ({"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2}, "DIVERGED_MAX_IT.* 2 iterations"),
+        ({"ksp_type": "preonly", "pc_type": "jacobi"}, "jacobi left a relative residual"),
+    ],
+    ids=["package", "option", "iterations", "residual"],
+)
+def test_a_failing_solver_is_not_taken_for_a_singular_operator(options, words):
+    with pytest.raises(goasc.SolveError, match=f"solver failed.*{words}.*petsc_options") as error:
+        solve(*torsion(), petsc_options=options)
+    assert "singular" not in str(error.value)
+
+
+def test_a_factorisation_that_runs_out_of_memory():
+    """MUMPS is allowed one megabyte."""
+    with pytest.raises(goasc.SolveError, match=r"Memory ran out.*INFOG\(1\) = -19"):
+        solve(*torsion(cells=48), petsc_options={"mat_mumps_icntl_23": 1})
+
+
+def test_an_allocation_that_fails_on_one_rank_leaves_the_last_result():
+    def allocate(record):
+        np.empty(2**59 * (WORLD.rank == WORLD.size - 1))
+
+    with pytest.raises(goasc.SolveError, match=r"Memory ran out: Unable to allocate") as error:
+        solve(*torsion(), callback=allocate)
+    assert abs(error.value.result.value - TORSION_MEAN) <= error.value.result.error
+
+
+def test_a_denormal_dual_load():
+    problem, _ = torsion()
+    weight = fem.Constant(problem.u.function_space.mesh, 1e-307)
+    result = solve(problem, weight * problem.u * dx, atol=1e-311)
+    assert result.converged
+    assert result.value / 1e-307 == pytest.approx(TORSION_MEAN, abs=1e-4)
 
 
 @pytest.mark.parametrize("budget", [{"max_iterations": 2}, {"max_dofs": 500}, {"max_seconds": 0}])

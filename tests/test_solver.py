@@ -6,7 +6,7 @@ import cases
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 from workbench import discretised
 
@@ -52,6 +52,17 @@ def test_the_solver_suits_the_problem(n, degree, vector, lower, options, expecte
         response = forms.space.pair(derivative, system.solve(load))
         assert forms.space.pair(load, system.dual(exact)) == pytest.approx(response, rel=1e-6)
         assert (forms.solver._ksp.getType(), forms.solver._ksp.pc.getType()) == expected
+
+
+@pytest.mark.parametrize(("k", "f"), [(1.0, 1e-310), (1e-310, 1e-310), (1e-200, 1e-310)])
+def test_denormal_loads_and_operators(k, f):
+    """Degree 2 is exact for -k u'' = 2f."""
+    msh = mesh.create_unit_interval(WORLD, 4)
+    u, v, _ = cases.symbols(msh, 2)
+    problem = cases.diffusion(fem.Constant(msh, k), u, v, fem.Constant(msh, 2 * f) * v * dx)
+    with discretised(problem, problem.u * dx) as forms:
+        x, found = forms.space.coordinates[:, 0], forms.system(np.empty(0)).primal()
+    np.testing.assert_allclose(found / (f / k), x * (1 - x), atol=1e-9)
 
 
 @pytest.mark.parallel

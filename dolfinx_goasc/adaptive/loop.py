@@ -1,6 +1,5 @@
 """Solve, estimate, mark, refine."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SolveError
+from ..errors import SolveError, memory_reported
 from ..results.archive import PathError
 from ..results.encoding import Resume
 from ..results.progress import Progress
@@ -22,6 +21,7 @@ from ..spatial.level import Level
 from ..spatial.refinement import first_level, refined, refined_at
 from ..spatial.space import Space
 from . import checkpoints
+from .deadline import Deadline
 from .fingerprint import fingerprint
 from .method import Estimate, ExhaustedError, Marks, Method, Tolerance
 from .samples import Samples
@@ -59,8 +59,8 @@ class Loop:
         self.history: list[Record] = []
         self.last: Step | None = None
         self._current: Discretisation | None = None
-        self._began, self._earlier_seconds = time.perf_counter(), 0.0
-        self.context.layout.on_task, self.context.layout.on_round = progress.bar, self._watch_clock
+        self._deadline, self._earlier_seconds = Deadline(self.context.layout, budget), 0.0
+        self.context.layout.on_task = progress.bar
 
     def run(self, complete: Callable[[Result], Result] = lambda result: result) -> Result:
         """Iterate until the tolerance is met or nothing more can be done.
@@ -68,10 +68,11 @@ class Loop:
         ``complete`` adds to the last result, before that is stored.
         """
         try:
-            self._begin()
-            result = complete(self.result(*self._iterate()))
-            if self.checkpoint is not None:
-                result.save(self.checkpoint)
+            with memory_reported():
+                self._begin()
+                result = complete(self.result(*self._iterate()))
+                if self.checkpoint is not None:
+                    result.save(self.checkpoint)
             return result
         except (SolveError, PathError) as error:
             error.result = self.last and self.result(False, str(error))  # type: ignore[union-attr]
@@ -95,6 +96,8 @@ class Loop:
                 self._refine(self.method.advance(self.tolerance))
         except ExhaustedError as limit:
             return False, str(limit)
+        finally:
+            self._deadline.active = False
 
     def result(self, converged: bool, reason: str) -> Result:
         """The last finished iteration as a result."""
@@ -143,7 +146,8 @@ class Loop:
     def _finish_iteration(self, estimate: Estimate) -> tuple[bool, str | None]:
         """Record, store and show an iteration, and say whether and why the run ends here."""
         samples, grid = self.method.samples, self.method.grid
-        space, seconds = samples.discretisation.space, self._seconds()
+        space, seconds = samples.discretisation.space, self._deadline.seconds()
+        self._deadline.finish_iteration(space.size_global)
         sizes = space.size_global * len(grid), len(grid), self._earlier_seconds + seconds
         record = Record(estimate.value, estimate.error, *sizes, estimate.parts)
         fields = [samples[key].u for index in estimate.solved for key in grid.block(index).new]
@@ -165,14 +169,15 @@ class Loop:
         if marks is not None:
             if (level := refined(space.level.background, marks.edges, layout)) is None:
                 raise ExhaustedError(
-                    "The cells cannot be made any smaller, and the value has not settled. The "
-                    "goal may be unbounded on H1; if so, average it over a region."
+                    "The marked cells are as small as floating point allows. Loosen the "
+                    "tolerance, or move the mesh so that its finest part lies at the origin."
                 )
             for vertices in marks.foci:
                 level = refined_at(level, vertices, layout) or level
             space = self._space(self.method.fitted(level))
         self.budget.admit(space, len(self.method.grid), self.method.footprint(space))
         if marks is not None:
+            self._deadline.admit_mesh(space.size_global)
             self._enter_mesh(space)
 
     def _space(self, level: Level) -> Space:
@@ -198,13 +203,6 @@ class Loop:
     @cached_property
     def _grouped(self) -> bool:
         return bool(self.context.layout.across.size > 1)
-
-    def _seconds(self) -> float:
-        return float(self.context.layout.world.bcast(time.perf_counter() - self._began))
-
-    def _watch_clock(self) -> None:
-        if self.last is not None and (reason := self.budget.spent(0, self._seconds())):
-            raise ExhaustedError(reason)
 
 
 def _agree(a: Record, b: Record) -> bool:

@@ -1,14 +1,15 @@
 """When a run ends, and what it then says."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..results.result import Record
 from ..spatial.space import Space
+from .memory import node_limit, process_limit
 from .method import Estimate, ExhaustedError, Tolerance
 
 MAX_BYTES = 8 * 2**30  # per rank, unless the user sets max_dofs
+GRACE = 1.1  # work is begun if it should end within this multiple of max_seconds
 # A mean counts as zero once it is within its error and this small beside the goal's magnitude:
 NEGLIGIBLE = 1e-6  # at once,
 SMALL, PATIENCE = 1e-3, 50_000  # or after this many dofs.
@@ -38,17 +39,30 @@ class Budget:
             raise ExhaustedError(
                 f"The next step's {dofs:,} dofs exceed max_dofs={self.max_dofs:g}."
             )
-        if self.max_dofs is None and footprint > self.max_bytes * space.comm.size:
+        self.require_memory(f"the next step's {dofs:,} dofs", footprint / space.comm.size)
+
+    def require_memory(self, what: str, size: float) -> None:
+        """Raise ``ExhaustedError`` unless this many bytes per rank fit."""
+        if self.max_dofs is None and size > self.max_bytes:
             raise ExhaustedError(
-                f"The next step's {dofs:,} dofs would take about {footprint / 2**30:.0f} GiB. "
-                "Raise the degree, loosen the tolerance, or set max_dofs to go on."
+                f"The run may use {self.max_bytes / 2**30:.3g} GiB of memory per rank, and {what} "
+                f"would take about {size / 2**30:.3g} GiB. Raise the degree, loosen the "
+                "tolerance, or set max_dofs to go on."
+            )
+
+    def require_time(self, what: str, now: float, needed: float) -> None:
+        """Raise ``ExhaustedError`` unless work of ``needed`` seconds ends near the deadline."""
+        if self.max_seconds is not None and now + needed > GRACE * self.max_seconds:
+            raise ExhaustedError(
+                self.spent(0, now)
+                or f"The budget max_seconds={self.max_seconds:g} is too short: after {now:.3g} s, "
+                f"{what} would take about {needed:.3g} s more."
             )
 
 
 def memory_per_rank(ranks_on_node: int) -> float:
-    """The default limit: half of this machine's memory, shared among its ranks."""
-    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min(MAX_BYTES, machine / 2 / ranks_on_node)
+    """The default limit: half of a rank's share of what the machine, container or job allows."""
+    return min(MAX_BYTES, node_limit() / ranks_on_node / 2, process_limit() / 2)
 
 
 def verdict(
@@ -62,6 +76,6 @@ def verdict(
     if not tolerance.atol and abs(value) <= error <= negligible:
         return False, (
             "The mean cannot be told from zero, so no relative tolerance can be met. Give atol."
-            + " The goal vanished at every sample: does the mesh resolve it?" * (not negligible)
+            + " The goal vanished on the whole grid: does the mesh resolve it?" * (not negligible)
         )
     return False, estimate.obstacle

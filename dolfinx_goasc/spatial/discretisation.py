@@ -6,20 +6,22 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 from scipy import sparse
 
-from ..errors import SolveError
+from ..errors import MEMORY_ADVICE, SolveError
 from ..model import graph
 from ..model.entities import anywhere
 from ..model.model import Model
-from ..parallel import Layout, total
+from ..parallel import Layout, agreement, total
 from ..sparse_grid.polynomials import Array
 from .assembly import Assembler
 from .compiled import Compiler
 from .constraints import Constraints
+from .failures import Failure, SolverError, raised
 from .quadrature import Accuracy
 from .sites import State
-from .solver import ACCURACY, SingularError, Solver
+from .solver import ACCURACY, Solver
 from .space import Space
 
 LAW_ADVICE = "Use a bounded or positive law, such as stats.truncnorm or stats.lognorm."
@@ -45,10 +47,11 @@ class Discretisation:
         self.context, self.space, self.model = context, space, context.model
         model, rest = self.model, (space, accuracy, context.compiler)
         self.constraints = Constraints(model.conditions, space, accuracy.fitted)
-        self._operator = Assembler(model.operator, 2, *rest)
-        self._load = Assembler(model.load, 1, *rest)
-        self._functionals = [Assembler(form, 0, *rest) for form in model.goal.functionals]
-        self._derivatives = [Assembler(form, 1, *rest) for form in model.goal.derivatives]
+        with agreement(context.layout.world):  # memory may run out on one rank alone
+            self._operator = Assembler(model.operator, 2, *rest)
+            self._load = Assembler(model.load, 1, *rest)
+            self._functionals = [Assembler(form, 0, *rest) for form in model.goal.functionals]
+            self._derivatives = [Assembler(form, 1, *rest) for form in model.goal.derivatives]
 
     def matrix(self, y: Array) -> sparse.csr_array:
         """This rank's share of the operator, with no regard to the Dirichlet conditions."""
@@ -60,7 +63,9 @@ class Discretisation:
 
     def system(self, y: Array) -> "System":
         """The linear system at ``y``."""
-        system = System(self, y, self.matrix(y), self.load(y), self.constraints(y))
+        with agreement(self.space.comm):
+            matrix, load = self.matrix(y), self.load(y)
+        system = System(self, y, matrix, load, self.constraints(y))
         self._require_finite("The operator", y, system.matrix.data)
         self._require_finite("The load or a Dirichlet value", y, system.load + system.boundary)
         return system
@@ -105,7 +110,8 @@ class Discretisation:
     def solver(self) -> Solver:
         """The solver that all systems of this discretisation share."""
         pattern, options = self._operator.pattern, self.context.petsc_options
-        return Solver(self.space, pattern, self.constraints.fixed, options)
+        before_detour = self.context.layout.before_detour
+        return Solver(self.space, pattern, self.constraints.fixed, options, before_detour)
 
     def close(self) -> None:
         """Free the solver. A later solve makes a new one."""
@@ -114,7 +120,7 @@ class Discretisation:
 
     def _require_finite(self, what: str, y: Array, values: Array, advice: str = LAW_ADVICE) -> None:
         if anywhere(self.model.mesh, not np.abs(values).sum() < 1e150):
-            raise self.failure(f"{what} overflows or is not a number", y, advice)
+            raise self.failure(f"{what} overflows 1e150 or is not a number", y, advice)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,17 +149,29 @@ class System:
 
     def solve(self, load: Array, transpose: bool = False, accuracy: float = ACCURACY) -> Array:
         """The field with zero Dirichlet values that balances ``load``."""
-        self.discretisation.solver.use(self.matrix)
         try:
+            self.discretisation.solver.use(self.matrix)
             return self.discretisation.solver.solve(load, transpose, accuracy)
-        except SingularError:
+        except SolverError as error:
+            raise self._explained(*error.args) from None
+        except PETSc.Error as error:
+            raise self._explained(raised(error)) from None
+
+    def _explained(self, failure: Failure) -> SolveError:
+        forms = self.discretisation
+        what, advice = "The linear solver failed", "Name another solver in petsc_options."
+        if failure.memory:
+            what, advice = "Memory ran out in the linear solver", MEMORY_ADVICE
+        elif failure.singular:
+            what = "The operator is singular to working precision"
             advice = (
                 "A pure Neumann problem or a free rigid motion needs a Dirichlet condition. If a "
                 f"coefficient vanishes or is huge there: {LAW_ADVICE}"
             )
-            if self.discretisation.context.petsc_options:
-                advice += " Or the solver that petsc_options names does not converge."
-            raise self.discretisation.failure("The operator is singular", self.y, advice) from None
+        elif options := forms.context.petsc_options:
+            advice = f"Correct petsc_options={dict(options)}, or leave them out."
+        detail = f"With {forms.space.size_global:,} dofs, {failure.words}."
+        return forms.failure(what, self.y, f"{detail} {advice}")
 
 
 def outer(node: graph.Node, y: Array, functionals: Array) -> Any:

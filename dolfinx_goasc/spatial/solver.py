@@ -1,7 +1,8 @@
 """Linear solves with PETSc, for a sequence of matrices of one sparsity."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import count
+from timeit import repeat
 from typing import Any
 
 from mpi4py import MPI
@@ -10,23 +11,22 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..parallel import total
+from ..parallel import Forecast, total
 from ..sparse_grid.polynomials import Array
-from . import multigrid
+from . import failures, multigrid
 from .assembly import Pattern
+from .failures import Failure, SolverError
 from .space import Space
 
 # Dofs at which the next solver becomes the faster one, by dimension: PETSc's own
 # factorisation, then MUMPS, then multigrid.
 LIMITS = {1: (10**9, 10**9), 2: (8_000, 3_000_000), 3: (300, 8_000)}
 ACCURACY = 1e-10  # relative residual at which an iteration stops
-HOPELESS = 1e-4  # relative residual of a pivoted factorisation that shows a singular matrix
+HOPELESS = 1e-4  # relative residual above which even the last resort has failed
+NULL = 1e-11  # |Ax| / (|A| |x|) at which x shows A to be singular to working precision
+EFFICIENCY = 0.5  # a large factorisation's flops per second, over a dense product's
 
 _prefixes = (f"goasc{k}_" for k in count())
-
-
-class SingularError(Exception):
-    """No solver could reduce the residual."""
 
 
 class Solver:
@@ -38,12 +38,19 @@ class Solver:
     Args:
         space, pattern, fixed: The matrices' space, sparsity and Dirichlet flags.
         options: The user's PETSc options, which override the package's.
+        before_detour: Gets the cost of an LU that is to take over from multigrid. It may raise.
     """
 
     def __init__(
-        self, space: Space, pattern: Pattern, fixed: np.ndarray, options: Mapping[str, Any]
+        self,
+        space: Space,
+        pattern: Pattern,
+        fixed: np.ndarray,
+        options: Mapping[str, Any],
+        before_detour: Callable[[Forecast], None],
     ) -> None:
         self._space, self._fixed, self._options = space, fixed, options
+        self._before_detour = before_detour
         rows = np.repeat(np.arange(space.size, dtype=np.int32), np.diff(pattern.indptr))
         columns, numbers = pattern.indices, space.global_dofs.astype(PETSc.IntType)
         # A fixed dof keeps its own diagonal entry, which has the right sign and size.
@@ -57,7 +64,8 @@ class Solver:
         self._probes = np.random.default_rng(0).standard_normal((2, space.size))
         self._entries: Array | None = None
         self._ksp: Any = None
-        self._scale, self._symmetric, self._cautious = 0.0, True, False
+        self._keys: dict[str, Any] = {}
+        self._unit, self._symmetric, self._cautious = 0.0, True, False
 
     def use(self, matrix: sparse.csr_array) -> None:
         """Make this local matrix the operator."""
@@ -72,30 +80,33 @@ class Solver:
         self._entries = matrix.data
         if not changed:
             return
-        if not self._scale:  # PETSc's pivot thresholds are absolute
+        if not self._unit:  # PETSc's pivot thresholds are absolute
             trace = total(self._space.comm, matrix.data[self._diagonal].sum())
-            self._scale = self._space.size_global / trace if trace else 1.0
-        self._matrix.setValuesCOO(matrix.data * self._scale)
+            self._unit = trace / self._space.size_global or 1.0
+        self._matrix.setValuesCOO(matrix.data / self._unit)
         if skew:
             self._symmetric = False
             self._drop_ksp()
 
     def solve(self, load: Array, transpose: bool = False, accuracy: float = ACCURACY) -> Array:
-        """The field that vanishes at the fixed dofs and balances ``load`` at the others."""
+        """The field that vanishes at the fixed dofs and balances ``load`` at the others.
+
+        Raises:
+            SolverError: On all of the mesh's ranks, if no solver is left to try.
+        """
         space, transpose = self._space, transpose and not self._symmetric
         self._b.array[:] = np.where(self._fixed, 0, space.summed(load))[: space.owned]
         if (size := self._b.norm(PETSc.NormType.INFINITY)) == 0:
             return np.zeros(space.size)
-        self._b.scale(1 / size)
-        while True:
-            last_resort = self._cautious or self._user_chooses
-            residual = self._attempt(transpose, accuracy)
-            if residual <= max(HOPELESS if last_resort else 0, 100 * self._ksp.rtol):
-                return space.field(self._x.array_r) * (size * self._scale)
-            if last_resort:
-                raise SingularError
+        self._b.array[:] /= size  # the reciprocal of a denormal size would overflow
+        while failure := self._attempt(transpose, accuracy) or self._check(transpose):
+            if self._last_resort or failure.memory:
+                raise SolverError(failure)
             self._cautious = True
             self._drop_ksp()
+            if space.size_global > LIMITS[space.level.dim][1]:
+                self._before_detour(self._cost_of_lu)
+        return space.field(self._x.array_r) * (size / self._unit)
 
     def close(self) -> None:
         """Free the PETSc objects."""
@@ -107,21 +118,52 @@ class Solver:
     def _user_chooses(self) -> bool:
         return "ksp_type" in self._options or "pc_type" in self._options
 
-    def _attempt(self, transpose: bool, accuracy: float) -> float:
-        """Solve, and return the relative residual."""
-        if self._ksp is None:
-            self._create_ksp()
-        if "ksp_rtol" not in self._options:
-            self._ksp.rtol = ACCURACY if self._ksp.getType() == "preonly" else accuracy
+    @property
+    def _last_resort(self) -> bool:
+        return self._cautious or self._user_chooses
+
+    def _attempt(self, transpose: bool, accuracy: float) -> Failure | None:
+        """Solve, and return the failure that PETSc reports on the first rank that has one."""
         try:
+            if self._ksp is None:
+                self._create_ksp()
+            if "ksp_rtol" not in self._options:
+                self._ksp.rtol = ACCURACY if self._ksp.getType() == "preonly" else accuracy
             (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._b, self._x)
-        except PETSc.Error:
-            return np.inf
-        if self._ksp.getConvergedReason() < 0:
-            return np.inf
+            failure = failures.diverged(self._ksp) if self._ksp.getConvergedReason() < 0 else None
+        except PETSc.Error as error:
+            failure = failures.raised(error)
+        return next(filter(None, self._space.comm.allgather(failure)), None)
+
+    def _check(self, transpose: bool) -> Failure | None:
+        """The failure that the answer's residual shows, if any."""
         (self._matrix.multTranspose if transpose else self._matrix.mult)(self._x, self._r)
         self._r.axpy(-1, self._b)
-        return float(self._r.norm() / self._b.norm())
+        left, load = self._r.norm(), self._b.norm()
+        if left <= max(HOPELESS * self._last_resort, 100 * self._ksp.rtol) * load:
+            return None
+        bound = self._matrix.norm(PETSc.NormType.INFINITY) * self._x.norm()
+        words = f"{failures.described(self._ksp)} left a relative residual of {left / load:.1g}"
+        return Failure(words, singular=left + load < NULL * bound < np.inf)
+
+    def _cost_of_lu(self) -> tuple[float, float]:
+        """Seconds, and bytes per rank, by MUMPS's analysis; zeros if there is no MUMPS."""
+        if not PETSc.Sys.hasExternalPackage("mumps"):
+            return 0.0, 0.0
+        pc, block = PETSc.PC().create(self._space.comm), np.ones((300, 300))
+        try:
+            pc.setOperators(self._matrix)
+            pc.setType("lu")
+            pc.setFactorSolverType("mumps")
+            pc.setFactorSetUpSolverType()
+            factor = pc.getFactorMatrix()
+            factor.setMumpsIcntl(23, 1)  # with one megabyte it stops after the analysis
+            pc.setUp()
+            flops, megabytes = factor.getMumpsRinfog(1), factor.getMumpsInfog(16)
+        finally:
+            pc.destroy()
+        speed = 2 * len(block) ** 3 / min(repeat(lambda: block @ block, number=1, repeat=3))
+        return flops / (EFFICIENCY * total(self._space.comm, speed)), 1e6 * megabytes
 
     def _create_ksp(self) -> None:
         space, symmetric = self._space, self._symmetric and not self._cautious
@@ -129,7 +171,7 @@ class Solver:
         ksp.setOperators(self._matrix)
         ksp.setOptionsPrefix(next(_prefixes))
         small, large = LIMITS[space.level.dim]
-        pivoted = self._cautious or self._user_chooses
+        pivoted = self._last_resort
         own = space.size_global <= small and space.comm.size == 1 and not pivoted
         options = _factorisation(symmetric and not pivoted, own, space.level.dim)
         if self._user_chooses:
@@ -164,8 +206,11 @@ def check_options(options: Any) -> dict[str, Any]:
     try:
         ksp.setType(options.get("ksp_type", "preonly"))
         ksp.pc.setType(options.get("pc_type", "none"))
-    except PETSc.Error:
-        raise ValueError(f"This PETSc has no solver for petsc_options={options}.") from None
+    except PETSc.Error as error:
+        words = failures.raised(error).words
+        raise ValueError(
+            f"This PETSc has no solver for petsc_options={options}. {words}."
+        ) from None
     finally:
         ksp.destroy()
     return options

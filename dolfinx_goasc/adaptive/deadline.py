@@ -1,0 +1,133 @@
+"""Forecasts of time, so that a run does not begin what it cannot end near ``max_seconds``.
+
+An unfinished iteration is lost, but so is one that was refused and would have fitted. So each
+forecast errs on the short side, and a finer one follows: for a mesh, then before each solve.
+"""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+from ..parallel import Forecast, Layout, total
+from .stopping import Budget
+
+OVERHEAD = 2_000  # dofs that take about as long as the fixed costs of a solve
+SECOND = 0.5  # a mesh's second task of a kind over its first, which also sets up for the rest
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The first iteration on a mesh: its dofs, and the seconds of all its tasks and the longest."""
+
+    dofs: int
+    seconds: float
+    longest: float
+
+
+def mesh_seconds(costs: Sequence[Cost], dofs: int) -> float:
+    """The time of an iteration on a new mesh, from the one or two meshes before.
+
+    All tasks together grow at least as the dofs do. The longest, an enriched solve that nothing
+    can interrupt, grows by the power that it has shown, between 1 and the 2 of a factorisation.
+    """
+    last, power = costs[-1], 1.0
+    if len(costs) > 1 and last.dofs > costs[-2].dofs and min(last.longest, costs[-2].longest) > 0:
+        power = math.log(last.longest / costs[-2].longest, _growth(costs[-2].dofs, last.dofs))
+    growth = _growth(last.dofs, dofs)
+    return max(last.seconds * growth, last.longest * growth ** min(max(power, 1), 2))
+
+
+@dataclass(frozen=True)
+class Pace:
+    """The tasks of one kind on one mesh: their number, and the first and the least seconds."""
+
+    count: int = 0
+    first: float = 0.0
+    fastest: float = 0.0
+
+    def after(self, seconds: float) -> "Pace":
+        """With one more task."""
+        if not self.count:
+            return Pace(1, seconds, seconds)
+        return Pace(self.count + 1, self.first, min(self.fastest, seconds))
+
+    def seconds(self, tasks: int) -> float:
+        """The time of this many more."""
+        return self.fastest * (tasks if self.count > 1 else SECOND * min(tasks, 1))
+
+
+def batch_seconds(tasks: int, here: Pace, before: Pace, growth: float) -> float:
+    """The time of some tasks, by their pace on this mesh or else on the one before."""
+    return (
+        here.seconds(tasks) if here.count else growth * (before.first + before.seconds(tasks - 1))
+    )
+
+
+def _growth(before: int, after: int) -> float:
+    return (after + OVERHEAD) / (before + OVERHEAD)
+
+
+class Deadline:
+    """Times a run's tasks, and raises ``ExhaustedError`` before work that the budget cannot pay.
+
+    Between tasks all ranks decide together. Within a batch each group decides, and
+    ``Layout.map`` raises its error on the others.
+
+    Attributes:
+        active: Whether work may be refused: only while there is a result to fall back on.
+    """
+
+    def __init__(self, layout: Layout, budget: Budget) -> None:
+        self._layout, self._budget, self._began = layout, budget, time.perf_counter()
+        self.active, self._in_task = False, False
+        self._costs: list[Cost] = []
+        self._times: list[float] = []  # of this iteration's tasks
+        self._paces: dict[str, Pace] = {}
+        self._earlier_paces: dict[str, Pace] = {}
+        self._growth = 1.0
+        layout.around_task, layout.before_detour = self._task, self._detour
+
+    def seconds(self) -> float:
+        """The time since the run began. Collective over the run's ranks."""
+        return float(total(self._layout.world, time.perf_counter() - self._began, MPI.MAX))
+
+    def finish_iteration(self, dofs: int) -> None:
+        """Note what an iteration on a mesh of this size took. Collective over the run's ranks."""
+        if not self._costs or dofs != self._costs[-1].dofs:
+            own = [sum(self._times), max(self._times, default=0.0)]
+            self._costs.append(Cost(dofs, *total(self._layout.world, own, MPI.MAX)))
+        self.active, self._times = True, []
+
+    def admit_mesh(self, dofs: int) -> None:
+        """Refuse a new mesh that would take too long. Collective over the run's ranks."""
+        self._require(self._layout.world, "the next mesh", mesh_seconds(self._costs, dofs))
+        self._paces, self._earlier_paces = {}, self._paces
+        self._growth = _growth(self._costs[-1].dofs, dofs)
+
+    @contextmanager
+    def _task(self, kind: str, left: int) -> Iterator[None]:
+        pace, before = self._paces.get(kind, Pace()), self._earlier_paces.get(kind, Pace())
+        needed = batch_seconds(left, pace, before, self._growth)
+        self._require(self._layout.group, "the next solves", needed)
+        start, self._in_task = time.perf_counter(), True
+        try:
+            yield
+        finally:
+            self._in_task = False
+        self._times.append(time.perf_counter() - start)
+        self._paces[kind] = pace.after(self._times[-1])
+
+    def _detour(self, forecast: Forecast) -> None:
+        if self.active and self._in_task:
+            what, (seconds, size) = "the factorisation that multigrid gave way to", forecast()
+            self._budget.require_memory(what, size)
+            self._require(self._layout.group, what, seconds)
+
+    def _require(self, comm: MPI.Intracomm, what: str, needed: float) -> None:
+        if self.active and self._budget.max_seconds is not None:
+            now, needed = total(comm, [time.perf_counter() - self._began, needed], MPI.MAX)
+            self._budget.require_time(what, now, needed)

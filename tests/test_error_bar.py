@@ -9,7 +9,7 @@ import cases
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from manufactured import manufactured
 from scipy import stats
 from traps import TRAPS
@@ -171,6 +171,29 @@ def test_an_unbounded_goal_is_never_reported_as_converged(power, rtol):
     goal = inner(grad(problem.u), grad(problem.u)) ** (power // 2) * dx
     with pytest.warns(RuntimeWarning, match="unbounded on H1"):
         assert not solve(problem, goal, rtol=rtol).converged
+
+
+def checkerboard(contrast, centre):
+    """The conductance of a 2 x 2 checkerboard is the geometric mean of its two materials."""
+    msh = mesh.create_unit_square(WORLD, 2, 2)
+    msh.geometry.x[:, :2] += centre - 0.5
+    u, v, x = cases.symbols(msh, 2)
+    k = ufl.conditional((x[0] - centre) * (x[1] - centre) > 0, contrast, 1.0)
+    bcs = [goasc.Dirichlet(p, cases.side(msh, 0, centre - 0.5 + p)) for p in (0.0, 1.0)]
+    problem = goasc.Problem(k * inner(grad(u), grad(v)) * dx, fem.Constant(msh, 0.0) * v * dx, bcs)
+    return problem, k * inner(grad(problem.u), grad(problem.u)) * dx
+
+
+def test_a_singularity_that_floating_point_cannot_resolve_is_named():
+    """The error falls as h^(2a), with a = 4 atan(contrast^-1/2) / pi: to 89% in a halving."""
+    with pytest.warns(RuntimeWarning, match=r"at \(0.5, 0.5\).*floating point.*to the origin"):
+        result = solve(*checkerboard(250.0, 0.5), rtol=1e-3)
+    assert "unbounded" not in result.reason
+    assert abs(result.value - np.sqrt(250)) <= result.error
+
+
+def test_the_same_singularity_is_resolved_at_the_origin():
+    assert_holds(solve(*checkerboard(100.0, 0.0), rtol=1e-3), 10.0, 1e-3)
 
 
 def test_a_coefficient_may_vanish_where_its_density_does():

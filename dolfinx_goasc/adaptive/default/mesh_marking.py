@@ -1,10 +1,15 @@
 """Which edges to split, and where to split them more than once."""
 
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
 import numpy as np
 
 from ...parallel import total
 from ...sparse_grid.polynomials import Array
-from ...spatial.refinement import edge_vertices
+from ...spatial.level import Level
+from ...spatial.refinement import SMALLEST, edge_vertices
 from ...spatial.space import Space
 from ..marking import bulk
 from ..method import Marks
@@ -15,6 +20,22 @@ LEADER = 0.05  # a vertex with this share of the indicators may be a singular po
 SLOW = 0.15  # it is one if a halving leaves this much; smooth parts keep 1/16 at most
 STUCK = 0.95  # and the goal may be unbounded there if it leaves this much
 MAX_PASSES = 4
+SHORTEST = 1e-60  # an edge that ``refined`` does not split, even at the origin
+
+
+@dataclass(frozen=True, eq=False)
+class Leader:
+    """A vertex with a leading share of the indicators.
+
+    Attributes:
+        x: Its coordinates.
+        rate: What one halving of its cells left of its indicator; 0 if that is not known.
+        final: Whether its cells are as small as floating point allows.
+    """
+
+    x: Array
+    rate: float
+    final: bool
 
 
 class MeshMarker:
@@ -44,12 +65,15 @@ class MeshMarker:
         needed = np.log(aim / rows[singular, -1]) / np.log(np.minimum(rates[singular], STUCK))
         passes[singular] = np.clip(np.ceil(needed), 1, MAX_PASSES)
         passes[rates > 2] = 1  # a feature that is only now being found
+        passes = np.clip(_halvings_left(level, rows[:, :-1]), 1, passes).astype(int)
         self.leaders = np.column_stack([rows, passes]).tolist()
         return Marks(edges, [rows[passes > k, :-1] for k in range(1, passes.max(initial=1))])
 
-    def is_stuck(self, vertices: Space, indicators: Array) -> bool:
-        """Whether halving the cells at some leading vertex did not lower its indicator."""
-        return bool(np.any(self._leading(vertices, indicators, indicators)[1] > STUCK))
+    def leading(self, vertices: Space, indicators: Array) -> list[Leader]:
+        """The leading vertices, the slowest first. Collective over the mesh."""
+        rows, rates = self._leading(vertices, indicators, indicators)
+        final = _halvings_left(vertices.level, rows[:, :-1]) < 1
+        return [Leader(rows[k, :-1], rates[k], final[k]) for k in np.argsort(-rates)]
 
     def _leading(
         self, vertices: Space, candidates: Array, indicators: Array
@@ -66,3 +90,13 @@ class MeshMarker:
             [before.get(tuple(r[:-1]), (np.inf, 1)) for r in rows], (-1, 2)
         ).T
         return rows, (rows[:, -1] / then) ** (1 / halvings)
+
+
+def _halvings_left(level: Level, points: Array) -> Array:
+    """How often the cells at each of the (n, gdim) vertices can be halved; infinite if often."""
+    floor = np.maximum(SMALLEST * np.abs(points).max(axis=1), SHORTEST)
+    small = level.corners[level.diameters < 2 ** (2 * MAX_PASSES) * floor.max(initial=0)]
+    gaps = np.linalg.norm(small[:, :, None] - points, axis=3)
+    edges = gaps * (gaps == 0).any(axis=1, keepdims=True)
+    longest = total(level.comm, edges.max(axis=(0, 1), initial=0), MPI.MAX)
+    return np.ceil(np.log2(np.where(longest > 0, longest, np.inf) / floor))

@@ -18,8 +18,9 @@ from ...spatial.quadrature import Accuracy
 from ...spatial.space import Space
 from ..method import Estimate, ExhaustedError, Marks, Method, Tolerance, as_index, matrix_bytes
 from ..samples import Samples
+from . import reasons
 from .mesh_error import SAFETY, Calibration, Pilots
-from .mesh_marking import MeshMarker
+from .mesh_marking import STUCK, Leader, MeshMarker
 from .parameter_error import GridControl
 from .probes import evaluate
 
@@ -27,7 +28,8 @@ MESH_SHARE = 0.6  # of the tolerance, if both errors need reducing
 PILOT_MISFIT = 0.2  # the pilot grid follows the goal and the field this closely,
 PILOT_POINTS = 32  # or has this many points
 STALL = 50  # iterations within which the error must halve
-POINTLIKE = 1e-9  # the smallest cell over the largest, at which a stuck vertex ends the run
+POINTLIKE = 1e-9  # the smallest cell over the largest, at which a vertex ends the run
+UNMOVED = 0.99  # if a halving leaves this much of its indicator
 MAX_POINTS = 200_000
 
 
@@ -85,7 +87,7 @@ class Default(Method):
         mesh_target = allowed - min(parameter, (1 - MESH_SHARE) * allowed)
         grid_target = allowed - min(mesh, MESH_SHARE * allowed)
         refine_mesh = mesh > max(mesh_target, parameter / 10, 3 * self._mesh.noise)
-        refine_mesh |= not self._calibrated
+        refine_mesh = (refine_mesh or not self._calibrated) and not self._final
         # Every point is solved again on each mesh, so the grid waits until its error leads.
         if parameter > max(grid_target, mesh) or not refine_mesh or not self._parameter.resolved:
             self.grid = self._control.grown(self._parameter, self.samples)
@@ -97,7 +99,7 @@ class Default(Method):
     def footprint(self, space: Space) -> float:
         """The samples, which may double with the margin, and the matrices of both degrees."""
         if (points := 2 * max(len(self.grid), len(self._parameter.full))) > MAX_POINTS:
-            raise ExhaustedError(f"The next step could need more than {MAX_POINTS:,} points.")
+            raise ExhaustedError(reasons.too_many_points(MAX_POINTS))
         richer = comb(space.degree + 1 + space.level.dim, space.level.dim)
         return 8.0 * space.size_global * points + 1.5 * matrix_bytes(space, richer)
 
@@ -137,7 +139,10 @@ class Default(Method):
         self._value = control.surpluses.mean(self.grid.indices) + mesh.change[0, 0]
         allowed = tolerance(self._value)
         self._parameter = grid = control.measure(self.samples, pilots.batches, allowed, mesh.noise)
-        stuck = self._marker.is_stuck(pilots.enrichment.vertices, mesh.by_vertex)
+        leaders = self._marker.leading(pilots.enrichment.vertices, mesh.by_vertex)
+        stuck = any(leader.rate > STUCK for leader in leaders)
+        # Refining elsewhere would only hide such a vertex's error from the calibration.
+        self._final = next((leader for leader in leaders if leader.final), None)
         self._calibrated = mesh.calibrated and (mesh.settled or not stuck)
         self._mesh_error = max(mesh.error, SAFETY * self._threshold_shift())
 
@@ -155,7 +160,7 @@ class Default(Method):
             surrogate=partial(
                 Surrogate, grid.full.basis, goal, grid.misfit, self.model.parameters.names
             ),
-            obstacle=self._unresolved or self._obstacle(error, blank, stuck),
+            obstacle=self._unresolved or self._obstacle(error, allowed, blank, leaders),
         )
 
     def _widen_pilot(self) -> None:
@@ -188,22 +193,19 @@ class Default(Method):
         shifts = outer(node, crowd.y.T, richer.T) - outer(node, crowd.y.T, coarse.T)
         return float(np.abs(np.nan_to_num(shifts)).mean())
 
-    def _obstacle(self, error: float, blank: bool, stuck: bool) -> str | None:
-        if stuck and self.samples.discretisation.space.level.background.grading < POINTLIKE:
-            return (
-                "The value does not settle as the cells at one point shrink to nothing. The goal "
-                "may be unbounded on H1; if so, lower its power of the gradient, or keep its "
-                "region away from corners and point loads."
-            )
+    def _obstacle(
+        self, error: float, allowed: float, blank: bool, leaders: list[Leader]
+    ) -> str | None:
+        level = self.samples.discretisation.space.level.background
+        if leaders and leaders[0].rate > UNMOVED and level.grading < POINTLIKE:
+            return reasons.unmoved(leaders[0], self.model)
+        if self._final and (self._mesh_error >= allowed or not self._calibrated):
+            return reasons.smallest_cells(self._final)
         if blank:
-            return (
-                "The goal is zero at every sample, so its error is unknown. Smooth its threshold."
-            )
-        if error <= 4 * self._mesh.noise:
-            return "The error is down to rounding error, which is above the tolerance."
+            return reasons.BLANK
+        if allowed <= error <= 4 * self._mesh.noise:
+            return reasons.ROUNDING
         earlier, recent = self._errors[:-STALL], [error, *self._errors[-STALL:]]
         if earlier and min(recent) > min(earlier[-5:]) / 2:
-            in_space = self._mesh_error > self._parameter.error
-            cause = "unbounded on H1" if in_space else "not smooth in the parameters"
-            return f"The error has not halved in {STALL} iterations. The goal may be {cause}."
+            return reasons.stalled(STALL, self._mesh_error > self._parameter.error, self.model)
         return None

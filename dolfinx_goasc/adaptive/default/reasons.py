@@ -1,0 +1,61 @@
+"""What the default method says when it cannot go on: first what it found, then what to try."""
+
+from ...model.model import Model
+from .mesh_marking import Leader
+
+BLANK = "The goal is zero on the whole grid, so its error is unknown. Smooth its threshold."
+ROUNDING = "The error is down to rounding error, and is still not within the tolerance. Loosen it."
+
+
+def unmoved(vertex: Leader, model: Model) -> str:
+    """Halving the cells at a vertex does not lower its indicator."""
+    return (
+        f"The value does not settle: halving the tiny cells at {_place(vertex)} left "
+        f"{vertex.rate:.1%} of their estimated error. {_singularities(model)}"
+    )
+
+
+def smallest_cells(vertex: Leader) -> str:
+    """The mesh needs refining, and the cells at a leading vertex cannot be halved."""
+    return (
+        f"The mesh needs refining at {_place(vertex)}, where its cells are as small as floating "
+        "point allows. "
+        + f"A halving there left {vertex.rate:.0%} of their estimated error. " * bool(vertex.rate)
+        + "Loosen the tolerance, or round off the singularity."
+        + " Or move that point to the origin, where cells can be far smaller." * any(vertex.x)
+    )
+
+
+def stalled(iterations: int, in_space: bool, model: Model) -> str:
+    """The error falls too slowly."""
+    found = f"The error has not halved in {iterations} iterations, and most of it is"
+    if in_space:
+        return f"{found} mesh error. {_singularities(model)}"
+    return (
+        f"{found} parameter error. The goal may be not smooth in the parameters; if so, smooth "
+        "it. Otherwise loosen the tolerance."
+    )
+
+
+def too_many_points(limit: int) -> str:
+    """The grid and its margin have outgrown the method."""
+    return (
+        f"The next step could need more than {limit:,} points. Loosen the tolerance, or use "
+        "fewer variables."
+    )
+
+
+def _singularities(model: Model) -> str:
+    """Advice on mesh error. A goal of degree 2 in u and its gradient, over cells, is bounded."""
+    advice = "Look for a singularity of the coefficient or the load, and round it off."
+    on_cells = all(part.kind == "cell" for form in model.goal.functionals for part in form)
+    if on_cells and model.goal_degree <= 2:
+        return advice
+    return (
+        f"{advice} Or the goal may be unbounded on H1; if so, lower its power of the gradient, "
+        "or keep its region away from corners and point loads."
+    )
+
+
+def _place(vertex: Leader) -> str:
+    return "(" + ", ".join(f"{x:.8g}" for x in vertex.x) + ")"

@@ -99,6 +99,38 @@ def check_file(result, path, dim, scale):
     assert data["offsets"][-1] == len(data["connectivity"])
 
 
+# The nodes of VTK 9's Lagrange cells, in its order, as multiples of 1 / degree along each axis.
+VTK_NODES = {
+    (1, 3): "0 3 1 2",
+    (2, 4): "00 40 04 10 20 30 31 22 13 03 02 01 11 21 12",
+    (3, 4): "000 400 040 004 100 200 300 310 220 130 030 020 010 001 002 003 301 202 103 031 022 "
+    "013 101 201 102 121 112 211 011 012 021 110 120 210 111",
+}
+
+
+@pytest.mark.filterwarnings("ignore:The run did not converge")
+@pytest.mark.parametrize(
+    ("dim", "degree"), [(1, 3), pytest.param(2, 4, marks=pytest.mark.parallel), (3, 4)]
+)
+def test_the_nodes_of_a_high_degree_lie_where_vtk_expects_them(dim, degree, shared_path):
+    """u = y f, with f of the full degree, so that its variance is not in the space."""
+    msh = box(dim, WORLD) if dim < 3 else mesh.create_unit_cube(WORLD, 1, 1, 1)
+    V = fem.functionspace(msh, ("Lagrange", degree))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    y = goasc.RandomVariable(msh, stats.uniform())
+    problem = goasc.Problem(u * v * ufl.dx, y * (x[0] - 3 * x[dim - 1]) ** degree * v * ufl.dx)
+    result = goasc.solve(problem, problem.u * ufl.dx, max_iterations=1, progress=False)
+    goasc.write_fields(result, shared_path / "fields.vtu")
+    data = read_vtu(shared_path / "fields.vtu")
+    steps = np.array([list(map(int, node)) for node in VTK_NODES[dim, degree].split()]) / degree
+    cells = data["position"][data["connectivity"].reshape(-1, len(steps))]
+    expected = cells[:, :1] + steps @ (cells[:, 1 : dim + 1] - cells[:, :1])
+    np.testing.assert_allclose(cells, expected, atol=1e-14)
+    f = (data["position"][:, [0]] - 3 * data["position"][:, [dim - 1]]) ** degree
+    np.testing.assert_allclose(data["mean"], f / 2, atol=1e-9)
+    np.testing.assert_allclose(data["variance"], f**2 / 12, atol=1e-8)
+
+
 def check_plane(result):
     assert area(triangles(plot.mesh(result))) == pytest.approx(1)
     for picture, factor in [(plot.mean, 1.5), (plot.standard_deviation, np.sqrt(5 / 12))]:

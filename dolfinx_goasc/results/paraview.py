@@ -5,16 +5,20 @@ file is put together here, and is the same kind of file on any number of ranks.
 """
 
 from base64 import b64encode
+from copy import copy
 from os import PathLike
 from pathlib import Path
 from typing import BinaryIO
 
+import basix.ufl
 import numpy as np
+from dolfinx import fem
 from dolfinx.plot import vtk_mesh
 
-from ..parallel import agreement
+from ..parallel import agreement, gather
 from . import archive
 from .result import Result
+from .solution import Solution
 
 TYPES = {"f8": "Float64", "i8": "Int64", "u1": "UInt8"}
 
@@ -24,8 +28,8 @@ Sections = dict[str, dict[str, np.ndarray]]
 def write_fields(result: Result, path: str | PathLike[str]) -> None:
     """Write the solution's mean, standard deviation and variance for ParaView.
 
-    The file has the values at all nodes, on cells of the solution's degree. It is written
-    atomically, by one rank. Collective over the run's ranks.
+    The file has the values at equally spaced nodes, on cells of the solution's degree. It is
+    written atomically, by one rank. Collective over the run's ranks.
 
     Args:
         result: From ``solve`` or ``load``.
@@ -44,12 +48,13 @@ def write_fields(result: Result, path: str | PathLike[str]) -> None:
 
 def _gather(result: Result) -> Sections:
     """The file's arrays, whole on the mesh's rank 0. Collective over the mesh's ranks."""
-    mean, variance = result.solution.mean(), result.solution.variance()
+    solution = _equally_spaced(result.solution)
+    mean, variance = solution.mean(), solution.variance()
     space, comm = mean.function_space, result.mesh.comm
     index_map, components = space.dofmap.index_map, space.dofmap.bs
 
     def whole(part: np.ndarray) -> np.ndarray:
-        return np.concatenate(comm.gather(part) or [part[:0]])
+        return np.concatenate(gather(comm, part) or [part[:0]])
 
     def nodal(values: np.ndarray) -> np.ndarray:
         owned = values.reshape(-1, components)[: index_map.size_local]
@@ -73,6 +78,27 @@ def _gather(result: Result) -> Sections:
             "variance": variances,
         },
     }
+
+
+def _equally_spaced(solution: Solution) -> Solution:
+    """The same fields at the nodes that VTK assumes. From degree 3 on, basix's own lie elsewhere.
+
+    Each field is moved, since the variance has twice the degree and cannot be.
+    """
+    space, variant = solution._space, basix.LagrangeVariant.equispaced
+    element, shape = space.element.basix_element, tuple(space.value_shape) or None
+    if element.degree < 3:
+        return solution
+    even = basix.ufl.element("Lagrange", element.cell_type, element.degree, variant, shape=shape)
+    moved = copy(solution)
+    moved._space, fields = fem.functionspace(space.mesh, even), []
+    source, target = fem.Function(space), fem.Function(moved._space)
+    for field in solution._fields:
+        source.x.array[:] = field
+        target.interpolate(source)
+        fields.append(np.array(target.x.array))
+    moved._fields = fields
+    return moved
 
 
 def _write(file: BinaryIO, sections: Sections) -> None:

@@ -9,7 +9,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from cases import cell_measure, diffusion, facet_measure, side, symbols
+from cases import SQUARE_TORSION, cell_measure, diffusion, facet_measure, side, symbols
 from dolfinx import fem, mesh
 from scipy import stats
 from small_problems import TORSION_MEAN, WORLD, assert_covers, solve, torsion
@@ -203,6 +203,31 @@ CONDITIONS = [
     (lambda s: [dofs_where(s.V, lambda x: x[0] + x[1] < 1e-9)], r"whole facets.*Dirichlet\("),
     (lambda s: [dofs_where(linear(s), lambda x: x[0] < 1e-9)], "another space"),
 ]
+
+
+@pytest.mark.parametrize(("cells", "degree"), [(1, 2), (3, 3)], ids=["boundary", "inner"])
+def test_the_refusal_of_a_locator_for_a_circle_gives_a_line_that_works(cells, degree):
+    """The circle's polygon is the square [-1, 1]², and the load acts inside it."""
+    msh = mesh.create_unit_square(WORLD, cells, cells, diagonal=mesh.DiagonalType.crossed)
+    msh.geometry.x[:, :2] = (2 * msh.geometry.x[:, :2] - 1) * cells
+    u, v, _ = symbols(msh, degree)
+    V, inside = u.ufl_function_space(), cell_measure(msh, lambda x: 1 + (np.abs(x).max(axis=0) > 1))
+
+    def locator(x):
+        return np.isclose(x[0] ** 2 + x[1] ** 2, 2)
+
+    def run(dofs):
+        bcs = [fem.dirichletbc(0.0, dofs, V)]
+        problem = Problem(inner(grad(u), grad(v)) * dx, v * inside(1), bcs)
+        return solve(problem, problem.u * dx, rtol=1e-2)
+
+    with pytest.raises(
+        ValueError, match=r"circle.*only the vertices of the mesh's polygon"
+    ) as error:
+        run(fem.locate_dofs_geometrical(V, locator))
+    names = {"fem": fem, "dolfinx": dolfinx, "V": V, "msh": msh, "locator": locator}
+    exec(str(error.value).splitlines()[-1].strip(), names)
+    assert_covers(run(names["dofs"]), 16 * SQUARE_TORSION)
 
 
 @pytest.mark.parametrize(("forms", "message"), FORMS)

@@ -139,10 +139,23 @@ def _whole_facets(space: fem.FunctionSpace, fixed: np.ndarray) -> np.ndarray:
     if dim == 2 and nodes.shape[2] == 3:
         chosen &= ~_corner_triangles(space, nodes, chosen, exterior_mask(mesh)[sides] & ~full)
     chosen |= full & left_out(chosen)[nodes].any(axis=2)
-    if anywhere(mesh, left_out(chosen)):
+    if anywhere(mesh, stray := left_out(chosen)):
+        advice = "State it as Dirichlet(value, facets)."
+        # A facet's first nodes are its vertices.
+        spanned = fixed[nodes[:, :, : dim + 1]].all(axis=2) & stray[nodes].any(axis=2)
+        if anywhere(mesh, spanned):
+            outer = anywhere(mesh, spanned & exterior_mask(mesh)[sides])
+            locate = "locate_entities_boundary" if outer else "locate_entities"
+            advice = (
+                "Some facets have all their vertices fixed, but not the nodes between them. A "
+                "locator for a circle, or any curved shape, finds only the vertices of the mesh's "
+                "polygon. Find the facets first:\n"
+                f"    dofs = fem.locate_dofs_topological(V, {dim}, "
+                f"dolfinx.mesh.{locate}(msh, {dim}, locator))"
+            )
         raise ValueError(
             "The dofs of a fem.dirichletbc do not make up whole facets, so the condition has no "
-            "meaning on a refined mesh. State it as Dirichlet(value, facets)."
+            f"meaning on a refined mesh. {advice}"
         )
     return shared_mask(mesh, dim, sides[chosen])
 

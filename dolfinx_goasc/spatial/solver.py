@@ -144,7 +144,9 @@ class Solver:
             return None
         bound = self._matrix.norm(PETSc.NormType.INFINITY) * self._x.norm()
         words = f"{failures.described(self._ksp)} left a relative residual of {left / load:.1g}"
-        return Failure(words, singular=left + load < NULL * bound < np.inf)
+        # Bad scaling alone can give a null vector in these norms, but does not defeat an LU.
+        null = left + load < NULL * bound < np.inf
+        return Failure(words, singular=null and self._ksp.pc.getType() == "lu")
 
     def _cost_of_lu(self) -> tuple[float, float]:
         """Seconds, and bytes per rank, by MUMPS's analysis; zeros if there is no MUMPS."""

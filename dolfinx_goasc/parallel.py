@@ -94,7 +94,10 @@ def agreement(comm: MPI.Intracomm) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        comm.allgather(_portable(error))
+        failures = comm.allgather(_portable(error))
+        first = next(failure for failure in failures if failure is not None)
+        if type(first) is not type(failures[comm.rank]):  # or the ranks would catch them apart
+            raise first from error
         raise
     for failure in comm.allgather(None):
         if failure is not None:

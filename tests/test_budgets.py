@@ -84,6 +84,9 @@ def test_one_group_that_runs_out_of_time_stops_all():
     assert layout.map(task, range(4)) == [0, 1, 2, 3]
     with pytest.raises(ExhaustedError, match="max_seconds"):
         layout.map(task, range(5))
+    # The first group fails as the second runs out of time, and all must take the same way out.
+    with pytest.raises(ZeroDivisionError):
+        layout.map(lambda item: task(item) / item, [0, 4])
     layout.close()
 
 

@@ -95,7 +95,7 @@ class Loop:
                     return converged, reason
                 self._refine(self.method.advance(self.tolerance))
         except ExhaustedError as limit:
-            return False, str(limit)
+            return False, self.context.layout.world.bcast(str(limit))  # each group has a clock
         finally:
             self._deadline.active = False
 

@@ -196,7 +196,11 @@ def cut_problem(seed, moving=False, comm=COMM):
     shape, goal, contrast = Shape(rng, dim, moving), rng.choice(GOALS), 10 ** rng.uniform(-3, 3)
     rtol, reach = 1e-2 if moving else 10 ** rng.uniform(-3, -2), rng.uniform(0.01, 0.08) * moving
     u, v, x = symbols(msh, degree)
-    k = goasc.RandomVariable(msh, stats.uniform(contrast, contrast / 2))
+    # With a fixed contrast, no error from the parameters pads the bar.
+    k, ks, weights = contrast, [[contrast]], np.ones(1)
+    if rng.random() < 0.5:
+        k = goasc.RandomVariable(msh, stats.uniform(contrast, contrast / 2))
+        ks, weights = box_rule(np.array([contrast]), np.array([1.5 * contrast]), 6)
     shift = goasc.RandomVariable(msh, stats.uniform(0, reach)) if moving else 0.0
 
     offset, formulas = -lowest(shape, contrast), shape.solutions(x, k, shift, ufl)
@@ -221,7 +225,6 @@ def cut_problem(seed, moving=False, comm=COMM):
         "energy": coefficient * inner(grad(w), grad(w)) * dx,
         "boundary": w * sum((x[i] - 0.5) * normal[i] for i in range(dim)) * ds,
     }
-    ks, weights = box_rule(np.array([contrast]), np.array([1.5 * contrast]), 6)
     shifts = zip(*box_rule(np.zeros(1), np.ones(1), 24 if moving else 1), strict=True)
     exact = sum(
         p * q * exact_goal(shape, goal, a, reach * b, offset) / weights.sum()

@@ -185,5 +185,5 @@ def send(
     """
     starts, order = np.cumsum([0, *comm.allgather(size)]), np.argsort(rows, kind="stable")
     parts = np.split(order, np.searchsorted(rows[order], starts[1:-1]))
-    there, found = zip(*comm.alltoall([(rows[part], values[part]) for part in parts]), strict=True)
+    there, found = zip(*alltoall(comm, [(rows[part], values[part]) for part in parts]), strict=True)
     return np.concatenate(there) - starts[comm.rank], np.concatenate(found)

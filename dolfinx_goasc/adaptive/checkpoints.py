@@ -12,7 +12,7 @@ from scipy import spatial
 
 from ..model.entities import owned_cells
 from ..model.model import Model
-from ..parallel import agreement
+from ..parallel import agreement, gather
 from ..results import archive, encoding
 from ..results.result import Record
 from ..sparse_grid import SparseGrid
@@ -45,9 +45,9 @@ class Stored:
 
     def level(self, context: Context) -> Level:
         """Its mesh. The first mesh's cells are matched by position, as their numbers may differ."""
-        arrays, parts = self.arrays, context.layout.group.gather(centres(context.model))
+        arrays, parts = self.arrays, gather(context.layout.group, centres(context.model))
         ancestors = arrays["ancestors"]
-        if parts is not None:
+        if parts:
             ancestors = spatial.KDTree(np.vstack(parts)).query(arrays["first_centres"])[1][
                 ancestors
             ]

@@ -11,6 +11,7 @@ from dolfinx import la
 
 from ..model.entities import anywhere, cell_entities, owned_cells
 from ..model.model import Model
+from ..parallel import allgather
 from ..sparse_grid.polynomials import Array
 from ..spatial.level import barycentric_gradients, corners, volumes
 from .gaps import FLAT, facet_vertices, mean_gaps
@@ -44,7 +45,7 @@ def find_curves(model: Model) -> Curves | None:
 
     def measured(*tables: np.ndarray) -> Array | float:
         """Add the shifts that some faces ask for, and return this rank's faces' tilts."""
-        parts = mesh.comm.allgather(tables)
+        parts = allgather(mesh.comm, tables)
         vertices, faces, kinds = map(np.concatenate, zip(*parts, strict=True))
         if (found := mean_gaps(vertices, faces, kinds)) is None:
             return 0.0

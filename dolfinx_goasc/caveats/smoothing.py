@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from ..model.entities import cell_entities, exterior_mask
-from ..parallel import agreement, total
+from ..parallel import agreement, allgather, total
 from ..sparse_grid.polynomials import Array
 from ..spatial.level import corners, opposite
 from ..spatial.space import shape_functions
@@ -80,7 +80,7 @@ def lost(mesh: Mesh, f: Nodal, rich: Any) -> Array | None:
         known.any(axis=1),
     )
     tables = vertices, outer, corners(mesh)[:count], np.where(known, f.nodes, -1), f.values, wanted
-    parts = comm.allgather([table[keep] for table in tables])
+    parts = allgather(comm, [table[keep] for table in tables])
     *whole, matters = map(np.concatenate, zip(*parts, strict=True))
     rows = sum(len(part[0]) for part in parts[: comm.rank]) + np.flatnonzero(wanted[keep])
     with agreement(comm):

@@ -16,14 +16,14 @@ from ..model import graph
 from ..model.checks import terminals
 from ..model.dropped import Modes
 from ..model.entities import anywhere, owned_cells
-from ..model.graph import Node
+from ..model.graph import Node, substituted
 from ..model.model import Integral, weights
 from ..parallel import agreement, total
 from ..sparse_grid.polynomials import Array
 from ..spatial.level import Data
 from .comparison import DIGITS, Effect, Point, Run
 from .fluctuation import Fluctuation, Response, Shift
-from .variants import data_leaves, on_ancestors, substituted, variant, with_integrals
+from .variants import data_leaves, on_ancestors, variant, with_integrals
 
 
 def effect(run: Run) -> Effect | None:

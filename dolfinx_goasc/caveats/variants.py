@@ -54,18 +54,6 @@ def with_integrals(model: Model, change: Callable[[Integral], Integral], **more:
     return altered(model, operator=operator, load=load, goal=goal, **more)
 
 
-def substituted(node: Node, known: dict[Node, Node]) -> Node:
-    """The graph with the nodes in ``known`` replaced. ``known`` gathers the others."""
-    if node not in known:
-        args = tuple(substituted(arg, known) for arg in node.args)
-        build = {"add": graph.add, "multiply": graph.multiply}.get(node.op)
-        if args == node.args:
-            known[node] = node
-        else:
-            known[node] = build(*args) if build else Node(node.op, args, node.value)
-    return known[node]
-
-
 def data_leaves(nodes: Iterable[Node]) -> list[Node]:
     """The leaves that stand for data functions. Each has (function, component, derivative)."""
     return [node for node in graph.walk(nodes) if node.op == "data"]

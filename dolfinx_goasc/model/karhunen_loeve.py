@@ -15,7 +15,7 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 from ufl.core.expr import Expr
 
-from ..parallel import agreement
+from ..parallel import agreement, bcast, gather
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
 from .covariance import CELLS, MAX_TERMS, Covariance, Spectrum, mapped, positive, spectrum, volumes
@@ -101,7 +101,7 @@ def karhunen_loeve(
             found = spectrum(cells, kernel, terms, share)
             further = continuation(kernel, found, mesh.topology.dim)
             answer = found, further, *_resolution(cells, kernel, found, degree)
-    found, further, degree, misfit = mesh.comm.bcast(answer)
+    found, further, degree, misfit = bcast(mesh.comm, answer)
     _warn_if_poor(found.bias, misfit)
 
     size = len(found.eigenvalues)
@@ -124,8 +124,8 @@ def karhunen_loeve(
 def _gathered(mesh: Mesh) -> Array | None:
     """On rank 0, the corners of all cells, in an order that depends on their positions alone."""
     corners = mesh.geometry.dofmaps[0][: owned_cells(mesh)]
-    parts = mesh.comm.gather(mesh.geometry.x[corners, : mesh.geometry.dim])
-    if parts is None:
+    parts = gather(mesh.comm, mesh.geometry.x[corners, : mesh.geometry.dim])
+    if not parts:
         return None
     cells = np.concatenate(parts)
     within = np.lexsort(np.moveaxis(cells, 2, 0)[::-1])

@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from ..model.entities import owned_cells
-from ..parallel import Layout, fetch
+from ..parallel import Layout, bcast, fetch, gather
 from ..sparse_grid.basis import Basis, Marginal
 from ..sparse_grid.polynomials import Array, Polynomials
 from ..spatial.refinement import as_arrays, from_arrays
@@ -49,7 +49,7 @@ def encode(result: Any) -> tuple[dict[str, Any], Arrays]:
     space, comm = solution._space, result.mesh.comm
 
     def gathered(part: np.ndarray) -> np.ndarray:
-        parts = comm.gather(part) if comm.size > 1 else [part]
+        parts = gather(comm, part)
         return np.concatenate(parts or [part[:0]])
 
     index_map, local = space.dofmap.index_map, space.dofmap.list[: owned_cells(result.mesh)]
@@ -101,7 +101,7 @@ def shared(arrays: Arrays, comm: MPI.Intracomm) -> Arrays:
         name: array if name not in SPREAD else array[:, :0] if name == "fields" else array[:0]
         for name, array in arrays.items()
     }
-    return comm.bcast(outline) | arrays
+    return bcast(comm, outline) | arrays
 
 
 def decode(

@@ -15,6 +15,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..model.entities import owned_cells
+from ..parallel import allgather
 from ..sparse_grid.polynomials import Array
 from .result import Result
 
@@ -208,7 +209,7 @@ def _cells(result: Result, f: fem.Function | None = None) -> tuple[Array, Array]
     if f is not None:
         dofmap = f.function_space.dofmap
         values = f.x.array.reshape(-1, dofmap.bs)[dofmap.list[:owned]]
-    xs, fields = zip(*msh.comm.allgather((x, values)), strict=True)
+    xs, fields = zip(*allgather(msh.comm, (x, values)), strict=True)
     return np.concatenate(xs), np.concatenate(fields)
 
 

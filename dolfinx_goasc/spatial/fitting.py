@@ -12,7 +12,7 @@ from ..model import graph
 from ..model.entities import anywhere
 from ..model.graph import COMPARISONS, Node
 from ..model.signs import sign_of, surfaces
-from ..parallel import Layout, fetch
+from ..parallel import Layout, allgather, fetch
 from ..sparse_grid.polynomials import Array
 from .bounds import Pieces, degree_in_space
 from .cutting import SLIVER, roots
@@ -156,7 +156,7 @@ class _Splitter:
         x, share = base[:, 0] + a + t[:, None] * (b - a), np.minimum(t, 1 - t)
         apart = share * np.linalg.norm(b - a, axis=1) > SMALLEST * np.abs(x).max(axis=1)
         keep = apart & (share > SLIVER)
-        parts = level.comm.allgather((ends[keep], t[keep], x[keep]))
+        parts = allgather(level.comm, (ends[keep], t[keep], x[keep]))
         ends, t, x = map(np.concatenate, zip(*parts, strict=True))
         once = np.unique(ends, axis=0, return_index=True)[1]
         # Taking the most central crossing first avoids angles near 180 degrees. Ties go by

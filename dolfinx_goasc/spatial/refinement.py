@@ -13,7 +13,7 @@ from dolfinx import mesh as meshes
 
 from ..model.entities import anywhere, cell_entities
 from ..model.model import Model
-from ..parallel import Layout, fetch, send
+from ..parallel import Layout, bcast, fetch, send
 from ..sparse_grid.polynomials import Array
 from .level import Level, corners
 
@@ -21,6 +21,7 @@ SKEW = 1.25  # repartition once the fullest rank has this many times its share o
 MIN_CELLS = 200  # per rank; below this, balance does not pay for the partitioner
 BALL_CELLS = 3.0  # a cell this many radii wide has quadrature points well inside a ball
 SMALLEST = 1e-12  # an edge, relative to its coordinates, that is not split any further
+SHORTEST = 1e-60  # nor is one this short, even at the origin
 
 
 def users_level(model: Model, layout: Layout) -> Level:
@@ -66,7 +67,7 @@ def refined(level: Level, marks: np.ndarray, layout: Layout) -> Level | None:
     """
     ends = level.corners[:, edge_vertices(level.dim)]
     length = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
-    marks = marks & (length > SMALLEST * np.abs(ends).max(axis=(2, 3))) & (length > 1e-60)
+    marks = marks & (length > SMALLEST * np.abs(ends).max(axis=(2, 3))) & (length > SHORTEST)
     if not anywhere(level.mesh, marks):
         return None
     edges = np.unique(cell_entities(level.mesh, 1)[marks])
@@ -145,7 +146,7 @@ def from_arrays(layout: Layout, x: Array, cells: np.ndarray, ghosted: bool = Fal
     def balanced(*arguments: Any) -> Any:
         # A graph partitioner need not repeat itself, so the first group decides for all.
         ranks = graph.partitioner()(*arguments)
-        lists = layout.across.bcast((np.array(ranks.array), np.array(ranks.offsets)))
+        lists = bcast(layout.across, (np.array(ranks.array), np.array(ranks.offsets)))
         return cpp.graph.AdjacencyList_int32(*lists)
 
     return _created(layout.group, x, cells, ghosted, balanced)

@@ -16,11 +16,13 @@ from ..sparse_grid.polynomials import Array
 from . import failures, multigrid
 from .assembly import Pattern
 from .failures import Failure, SolverError
+from .level import Level
 from .space import Space
 
 # Dofs at which the next solver becomes the faster one, by dimension: PETSc's own
 # factorisation, then MUMPS, then multigrid.
 LIMITS = {1: (10**9, 10**9), 2: (8_000, 3_000_000), 3: (300, 8_000)}
+ALL_THIN = 750_000  # the last, if nearly all cells came from fitting
 ACCURACY = 1e-10  # relative residual at which an iteration stops
 HOPELESS = 1e-4  # relative residual above which even the last resort has failed
 NULL = 1e-11  # |Ax| / (|A| |x|) at which x shows A to be singular to working precision
@@ -50,7 +52,7 @@ class Solver:
         before_detour: Callable[[Forecast], None],
     ) -> None:
         self._space, self._fixed, self._options = space, fixed, options
-        self._before_detour = before_detour
+        self._before_detour, self._large = before_detour, _factorisation_limit(space.level)
         rows = np.repeat(np.arange(space.size, dtype=np.int32), np.diff(pattern.indptr))
         columns, numbers = pattern.indices, space.global_dofs.astype(PETSc.IntType)
         # A fixed dof keeps its own diagonal entry, which has the right sign and size.
@@ -104,7 +106,7 @@ class Solver:
                 raise SolverError(failure)
             self._cautious = True
             self._drop_ksp()
-            if space.size_global > LIMITS[space.level.dim][1]:
+            if space.size_global > self._large:
                 self._before_detour(self._cost_of_lu)
         return space.field(self._x.array_r) * (size / self._unit)
 
@@ -172,13 +174,12 @@ class Solver:
         self._ksp = ksp = PETSc.KSP().create(space.comm)
         ksp.setOperators(self._matrix)
         ksp.setOptionsPrefix(next(_prefixes))
-        small, large = LIMITS[space.level.dim]
-        pivoted = self._last_resort
+        small, pivoted = LIMITS[space.level.dim][0], self._last_resort
         own = space.size_global <= small and space.comm.size == 1 and not pivoted
         options = _factorisation(symmetric and not pivoted, own, space.level.dim)
         if self._user_chooses:
             options["ksp_type"] = "gmres"
-        elif space.size_global > large and not self._cautious:
+        elif space.size_global > self._large and not self._cautious:
             direct = _factorisation(symmetric, False, space.level.dim)
             options = multigrid.configure(ksp.pc, space, self._fixed, direct)
             options |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 500}
@@ -216,6 +217,16 @@ def check_options(options: Any) -> dict[str, Any]:
     finally:
         ksp.destroy()
     return options
+
+
+def _factorisation_limit(level: Level) -> float:
+    """The dofs from which multigrid is used.
+
+    The thin cells of a fitted mesh cost it hundreds of iterations. They form sheets, though, so
+    the more of the mesh they make up, the cheaper is a factorisation.
+    """
+    added = 1 - level.background.cell_count / level.cell_count
+    return max(LIMITS[level.dim][1], ALL_THIN * added**2)
 
 
 def _factorisation(symmetric: bool, own: bool, dim: int) -> dict[str, Any]:

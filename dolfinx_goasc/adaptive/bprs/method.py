@@ -105,7 +105,7 @@ class Published(Method):
         marked = self._joined([(bulk(s, options.theta_grid), s) for s in scores], MPI.COMM_SELF)
         chosen = [index for index, flag in zip(self._margin, marked, strict=True) if flag]
         if not all(self.grid.axes[m].has(level + 1) for index in chosen for m, level in index):
-            raise ExhaustedError("A variable has all its nodes: the goal is not smooth in it.")
+            raise ExhaustedError("A variable has all its nodes: the goal may not be smooth in it.")
         self.grid = self.grid.on(self.grid.indices + chosen)
         return None
 

@@ -9,7 +9,7 @@ import numpy as np
 from ...parallel import total
 from ...sparse_grid.polynomials import Array
 from ...spatial.level import Level
-from ...spatial.refinement import SMALLEST, edge_vertices
+from ...spatial.refinement import SHORTEST, SMALLEST, edge_vertices
 from ...spatial.space import Space
 from ..marking import bulk
 from ..method import Marks
@@ -20,7 +20,6 @@ LEADER = 0.05  # a vertex with this share of the indicators may be a singular po
 SLOW = 0.15  # it is one if a halving leaves this much; smooth parts keep 1/16 at most
 STUCK = 0.95  # and the goal may be unbounded there if it leaves this much
 MAX_PASSES = 4
-SHORTEST = 1e-60  # an edge that ``refined`` does not split, even at the origin
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ from ..sparse_grid.polynomials import Array
 from .bounds import Pieces, degree_in_space
 from .interfaces import Interfaces, Place
 from .level import Level
-from .refinement import refined
+from .refinement import longest_edges, refined
 from .rules import simplex_rule
 from .sites import Sites, State
 
@@ -49,7 +49,7 @@ def resolved(first: Level, interfaces: Interfaces, layout: Layout) -> tuple[Leve
     draws = at_scores(laws, np.vstack([np.zeros(len(laws)), normal_scores(DRAWS, len(laws), 0)]))
     box = at_scores(laws, np.outer([-REACH, REACH], np.ones(len(laws))))
     sizes = np.full(len(features), np.inf)
-    for _ in range(2 * HALVINGS):
+    for _ in range(2 * first.dim * HALVINGS):
         marks = np.zeros(len(level.corners), dtype=bool)
         for k, (place, node, test) in enumerate(features):
             found = np.zeros_like(marks)
@@ -63,7 +63,7 @@ def resolved(first: Level, interfaces: Interfaces, layout: Layout) -> tuple[Leve
                 )
             marks |= found
         marks &= level.diameters > 0.5**HALVINGS * level.first_diameters[level.slot]
-        if (finer := refined(level, marks[:, None], layout)) is None:
+        if (finer := refined(level, marks[:, None] & longest_edges(level), layout)) is None:
             break
         if finer.cell_count > first.cell_count + MAX_CELLS:
             return first, _too_narrow(level, marks)

@@ -54,6 +54,12 @@ def edge_vertices(dim: int) -> np.ndarray:
     return np.array(basix.topology(cell)[1])
 
 
+def longest_edges(level: Level) -> np.ndarray:
+    """Flags on the longest of each local cell's edges, and on those that tie with it."""
+    ends = level.corners[:, edge_vertices(level.dim)]
+    return np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2) > 0.999 * level.diameters[:, None]
+
+
 def refined(level: Level, marks: np.ndarray, layout: Layout) -> Level | None:
     """The mesh with the marked edges split, and rebalanced if that skews it.
 

@@ -23,6 +23,7 @@ from .space import Space
 # factorisation, then MUMPS, then multigrid.
 LIMITS = {1: (10**9, 10**9), 2: (8_000, 3_000_000), 3: (300, 8_000)}
 ALL_THIN = 750_000  # the last, if nearly all cells came from fitting
+REUSE = 20  # iterations with an old factor, which cost about as much as a new one
 ACCURACY = 1e-10  # relative residual at which an iteration stops
 HOPELESS = 1e-4  # relative residual above which even the last resort has failed
 NULL = 1e-11  # |Ax| / (|A| |x|) at which x shows A to be singular to working precision
@@ -68,6 +69,7 @@ class Solver:
         self._ksp: Any = None
         self._keys: dict[str, Any] = {}
         self._unit, self._symmetric, self._cautious = 0.0, True, False
+        self._reuses = False
 
     def use(self, matrix: sparse.csr_array) -> None:
         """Make this local matrix the operator."""
@@ -131,7 +133,13 @@ class Solver:
                 self._create_ksp()
             if "ksp_rtol" not in self._options:
                 self._ksp.rtol = ACCURACY if self._ksp.getType() == "preonly" else accuracy
-            (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._b, self._x)
+            solve = self._ksp.solveTranspose if transpose else self._ksp.solve
+            solve(self._b, self._x)
+            if self._reuses and self._ksp.getConvergedReason() < 0:
+                self._ksp.pc.setReusePreconditioner(False)
+                solve(self._b, self._x)
+            if self._reuses:
+                self._ksp.pc.setReusePreconditioner(True)
             failure = failures.diverged(self._ksp) if self._ksp.getConvergedReason() < 0 else None
         except PETSc.Error as error:
             failure = failures.raised(error)
@@ -177,7 +185,11 @@ class Solver:
         small, pivoted = LIMITS[space.level.dim][0], self._last_resort
         own = space.size_global <= small and space.comm.size == 1 and not pivoted
         options = _factorisation(symmetric and not pivoted, own, space.level.dim)
-        if self._user_chooses:
+        self._reuses = LIMITS[space.level.dim][1] < space.size_global <= self._large and not pivoted
+        if self._reuses:  # so costly a factor serves as the preconditioner of the next matrices
+            options |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": REUSE}
+            options |= {"ksp_norm_type": "unpreconditioned"}
+        elif self._user_chooses:
             options["ksp_type"] = "gmres"
         elif space.size_global > self._large and not self._cautious:
             direct = _factorisation(symmetric, False, space.level.dim)

@@ -5,14 +5,16 @@ goal is then a sum of products of one-dimensional integrals, which NumPy and Sci
 """
 
 import warnings
+from itertools import pairwise
 
 from mpi4py import MPI
 
+import basix.ufl
 import cases
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from scipy import stats
+from scipy import integrate, stats
 from ufl import ds, dx, grad, inner
 
 import dolfinx_goasc as goasc
@@ -126,3 +128,111 @@ def manufactured(comm, seed):
     options["method"] = goasc.BPRS() if published else None
     words = f"{dim}D, P{degree}, M={count}, {kind}, {'strong' if strong else 'gradient'} load"
     return problem, goal, float(mean), options, words + ", BPRS" * published
+
+
+def mapped_square(mapping, cells=4):
+    """The unit square's mesh, with its (n, 2) vertices moved to the (n, gdim) `mapping` of them."""
+    own = mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
+    x, mine = mapping(own.geometry.x[:, :2]), slice(None if MPI.COMM_WORLD.rank == 0 else 0)
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(x.shape[1],)))
+    triangles = own.geometry.dofmaps[0].astype(np.int64)
+    return mesh.create_mesh(MPI.COMM_WORLD, triangles[mine], domain, x[mine])
+
+
+def _rise(t):
+    return ufl.exp(1 - 1 / (1 - t**2))
+
+
+def _bump(t):
+    return np.exp(1 - 1 / (1 - t * t)) if abs(t) < 1 else 0.0
+
+
+# Even profiles of about unit height and width, in UFL and in NumPy.
+PROFILES = {
+    "box": (lambda t: cases.indicator(t > -1, t < 1), lambda t: 1.0 * (abs(t) < 1)),
+    "round box": (lambda t: cases.indicator(t**2 < 1), lambda t: 1.0 * (abs(t) < 1)),
+    "signs": (lambda t: (ufl.sign(t + 1) - ufl.sign(t - 1)) / 2, lambda t: 1.0 * (abs(t) < 1)),
+    "hat": (lambda t: ufl.max_value(0, 1 - abs(t)), lambda t: max(0, 1 - abs(t))),
+    "parabola": (lambda t: ufl.max_value(0, 1 - t**2), lambda t: max(0, 1 - t**2)),
+    "bump": (lambda t: ufl.conditional(t**2 < 1, _rise(t), 0), _bump),
+    "scaled bump": (lambda t: ufl.conditional((t / 3) ** 2 < 1 / 9, _rise(t), 0), _bump),
+    "Gaussian": (lambda t: ufl.exp(-(t**2)), lambda t: np.exp(-(t**2))),
+    "cusp": (lambda t: ufl.exp(-abs(t)), lambda t: np.exp(-abs(t))),
+    "rational": (lambda t: 1 / (1 + t**2) ** 4, lambda t: 1 / (1 + t**2) ** 4),
+    "folded step": (lambda t: 1 - ufl.tanh(t) ** 2, lambda t: 1 - np.tanh(t) ** 2),
+    "two steps": (
+        lambda t: (ufl.tanh(t + 1) - ufl.tanh(t - 1)) / 2,
+        lambda t: (np.tanh(t + 1) - np.tanh(t - 1)) / 2,
+    ),
+}
+PLACES = [
+    *("load layer", "load spot", "goal layer", "goal spot", "coefficient", "Neumann side"),
+    *("goal side", "Dirichlet value", "variable", "two variables", "goal constant"),
+    "random Dirichlet value",
+]
+
+
+def narrow(comm, place, profile, centre, width, dim=2, degree=1, mass=1.0):
+    """A feature of about this width and mass, on a coarse mesh: the problem, goal and mean.
+
+    The side x = 0 is held at zero, and a unit flux enters at x = 1, where the goal is the mean of
+    u. Without the feature, the solution and the dual are both x, and the bracket is at round-off.
+    """
+    msh = mesh.create_unit_square(comm, 4, 4) if dim == 2 else mesh.create_unit_cube(comm, 2, 2, 2)
+    u, v, x = cases.symbols(msh, degree)
+    right, (shape, plain) = cases.facet_measure(msh, cases.side(msh, 0, 1))(1), PROFILES[profile]
+
+    def moment(function):
+        """The integral of an even function of t that is negligible beyond the domain."""
+        ends = 0, 1e-6, 1e-4, 0.01, 1, 2, 4, 10, 20, 50
+        return 2 * sum(integrate.quad(function, *ab, epsabs=1e-15)[0] for ab in pairwise(ends))
+
+    def layer(s):
+        return mass / (width * moment(plain)) * shape((s - centre) / width)
+
+    def spot():
+        r = ufl.sqrt(sum((x[i] - (centre, 0.3931, 0.5873)[i]) ** 2 for i in range(dim)))
+        volume = (dim - 1) * np.pi * width**dim * moment(lambda t: t ** (dim - 1) * plain(t))
+        return mass / volume * shape(r / width)
+
+    k, load, held, weight, trace, constant, exact = 1.0, v * right, 0.0, 0.0, 1.0, 0.0, 1 + mass
+    y = goasc.RandomVariable(msh, stats.uniform(0, 1), size=2)
+    if place.startswith(("load", "goal l", "goal sp")):
+        feature, exact = layer(x[0]) if "layer" in place else spot(), 1 + mass * centre
+        load, weight = (load + feature * v * dx, 0.0) if "load" in place else (load, feature)
+    elif place == "coefficient":
+        depth = min(mass / (mass + width), 1 - 1e-6)
+        k = 1 - depth * shape((x[0] - centre) / width)
+        exact = 1 + width * moment(lambda t: depth * plain(t) / (1 - depth * plain(t)))
+    elif place == "Neumann side":
+        load += layer(x[1]) * v * right
+    elif place == "goal side":
+        trace += layer(x[1])
+    elif place == "Dirichlet value":
+        held = layer(x[1])
+    elif place == "variable":
+        load += layer(y[0]) * v * right
+    elif place == "two variables":  # their mean has the density 4 min(s, 1 - s)
+        load += layer((y[0] + y[1]) / 2) * v * right
+        exact = 1 + mass * 4 * min(centre, 1 - centre)
+    elif place == "goal constant":
+        constant = layer(y[0])
+    elif place == "random Dirichlet value":
+        held = layer(y[0])
+    bcs = [goasc.Dirichlet(held, cases.side(msh, 0, 0))]
+    problem = goasc.Problem(k * inner(grad(u), grad(v)) * dx, load, bcs=bcs)
+    form = trace * problem.u * right + (weight * problem.u * dx if weight != 0.0 else 0)
+    return problem, goasc.integral(form) + constant, exact
+
+
+def hidden(comm, seed):
+    """A seeded `narrow` problem, and its description. One in four grazes a line of the mesh."""
+    rng = np.random.default_rng(seed)
+    place, profile = PLACES[seed % len(PLACES)], rng.choice(list(PROFILES))
+    width, centre = 10 ** rng.uniform(-6, -2.3), rng.uniform(0.27, 0.43)
+    if rng.random() < 0.25:
+        width = 10 ** rng.uniform(-10, -6)
+        centre = 0.25 + width * rng.choice([0, 0.5, 1])
+    dim, degree, mass = 2 + (rng.random() < 0.15), rng.integers(1, 3), 10 ** rng.uniform(-6, 0)
+    words = f"{dim}D, P{degree}, {profile} in {place}, width {width:.0e}, mass {mass:.0e}"
+    return *narrow(comm, place, profile, centre, width, int(dim), int(degree), mass), words

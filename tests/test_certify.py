@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import ufl
 from cases import SQUARE_TORSION, UNIFORM
-from certify_problems import manufactured, solve_quietly, square
+from certify_problems import manufactured, mapped_square, narrow, solve_quietly, square
 from dolfinx import fem, mesh
 from scipy import special, stats
 from ufl import dx, grad, inner
@@ -135,6 +135,10 @@ ROUGH = {
         lambda y: 1 - 0.9999 * cases.indicator(y[0] > 0.3, y[0] < 0.3001),
         1 + 0.00005 * 9999,
     ),
+    "narrow peak": (
+        lambda y: 1 / (1 + 1e4 * ufl.exp(-1e8 * (y[0] - 0.3) ** 2)),
+        1 + np.sqrt(np.pi) / 2,
+    ),
     "rare corner": (
         lambda y: 1 - 0.999 * cases.indicator(y[0] + y[1] > 1.95),
         1 + 999 * 0.05**2 / 8,
@@ -186,6 +190,68 @@ def test_a_narrow_boundary_window_between_all_lattice_points():
     problem = goasc.Problem(inner(grad(u), grad(v)) * dx, v * right(1), bcs=bcs)
     window = cases.indicator((x[0] - 0.7) ** 2 + (x[1] - 0.39) ** 2 < 0.3**2 + 0.004**2)
     assert half_width(certified(problem, window * problem.u * right(1), 0.008)) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("place", "profile", "centre", "width", "most"),
+    [
+        ("load spot", "Gaussian", 0.31, 1e-5, 1e-4),
+        ("load spot", "round box", 0.31, 1e-5, 1e-2),
+        ("goal layer", "two steps", 0.31, 1e-4, 0.5),
+        ("Neumann side", "rational", 0.31, 1e-6, 1e-4),
+        ("goal side", "parabola", 0.31, 1e-6, 1e-4),
+        ("load layer", "box", 0.25 + 1e-9, 1e-9, 1e-4),  # a sliver along a line of the mesh
+        ("coefficient", "box", 0.31, 1e-9, 1e-2),
+    ],
+)
+def test_a_feature_between_all_points_is_counted(place, profile, centre, width, most):
+    problem, goal, exact = narrow(WORLD, place, profile, centre, width, mass=1e-3)
+    assert half_width(certified(problem, goal, exact)) < most * 1e-2
+
+
+def test_a_spot_that_only_a_rare_branch_switches_on():
+    msh, u, v, x = square(degree=1, cells=1)
+    y = goasc.RandomVariable(msh, stats.uniform(0, 1), size=2)
+    spot = 1e8 / np.pi * ufl.exp(-1e8 * ((x[0] - 0.31) ** 2 + (x[1] - 0.57) ** 2))
+    problem = goasc.Problem(inner(grad(u), grad(v)) * dx, v * dx, [goasc.Dirichlet(0.0)])
+    offset = ufl.conditional(y[0] + y[1] > 1.95, 800 * spot, 0)  # its mean integral is one
+    bracket = certified(problem, (problem.u + offset) * dx, SQUARE_TORSION + 1)
+    assert half_width(bracket) < 0.3
+
+
+def test_a_narrow_window_outside_the_goals_integrals():
+    msh, u, v, _ = square(degree=1)
+    y, problem = goasc.RandomVariable(msh, UNIFORM), cases.diffusion(1.0, u, v, v * dx)
+    goal = goasc.integral(problem.u * dx) + 1e5 * cases.indicator(abs(y - 0.3) < 1e-6)
+    assert half_width(certified(problem, goal, SQUARE_TORSION + 0.1)) < 0.02
+
+
+@pytest.mark.parametrize("thickness", [1e-4, 1e-8])
+def test_thin_cells_with_vertices_on_an_interface(thickness):
+    """Three layers in series. The first interface is a rounding error away from the vertices."""
+    lines = [0, 0.1 + 0.2, 0.3 + thickness, 0.7, 1]
+    msh = mapped_square(
+        lambda x: np.column_stack([np.interp(4 * x[:, 0], range(5), lines), x[:, 1]])
+    )
+    u, v, x = cases.symbols(msh, 2)
+    k = ufl.conditional(x[0] < 0.3, 1, ufl.conditional(x[0] < lines[2], 0.01, 2))
+    bcs = [goasc.Dirichlet(0.0, cases.side(msh, 0, 0))]
+    problem = goasc.Problem(k * inner(grad(u), grad(v)) * dx, v * dx, bcs=bcs)
+    exact = -np.diff((1 - np.array([0, 0.3, lines[2], 1])) ** 3) @ [1, 100, 0.5] / 3
+    assert half_width(certified(problem, problem.u * dx, exact)) < 1e-8
+
+
+@pytest.mark.parametrize("tilt", [0.0, pytest.param(0.6, marks=pytest.mark.parallel)])
+def test_a_flat_mesh_with_three_coordinates(tilt):
+    """It has the bracket of the same problem in the plane. A normal load vector does no work."""
+    axes = np.array([[1, 0, 0], [0, np.sqrt(1 - tilt**2), tilt]])
+    widths = []
+    for mapping in (lambda x: x), (lambda x: x @ axes + [0, 0, 5 * tilt]):
+        u, v, x = cases.symbols(mapped_square(mapping), 2)
+        load = v * dx + (inner(ufl.as_vector(np.cross(*axes)), grad(v)) * dx if len(x) == 3 else 0)
+        problem = cases.diffusion(1.0, u, v, load)
+        widths.append(half_width(certified(problem, problem.u * dx, SQUARE_TORSION)))
+    assert widths[1] == pytest.approx(widths[0], rel=1e-6)
 
 
 def test_a_dirichlet_condition_inside_the_domain():

@@ -15,18 +15,20 @@ from ufl import dx, grad, inner
 
 import dolfinx_goasc as goasc
 from dolfinx_goasc.certification.bracket import prepare
-from dolfinx_goasc.certification.cover import Cover
+from dolfinx_goasc.certification.cover import Cover, Tiling
 from dolfinx_goasc.certification.diffusion import recognise
 from dolfinx_goasc.certification.elements import legendre
 from dolfinx_goasc.certification.enclosures import Floor
 from dolfinx_goasc.certification.expectation import FIRST, expectation
 from dolfinx_goasc.certification.fluxes import friedrichs
 from dolfinx_goasc.certification.sampling import Sampler
+from dolfinx_goasc.certification.survey import Survey
 from dolfinx_goasc.model.graph import COMPARISONS, OPERATIONS
-from dolfinx_goasc.model.intervals import enclose
+from dolfinx_goasc.model.intervals import enclose, slope
 from dolfinx_goasc.model.model import Model
 from dolfinx_goasc.parallel import Layout
 from dolfinx_goasc.sparse_grid import Axis, SparseGrid
+from dolfinx_goasc.spatial.bounds import Pieces
 from dolfinx_goasc.spatial.quadrature import simplex_rule
 from dolfinx_goasc.spatial.refinement import users_level
 from dolfinx_goasc.spatial.sites import Sites, State
@@ -60,7 +62,10 @@ def test_the_interpolated_flux_is_in_equilibrium_at_random_parameters(dim, degre
     points = np.random.default_rng(0).uniform(-1, 1, (5, 2))
     residuals = prepare(result, recognise(result._origin.context.model), layout, points)
     cells, level = residuals.cells, residuals.space.level
-    residuals.equilibrate(Cover(residuals.problem, cells, np.zeros(level.owned, dtype=int)))
+    ones = np.ones(level.owned, dtype=int)
+    residuals.equilibrate(
+        Cover(Tiling(residuals.problem, level, ones, points), cells.degree, ones - 1)
+    )
     expansion = cells.flux(residuals.fluxes[0] @ residuals.lagrange(points))
 
     # The projection, by weighted least squares in monomials.
@@ -122,6 +127,35 @@ def test_an_enclosure_holds_every_value(op, ends, constant):
     low, high = enclose(op, *(tuple(np.add(box, 0.0)) for box in boxes))
     slack = 1e-9 * (1 + np.abs(values))
     assert np.all((low <= values + slack) & (values - slack <= high))
+
+
+SURVEYED = [
+    lambda x, y: ufl.conditional(ufl.sqrt(x[0] ** 2 + x[1] ** 2) < 0.6 + y / 9, 1, 0),
+    lambda x, y: ufl.conditional(ufl.sin(5 * x[0]) * ufl.exp(x[1]) > ufl.tanh(3 * x[1] - y), 1, 0),
+    lambda x, y: ufl.conditional(abs(x[0] - 0.3) + ufl.max_value(x[1], 0.4) ** 3 < 0.5, 1, 0),
+]
+
+
+@pytest.mark.parametrize("indicator", SURVEYED)
+def test_the_rarer_branch_takes_no_more_of_a_cell_than_its_share(indicator, layout):
+    msh, u, v, x = square(degree=1, cells=12)
+    f = indicator(x, goasc.RandomVariable(msh, cases.UNIFORM))
+    problem = cases.diffusion(1.0, u, v, f * v * dx)
+    model, y = Model(problem, problem.u * dx), np.array([[0.3]])
+    cells, field = Pieces.whole(users_level(model, layout)), recognise(model).load.density
+    positions = np.random.default_rng(2).dirichlet([1] * 3, 2000)
+    taken = cells.values(field[0][1], positions, y[0]).mean(axis=1)
+    share = Survey(cells, y)(field).share[:, 0]
+    assert np.all(np.minimum(taken, 1 - taken) <= 1.2 * share + 0.002 * (share > 0))
+    assert WORLD.allreduce(np.sum(share == 0)) > 0.6 * 288
+
+
+@pytest.mark.parametrize("op", "exp sin cos sinh cosh ln sqrt tanh erf atan".split())
+def test_a_slope_holds_every_difference_quotient(op):
+    for ends in (0.2, 0.9), (0.5, 4.0), *[(-1.0, 2.0)] * (op not in ("ln", "sqrt")):
+        t, (low, high) = np.linspace(*ends, 50), slope(op, ends)
+        quotients = np.diff(OPERATIONS[op](t)) / np.diff(t)
+        assert low <= quotients.min() and quotients.max() <= high < np.inf
 
 
 def test_an_undecided_condition_encloses_both_branches():

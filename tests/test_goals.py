@@ -1,9 +1,11 @@
 """The recipes of docs/goals.md against closed forms, and the derivatives of nonlinear goals."""
 
+import basix.ufl
 import cases
 import numpy as np
 import pytest
 import ufl
+from certify_problems import mapped_square
 from dolfinx import fem, mesh
 from numpy import cos, pi, sin
 from scipy import integrate, special, stats
@@ -83,6 +85,39 @@ def test_a_small_ball_in_a_coarse_mesh_has_unit_mass(dim):
     problem = goasc.Problem(a, 0, [goasc.Dirichlet(1 + x[0])])
     goal = goasc.point_value(problem.u, [0.31, 0.43, 0.6][:dim], 0.02)
     assert_covers(solve(problem, goal, rtol=1e-2), 1.31)
+
+
+def mean_near(msh, point):
+    """The average of 1 + x around the point, which is its value there."""
+    u, v, x = cases.symbols(msh, 1)
+    a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    problem = goasc.Problem(a, 0, [goasc.Dirichlet(1 + x[0])])
+    return solve(problem, goasc.point_value(problem.u, point, 0.02), rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("height", "slope", "point"),
+    [
+        (0, 0, (0.31, 0.43, 0)),
+        (7, 0, (0.31, 0.43)),
+        pytest.param(7, 2, (0.31, 0.43, 7.86), marks=pytest.mark.parallel),
+    ],
+)
+def test_a_point_value_on_a_flat_mesh_with_three_coordinates(height, slope, point):
+    msh = mapped_square(lambda x: np.column_stack([x, height + slope * x[:, 1]]), cells=2)
+    assert_covers(mean_near(msh, point), 1.31)
+    with pytest.raises(ValueError, match="off the mesh's plane"):
+        mean_near(msh, (0.31, 0.43, 1.0))
+
+
+def test_a_point_value_on_a_straight_line_and_not_on_a_curved_mesh():
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(3,)))
+    mine = slice(None if WORLD.rank == 0 else 0)
+    cells, x = np.arange(4)[:, None] + [0, 1], np.outer(np.linspace(0, 1, 5), [1, 2, 3])
+    line = mesh.create_mesh(WORLD, cells[mine], domain, x[mine])
+    assert_covers(mean_near(line, (0.31, 0.62, 0.93)), 1.31)
+    with pytest.raises(ValueError, match="is curved"):
+        mean_near(mapped_square(lambda x: np.column_stack([x, x[:, 0] ** 2])), (0.5, 0.5, 0.25))
 
 
 def taylor_orders(problem, goal):

@@ -18,16 +18,15 @@ from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Discretisation
 from ..spatial.quadrature import Accuracy
 from ..spatial.refinement import users_level
-from .assumptions import points_for_branches, require_exact_boundary, require_positive
-from .diffusion import Diffusion, recognise, refusal
+from .assumptions import require_exact_boundary, require_positive
+from .branches import plan
+from .diffusion import Diffusion, boundary_values, recognise, refusal
 from .enclosures import Floor
 from .expectation import expectation
 from .fluxes import friedrichs
 from .residuals import Residuals, Terms, half_width, widening
-from .sampling import REPLICATES, Sampler
+from .sampling import Sampler
 from .settling import settle
-
-PILOT = 4 * REPLICATES  # random points on which the rules in space are compared
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,15 +95,17 @@ def certify(result: Result) -> Bracket:
 
 
 def _bracket(result: Result, origin: Origin, problem: Diffusion, layout: Layout) -> Bracket:
-    sampler = Sampler(origin.grid, problem.switches(False) | problem.switches(True))
-    require_positive(problem, origin.space.level)
-    count = points_for_branches(problem, origin.space.level, sampler)
-    pilot = sampler(0, PILOT if origin.grid.axes else REPLICATES)
-    residuals = prepare(result, problem, layout, pilot.y)
-    require_exact_boundary(residuals, pilot.y)
+    level, grid = origin.space.level, origin.grid
+    require_positive(problem, level)
+    data = problem.graphs() | boundary_values(level.model)
+    sampler = Sampler(grid, data)
+    where = plan(data, level, sampler)
+    residuals = prepare(result, problem, layout, where.pilot.y)
+    require_exact_boundary(residuals, sampler(0, where.count).y)
 
-    cover, in_space = settle(residuals, pilot)
-    terms, in_parameters = expectation(partial(residuals, cover), residuals.grid, sampler, count)
+    cover, in_space = settle(residuals, where.pilot, where.typical)
+    integrand = partial(residuals, cover)
+    terms, in_parameters = expectation(integrand, residuals.grid, sampler, where.count)
     named, proven = Terms(*terms), half_width(terms)
     product = math.sqrt(named.primal) * math.sqrt(named.dual) / 2
     quadrature = widening(terms, in_space + in_parameters)

@@ -1,14 +1,25 @@
-"""Recognising -div(k grad u) = f with a linear goal, and refusing all else."""
+"""Recognising -div(k grad u) = f with a linear goal, and refusing all else.
 
-from collections.abc import Callable, Iterator
+Each step lists what it accepts. A measure, term, leaf or operation that is not listed is refused.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from ..model import graph
-from ..model.graph import ZERO, Node, U
+from ..model.goals import flat_axes
+from ..model.graph import ONE, ZERO, Node, U
 from ..model.lowering import Slot, Terms
 from ..model.model import Integral, Model
 
 QUOTED = 160  # characters of an integrand that a message shows
+LEAVES = {"number", "x", "normal", "data", "y"}
+OPERATIONS = set(
+    "add multiply power abs min max where && || ! < > <= >= == != "
+    "sqrt exp ln erf cos sin tan cosh sinh tanh acos asin atan atan2".split()
+)
+MEASURES = {"cell": "dx", "exterior_facet": "ds"}
 
 Field = list[tuple[int | None, Node]]
 """A function of position and parameters: a sum of graphs, each confined to a region."""
@@ -48,14 +59,24 @@ class Diffusion:
             parts = [f.trace, f.trace_offset] if on_facets else [f.density, f.offset, *f.vector]
             yield from ((name, part) for part in parts if part)
 
-    def switches(self, on_facets: bool) -> dict[Node, str]:
-        """Where the data change branch, inner switches first, and in which term."""
-        return {
-            switch: name
-            for name, part in self.fields(on_facets)
-            for _, node in part
-            for switch in reversed(node.switches)
+    def graphs(self) -> dict[Node, str]:
+        """All of the data, each with its name in messages."""
+        fields = (*self.fields(False), *self.fields(True))
+        return {node: name for name, part in fields for _, node in part} | {
+            self.constant: "the goal"
         }
+
+
+def minus(a: Node, b: Node) -> Node:
+    """The difference."""
+    return graph.add(a, graph.multiply(graph.number(-1), b))
+
+
+@lru_cache(1024)
+def switches(node: Node) -> list[Node]:
+    """The expressions at whose zeros a graph has a kink or a jump, inner ones first."""
+    found = [*node.switches, *(part.args[0] for part in graph.walk([node]) if part.op == "atan2")]
+    return sorted(found, key=lambda switch: len(switch.switches))
 
 
 def refusal(reason: str) -> ValueError:
@@ -64,83 +85,122 @@ def refusal(reason: str) -> ValueError:
 
 
 def recognise(model: Model) -> Diffusion:
-    """The model as a diffusion problem. It needs no communication, and all ranks agree."""
-    dim = model.mesh.topology.dim
-    if dim == 1 or dim != model.mesh.geometry.dim:
-        raise refusal("the mesh must be of triangles in the plane or of tetrahedra.")
+    """The model as a diffusion problem. Collective over the mesh's ranks, which all agree."""
+    dim = model.mesh.geometry.dim
+    if model.mesh.topology.dim == 1:
+        raise refusal("the mesh must be of triangles or of tetrahedra.")
+    if flat_axes(model.mesh) is None:
+        raise refusal("the mesh is a curved surface. Its triangles must lie in one plane.")
     if model.space.value_shape:
         raise refusal("the unknown is a vector or a tensor, and only scalar diffusion is covered.")
     coefficient = [(part.region, _coefficient(part, dim)) for part in model.operator]
-    load = Functional([[] for _ in range(dim)])
+    load, goal = (Functional([[] for _ in range(dim)]) for _ in range(2))
     for part in model.load:
-        _gather(load, part, "the load", graph.ONE)
-    coefficient = [(region, k) for region, k in coefficient if k != ZERO]
-    return Diffusion(coefficient, load, _goal(model, dim), _at_zero(model.goal.outer))
+        for (slot,), node in _terms(part, "the load").items():
+            _add(load, part, "the load", slot.derivative, node)
+    if (factors := _affine(model.goal.outer)) is None:
+        raise refusal(
+            "the goal is not linear in its integral(...) terms. Only their sums are covered, "
+            "with factors that are numbers or functions of the random variables."
+        )
+    constant = factors.pop(ONE, ZERO)
+    for leaf, factor in factors.items():
+        for part in model.goal.functionals[leaf.value]:
+            if (terms := _affine(graph.add(*_terms(part, "the goal").values()))) is None:
+                raise refusal(f"the goal's term {_quoted(part)} is not linear in problem.u.")
+            for u, node in terms.items():
+                derivative = None if u == ONE else u.value[1]
+                _add(goal, part, "the goal", derivative, graph.multiply(factor, node))
+    problem = Diffusion([(at, k) for at, k in coefficient if k != ZERO], load, goal, constant)
+    for node, name in (problem.graphs() | boundary_values(model)).items():
+        _require_known(node, name)
+    return problem
+
+
+def boundary_values(model: Model) -> dict[Node, str]:
+    """The Dirichlet values, each with its name in messages."""
+    return {condition.values[0]: "a Dirichlet value" for condition in model.conditions}
+
+
+def _require_known(node: Node, name: str) -> None:
+    for part in graph.walk([node]):
+        if part.op not in (OPERATIONS if part.args else LEAVES):
+            raise refusal(
+                f"{name} holds a {part.op}, whose values between its samples cannot be bounded. "
+                "Write it in UFL, or interpolate it into a fem.Function."
+            )
 
 
 def _coefficient(part: Integral, dim: int) -> Node:
     terms = _terms(part, "the operator")
+    k = next(iter(terms.values()), ZERO)
+    isotropic = {(Slot(0, 0, i), Slot(1, 0, i)): k for i in range(1, dim + 1)}
+    if not terms or (part.kind == "cell" and terms == isotropic):
+        return k
     kinds = {(bool(test.derivative), bool(trial.derivative)) for test, trial in terms}
-    diagonal = {terms.get((Slot(0, 0, i), Slot(1, 0, i))) for i in range(1, dim + 1)}
-    if not terms:
-        return ZERO
     if part.kind != "cell":
         what = "a Robin or other boundary term"
     elif (False, False) in kinds:
         what = "a reaction term"
     elif kinds != {(True, True)}:
         what = "an advection term"
-    elif len(terms) != dim or len(diagonal) > 1:
-        what = "an anisotropic coefficient"
     else:
-        return next(iter(terms.values()))
+        what = "an anisotropic coefficient or a cross term"
     raise refusal(
         f"the operator has {what}, in {_quoted(part)}. Only k * inner(grad(u), grad(v)) * dx "
         "with a scalar k is covered."
     )
 
 
-def _goal(model: Model, dim: int) -> Functional:
-    goal, result = model.goal, Functional([[] for _ in range(dim)])
-    if any(node.depends & U for node in (*goal.slopes, *goal.outer.switches)):
-        raise refusal(
-            "the goal is not linear in its integral(...) terms. Only their sums are covered, "
-            "with factors that are numbers or functions of the random variables."
-        )
-    for slope, form, derivative in zip(
-        goal.slopes, goal.functionals, goal.derivatives, strict=True
-    ):
-        for part in form:
-            for node in _terms(part, "the goal").values():
-                if graph.degree(node, lambda leaf: leaf.op == "u") > 1 or any(
-                    switch.depends & U for switch in node.switches
-                ):
-                    raise refusal(f"the goal's term {_quoted(part)} is not linear in problem.u.")
-                if (rest := graph.multiply(slope, _at_zero(node))) != ZERO:
-                    offset = result.offset if part.kind == "cell" else result.trace_offset
-                    offset.append((part.region, rest))
-        for part in derivative:
-            _gather(result, part, "the goal", slope)
-    return result
+def _affine(node: Node) -> dict[Node, Node] | None:
+    """The factor of each leaf of the solution, and under ONE the rest; ``None`` if not affine."""
+    if not node.depends & U:
+        return graph.collect([(ONE, node)])
+    if node.op in ("u", "integral"):
+        return {node: ONE}
+    parts = [part for part in map(_affine, node.args) if part is not None]
+    if len(parts) < len(node.args):
+        return None
+    free = [arg for arg in node.args if not arg.depends & U]
+    if node.op == "add":
+        return graph.collect(pair for part in parts for pair in part.items())
+    if node.op == "multiply" and len(free) == len(parts) - 1:
+        (part,) = (p for p, arg in zip(parts, node.args, strict=True) if arg.depends & U)
+        return {leaf: graph.multiply(factor, *free) for leaf, factor in part.items()}
+    if node.op == "power" and node.args[1] == ONE:
+        return parts[0]
+    if node.op == "where" and not node.args[0].depends & U:
+        _, a, b = parts
+        return {
+            leaf: graph.apply("where", node.args[0], a.get(leaf, ZERO), b.get(leaf, ZERO))
+            for leaf in a | b
+        }
+    return None
 
 
-def _gather(functional: Functional, part: Integral, name: str, factor: Node) -> None:
-    """Add an integral of rank one, times a factor, to the functional."""
-    for (slot,), node in _terms(part, name).items():
-        if part.kind == "cell":
-            target = [functional.density, *functional.vector][slot.derivative]
-        elif slot.derivative:
+def _add(
+    functional: Functional, part: Integral, name: str, derivative: int | None, node: Node
+) -> None:
+    """Add the factor of a function (0), of its derivative along an axis, or of neither."""
+    match part.kind, derivative:
+        case "cell", None:
+            target = functional.offset
+        case "cell", int(axis):
+            target = [functional.density, *functional.vector][axis]
+        case "exterior_facet", None:
+            target = functional.trace_offset
+        case "exterior_facet", 0:
+            target = functional.trace
+        case _:
             raise refusal(
                 f"{name} takes a gradient on the boundary, in {_quoted(part)}, which is unbounded "
                 "on H1. Write a flux as an integral over cells."
             )
-        else:
-            target = functional.trace
-        target.append((part.region, graph.multiply(factor, node)))
+    target.append((part.region, node))
 
 
 def _terms(part: Integral, name: str) -> Terms:
-    if part.kind == "interior_facet":
+    if part.kind not in MEASURES:
         raise refusal(f"{name} has an integral over interior facets, {_quoted(part)}.")
     if part.terms is None:
         raise refusal(
@@ -151,18 +211,5 @@ def _terms(part: Integral, name: str) -> Terms:
 
 
 def _quoted(part: Integral) -> str:
-    part = part.parent or part
     text = " ".join(" + ".join(map(str, part.integrands[:8])).split())
-    measure = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}[part.kind]
-    return f"({text[:QUOTED]}{' ...' * (len(text) > QUOTED)}) * {measure}"
-
-
-def _at_zero(node: Node) -> Node:
-    """The graph with zero in place of the solution and of the goal's integrals."""
-    if not node.depends & U:
-        return node
-    if not node.args:
-        return ZERO
-    args = map(_at_zero, node.args)
-    folds: dict[str, Callable[..., Node]] = {"add": graph.add, "multiply": graph.multiply}
-    return folds[node.op](*args) if node.op in folds else graph.apply(node.op, *args)
+    return f"({text[:QUOTED]}{' ...' * (len(text) > QUOTED)}) * {MEASURES.get(part.kind, 'dS')}"

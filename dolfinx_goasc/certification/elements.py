@@ -13,7 +13,7 @@ import numpy as np
 
 from ..sparse_grid.polynomials import Array
 from ..spatial.bounds import bernstein
-from ..spatial.level import Level, barycentric_gradients, volumes
+from ..spatial.level import Level, barycentric_gradients
 from ..spatial.quadrature import simplex_rule
 from ..spatial.space import Space, shape_functions
 
@@ -70,14 +70,14 @@ class Cells:
 
     Attributes:
         volumes, diameters: By cell.
-        gradients: The (cells, vertices, dim) gradients of the barycentric coordinates.
-        piola: The (cells, dim, dim) maps from reference fluxes to physical ones.
+        gradients: The (cells, vertices, gdim) gradients of the barycentric coordinates.
+        piola: The (cells, gdim, dim) maps from reference fluxes to physical ones.
     """
 
     def __init__(self, level: Level, degree: int) -> None:
         self.level, self.degree, self.element = level, degree, _element(level.dim, degree)
         corners = level.corners[: level.owned]
-        self.volumes, self.diameters = volumes(corners), level.diameters[: level.owned]
+        self.volumes, self.diameters = simplex_measures(corners), level.diameters[: level.owned]
         self.gradients = barycentric_gradients(corners)
         self._determinants = factorial(level.dim) * self.volumes[:, None, None]
         self.piola = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1) / self._determinants
@@ -92,14 +92,22 @@ class Cells:
         """The expansion of (local dofs, batch) Lagrange fields: the value, then the gradient."""
         table = _lagrange(space.element, self.level.dim, self.degree)
         parts = table @ dofs[space.nodes[: self.level.owned]][:, None]
-        parts[:, 1:] = mapped(self.gradients[:, 1:].transpose(0, 2, 1), parts[:, 1:])
-        return parts
+        gradient = mapped(self.gradients[:, 1:].transpose(0, 2, 1), parts[:, 1:])
+        return np.concatenate([parts[:, :1], gradient], axis=1)
 
 
 def mapped(matrices: Array, vectors: Array) -> Array:
     """Each cell's matrix, applied to the components of (cells, dim, n, batch) vectors."""
     cells, dim, count, batch = vectors.shape
-    return (matrices @ vectors.reshape(cells, dim, count * batch)).reshape(vectors.shape)
+    product = matrices @ vectors.reshape(cells, dim, count * batch)
+    return product.reshape(cells, matrices.shape[1], count, batch)
+
+
+def simplex_measures(simplices: Array) -> Array:
+    """The measures of (n, vertices, gdim) simplices. A Gram matrix would lose the thin ones."""
+    edges = (simplices[:, 1:] - simplices[:, :1]).mT
+    heights = np.linalg.qr(edges, mode="r").diagonal(axis1=1, axis2=2)
+    return np.abs(heights.prod(axis=1)) / factorial(edges.shape[2])
 
 
 _element = cache(FluxElement)

@@ -6,11 +6,12 @@ import numpy as np
 from dolfinx import la
 from petsc4py import PETSc
 
-from ..model.entities import cell_entities
+from ..model.entities import anywhere, cell_entities
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from ..spatial.bounds import exponents
 from ..spatial.level import Level
+from .diffusion import refusal
 from .elements import Cells, legendre, mapped
 
 DIRECT = {2: 3_000_000, 3: 150_000}  # facet dofs beyond which a factor takes too much memory
@@ -37,6 +38,8 @@ class Equilibrator:
         self._fixed = np.repeat(dirichlet_facets(level), self._moments, axis=1)
         self._outer = np.repeat(level.facets(None)[: level.owned], self._moments, axis=1)
         self._buffer = la.vector(self._index_map, self._moments)
+        if anywhere(level.mesh, self._jumps(np.ones((*self._dofs.shape, 1))) > 2):
+            raise refusal("the mesh has branches: a facet joins more than two cells.")
 
         products, axes = cells.piola.mT @ cells.piola, range(level.dim)
         mass = sum(
@@ -57,7 +60,7 @@ class Equilibrator:
         """The (cells, dofs, batch) fluxes, with exactly continuous normal components.
 
         Args:
-            target: The (cells, dim, polynomials, batch) moments of the target, in the metric.
+            target: The (cells, gdim, polynomials, batch) moments of the target, in the metric.
             source: The (cells, polynomials, batch) moments of the divergence.
             outflow: The (cells, facets, polynomials, batch) moments of the normal trace. Those on
                 Dirichlet sides are ignored, and those on inner facets must be zero.
@@ -148,7 +151,9 @@ def friedrichs(level: Level) -> float:
     equilibrator = Equilibrator(cells, metric)
     try:
         zero = np.zeros((level.owned, n, n, 1))
-        w = cells.flux(equilibrator(zero[:, 1:], metric[:, :, :1], zero))
+        w = cells.flux(
+            equilibrator(np.zeros((*cells.piola.shape[:2], n, 1)), metric[:, :, :1], zero)
+        )
     finally:
         equilibrator.close()
     at_vertices = legendre(1, np.eye(n)) @ w

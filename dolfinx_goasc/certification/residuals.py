@@ -1,5 +1,6 @@
 """The interpolated fields and fluxes, and what the bound needs of them at any parameters."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -12,9 +13,10 @@ from ..sparse_grid import SparseGrid
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import outer
 from ..spatial.space import Space
-from .cover import Block, Cover
+from .blocks import Block
+from .cover import Cover
 from .diffusion import Diffusion, refusal
-from .elements import Cells
+from .elements import Cells, mapped
 from .enclosures import Floor
 from .fluxes import Equilibrator, dirichlet_facets
 
@@ -81,10 +83,13 @@ class Residuals:
         self.problem, self.layout, self.space, self.grid = problem, layout, space, grid
         # One degree above the solution's gradient, so that the flux's own error is the smaller.
         self.cells = Cells(space.level, space.degree + 1)
-        self.fields, self._floor, self._friedrichs = fields, floor, friedrichs
+        self.fields, self.floor, self._friedrichs = fields, floor, friedrichs
         self._lagrange = (grid.to_spectrum @ grid.to_surplus).T.tocsr()
-        self._neumann = ~dirichlet_facets(space.level)
-        self.fluxes = np.empty(0)
+        self.neumann = ~dirichlet_facets(space.level)
+        self.fluxes, self._tangential = np.empty(0), None
+        if (piola := self.cells.piola).shape[1] > piola.shape[2]:
+            axes = np.linalg.qr(piola).Q
+            self._tangential = axes @ axes.mT
 
     def lagrange(self, y: Array) -> Array:
         """The (points, n) Lagrange polynomials at (n, M) parameters."""
@@ -117,9 +122,8 @@ class Residuals:
         weights = self.lagrange(y)
 
         def task(rows: slice) -> Array:
-            return total(
-                self.space.comm, self.by_cell(cover, y[rows], weights[:, rows]).sum(axis=1)
-            )
+            terms = self.by_cell(self.sums(cover, y[rows], weights[:, rows]), y[rows])
+            return total(self.space.comm, terms.sum(axis=1))
 
         terms = np.hstack(self.layout.map(task, batches(len(y))))
         constant = outer(self.problem.constant, y.T, np.empty(0))
@@ -132,28 +136,42 @@ class Residuals:
             raise refusal(f"the coefficient, the load or the goal is not finite at {where}.")
         return terms
 
-    def by_cell(self, cover: Cover, y: Array, weights: Array) -> Array:
-        """The (terms, cells, batch) shares, given ``lagrange(y)``. Collective over the mesh."""
-        cells, shape = self.cells, (self.space.level.owned, len(y))
-        fields = [cells.field(self.space, field @ weights) for field in self.fields]
-        fluxes = [cells.flux(flux @ weights) for flux in self.fluxes]
-        # The sums of ``_on_cells`` and ``_on_facets``: cells, then each local facet.
-        sums = np.zeros((self.space.level.dim + 2, len(Terms._fields), *shape))
+    def on_blocks(
+        self, cover: Cover, y: Array, weights: Array
+    ) -> Iterator[tuple[slice, Block, list[Array]]]:
+        """The cover's blocks, each with the values of U, Z, s and t, given ``lagrange(y)``."""
+        parts = [self.cells.field(self.space, field @ weights) for field in self.fields]
+        parts += [self.cells.flux(flux @ weights) for flux in self.fluxes]
+        for rows, block in cover(y):
+            yield rows, block, [block.values(part[..., rows]) for part in parts]
+
+    def empty_sums(self, batch: int) -> Array:
+        """Zeros of shape (places, terms, cells, batch). The places are a cell, then its facets."""
+        level = self.space.level
+        return np.zeros((level.dim + 2, len(Terms._fields), level.owned, batch))
+
+    def sums(self, cover: Cover, y: Array, weights: Array) -> Array:
+        """The integrals of ``on_cells`` and ``on_facets``, arranged as ``empty_sums``."""
+        sums = self.empty_sums(len(y))
         with np.errstate(all="ignore"):  # overflow is reported by the caller
-            for rows, block in cover(y):
-                values = [block.values(part[..., rows]) for part in (*fields, *fluxes)]
-                integrands = self._on_cells if block.facet is None else self._on_facets
+            for rows, block, values in self.on_blocks(cover, y, weights):
+                integrands = self.on_cells if block.facet is None else self.on_facets
+                terms = integrands(block, y[rows], *values)
+                # A thin piece has a measure of few digits, and may hold data that are huge.
+                terms = terms._replace(size=terms.size * (1 + block.rounding / ROUND_OFF)[:, None])
                 place = sums[0 if block.facet is None else 1 + block.facet, :, :, rows]
-                for target, integrand in zip(
-                    place, integrands(block, y[rows], *values), strict=True
-                ):
+                for target, integrand in zip(place, terms, strict=True):
                     if np.ndim(integrand):
                         np.add.at(target, block.cells, block.integral(integrand))
-            return self._dual_norms(sums, y)
+        return sums
 
-    def _dual_norms(self, sums: Array, y: Array) -> Array:
-        """Turn the remainders' squared L2 norms and their totals into squared dual norms."""
-        cells, dim, floor = self.cells, self.space.level.dim, self._floor(y)
+    @np.errstate(all="ignore")
+    def by_cell(self, sums: Array, y: Array) -> Array:
+        """The (terms, cells, batch) shares. Collective over the mesh.
+
+        The remainders' squared L2 norms and their totals become squared dual norms.
+        """
+        cells, dim, floor = self.cells, self.space.level.dim, self.floor(y)
         least = total(self.space.comm, floor.min(axis=0, initial=np.inf), MPI.MIN)
         if not np.all(least > 0):
             raise refusal("the coefficient could not be bounded away from zero on every cell.")
@@ -166,7 +184,7 @@ class Residuals:
         terms[5:7] = (self._friedrichs * terms[5:7]) ** 2 / cells.volumes[:, None] / least
         return terms
 
-    def _on_cells(self, block: Block, y: Array, u: Array, z: Array, s: Array, t: Array) -> Terms:
+    def on_cells(self, block: Block, y: Array, u: Array, z: Array, s: Array, t: Array) -> Terms:
         """The integrands. Component 0 is a field's value or a flux's divergence."""
         problem, load, goal = self.problem, self.problem.load, self.problem.goal
         known: dict[Node, Any] = {}
@@ -176,7 +194,7 @@ class Residuals:
         )
         k_grad_u = _each_axis(k) * u[:, 1:]
         r, q = s[:, 1:] + k_grad_u, t[:, 1:] + _each_axis(k) * z[:, 1:]
-        value, work, energy = g * u[:, 0] + offset, f * z[:, 0], _dot(k_grad_u, z[:, 1:])
+        value, work, energy = g * u[:, 0], f * z[:, 0], _dot(k_grad_u, z[:, 1:])
         for axis, (in_load, in_goal) in enumerate(zip(load.vector, goal.vector, strict=True)):
             if in_load:
                 r[:, axis] -= (part := block.data(in_load, y, known))
@@ -184,31 +202,37 @@ class Residuals:
             if in_goal:
                 q[:, axis] -= (part := block.data(in_goal, y, known))
                 value += part * u[:, 1 + axis]
+        if self._tangential is not None:  # the normal parts of F and G do no work
+            r, q = (mapped(self._tangential[block.cells], part) for part in (r, q))
+        # A gradient, or a Dirichlet value, is known no better than the size of U allows.
+        lost = np.abs(u[:, 0]) * np.sqrt(_dot(t[:, 1:], t[:, 1:])) / self._friedrichs
         f_left, g_left = f - s[:, 0], g - t[:, 0]
         return Terms(
-            value + work - energy + _dot(r, q) / (2 * k),
+            value + offset + work - energy + _dot(r, q) / (2 * k),
             *(_dot(r, r) / k, _dot(q, q) / k),
             *(f_left**2, g_left**2, f_left, g_left),
-            np.abs(value) + np.abs(energy),
+            np.abs(value) + np.abs(offset) + np.abs(work) + np.abs(energy) + lost,
         )
 
-    def _on_facets(self, block: Block, y: Array, u: Array, z: Array, s: Array, t: Array) -> Terms:
+    def on_facets(self, block: Block, y: Array, u: Array, z: Array, s: Array, t: Array) -> Terms:
+        """The integrands on boundary facets."""
         load, goal = self.problem.load, self.problem.goal
         f, g, offset = (block.data(p, y, {}) for p in (load.trace, goal.trace, goal.trace_offset))
         inward = self.cells.gradients[block.cells, block.facet, :, None, None]
         normal = -inward / np.linalg.norm(inward, axis=1, keepdims=True)
-        neumann = self._neumann[block.cells, block.facet, None, None]
+        neumann = self.neumann[block.cells, block.facet, None, None]
         f_left = neumann * (f + (normal * s[:, 1:]).sum(axis=1))
         g_left = neumann * (g + (normal * t[:, 1:]).sum(axis=1))
-        value = g * u[:, 0] + offset
-        return Terms(value + f * z[:, 0], 0, 0, f_left**2, g_left**2, f_left, g_left, np.abs(value))
+        parts = g * u[:, 0], offset, f * z[:, 0]
+        return Terms(sum(parts), 0, 0, f_left**2, g_left**2, f_left, g_left, sum(map(abs, parts)))
 
     def _moments(self, cover: Cover, points: slice) -> list[tuple[Array, Array, Array]]:
         """The arguments of the ``Equilibrator`` at some of the grid's points: primal, then dual."""
         problem, y, level = self.problem, self.grid.points[points], self.space.level
         fields = [self.cells.field(self.space, field[:, points]) for field in self.fields]
         # The components hold the divergence and then the target; the facets hold the outflow.
-        inner, outflow = np.zeros((2, 2, level.owned, level.dim + 1, *fields[0].shape[2:]))
+        inner = np.zeros((2, *fields[0].shape))
+        outflow = np.zeros((2, level.owned, level.dim + 1, *fields[0].shape[2:]))
         for rows, block in cover(y):
             at, known = y[rows], {}  # type: ignore[var-annotated]
             for i, side in enumerate([problem.load, problem.goal]):

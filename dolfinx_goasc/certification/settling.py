@@ -5,57 +5,86 @@ import numpy as np
 from ..model.entities import anywhere
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
-from .cover import DEGREES, Cover
+from ..spatial.level import Level
+from .allowance import allowance
+from .cover import DEGREES, Cover, Tiling
 from .diffusion import refusal
-from .residuals import Residuals, batches, half_width, widening
+from .residuals import Residuals, Terms, batches, half_width, widening
 from .sampling import Points
 
-SETTLED = 0.05  # the error, as a share of the half-width, at which refinement stops
+SETTLED = 0.05  # the error, as a share of the half-width, at which the degrees stop rising
+ALLOWED = 0.25  # the same for the allowance and the bisections. It is a worst case, seldom near.
+PIECES = {2: 2500, 3: 600}  # by dimension: the most into which a cell is bisected
+GROWTH = 2, 16  # the least and the greatest factor on a cell's pieces in one round
+ROUNDS = 10
 SAFETY = 2.0  # the finer rule is used, and its error is taken as this many times the last change
 CONVERGING = 0.25  # the least fall of an error that has not settled, over the whole ladder
+VACUOUS = 10.0  # an allowance this many times the goal's size and the half-width says nothing
 MAX_POINTS = 2_000_000  # per rank, beyond which no rule is refined
 
 
-def settle(residuals: Residuals, pilot: Points) -> tuple[Cover, Array]:
+def settle(residuals: Residuals, pilot: Points, typical: Array) -> tuple[Cover, Array]:
     """A cover, and the estimated errors of the terms on it. Collective over the run's ranks.
 
+    The cover suits the ``typical`` parameters and is judged at the ``pilot``'s, which are others.
     It leaves ``residuals`` with fluxes that balance the data under that cover's rules.
     """
-    level, problem, cells = residuals.space.level, residuals.problem, residuals.cells
-    rungs, top, history = np.zeros(level.owned, dtype=int), len(DEGREES[level.dim]) - 1, []
-    while True:
-        coarse, fine = Cover(problem, cells, rungs), Cover(problem, cells, rungs + 1)
+    level, degree = residuals.space.level, residuals.cells.degree
+    rungs, budgets = np.zeros(level.owned, dtype=int), np.ones(level.owned, dtype=int)
+    top, history = len(DEGREES[level.dim]) - 1, []
+    for _ in range(ROUNDS):
+        tiling = Tiling(residuals.problem, level, budgets, typical)
+        coarse, fine = (Cover(tiling, degree, rungs + step) for step in range(2))
         residuals.equilibrate(fine)
-        terms, by_cell = _compare(residuals, coarse, fine, pilot)
-        errors = total(level.comm, by_cell.sum(axis=1))
-        history.append(widening(terms, errors))
-        if history[-1] <= (allowed := SETTLED * half_width(terms)):
-            return fine, errors
-        matters = [widening(terms, one) > allowed / len(terms) for one in np.diag(errors)]
-        large = by_cell > errors[:, None] / (2 * level.cell_count)
-        marked = large[matters].any(axis=0) & (rungs + 1 < top)
+        by_cell = _compare(residuals, coarse, fine, pilot)
+        terms, change, hidden = total(level.comm, by_cell.sum(axis=2))
+        history.append(widening(terms, change))
+        # Each error has its own remedy: pieces for what is hidden, and degrees for the rest.
+        excess = widening(terms, hidden) / (ALLOWED * half_width(terms) or np.inf)
+        split = _marked(terms, hidden, by_cell[2], ALLOWED, level) & (budgets < PIECES[level.dim])
+        raised = _marked(terms, change, by_cell[1], SETTLED, level) & (rungs + 1 < top) & ~split
         full = anywhere(level.mesh, fine.size(pilot.y[0]) > MAX_POINTS)
-        if full or len(history) > top or not anywhere(level.mesh, marked):
+        if full or not anywhere(level.mesh, split | raised):
             break
-        rungs = rungs + marked
-    converging = history[-1] <= CONVERGING * max(history)
+        # Along a curve in the plane, the allowance falls as the square of the number of pieces.
+        growth = np.clip(1.2 * excess ** (level.dim / 4), *GROWTH)
+        grown = np.minimum(np.maximum(budgets, 2) * growth, PIECES[level.dim]).astype(int)
+        rungs, budgets = rungs + raised, np.where(split, grown, budgets)
+    if widening(terms, hidden) > VACUOUS * (Terms(*terms).size + half_width(terms)):
+        raise refusal(
+            "the coefficient, the load or the goal has a feature that is too narrow to integrate. "
+            "Refine the first mesh there."
+        )
+    # A change that the allowance explains is no sign of a singularity.
+    expected = CONVERGING * max(history), SETTLED * half_width(terms), widening(terms, hidden)
+    converging = history[-1] <= max(expected)
     if not (converging or (full and history[-1] <= half_width(terms))):
         raise refusal(
             "the integrals over the cells do not settle. The coefficient, the load or the goal "
             "is singular, or varies far faster than the mesh. Solve to a tighter tolerance."
         )
-    return fine, errors
+    return fine, change + hidden
 
 
-def _compare(
-    residuals: Residuals, coarse: Cover, fine: Cover, pilot: Points
-) -> tuple[Array, Array]:
-    """Rough expectations of the terms, and of their errors on each owned cell."""
+def _marked(terms: Array, errors: Array, by_cell: Array, share: float, level: Level) -> np.ndarray:
+    """The cells that hold much of the errors, if these exceed a share of the half-width."""
+    allowed = share * half_width(terms)
+    matters = [widening(terms, one) > allowed / len(terms) for one in np.diag(errors)]
+    large = by_cell > errors[:, None] / (2 * level.cell_count)
+    return large[matters].any(axis=0) & (widening(terms, errors) > allowed)
+
+
+def _compare(residuals: Residuals, coarse: Cover, fine: Cover, pilot: Points) -> Array:
+    """Rough (terms, cells) expectations: of the terms, their errors, and the allowance."""
     lagrange, weights = residuals.lagrange(pilot.y), pilot.weights / pilot.weights.sum()
 
     def task(rows: slice) -> Array:
-        old, new = (residuals.by_cell(c, pilot.y[rows], lagrange[:, rows]) for c in (coarse, fine))
-        return np.array([new, SAFETY * np.abs(new - old)]) @ weights[rows]
+        y, basis = pilot.y[rows], lagrange[:, rows]
+        sums = residuals.sums(fine, y, basis)
+        old, new = (residuals.by_cell(part, y) for part in (residuals.sums(coarse, y, basis), sums))
+        # The dual norms grow with each sum, once a cell's totals over its places are made positive.
+        sums[0, 5:7], sums[1:, 5:7] = np.abs(sums[:, 5:7].sum(axis=0)), 0
+        worst = residuals.by_cell(sums + allowance(residuals, fine, y, basis), y)
+        return np.array([new, SAFETY * np.abs(new - old), np.abs(worst - new)]) @ weights[rows]
 
-    values, errors = np.sum(residuals.layout.map(task, batches(len(weights))), axis=0)
-    return total(residuals.space.comm, values.sum(axis=1)), errors
+    return np.sum(residuals.layout.map(task, batches(len(weights))), axis=0)

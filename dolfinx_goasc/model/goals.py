@@ -16,6 +16,8 @@ from ufl.domain import extract_domains
 from .entities import exterior_mask, owned_cells
 from .problem import check_mesh
 
+FLAT = 1e-6  # of a mesh's extent: single-precision coordinates are this far from their plane
+
 
 class IntegralValue(ufl.Constant):
     """The value of a functional, as a UFL scalar."""
@@ -50,7 +52,8 @@ def point_value(u: Expr, point: Sequence[float] | float, radius: float) -> ufl.F
 
     Args:
         u: A scalar expression, such as ``problem.u``, ``problem.u[1]`` or ``problem.u.dx(0)``.
-        point: The centre.
+        point: The centre. On a flat mesh in a larger space, the ball is a disc or a segment, and
+            last coordinates that are the same all over the mesh may be left out.
         radius: The ball must lie inside the domain. It may be far smaller than the cells.
     """
     if not isinstance(u, Expr) or u.ufl_shape or len(domains := extract_domains(u)) != 1:
@@ -59,18 +62,52 @@ def point_value(u: Expr, point: Sequence[float] | float, radius: float) -> ufl.F
         raise ValueError(f"The radius must be a positive number, not {radius!r}.")
     mesh = Mesh(domains[0].ufl_cargo(), domains[0])
     check_mesh(mesh)
-    dim, centre = mesh.geometry.dim, np.atleast_1d(np.asarray(point, dtype=float))
+    centre, dim = _centre(mesh, point), mesh.topology.dim
+    _require_inside(mesh, centre, float(radius))
+
+    ball, x = Ball(mesh, np.append(centre, float(radius))), ufl.SpatialCoordinate(mesh)
+    n = len(centre)
+    gap = 1 - sum((x[i] - ball[i]) ** 2 for i in range(n)) / ball[n] ** 2
+    profile = integrate.quad(lambda r: r ** (dim - 1) * np.exp(1 / (r * r - 1)), 0, 1, epsabs=1e-14)
+    mass = (2, 2 * np.pi, 4 * np.pi)[dim - 1] * profile[0] * ball[n] ** dim
+    return ufl.conditional(gap > 0, ufl.exp(-1 / gap), 0) / mass * u * ufl.dx(domains[0])
+
+
+def flat_axes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray, float] | None:
+    """A point of the mesh's plane or line, its (gdim, n) normals, and the tolerance of the fit.
+
+    It is ``None`` if the mesh is curved. Collective over the mesh's ranks.
+    """
+    comm, x = mesh.comm, mesh.geometry.x[:, : mesh.geometry.dim]
+    mean = comm.allreduce(x.sum(axis=0)) / comm.allreduce(len(x))
+    axes = np.linalg.eigh(comm.allreduce((x - mean).T @ (x - mean))).eigenvectors
+    normals = comm.bcast(axes[:, : mesh.geometry.dim - mesh.topology.dim])
+    extent, height = (
+        comm.allreduce(np.abs(part).max(initial=0), MPI.MAX)
+        for part in (x - mean, (x - mean) @ normals)
+    )
+    return (mean, normals, FLAT * extent) if height <= FLAT * extent else None
+
+
+def _centre(mesh: Mesh, point: Sequence[float] | float) -> np.ndarray:
+    """The point's gdim coordinates, in the plane or on the line of the mesh."""
+    if (flat := flat_axes(mesh)) is None:
+        raise ValueError(
+            "point_value needs a flat mesh, and this surface or line is curved, so the bump would "
+            "not have unit mass. Write a weighted mean as integral(w * u * dx) / integral(w * dx)."
+        )
+    (origin, normals, tolerance), dim = flat, mesh.geometry.dim
+    centre = np.atleast_1d(np.asarray(point, dtype=float))
+    if centre.ndim == 1 and np.allclose((normals[len(centre) :] ** 2).sum(axis=1), 1, 0, FLAT):
+        centre = np.append(centre, origin[len(centre) :])
     if centre.shape not in ((dim,), (3,)) or centre[dim:].any() or not np.isfinite(centre).all():
         raise ValueError(f"The point must have {dim} finite coordinates, not {point!r}.")
-    if dim != mesh.topology.dim:
-        raise ValueError("point_value needs a mesh that fills its space, not a surface or curve.")
-    _require_inside(mesh, centre[:dim], float(radius))
-
-    ball, x = Ball(mesh, np.append(centre[:dim], float(radius))), ufl.SpatialCoordinate(mesh)
-    gap = 1 - sum((x[i] - ball[i]) ** 2 for i in range(dim)) / ball[dim] ** 2
-    profile = integrate.quad(lambda r: r ** (dim - 1) * np.exp(1 / (r * r - 1)), 0, 1, epsabs=1e-14)
-    mass = (2, 2 * np.pi, 4 * np.pi)[dim - 1] * profile[0] * ball[dim] ** dim
-    return ufl.conditional(gap > 0, ufl.exp(-1 / gap), 0) / mass * u * ufl.dx(domains[0])
+    heights = (centre[:dim] - origin) @ normals
+    if np.linalg.norm(heights) > 10 * tolerance:
+        raise ValueError(
+            f"The point {point!r} lies {np.linalg.norm(heights):.3g} off the mesh's plane or line."
+        )
+    return centre[:dim] - normals @ heights
 
 
 def _require_inside(mesh: Mesh, centre: np.ndarray, radius: float) -> None:

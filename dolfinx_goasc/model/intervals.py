@@ -16,6 +16,15 @@ INCREASING = {
     **dict.fromkeys(["ln", "sqrt"], (0.0, np.inf)),
     "asin": (-1.0, 1.0),
 }
+_SIGMOID_SLOPES = {
+    "tanh": lambda t: np.cosh(np.minimum(t, 300)) ** -2,
+    "erf": lambda t: 2 / np.sqrt(np.pi) * np.exp(-t * t),
+    "atan": lambda t: 1 / (1 + t * t),
+}
+# How far the operand of a tame function may range: by a difference, or away from a singularity at
+# zero by a factor. The lowest two rules of `certify` then disagree if the finer one is wrong.
+SPAN, RATIO = 6.0, 8.0
+TAME_DEGREE = 16  # a polynomial of higher degree can be a spike
 
 
 def enclose(op: str, *args: Interval) -> Interval:
@@ -72,6 +81,57 @@ def _enclose(op: str, *args: Interval) -> Interval:
         case "!=":
             return _enclose("||", _enclose("<", *args), _enclose(">", *args))
     return -np.inf, np.inf
+
+
+def slope(op: str, argument: Interval, *others: Interval) -> Interval:
+    """Bounds of a smooth function's derivative by its first operand; infinite if none are known."""
+    minus, (low, high) = (-1.0, -1.0), argument
+    match op:
+        case "exp":
+            return enclose("exp", argument)
+        case "sin" | "sinh" | "cosh":
+            return enclose({"sin": "cos", "sinh": "cosh", "cosh": "sinh"}[op], argument)
+        case "cos":
+            return enclose("multiply", minus, enclose("sin", argument))
+        case "ln":
+            return enclose("power", argument, minus)
+        case "sqrt":
+            return slope("power", argument, (0.5, 0.5))
+        case "power":
+            lowered = enclose("power", argument, (others[0][0] - 1, others[0][1] - 1))
+            return enclose("multiply", others[0], lowered)
+        case "tanh" | "erf" | "atan":  # their slopes fall with the distance from zero
+            near, far = enclose("abs", argument)
+            return _SIGMOID_SLOPES[op](far), _SIGMOID_SLOPES[op](near)
+    return np.full(np.shape(low + high), -np.inf), np.inf
+
+
+def is_tame(op: str, argument: Interval, *others: Interval) -> Any:
+    """Whether a smooth function has no feature that is narrow beside its operands' intervals."""
+    with np.errstate(all="ignore"):
+        (low, high), (near, far) = argument, enclose("abs", argument)
+        match op:
+            case "exp" | "sinh" | "cosh":
+                return high - low <= SPAN
+            case "sin" | "cos":
+                return high - low <= 2 * SPAN
+            case "tanh" | "erf":
+                return high - low <= SPAN / 2
+            case "atan":
+                return high - low <= SPAN / 2 * np.maximum(near, 1)
+            case "ln" | "sqrt":
+                return far <= RATIO * near
+            case "power":
+                logarithm = enclose("multiply", enclose("ln", (near, far)), others[0])
+                return (far <= RATIO * near) & is_tame("exp", logarithm)
+            case "asin" | "acos":
+                return high - low <= RATIO * (1 - far)
+            case "tan":
+                return is_tame("ln", enclose("cos", argument))
+            case "atan2":
+                angles = enclose(op, argument, *others)
+                return angles[1] - angles[0] <= np.pi / 2
+    return False
 
 
 def _product(first: Interval, second: Interval) -> Interval:

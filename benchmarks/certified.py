@@ -1,6 +1,6 @@
 """The certified bracket: its cost and width beside the run's, and whether it holds known values.
 
-Name `cost`, `iterations` or `manufactured` to get only that table.
+Name `cost`, `iterations`, `manufactured` or `narrow` to get only that table.
 """
 
 import sys
@@ -14,7 +14,7 @@ import cases
 import dolfinx_goasc as goasc
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from certify_problems import manufactured, solve_quietly
+from certify_problems import hidden, manufactured, solve_quietly
 
 WORLD = MPI.COMM_WORLD
 RTOL = {
@@ -24,7 +24,7 @@ RTOL = {
     "field_units": 1e-4,
     "lognormal_field": 1e-3,
 }
-SEEDS = range(50)
+SEEDS, NARROW_SEEDS = range(50), range(1000, 1120)
 
 
 def say(text=""):
@@ -99,7 +99,24 @@ def seeded():
     return len(SEEDS) - held
 
 
-TABLES = {"cost": cost, "iterations": iterations, "manufactured": seeded}
+def narrow():
+    head("Seeded narrow features, on the first mesh", "problems", "held", "refused", "missed")
+    held = refused = 0
+    for seed in NARROW_SEEDS:
+        problem, goal, exact, _ = hidden(WORLD, seed)
+        result = solve_quietly(problem, goal, max_iterations=1)
+        try:
+            bracket = goasc.certify(result)
+        except ValueError:
+            refused += 1
+        else:
+            held += bracket.lower <= exact <= bracket.upper
+    missed = len(NARROW_SEEDS) - held - refused
+    row(len(NARROW_SEEDS), held, refused, missed)
+    return missed
+
+
+TABLES = {"cost": cost, "iterations": iterations, "manufactured": seeded, "narrow": narrow}
 
 
 def main(tables=tuple(TABLES)):

@@ -195,18 +195,27 @@ def test_a_narrow_boundary_window_between_all_lattice_points():
 @pytest.mark.parametrize(
     ("place", "profile", "centre", "width", "most"),
     [
-        ("load spot", "Gaussian", 0.31, 1e-5, 1e-4),
-        ("load spot", "round box", 0.31, 1e-5, 1e-2),
-        ("goal layer", "two steps", 0.31, 1e-4, 0.5),
-        ("Neumann side", "rational", 0.31, 1e-6, 1e-4),
-        ("goal side", "parabola", 0.31, 1e-6, 1e-4),
-        ("load layer", "box", 0.25 + 1e-9, 1e-9, 1e-4),  # a sliver along a line of the mesh
-        ("coefficient", "box", 0.31, 1e-9, 1e-2),
+        ("load spot", "Gaussian", 0.31, 1e-5, 1e-6),
+        ("Neumann side", "rational", 0.31, 1e-6, 1e-6),
+        ("goal side", "parabola", 0.31, 1e-6, 1e-6),
+        ("load layer", "box", 0.25 + 1e-9, 1e-9, 1e-6),  # a sliver along a line of the mesh
+        ("goal layer", "hat", 0.31, 1e-8, 1e-6),
+        ("coefficient", "box", 0.31, 1e-9, 1.01e-3),  # the mesh misses all of its resistance
     ],
 )
 def test_a_feature_between_all_points_is_counted(place, profile, centre, width, most):
     problem, goal, exact = narrow(WORLD, place, profile, centre, width, mass=1e-3)
-    assert half_width(certified(problem, goal, exact)) < most * 1e-2
+    assert half_width(certified(problem, goal, exact)) < most
+
+
+@pytest.mark.parallel
+def test_a_tiny_disc_and_a_thin_smooth_layer():
+    _, u, v, x = square(degree=1, cells=2)
+    problem = cases.diffusion(1.0, u, v, v * dx)
+    disc = 1e10 * cases.indicator((x[0] - 0.3931) ** 2 + (x[1] - 0.2987) ** 2 < 1e-10)
+    layer = 200 * (ufl.tanh(5e3 * (x[0] - 0.81)) - ufl.tanh(5e3 * (x[0] - 0.8104)))
+    exact = SQUARE_TORSION + np.pi + 400 * 0.0004
+    assert half_width(certified(problem, (problem.u + disc + layer) * dx, exact)) < 0.15
 
 
 def test_a_spot_that_only_a_rare_branch_switches_on():

@@ -26,6 +26,7 @@ from .sampling import PILOT, REACH, REPLICATES, Points, Sampler, only_variable
 from .survey import Survey, lattice
 
 HITS = 32  # random points that a branch needs before the replicates' spread can speak for it
+EFFECTIVE = 8  # and their effective number, since a point in a far tail has next to no weight
 CELLS = 64  # searched at once for a branch
 SEARCH = {2: 16, 3: 8}  # the degree of the rule whose points look for a branch
 STEEP = 25.0  # an operand that ranges over this many widths of its function acts as a switch
@@ -117,20 +118,24 @@ def plan(data: Mapping[Node, str], level: Level, sampler: Sampler) -> Plan:
     count, weights = FIRST, dict(enumerate(first.weights[:PILOT]))
     typical = list(range(PILOT, PILOT + REPLICATES))
     for side, name in (sides | _bands(found, first.y) | _overlaps(data)).items():
-        if len(hits := _hits(side, level, sampler(0, count).y, HITS)) < HITS:
-            if _ruled_out(side, level, sampler):
-                continue
-            while len(hits) < HITS:
-                if (count := 2 * count) > LAST:
-                    raise refusal(
-                        f"{name} has a branch (of a conditional, abs, min or max) or a peak that "
-                        "the random variables reach too rarely for quadrature to find it. Make "
-                        "what it tests a variable of its own, or remove it if it is never taken."
-                    )
-                hits = _hits(side, level, sampler(0, count).y, HITS)
-        if not weights.keys() & set(hits):  # one point stands in, with the branch's probability
-            weights[hits[0]] = sampler(0, count).weights[hits].sum() * PILOT / (hits[-1] + 1)
-        if hits[HITS - 1] >= PILOT + REPLICATES and not set(typical) & set(hits):
+        hits, seen = _hits(side, level, sampler(0, count))
+        if seen < 1 and _ruled_out(side, level, sampler):
+            continue
+        while seen < 1 and count < LAST:
+            count *= 2
+            hits, seen = _hits(side, level, sampler(0, count))
+        if len(hits) < HITS or seen < 0.5:
+            raise refusal(
+                f"{name} has a branch (of a conditional, abs, min or max) or a peak that the "
+                "random variables reach too rarely for quadrature to find it. Make what it tests "
+                "a variable of its own, or remove it if it is never taken."
+            )
+        # If the pilot holds little of the branch's probability, one more point stands for it.
+        own = sampler(0, count).weights[hits]
+        due = own.sum() * PILOT / (hits[-1] + 1)
+        if sum(weights.get(row, 0) for row in hits) < due / 4:
+            weights[hits[own.argmax()]] = due
+        if hits[-1] >= PILOT + REPLICATES and not set(typical) & set(hits):
             typical.append(hits[-1])
     points, rows = sampler(0, count), list(weights)
     pilot = Points(points.y[rows], np.array(list(weights.values())), points.fringe[rows])
@@ -148,7 +153,9 @@ def _require_visible(data: Mapping[Node, str], level: Level, sampler: Sampler) -
         if not anywhere(level.mesh, (share > 0) & ~np.isfinite(high - low)):
             continue
         for side in (side for s in fixed for side in (s, minus(ZERO, s))):
-            if not (_hits(side, level, y[:1], 1) or _ruled_out(side, level, sampler)):
+            if not (
+                _hits(side, level, sampler(0, REPLICATES))[0] or _ruled_out(side, level, sampler)
+            ):
                 raise refusal(
                     f"{name} has a branch (of a conditional, abs, min or max) that has no bounds, "
                     "in too small a region for quadrature to find it. Refine the first mesh there."
@@ -185,12 +192,22 @@ def _bands(found: Mapping[Node, str], y: Array) -> dict[Node, str]:
     return bands
 
 
-def _hits(side: Node, level: Level, y: Array, enough: int) -> list[int]:
-    """The rows of parameters that make ``side`` negative somewhere, or the first few of them."""
+def _hits(side: Node, level: Level, points: Points) -> tuple[list[int], float]:
+    """The points that make ``side`` negative somewhere, and their share of as many as are needed.
+
+    The search may stop once there are enough.
+    """
+
+    def share(hits: list[int]) -> float:
+        weights = points.weights[hits] / points.weights[hits].max(initial=1e-300)
+        return min(len(hits) / HITS, weights.sum() ** 2 / max(weights @ weights, 1) / EFFECTIVE)
+
+    y = points.y
     if not side.depends & X:
         with np.errstate(all="ignore"):
             values = graph.evaluate(side, {}, lambda leaf: y[:, leaf.value])
-        return list(np.flatnonzero(values < 0).tolist())
+        rows = np.flatnonzero(values < 0).tolist()
+        return rows, share(rows)
     # A fixed branch counts only if it is seen from inside the cells, as the rules will see it.
     rule = simplex_rule(level.dim, SEARCH[level.dim])
     if side.depends & Y:
@@ -198,14 +215,14 @@ def _hits(side: Node, level: Level, y: Array, enough: int) -> list[int]:
     hits: list[int] = []
     groups = np.split(np.arange(level.owned), range(CELLS, level.owned, CELLS))
     blocks = [Block(Pieces.whole(level, cells), rule) for cells in groups if len(cells)]
-    for rows in batches(len(y)):
-        found = np.zeros(len(y[rows]), dtype=bool)
+    for batch in batches(len(y)):
+        found = np.zeros(len(y[batch]), dtype=bool)
         for block in blocks:
-            found |= np.any(block.data([(None, side)], y[rows], {}) < 0, axis=(0, 1))
-        hits += (rows.start + np.flatnonzero(total(level.comm, found, MPI.MAX))).tolist()
-        if len(hits) >= enough:
+            found |= np.any(block.data([(None, side)], y[batch], {}) < 0, axis=(0, 1))
+        hits += (batch.start + np.flatnonzero(total(level.comm, found, MPI.MAX))).tolist()
+        if share(hits) >= 1:
             break
-    return hits
+    return hits, share(hits)
 
 
 def _constant(node: Node) -> float:

@@ -15,6 +15,7 @@ from .diffusion import refusal
 from .elements import Cells, legendre, mapped
 
 DIRECT = {2: 3_000_000, 3: 150_000}  # facet dofs beyond which a factor takes too much memory
+THIN = 1e-8  # the least cost of a flux in any direction of a cell, relative to the greatest
 ACCURACY = 1e-11  # of the iteration that then takes over; what it leaves is in the remainder
 
 
@@ -42,6 +43,10 @@ class Equilibrator:
             raise refusal("the mesh has branches: a facet joins more than two cells.")
 
         products, axes = cells.piola.mT @ cells.piola, range(level.dim)
+        # Across a thin cell a flux costs next to nothing, and its matrix would be singular.
+        floor = THIN * np.einsum("cii->c", products)[:, None, None]
+        products += floor * np.eye(level.dim)
+        self._pull_back = cells.piola.mT + floor * np.linalg.pinv(cells.piola)
         mass = sum(
             products[:, a, b, None, None] * (element.values[a].T @ metric @ element.values[b])
             for a in axes
@@ -54,6 +59,7 @@ class Equilibrator:
         saddle[:, :n, :n], saddle[:, n:, :n], saddle[:, :n, n:] = mass / scale, moments, moments.T
         inverse = np.linalg.inv(saddle)
         self._from_target, self._from_source = inverse[:, :n, :n] / scale, inverse[:, :n, n:]
+        self._divergence = moments
         self._factor()
 
     def __call__(self, target: Array, source: Array, outflow: Array) -> Array:
@@ -66,10 +72,11 @@ class Equilibrator:
                 Dirichlet sides are ignored, and those on inner facets must be zero.
         """
         element, n = self._cells.element, self._dofs.shape[1]
-        load = (element.values.mT @ mapped(self._cells.piola.mT, target)).sum(axis=1)
-        flux = self._from_target @ load + self._from_source @ source[:, : element.constraints]
+        load = (element.values.mT @ mapped(self._pull_back, target)).sum(axis=1)
+        flux = self._from_target @ load
         given = (element.tests @ outflow).reshape(flux[:, :n].shape)
         for _ in range(2):  # the second pass removes the first one's rounding error
+            flux += self._from_source @ (source[:, : element.constraints] - self._divergence @ flux)
             multipliers = self._solve(self._jumps(flux[:, :n] - given))[self._dofs]
             flux -= self._from_target[:, :, :n] @ multipliers
         # Closing the last gaps moves the solver's error into the divergence, where it is measured.

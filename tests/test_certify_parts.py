@@ -15,6 +15,7 @@ from ufl import dx, grad, inner
 
 import dolfinx_goasc as goasc
 from dolfinx_goasc.certification.bracket import prepare
+from dolfinx_goasc.certification.branches import plan
 from dolfinx_goasc.certification.cover import Cover, Tiling
 from dolfinx_goasc.certification.diffusion import recognise
 from dolfinx_goasc.certification.elements import legendre
@@ -156,6 +157,17 @@ def test_a_slope_holds_every_difference_quotient(op):
         t, (low, high) = np.linspace(*ends, 50), slope(op, ends)
         quotients = np.diff(OPERATIONS[op](t)) / np.diff(t)
         assert low <= quotients.min() and quotients.max() <= high < np.inf
+
+
+def test_the_rules_in_space_are_judged_in_a_rare_branch_too(layout):
+    msh, u, v, _ = square(degree=1, cells=1)
+    y = goasc.RandomVariable(msh, stats.uniform(0, 1), size=2)
+    problem = cases.diffusion(1.0, u, v, cases.indicator(y[0] + y[1] > 1.95) * v * dx)
+    model = Model(problem, problem.u * dx)
+    data, grid = recognise(model).data(), SparseGrid([Axis(stats.uniform(0, 1))] * 2, [()])
+    found = plan(data, users_level(model, layout), Sampler(grid, [d.node for d in data]))
+    chance = np.average(found.pilot.y.sum(axis=1) > 1.95, weights=found.pilot.weights)
+    assert chance > 0.05**2 / 2 / 4 and found.typical.sum(axis=1).max() > 1.95
 
 
 def test_an_undecided_condition_encloses_both_branches():

@@ -68,7 +68,10 @@ REFUSED = [
     ("proven positive", lambda p: {"k": p.random(stats.norm(1, 0.01))}),
     ("proven positive", lambda p: {"k": 1 - 2 * spot(p.x, 1e-5)}),
     ("may be infinite", lambda p: {"k": p.random(stats.gamma(1))}),
-    ("too narrow to integrate", lambda p: {"f": 1e9 * ufl.exp(-(((p.x[0] - 0.31) / 1e-9) ** 2))}),
+    (
+        "too narrow to integrate",
+        lambda p: {"f": p.x[0] ** -0.2 + 1e9 * ufl.exp(-1e18 * (p.x[0] - 0.01) ** 2)},
+    ),
     (
         "load has a branch .* no bounds",
         lambda p: {"f": spot(p.x, 1e-5) * ufl.ln(p.x[0] - 0.3) ** 2},
@@ -86,6 +89,14 @@ REFUSED = [
     (
         "coefficient has a branch",
         lambda p: {"k": 1 + cases.indicator(abs(p.y[0] + p.y[1] - 0.31) < 1e-7)},
+    ),
+    (
+        "goal has a branch",
+        lambda p: {
+            "goal": lambda w: (
+                w * dx + cases.indicator(abs(ufl.FacetNormal(p.msh)[0] * p.y[0] - 0.3) < 1e-6) * ds
+            )
+        },
     ),
     ("over the cells do not settle", lambda p: {"f": (p.x[0] ** 2 + (p.x[1] - 0.5) ** 2) ** -0.7}),
 ]

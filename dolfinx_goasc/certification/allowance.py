@@ -29,7 +29,11 @@ def allowance(residuals: Residuals, cover: Cover, y: Array, weights: Array) -> A
                     Survey(block.group, y[rows]),
                     residuals.problem.fields(block.facet is not None),
                 )
-                found = {id(f): survey(f) for _, f in fields if not is_polynomial(f, block.group)}
+                found = {
+                    id(f): survey.estimated(f)
+                    for _, f in fields
+                    if not is_polynomial(f, block.group)
+                }
             bounds = {key: Enclosure(*(a[block.rows] for a in b)) for key, b in found.items()}
             if any(b.gap.any() or b.share.any() for b in bounds.values()):
                 least, sizes = floor[block.cells, None, rows], block.weights.sum(axis=2)
@@ -56,8 +60,7 @@ def _overlooked(
             if id(field) not in reach:
                 return 0.0, 0.0
             (low, high, _, _), value = bounds[id(field)], block.data(field, y, {})
-            # Where nothing is bounded, as at a singularity, only the comparison of rules is left.
-            most = np.where(np.isfinite(reach[id(field)]), reach[id(field)], 0)[:, None]
+            most = reach[id(field)][:, None]
             return np.clip(value - low[:, None], 0, most), np.clip(high[:, None] - value, 0, most)
 
         if any(part.any() for part in reach.values()):

@@ -25,7 +25,8 @@ PIECES = 256  # into which a Dirichlet facet may be bisected, to show that its v
 def require_positive(problem: Diffusion, level: Level) -> None:
     """Refuse a coefficient that is not proven positive, bar the very ends of the laws' supports."""
     k, laws = problem.coefficient, level.model.parameters.laws
-    proven = exceeds(level, k, laws, 0.0, np.inf) and exceeds(level, k, laws, 1e-300, REACH)
+    cells = Pieces.whole(level)
+    proven = exceeds(cells, k, laws, 0.0, np.inf) and exceeds(cells, k, laws, 1e-300, REACH)
     if anywhere(level.mesh, not proven):
         raise refusal(
             "the coefficient could not be proven positive everywhere, for all values that the "

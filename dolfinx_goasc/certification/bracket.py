@@ -70,7 +70,8 @@ def certify(result: Result) -> Bracket:
     It covers scalar diffusion on triangles or tetrahedra, with Dirichlet and Neumann sides and a
     linear goal. The mesh and parameter errors are bounded together, by fluxes in equilibrium. The
     one step that is not rigorous is the quadrature of explicit functions: it is refined until it
-    settles, and its estimated error is added to the width.
+    settles, and its estimated error is added to the width, with a bound on what lies between its
+    points.
 
     Args:
         result: From ``solve``, by either method, converged or not.
@@ -97,8 +98,8 @@ def certify(result: Result) -> Bracket:
 def _bracket(result: Result, origin: Origin, problem: Diffusion, layout: Layout) -> Bracket:
     level, grid = origin.space.level, origin.grid
     require_positive(problem, level)
-    data = problem.graphs() | boundary_values(level.model)
-    sampler = Sampler(grid, data)
+    data = problem.data() + boundary_values(level.model)
+    sampler = Sampler(grid, [datum.node for datum in data])
     where = plan(data, level, sampler)
     residuals = prepare(result, problem, layout, where.pilot.y)
     require_exact_boundary(residuals, sampler(0, where.count).y)

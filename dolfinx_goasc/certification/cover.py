@@ -35,7 +35,7 @@ class Tiling:
     def __init__(self, problem: Diffusion, level: Level, budgets: np.ndarray, y: Array) -> None:
         self._level, self.budgets = level, budgets
         self._fields = [[field for _, field in problem.fields(on)] for on in (False, True)]
-        self.moves = any(s.depends == X | Y for node in problem.graphs() for s in switches(node))
+        self.moves = any(s.depends == X | Y for d in problem.data() for s in switches(d.node))
         self._fixed = [] if self.moves else self._build(y)
 
     def __call__(self, y: Array) -> list[Pieces]:

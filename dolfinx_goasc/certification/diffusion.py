@@ -6,6 +6,7 @@ Each step lists what it accepts. A measure, term, leaf or operation that is not 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import NamedTuple
 
 from ..model import graph
 from ..model.goals import flat_axes
@@ -23,6 +24,15 @@ MEASURES = {"cell": "dx", "exterior_facet": "ds"}
 
 Field = list[tuple[int | None, Node]]
 """A function of position and parameters: a sum of graphs, each confined to a region."""
+
+
+class Datum(NamedTuple):
+    """A graph, its name in messages, and the cells or facets on which it counts."""
+
+    node: Node
+    name: str
+    on_facets: bool
+    region: int | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +69,14 @@ class Diffusion:
             parts = [f.trace, f.trace_offset] if on_facets else [f.density, f.offset, *f.vector]
             yield from ((name, part) for part in parts if part)
 
-    def graphs(self) -> dict[Node, str]:
-        """All of the data, each with its name in messages."""
-        fields = (*self.fields(False), *self.fields(True))
-        return {node: name for name, part in fields for _, node in part} | {
-            self.constant: "the goal"
-        }
+    def data(self) -> list[Datum]:
+        """All of the graphs."""
+        return [
+            Datum(node, name, on_facets, region)
+            for on_facets in (False, True)
+            for name, part in self.fields(on_facets)
+            for region, node in part
+        ] + [Datum(self.constant, "the goal", False, None)]
 
 
 def minus(a: Node, b: Node) -> Node:
@@ -112,14 +124,14 @@ def recognise(model: Model) -> Diffusion:
                 derivative = None if u == ONE else u.value[1]
                 _add(goal, part, "the goal", derivative, graph.multiply(factor, node))
     problem = Diffusion([(at, k) for at, k in coefficient if k != ZERO], load, goal, constant)
-    for node, name in (problem.graphs() | boundary_values(model)).items():
-        _require_known(node, name)
+    for datum in problem.data() + boundary_values(model):
+        _require_known(datum.node, datum.name)
     return problem
 
 
-def boundary_values(model: Model) -> dict[Node, str]:
-    """The Dirichlet values, each with its name in messages."""
-    return {condition.values[0]: "a Dirichlet value" for condition in model.conditions}
+def boundary_values(model: Model) -> list[Datum]:
+    """The Dirichlet values."""
+    return [Datum(c.values[0], "a Dirichlet value", True, c.region) for c in model.conditions]
 
 
 def _require_known(node: Node, name: str) -> None:

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import special
 
 from ..model import graph
-from ..model.graph import Node, X
+from ..model.graph import X
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
 from ..spatial.bounds import Pieces
 from ..spatial.level import Level
-from .diffusion import Field
+from .diffusion import Datum, Field
 
 BISECTIONS = 40  # in a search for a positive bound
 PAIRS = 200_000  # of pieces and boxes of parameters, at which that search gives up
@@ -23,7 +23,7 @@ def lower(pieces: Pieces, field: Field, low: Array, high: Array) -> Array:
     """(pieces, boxes) lower bounds, for boxes of parameters with (boxes, M) corners."""
     bounds, known = np.zeros((len(pieces.cells), len(low))), {}  # type: ignore[var-annotated]
     for region, node in field if len(pieces.cells) else ():
-        flags = inside(pieces.level, region)[pieces.cells, None]
+        flags = inside(pieces.level, region, pieces.facet)[pieces.cells, None]
         bounds += np.where(flags, pieces.enclose(node, low, high, known)[0], 0)
     return bounds
 
@@ -60,15 +60,15 @@ class Floor:
         return np.zeros_like(floor) if failed.any() else floor
 
 
-def exceeds(level: Level, field: Field, laws: Sequence[Law], bound: float, reach: float) -> bool:
-    """Whether branch and bound proves ``field >= bound`` on the owned cells.
+def exceeds(pieces: Pieces, field: Field, laws: Sequence[Law], bound: float, reach: float) -> bool:
+    """Whether branch and bound proves ``field >= bound`` on the pieces.
 
     The parameters range over their quantiles for normal scores up to ``reach``, which may be
     infinite.
     """
     nodes = list(graph.walk(node for _, node in field))
     variables = sorted(node.value for node in nodes if node.op == "y")
-    in_space, pieces = any(node.depends & X for node in nodes), Pieces.whole(level)
+    in_space = any(node.depends & X for node in nodes)
     scores = np.tile([[[-reach]], [[reach]]], (1, 1, len(laws)))  # (ends, boxes, M)
     for step in range(BISECTIONS):
         ends = np.zeros(scores.shape)
@@ -92,6 +92,12 @@ def exceeds(level: Level, field: Field, laws: Sequence[Law], bound: float, reach
     return False
 
 
+def support(level: Level, datum: Datum) -> list[Pieces]:
+    """The owned cells on which a graph counts, or their facets: one entry for each local facet."""
+    facets = list(range(level.dim + 1)) if datum.on_facets else [None]
+    return [Pieces.whole(level, np.flatnonzero(inside(level, datum.region, f)), f) for f in facets]
+
+
 def inside(level: Level, region: int | None, facet: int | None = None) -> np.ndarray:
     """Which owned cells lie in a region, or have this local facet in it."""
     if facet is not None:
@@ -99,8 +105,3 @@ def inside(level: Level, region: int | None, facet: int | None = None) -> np.nda
     flags = np.zeros(level.owned, dtype=bool)
     flags[level.cells(region)] = True
     return flags
-
-
-def has_value_in_cells(node: Node) -> bool:
-    """Whether a graph is free of facet normals, which ``Pieces`` cannot enclose."""
-    return all(part.op != "normal" for part in graph.walk([node]))

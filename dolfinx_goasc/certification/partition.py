@@ -34,10 +34,9 @@ def partition(whole: Pieces, fields: list[Field], y: Array, budgets: np.ndarray)
     dim, pieces, count = whole.shapes.shape[1] - 1, whole, whole.level.owned
     hidden = _hidden(pieces, fields, y)
     for step in range(BISECTIONS * dim):
-        cells, unbounded = pieces.cells, ~np.isfinite(hidden).all(axis=1)
-        finite, worst = np.where(unbounded[:, None], 0, hidden), np.zeros((count, len(fields)))
-        np.maximum.at(worst, cells, finite)
-        marked = (finite > BULK * worst[cells]).any(axis=1)
+        cells, unbounded, worst = pieces.cells, hidden[:, -1] > 0, np.zeros((count, len(fields)))
+        np.maximum.at(worst, cells, hidden[:, :-1])
+        marked = (hidden[:, :-1] > BULK * worst[cells]).any(axis=1)
         marked &= np.bincount(cells)[cells] < budgets[cells]
         most = np.maximum(budgets[cells] / 4, UNBOUNDED[dim]) * (step < SINGULAR * dim)
         marked |= unbounded & (np.bincount(cells, unbounded)[cells] < most)
@@ -50,14 +49,20 @@ def partition(whole: Pieces, fields: list[Field], y: Array, budgets: np.ndarray)
 
 
 def _hidden(pieces: Pieces, fields: list[Field], y: Array) -> Array:
-    """(pieces, fields) bounds on the integral of the deviation from a tame function, once cut."""
+    """For each piece, once cut: the integral of each field's deviation from a tame function.
+
+    A last column is positive if some field has no bounds there.
+    """
     parts, parents = _cut(pieces, fields, y)
     survey, sizes = Survey(parts, y), measures(parts)
-    sums = np.zeros((len(pieces.cells), len(fields)))
-    for column, (low, high, gap, share) in zip(sums.T, map(survey, fields), strict=True):
+    sums = np.zeros((len(pieces.cells), len(fields) + 1))
+    for column, field in enumerate(fields):
         with np.errstate(all="ignore"):
-            deviation = gap + np.where(share > 0, share * (high - low), 0)
-            np.add.at(column, parents, sizes * deviation.mean(axis=1))
+            low, high, gap, share = survey(field)
+            if not (bounded := np.isfinite(high - low).all(axis=1)).all():
+                low, high, gap, share = survey.estimated(field)
+                sums[parents[~bounded], -1] = 1
+            np.add.at(sums[:, column], parents, sizes * (gap + share * (high - low)).mean(axis=1))
     return sums
 
 

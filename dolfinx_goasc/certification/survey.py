@@ -6,7 +6,7 @@ are split into a tame function and a bounded deviation. Arrays broadcast to (pie
 """
 
 from collections import Counter
-from functools import cache, lru_cache, reduce
+from functools import cache, lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..model.graph import COMPARISONS, ZERO, Node, X
 from ..model.intervals import TAME_DEGREE, Interval, enclose, is_tame, slope
 from ..sparse_grid.polynomials import Array
 from ..spatial.bounds import BERNSTEIN, Pieces, bernstein, exponents
-from ..spatial.quadrature import Rule
+from ..spatial.quadrature import Rule, simplex_rule
 from .blocks import ROUNDING, Block
 from .diffusion import Field, minus
 from .enclosures import inside
@@ -61,6 +61,10 @@ class Survey:
                 for row, part in zip(sums, self._enclosure(node), strict=True):
                     row += np.where(flags, part, 0)
         return Enclosure(sums[0], sums[1], sums[2], np.minimum(sums[3], 1))
+
+    def estimated(self, field: Field) -> Enclosure:
+        """The same, but finite: a part with a pole counts as tame, with its sampled range."""
+        return _Sampled(self)(field)
 
     def at_corners(self, switch: Node) -> Array:
         """The (pieces, corners) values at the first parameters, with zero for mere rounding."""
@@ -215,7 +219,7 @@ class Survey:
         """Both kinds of bound, from the Bernstein coefficients."""
         if node not in self._polynomials:
             degree = max(int(_degree(node, self._degrees)), 1)
-            rule, to_coefficients, vertices = lattice(self.pieces.shapes.shape[1], degree)
+            rule, to_coefficients, vertices = _lattice(self.pieces.shapes.shape[1], degree)
             if degree not in self._blocks:
                 self._blocks[degree] = Block(self.pieces, rule)
             values = self._blocks[degree].data([(None, node)], self._y, {}).transpose(1, 0, 2)
@@ -243,6 +247,31 @@ class Survey:
         if node.op == "multiply":
             return reduce(np.multiply, map(self._size, node.args))
         return np.nan_to_num(_largest(self._enclosure(node)), posinf=0)
+
+
+class _Sampled(Survey):
+    """Keeps a singularity from hiding the narrow features that stand beside it in a formula."""
+
+    def __init__(self, proven: Survey) -> None:
+        super().__init__(proven.pieces, proven._y)
+        self._proven, self._polynomials = proven, proven._polynomials
+
+    def _enclosure(self, node: Node) -> Enclosure:
+        found = self._proven._enclosure(node)
+        if np.isfinite(found.high - found.low).all():
+            return found
+        if node not in self._known:
+            rule = simplex_rule(self.pieces.shapes.shape[1] - 1, 4)
+            values = Block(self.pieces, rule).data([(None, node)], self._y, {})
+            values = np.nan_to_num(values, posinf=0, neginf=0) + np.zeros((1, 1, 1))
+            others = [Enclosure(values.min(axis=1), values.max(axis=1))]
+            if node.op != "where":  # a branch must not be sampled where it is not taken
+                others.insert(0, super()._enclosure(node))
+            for other in others:
+                kept = np.isfinite(found.high - found.low)
+                found = Enclosure(*map(partial(np.where, kept), found, other))
+            self._known[node] = found
+        return self._known[node]
 
 
 def _flat_argument(node: Node) -> Node | None:
@@ -282,7 +311,7 @@ def _linear_product(a: Linear, b: Linear) -> Linear:
 
 
 @cache
-def lattice(corners: int, degree: int) -> tuple[Rule, Array, np.ndarray]:
+def _lattice(corners: int, degree: int) -> tuple[Rule, Array, np.ndarray]:
     """Points, the map from a polynomial's values there to its coefficients, and the corners."""
     points = exponents(corners, degree) / degree
     inverse = np.linalg.inv(bernstein(degree, points))

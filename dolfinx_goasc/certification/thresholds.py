@@ -1,0 +1,113 @@
+"""Sets of parameters in which data may hide a feature, each as a graph that is negative there."""
+
+from itertools import combinations
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..model import graph
+from ..model.entities import anywhere
+from ..model.graph import ZERO, Node, Y
+from ..model.intervals import TAME_DEGREE
+from ..parallel import total
+from ..sparse_grid.polynomials import Array
+from ..spatial.bounds import Pieces
+from ..spatial.quadrature import simplex_rule
+from .blocks import Block
+from .diffusion import minus, switches
+from .enclosures import lower
+from .residuals import ROUND_OFF
+from .sampling import only_variable
+
+STEEP = 25.0  # an operand that ranges over this many widths of its function acts as a switch
+CORE = 4.0  # the widths that a step or a peak spans
+STEPS, PEAKS = {"tanh", "erf", "atan", "cosh"}, {"exp", "power"}
+JOINS = {"&&", "||", "multiply", "where", "min", "max"}
+FOLDS = {"power", "abs", "min", "max", "cos", "sin", "cosh"}
+
+
+def branches(node: Node, where: list[Pieces], y: Array) -> list[Node]:
+    """Those of one graph on its pieces, given (n, M) typical parameters. Collective over the mesh.
+
+    They are the two sides of each switch and of each steep function, the bands between these, and
+    the overlaps of conditions. The sampler itself resolves the functions of one variable.
+    """
+    found = [switch for switch in switches(node) if switch.depends & Y]
+    for part in graph.walk([node]):
+        if part.depends & Y and part.op in STEPS | PEAKS and only_variable(part) is None:
+            found += _steep(part, node, where, y)
+    found = list(dict.fromkeys(found))
+    joint = [side for side in _bands(found, y) + _overlaps(node) if only_variable(side) is None]
+    return [*found, *(minus(ZERO, switch) for switch in found), *joint]
+
+
+def _steep(part: Node, whole: Node, where: list[Pieces], y: Array) -> list[Node]:
+    """Switches for the step or the peak that a part of a graph has, if that is narrow."""
+    operand, pole = part.args[0], False
+    if part.op == "power":
+        if graph.degree(part, lambda _: 1) <= TAME_DEGREE:
+            return []
+        pole = part.args[1].op == "number" and part.args[1].value < 0
+        operand = graph.multiply(part.args[1], graph.apply("ln", graph.apply("abs", operand)))
+    level, where = where[0].level, [pieces for pieces in where if len(pieces.cells)]
+    rows = [np.empty((0, len(y)))]
+    for pieces in where:  # the operand at the centres
+        block = Block(pieces, simplex_rule(pieces.shapes.shape[1] - 1, 1))
+        rows.append((block.data([(None, operand)], y, {}) + np.zeros((1, 1, len(y))))[:, 0])
+    low, high = np.quantile(
+        np.nan_to_num(np.vstack(rows), posinf=0, neginf=0), [0.25, 0.75], axis=1
+    )
+    steep = anywhere(level.mesh, high - low > STEEP)
+    if part.op in STEPS:
+        # Sampling sees a step as it does a jump, unless it is folded into a peak, as in tanh².
+        levels = [-CORE / 2, CORE / 2] if part.op == "cosh" or is_folded(part, whole) else [0.0]
+        return [minus(operand, graph.number(c)) for c in levels if steep]
+    if not (steep or pole):
+        return []
+    # A peak of exp lies within the points' box. That of a negative power must not grow beyond it.
+    margin = 0 if steep else np.ptp(y, axis=0)
+    box = (y.min(axis=0) - margin)[None], (y.max(axis=0) + margin)[None]
+    tops = [-lower(pieces, [(None, minus(ZERO, operand))], *box).min() for pieces in where]
+    top = total(level.comm, max(tops, default=-np.inf), MPI.MAX)
+    if part.op == "exp":
+        top = min(top, 0)
+    narrow = steep or top - total(level.comm, high.max(initial=-np.inf), MPI.MAX) > CORE
+    return [minus(operand, graph.number(top - CORE / 2))] if narrow and np.isfinite(top) else []
+
+
+def is_folded(step: Node, whole: Node) -> bool:
+    """Whether a graph may rise and fall again as one of its parts rises."""
+    for node in graph.walk([whole]):
+        count = sum(step in graph.walk([arg]) for arg in node.args)
+        if (node.op == "multiply" and count > 1) or (node.op in FOLDS and count):
+            return True
+    return False
+
+
+def _overlaps(node: Node) -> list[Node]:
+    """Where several conditions on the parameters act together."""
+    found = []
+    for part in graph.walk([node]):
+        if part.op == "multiply":
+            part = graph.multiply(*(a for a in part.args if a.depends == Y and a.switches))
+        if part.depends == Y and part.op in JOINS and len(part.switches) > 1:
+            found.append(minus(ZERO, graph.apply("!" if part.op == "||" else "abs", part)))
+    return found
+
+
+def _bands(found: list[Node], y: Array) -> list[Node]:
+    """Between two thresholds on one quantity, however close these are."""
+    bands = []
+    with np.errstate(all="ignore"):
+        values = {
+            s: graph.evaluate(s, {}, lambda leaf: y[:, leaf.value]) for s in found if s.depends == Y
+        }
+        scaled = {s: (v - v.mean()) / v.std() for s, v in values.items()}
+        for a, b in combinations(values, 2):
+            for sign in 1, -1:
+                if np.abs(scaled[a] - sign * scaled[b]).max() < 1e-9:
+                    ends = [values[s].mean() / values[s].std() for s in (a, b)]
+                    if abs(ends[0] - sign * ends[1]) > ROUND_OFF:
+                        bands.append(graph.multiply(graph.number(sign), a, b))
+    return bands

@@ -24,7 +24,7 @@ RTOL = {
     "field_units": 1e-4,
     "lognormal_field": 1e-3,
 }
-SEEDS, NARROW_SEEDS = range(50), range(1000, 1120)
+SEEDS, NARROW_SEEDS = range(50), range(2000, 2120)
 
 
 def say(text=""):

@@ -208,6 +208,11 @@ def test_a_feature_between_all_points_is_counted(place, profile, centre, width, 
     assert half_width(certified(problem, goal, exact)) < most
 
 
+def test_a_bound_that_is_attained_allows_for_the_rounding_of_a_thin_layer():
+    for centre in 0.31, 0.37, 0.43, 0.59:
+        certified(*narrow(WORLD, "coefficient", "box", centre, 1e-10))
+
+
 @pytest.mark.parallel
 def test_a_tiny_disc():
     _, u, v, x = square(degree=1, cells=2)

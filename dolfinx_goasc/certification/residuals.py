@@ -158,11 +158,12 @@ class Residuals:
                 integrands = self.on_cells if block.facet is None else self.on_facets
                 terms = integrands(block, y[rows], *values)
                 # A thin piece has a measure of few digits, and may hold data that are huge.
-                terms = terms._replace(size=terms.size * (1 + block.rounding / ROUND_OFF)[:, None])
+                doubt = block.rounding
+                factors = [1.0, *[1 + doubt] * 4, 1.0, 1.0, 1 + doubt / ROUND_OFF]
                 place = sums[0 if block.facet is None else 1 + block.facet, :, :, rows]
-                for target, integrand in zip(place, terms, strict=True):
+                for target, integrand, factor in zip(place, terms, factors, strict=True):
                     if np.ndim(integrand):
-                        np.add.at(target, block.cells, block.integral(integrand))
+                        np.add.at(target, block.cells, factor * block.integral(integrand))
         return sums
 
     @np.errstate(all="ignore")
@@ -206,12 +207,12 @@ class Residuals:
             r, q = (mapped(self._tangential[block.cells], part) for part in (r, q))
         # A gradient, or a Dirichlet value, is known no better than the size of U allows.
         lost = np.abs(u[:, 0]) * np.sqrt(_dot(t[:, 1:], t[:, 1:])) / self._friedrichs
-        f_left, g_left = f - s[:, 0], g - t[:, 0]
+        f_left, g_left, cross = f - s[:, 0], g - t[:, 0], _dot(r, q) / (2 * k)
         return Terms(
-            value + offset + work - energy + _dot(r, q) / (2 * k),
+            value + offset + work - energy + cross,
             *(_dot(r, r) / k, _dot(q, q) / k),
             *(f_left**2, g_left**2, f_left, g_left),
-            np.abs(value) + np.abs(offset) + np.abs(work) + np.abs(energy) + lost,
+            sum(map(np.abs, (value, offset, work, energy, cross)), lost),
         )
 
     def on_facets(self, block: Block, y: Array, u: Array, z: Array, s: Array, t: Array) -> Terms:

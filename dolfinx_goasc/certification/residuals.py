@@ -159,7 +159,7 @@ class Residuals:
                 terms = integrands(block, y[rows], *values)
                 # A thin piece has a measure of few digits, and may hold data that are huge.
                 doubt = block.rounding
-                factors = [1.0, *[1 + doubt] * 4, 1.0, 1.0, 1 + doubt / ROUND_OFF]
+                factors: list[Any] = [1.0, *[1 + doubt] * 4, 1.0, 1.0, 1 + doubt / ROUND_OFF]
                 place = sums[0 if block.facet is None else 1 + block.facet, :, :, rows]
                 for target, integrand, factor in zip(place, terms, factors, strict=True):
                     if np.ndim(integrand):

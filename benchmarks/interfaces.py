@@ -4,22 +4,21 @@
 
 In each material, u = (ψ - c) / k + d + T. The flux ∇ψ and the value are continuous, and T has no
 normal derivative on the interfaces. The goal's exact value is a Gauss quadrature of that formula
-over each material. Under mpirun the ranks share out the problems. Exits with status 1 if a converged
-run is not covered, or if under 97% of those with fixed interfaces converge.
+over each material.
 """
 
 import sys
 from functools import reduce
 from itertools import product
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs MPI loaded first)
 
 import basix
 import numpy as np
 import ufl
 from cases import side, symbols
 from dolfinx import mesh
-from report import COMM, table, timed
+from report import COMM, sweep
 from scipy import spatial, stats
 from ufl import dot, ds, dx, grad, inner
 
@@ -234,32 +233,14 @@ def cut_problem(seed, moving=False, comm=COMM):
     return problem, forms[goal], float(exact), rtol, text
 
 
-def score(seed, moving):
-    problem, goal, exact, rtol, text = cut_problem(seed, moving)
-    result, seconds = timed(problem, goal, rtol=rtol, max_seconds=SECONDS[moving])
-    # The exact value has its own rounding error.
-    ratio = result.error / max(abs(result.value - exact), 1e-11 * abs(exact))
-    state = "" if result.converged else result.reason
-    print(f"{seed} {text}: ratio {ratio:.3g}, {seconds:.1f} s {state}", file=sys.stderr, flush=True)
-    group = "moving" if moving else "curved" if "round" in text or "shell" in text else "flat"
-    return f"{group}, {text[:2]}", f"{seed} ({text})", result.converged, ratio, seconds
-
-
 def main(first=FIRST_SEED, fixed=300, moving=30):
-    world = MPI.COMM_WORLD
-    runs = [(first + k, False) for k in range(fixed)] + [(first + k, True) for k in range(moving)]
-    scores, rows = world.allreduce([score(*run) for run in runs[world.rank :: world.size]]), []
-    for group in sorted({row[0] for row in scores}):
-        done, ratios, seconds = np.array([row[2:] for row in scores if row[0] == group]).T
-        good, rest = ratios[done == 1], ratios[done == 0]
-        rows.append([group, len(done), len(good), int(sum(good >= 1)), good.min(initial=np.inf)])
-        rows[-1] += [np.median(good), f"{sum(rest >= 1)} of {len(rest)}", np.median(seconds)]
-    head = "interfaces, runs, converged, of these covered, least ratio, median ratio"
-    table(head + ", others covered, median seconds", rows)
-    failed = [row[1] for row in scores if not (row[2] or row[0].startswith("moving"))]
-    if world.rank == 0 and failed:
-        print("Fixed interfaces that did not converge: seeds", "; ".join(sorted(failed)) + ".\n")
-    return int(any(row[2] and row[3] < 1 for row in scores) or len(failed) > 0.03 * fixed)
+    def build(seed):
+        moves = seed >= first + fixed
+        *problem, text = cut_problem(seed, moves)
+        kind = "moving" if moves else "curved" if "round" in text or "shell" in text else "flat"
+        return *problem, SECONDS[moves], f"{kind}, {text[:2]}", text
+
+    return sweep("interfaces", build, range(first, first + fixed + moving))
 
 
 if __name__ == "__main__":

@@ -1,13 +1,17 @@
 """Timing and Markdown tables for the benchmarks."""
 
+import sys
 import time
 import warnings
 
 from mpi4py import MPI
 
+import numpy as np
+
 import dolfinx_goasc as goasc
 
 COMM = MPI.COMM_SELF
+ROUNDING = 1e-12  # of an exact value
 
 
 def timed(problem, goal, **options):
@@ -48,3 +52,30 @@ def table(head, rows):
     lines = [columns, ["---"] * len(columns), *([cell(value) for value in row] for row in rows)]
     if MPI.COMM_WORLD.rank == 0:
         print("".join(f"| {' | '.join(line)} |\n" for line in lines), flush=True)
+
+
+def sweep(title, build, seeds):
+    """Run seeded problems, shared among the ranks, and print a table by group.
+
+    ``build`` gives a problem, its goal, exact value, tolerance, seconds, group and description.
+    Returns 1 if a converged run is not covered, or if over 3% of all but the moving ones fail.
+    """
+    world, mine, rows = MPI.COMM_WORLD, [], []
+    for seed in seeds[world.rank :: world.size]:
+        problem, goal, exact, rtol, budget, group, text = build(seed)
+        result, seconds = timed(problem, goal, rtol=rtol, max_seconds=budget)
+        slack = ROUNDING * abs(exact)
+        ratio = (result.error + slack) / max(abs(result.value - exact), slack)
+        state = "" if result.converged else result.reason
+        print(f"{seed} {text}: ratio {ratio:.3g}, {seconds:.1f} s {state}", file=sys.stderr)
+        mine.append((group, seed, result.converged, ratio, seconds))
+    scores = world.allreduce(mine)
+    for group in sorted({row[0] for row in scores}):
+        done, ratios, seconds = np.array([row[2:] for row in scores if row[0] == group]).T
+        good, rest = ratios[done == 1], ratios[done == 0]
+        rows.append([group, len(done), len(good), int(sum(good >= 1)), good.min(initial=np.inf)])
+        rows[-1] += [np.median(good), f"{sum(rest >= 1)} of {len(rest)}", np.median(seconds)]
+    head = "runs, converged, of these covered, least ratio, median ratio, others covered"
+    table(f"{title}, {head}, median seconds", rows)
+    fixed = [row[2] for row in scores if not row[0].startswith("moving")]
+    return int(any(row[2] and row[3] < 1 for row in scores) or np.mean(fixed) < 0.97)

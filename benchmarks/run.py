@@ -21,6 +21,8 @@ def call(module, function):
 
 SECTIONS = {
     "scorecard": (*TWO_RANKS, "scorecard.py"),
+    "interfaces": (*TWO_RANKS, "interfaces.py"),
+    "features": (*TWO_RANKS, "features.py"),
     "ratios": call("speed", "ratios"),
     "race": call("speed", "race"),
     "size": call("scaling", "size"),

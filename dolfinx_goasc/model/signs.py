@@ -6,12 +6,20 @@ can follow those one at a time.
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 from . import graph
 from .graph import COMPARISONS, ONE, ZERO, Node, X, add, apply, multiply, number
 
 MAX_VARIANTS = 2000  # a sum of n absolute values has 2ⁿ sheets
+
+# Increasing functions, with their ranges.
+INVERSES: dict[str, tuple[float, float, Callable[[float], float]]] = {
+    "sqrt": (0, math.inf, lambda c: c * c),
+    "exp": (0, math.inf, math.log),
+    "tanh": (-1, 1, math.atanh),
+}
 
 Combination = dict[Node, float]  # Σ coefficient × node
 
@@ -55,7 +63,8 @@ class _Signs:
         varying = sorted((node for node in terms if node != ONE), key=lambda node: node.key)
         if not varying:
             return number(_signum(terms.get(ONE, 0)))
-        for rule in (self._product, self._extremum, self._branch, self._squares, self._angle):
+        rules = self._product, self._extremum, self._inverse, self._branch, self._squares
+        for rule in (*rules, self._angle):
             if any(node.depends & X for node in varying) and (found := rule(terms)):
                 return found
         lead = terms[varying[0]]  # scaled, so that a surface is known however it was written
@@ -78,6 +87,17 @@ class _Signs:
                 signs = [self(add(rest, multiply(number(c), a))) for a in _alternatives(node)]
                 return apply("max" if (node.op != "min") == (c > 0) else "min", *signs)
         return None
+
+    def _inverse(self, terms: Combination) -> Node | None:
+        """The sign of f(a) - c is that of a - f⁻¹(c), if f increases."""
+        node, *others = (node for node in terms if node != ONE)
+        if others or node.op not in INVERSES:
+            return None
+        level, (low, high, inverse) = -terms.get(ONE, 0) / terms[node], INVERSES[node.op]
+        if not low < level < high:
+            return None if low == level else number(_signum(terms[node] * (low - level)))
+        difference = add(node.args[0], number(-inverse(level)))
+        return multiply(number(_signum(terms[node])), self(difference))
 
     def _branch(self, terms: Combination) -> Node | None:
         """Any other branch is decided first."""

@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +11,8 @@ import numpy as np
 import ufl
 from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh
+from scipy import special
+from scipy.stats import qmc
 
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
@@ -128,6 +130,26 @@ class Parameters:
     def __contains__(self, constant: ufl.Constant) -> bool:
         """Whether a constant is one of these variables."""
         return declaration(constant) in self._first
+
+    @cached_property
+    def medians(self) -> Array:
+        """The (M,) medians."""
+        return np.array([law.median for law in self.laws])
+
+    def box(self, reach: float) -> Array:
+        """The (2, M) quantiles at the normal scores ± ``reach``."""
+        return self._at(np.outer([-reach, reach], np.ones(len(self))))
+
+    def draws(self, count: int, seed: int) -> Array:
+        """A seeded (count, M) Latin hypercube."""
+        return self._at(special.ndtri(qmc.LatinHypercube(len(self), rng=seed).random(count)))
+
+    def _at(self, scores: Array) -> Array:
+        y = np.empty_like(scores)
+        for law in set(self.laws):
+            columns = [other is law for other in self.laws]
+            y[:, columns] = law.quantiles(scores[:, columns])
+        return y
 
     def columns(self, constant: ufl.Constant) -> np.ndarray | None:
         """The constant's columns, in its own shape; ``None`` if it is not random."""

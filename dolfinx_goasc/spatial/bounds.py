@@ -40,6 +40,11 @@ class Pieces:
             corners = np.delete(corners, opposite(level.dim)[facet], axis=0)
         return cls(level, cells, np.tile(corners, (len(cells), 1, 1)), facet)
 
+    @property
+    def dim(self) -> int:
+        """The pieces' own dimension."""
+        return int(self.shapes.shape[1] - 1)
+
     def subset(self, rows: np.ndarray) -> "Pieces":
         """Some of the pieces."""
         return Pieces(self.level, self.cells[rows], self.shapes[rows], self.facet)
@@ -69,6 +74,11 @@ class Pieces:
         """A graph's (pieces, k) values at (k, corners) barycentric positions in each piece."""
         sites = Sites(self.level, self.cells, positions @ self.shapes, self.facet)
         return np.broadcast_to(sites.values([node], State(y))[0], sites.shape)
+
+    def bounds(self, node: Node, low: Array, high: Array) -> Array:
+        """A graph's (2, pieces) bounds, for parameters between two (M,) corners."""
+        ends = self.enclose(node, low[None], high[None], {})
+        return np.array([np.broadcast_to(end, (len(self.cells), 1))[:, 0] for end in ends])
 
     def enclose(self, node: Node, low: Array, high: Array, known: dict[Node, Interval]) -> Interval:
         """Both bounds of a graph, which broadcast to (pieces, boxes).

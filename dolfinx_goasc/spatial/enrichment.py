@@ -2,13 +2,18 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 
 from ..parallel import fetch, send, total
 from ..sparse_grid.polynomials import Array
+from .cutting import SLIVER
+from .density import Fields
 from .discretisation import Discretisation
-from .interface_error import Fields, Gaps, Kinks
+from .gaps import Gaps
+from .kinks import Kinks
 from .quadrature import Accuracy
 from .space import Space, interpolation, lagrange
 
@@ -67,6 +72,9 @@ class Enrichment:
         self._linear = linear = lagrange(space.level, 1)
         self._to_background = ToBackground(linear)
         self.vertices = self._to_background.vertices
+        # A thin layer's thickness is a difference of rounded positions.
+        thinness = min(space.level.fit.thinness, 1 / SLIVER) if space.level.fit else 0.0
+        self._thinness = 10 * total(space.comm, thinness, MPI.MAX)
         self._gaps, self._kinks = Gaps(rich), Kinks(rich, RICHER.halvings)
         self._embed = interpolation(space, rich, components=space.bs)
         self._restrict = interpolation(rich, space, components=space.bs)
@@ -112,7 +120,7 @@ class Enrichment:
             space.comm, [shares.sum(), energy.sum(), *sizes]
         )
         magnitude = max(magnitude, abs(goal))
-        noise = np.finfo(float).eps * (rounding + 1000 * magnitude)
+        noise = np.finfo(float).eps * (rounding + (1000 + self._thinness) * magnitude)
         return Change(
             functionals,
             goal + gap,

@@ -1,28 +1,26 @@
-"""The first mesh is refined until nothing that the UFL shows can hide between its points.
+"""Narrow features of a graph, and whether a cell is small enough to show one.
 
 No estimate can see what none of its points sees. Bounds can: where a function's bounds on a cell
 go far beyond its values at the cell's points, a search looks for a point that proves them right.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
 
 from mpi4py import MPI
 
 import numpy as np
-from scipy import special
-from scipy.stats import qmc
 
 from ..model import graph
 from ..model.entities import anywhere
-from ..model.graph import COMPARISONS, Node, U, X, Y
-from ..parallel import Layout, total
-from ..sparse_grid.laws import Law
+from ..model.graph import COMPARISONS, Node, U, X
+from ..parallel import total
 from ..sparse_grid.polynomials import Array
-from .bounds import Pieces, degree_in_space
+from .bounds import Pieces, bernstein, degree_in_space
 from .interfaces import Interfaces, Place
 from .level import Level
-from .refinement import longest_edges, refined
 from .rules import simplex_rule
 from .sites import Sites, State
 
@@ -31,93 +29,156 @@ HIGH_POWER = 8  # a rule for ordinary integrands sees any lower one
 FIELD = 8  # a function of more variables is a random field, whose modes are searched instead
 TURN = np.cos(np.pi / 4)  # a surface's normal may turn this far from its mean within one cell
 TAIL = 1e-6  # of a peak's height: what is lower may stay hidden
+DEGREE, MISFIT = (
+    5,
+    0.02,
+)  # polynomials must follow a peak this closely, for finer rules to do better
 BEAM = 16  # pieces per cell that a search keeps
-HALVINGS = 30  # of a cell, in a search and in refinement: 1e-9 of its size
-MAX_CELLS = 200_000  # that may be added
-DRAWS, REACH = 6, 4.0  # points at which a moving feature is sought, and its range in normal scores
-
-Test = Callable[[Pieces, Array], np.ndarray]  # which pieces hide something at these parameters?
+HALVINGS = 30  # of a cell in a search: 1e-9 of its size
 
 
-def resolved(first: Level, interfaces: Interfaces, layout: Layout) -> tuple[Level, str | None]:
-    """The refined mesh; or the first one, and why it cannot be done. Collective over the run."""
-    level, laws = first, first.model.parameters.laws
-    if not (
-        features := [f for place in interfaces.places for f in _features(place, interfaces, first)]
-    ):
-        return first, None
-    draws = at_scores(laws, np.vstack([np.zeros(len(laws)), normal_scores(DRAWS, len(laws), 0)]))
-    box = at_scores(laws, np.outer([-REACH, REACH], np.ones(len(laws))))
-    sizes = np.full(len(features), np.inf)
-    for _ in range(2 * first.dim * HALVINGS):
-        marks = np.zeros(len(level.corners), dtype=bool)
-        for k, (place, node, test) in enumerate(features):
-            found = np.zeros_like(marks)
-            for pieces in place.pieces(level):
-                for y in draws if node.depends & Y else draws[:1]:
-                    found[pieces.cells[test(pieces, y)]] = True
-            if node.depends & Y:  # what one position needs, all need
-                sizes[k] = total(level.comm, level.diameters[found].min(initial=sizes[k]), MPI.MIN)
-                found |= _within_reach(place, level, test, node, box) & (
-                    level.diameters >= sizes[k]
-                )
-            marks |= found
-        marks &= level.diameters > 0.5**HALVINGS * level.first_diameters[level.slot]
-        if (finer := refined(level, marks[:, None] & longest_edges(level), layout)) is None:
-            break
-        if finer.cell_count > first.cell_count + MAX_CELLS:
-            return first, _too_narrow(level, marks)
-        level = finer
-    return level, None
+@dataclass(frozen=True, eq=False)
+class Feature(ABC):
+    """A function on a region. The methods need no communication."""
+
+    place: Place
+    node: Node
+
+    @abstractmethod
+    def hidden(self, pieces: Pieces, y: Array) -> np.ndarray:
+        """Which pieces are too large for it, at these parameters."""
+
+    def present(self, pieces: Pieces, low: Array, high: Array) -> np.ndarray:
+        """Which pieces it may enter, for parameters between two (M,) corners."""
+        least, most = pieces.bounds(self.node, low, high)
+        return (least < 0) & (most > 0)
 
 
-def normal_scores(count: int, variables: int, seed: int) -> Array:
-    """A seeded (count, variables) Latin hypercube of standard normal scores."""
-    return special.ndtri(qmc.LatinHypercube(variables, rng=seed).random(count))
+class Curve(Feature):
+    """The zeros of a smooth function. A cell shows them if they are nearly flat in it."""
+
+    def hidden(self, pieces: Pieces, y: Array) -> np.ndarray:
+        """Whether the normal turns too far, and both signs are found."""
+        rows = np.flatnonzero(self.present(pieces, y, y))
+        near, found = pieces.subset(rows), np.zeros(len(pieces.cells), dtype=bool)
+        positions = np.vstack([_inner_points(near.dim), _corners(near.dim, 0.01)])
+        sites = Sites(near.level, near.cells, positions @ near.shapes)
+        with np.errstate(all="ignore"):
+            normals = sites.slope(self.node, State(y)) @ near.tangents()
+            normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+            mean = normals.sum(axis=1, keepdims=True)
+            cosines = (normals * mean).sum(axis=2) / np.linalg.norm(mean, axis=2)
+        bent = ~(cosines.min(axis=1) > TURN)
+        near = near.subset(bent)
+        values = near.values(self.node, positions, y)
+        both, floor = np.ones(len(values), dtype=bool), 1e-14 * np.abs(values).max(axis=1)
+        for sign, ends in ((-1, (0, np.inf)), (1, (-np.inf, 0))):
+            unseen = both & ~(sign * values > 0).any(axis=1)
+            both[unseen] = escapes(near.subset(unseen), self.node, y, *ends, floor[unseen])
+        found[rows[bent]] = both
+        return found
 
 
-def at_scores(laws: list[Law], scores: Array) -> Array:
-    """The parameters that have these (n, M) normal scores."""
-    y = np.empty_like(scores)
-    for law in set(laws):
-        columns = [other is law for other in laws]
-        y[:, columns] = law.quantiles(scores[:, columns])
-    return y
+class Jump(Feature):
+    """The change of sign of a function without a gradient. A cell shows it at its vertices."""
+
+    def hidden(self, pieces: Pieces, y: Array) -> np.ndarray:
+        """Whether a point well inside has a sign that no vertex has."""
+        shown = np.sign(pieces.values(self.node, _corners(pieces.dim, 1e-3), y))
+        dense = simplex_rule(pieces.dim, 15).positions
+        inside = np.sign(pieces.values(self.node, dense[dense.min(axis=1) > 0.03], y))
+        return np.asarray((np.ptp(shown, axis=1) == 0) & (inside * shown[:, :1] < 0).any(axis=1))
 
 
-def _features(
-    place: Place, interfaces: Interfaces, level: Level
-) -> Iterator[tuple[Place, Node, Test]]:
-    """The surfaces that are not flat, and the outermost functions that can have narrow peaks."""
+@dataclass(frozen=True, eq=False)
+class Peak(Feature):
+    """A smooth peak, dip or step of this ``height``. A cell shows it if polynomials follow it."""
+
+    height: float
+
+    def hidden(self, pieces: Pieces, y: Array) -> np.ndarray:
+        """Whether they do not, or some part holds more than all that the cell's points see."""
+        least, most = pieces.bounds(self.node, y, y)
+        rows, found = most - least > TAIL * self.height, np.zeros(len(least), dtype=bool)
+        values = pieces.subset(rows).values(self.node, _inner_points(pieces.dim), y)
+        low, high = values.min(axis=1), values.max(axis=1)
+        floor = TAIL * self.height
+        found[rows] = escapes(pieces.subset(rows), self.node, y, low, high, floor, high - low)
+        rows = (most - least > MISFIT * self.height) & ~found
+        positions, to_misfit = _misfit(pieces.dim)
+        with np.errstate(all="ignore"):
+            misfits = pieces.subset(rows).values(self.node, positions, y) / self.height @ to_misfit
+        found[rows] = np.linalg.norm(misfits, axis=1) > MISFIT
+        return found
+
+    def present(self, pieces: Pieces, low: Array, high: Array) -> np.ndarray:
+        """Where the function is not flat."""
+        least, most = pieces.bounds(self.node, low, high)
+        return most - least > TAIL * self.height
+
+
+def features(place: Place, interfaces: Interfaces, level: Level) -> Iterator[Feature]:
+    """The surfaces that are not flat, and the outermost functions that can peak. Collective."""
     for surface in interfaces.of(place):
         if not interfaces.is_smooth(surface):
-            yield place, surface, partial(_hides_a_side, surface)
+            yield Jump(place, surface)
         elif degree_in_space(surface, level) > 1:
-            yield place, surface, partial(_hides_a_bend, surface)
+            yield Curve(place, surface)
     stack, seen = list(place.nodes), set()
     while stack:
         if (node := stack.pop()) in seen or not node.depends & X:
             continue
         seen.add(node)
         if place.at_nodes and node in interfaces.cut and node.args:
-            # Dirichlet values are interpolated, and no cut helps with that.
-            branch = graph.apply("where", node, graph.ONE, graph.ZERO)
-            switch = branch if node.op in COMPARISONS else graph.switch(node)
-            yield place, switch, partial(_hides_a_side, switch)
-        if (
-            _can_peak(node)
-            and interfaces.is_smooth(node)
-            and (height := _height(place, level, node))
-        ):
-            yield place, node, partial(_hides_a_peak, node, TAIL * height)
+            # Dirichlet values are interpolated, and cutting the cells does not help with that.
+            sides = graph.apply("where", node, graph.ONE, graph.number(-1))
+            yield Jump(place, sides if node.op in COMPARISONS else graph.switch(node))
+        if _can_peak(node) and interfaces.is_smooth(node) and (h := _height(place, level, node)):
+            yield Peak(place, node, h)
         else:
             stack += node.args
+
+
+def escapes(
+    pieces: Pieces,
+    node: Node,
+    y: Array,
+    low: Array | float,
+    high: Array | float,
+    floor: Array | float,
+    seen: Array | float = 0.0,
+) -> np.ndarray:
+    """Whether branch and bound finds a point of each piece with a value outside [low, high].
+
+    It must lie outside by more than ``floor``, and by more than ``seen`` when multiplied with the
+    relative size of the part of the piece in which it was found.
+    """
+    count, dim = len(pieces.cells), pieces.dim
+    found, owners = np.zeros(count, dtype=bool), np.arange(count)
+    limits = np.array([np.broadcast_to(a, count) for a in (low, high, floor, seen)])
+    for step in range(dim * HALVINGS):
+        if not len(owners):
+            break
+        below, above, least_excess, own = limits[:, owners]
+        values = pieces.values(node, _corners(dim, 1)[:1], y)[:, 0]
+        least, most = pieces.bounds(node, y, y)
+        with np.errstate(all="ignore"):
+            needed = np.maximum(least_excess, own * 2 ** (step / dim))
+            found[owners[np.maximum(below - values, values - above) > needed]] = True
+            reach = np.fmax(below - least, most - above)
+        rows = np.flatnonzero((reach > needed) & ~found[owners])
+        rows = rows[np.lexsort([-reach[rows], owners[rows]])]
+        rows = rows[np.arange(len(rows)) - np.searchsorted(owners[rows], owners[rows]) < BEAM]
+        pieces = pieces.subset(rows).bisected(np.arange(len(rows)))
+        owners = np.tile(owners[rows], 2)
+    return found
 
 
 def _can_peak(node: Node) -> bool:
     if node.op == "power":
         exponent = node.args[1]
-        if exponent.op == "number" and 0 <= exponent.value <= HIGH_POWER:
+        # The reciprocal of a narrow branch is no narrower than the branch, which is followed.
+        if node.switches or (exponent.op == "number" and 0 <= exponent.value <= HIGH_POWER):
             return False
     elif node.op not in STEEP:
         return False
@@ -127,119 +188,33 @@ def _can_peak(node: Node) -> bool:
 
 def _height(place: Place, level: Level, node: Node) -> float:
     """A bound on a function's range; 0 if it has a pole, which the estimate sees from afar."""
-    y = np.array([[law.median for law in level.model.parameters.laws]])
+    y, ends, pole = level.model.parameters.medians, np.full(2, -np.inf), False
     powers = [part for part in graph.walk([node]) if part.op == "power"]
-    ends, pole = [-np.inf, -np.inf], False
     for pieces in place.pieces(level):
-        known: dict[Node, tuple[Array, Array]] = {}
-        bounds = np.array([np.ravel(end) for end in pieces.enclose(node, y, y, known)])
-        pole |= any(np.isinf(pieces.enclose(part, y, y, known)[1]).any() for part in powers)
-        values = np.append(bounds, _samples(pieces, node, y[0]))
+        pole |= any(np.isinf(pieces.bounds(part, y, y)).any() for part in powers)
+        values = pieces.values(node, _inner_points(pieces.dim), y)
+        values = np.append(pieces.bounds(node, y, y), values)
         values = values[np.isfinite(values)]
         ends = np.maximum(ends, [values.max(initial=-np.inf), -values.min(initial=np.inf)])
-    height = total(level.comm, ends, MPI.MAX).sum()
-    return 0.0 if anywhere(level.mesh, pole) or not height > 0 else float(height)
+    top, bottom = total(level.comm, ends, MPI.MAX)
+    varies = top + bottom > 1e-9 * max(abs(top), abs(bottom))
+    return float(top + bottom) if varies and not anywhere(level.mesh, pole) else 0.0
 
 
-def _positions(pieces: Pieces) -> Array:
-    """Points inside a simplex, about as many as quadrature has."""
-    dim = pieces.shapes.shape[1] - 1
+def _inner_points(dim: int) -> Array:
+    """About as many as quadrature has."""
     return simplex_rule(dim, 4 if dim > 1 else 7).positions
 
 
-def _samples(pieces: Pieces, node: Node, y: Array) -> Array:
-    return pieces.values(node, _positions(pieces), y)
+def _corners(dim: int, inset: float) -> Array:
+    """A simplex's corners, moved this share of the way to its centre."""
+    return (1 - inset) * np.eye(dim + 1) + inset / (dim + 1)
 
 
-def _hides_a_peak(node: Node, floor: float, pieces: Pieces, y: Array) -> np.ndarray:
-    """Whether a peak or dip holds more than all that the cell's points see of the function."""
-    values = _samples(pieces, node, y)
-    low, high = values.min(axis=1), values.max(axis=1)
-    return _escapes(pieces, node, y, low, high, floor, high - low)
-
-
-def _hides_a_bend(surface: Node, pieces: Pieces, y: Array) -> np.ndarray:
-    """Whether a surface passes through the piece, and is too far from flat there."""
-    low, high = pieces.enclose(surface, y[None], y[None], {})
-    rows = np.flatnonzero(np.broadcast_to((low < 0) & (high > 0), (len(pieces.cells), 1)))
-    near, found = pieces.subset(rows), np.zeros(len(pieces.cells), dtype=bool)
-    corners = near.shapes.shape[1]
-    positions = np.vstack([_positions(near), 0.99 * np.eye(corners) + 0.01 / corners])
-    sites = Sites(near.level, near.cells, positions @ near.shapes)
-    with np.errstate(all="ignore"):
-        normals = sites.slope(surface, State(y)) @ near.tangents()
-        normals /= np.linalg.norm(normals, axis=2, keepdims=True)
-        mean = normals.sum(axis=1, keepdims=True)
-        cosines = (normals * mean).sum(axis=2) / np.linalg.norm(mean, axis=2)
-    bent = ~(cosines.min(axis=1) > TURN)
-    near, values = near.subset(bent), near.subset(bent).values(surface, positions, y)
-    floor, zero = 1e-14 * np.abs(values).max(axis=1), np.zeros(len(values))
-    below = _escapes(near, surface, y, zero, zero + np.inf, floor) | (values < 0).any(axis=1)
-    above = _escapes(near, surface, y, zero - np.inf, zero, floor) | (values > 0).any(axis=1)
-    found[rows[bent]] = below & above
-    return found
-
-
-def _hides_a_side(switch: Node, pieces: Pieces, y: Array) -> np.ndarray:
-    """Whether a function that has no gradient takes a sign inside that no vertex shows."""
-    corners = pieces.shapes.shape[1]
-    shown = np.sign(pieces.values(switch, 0.999 * np.eye(corners) + 0.001 / corners, y))
-    dense = simplex_rule(corners - 1, 15).positions
-    inside = np.sign(pieces.values(switch, dense[dense.min(axis=1) > 0.03], y))
-    return np.asarray((np.ptp(shown, axis=1) == 0) & (inside * shown[:, :1] < 0).any(axis=1))
-
-
-def _escapes(
-    pieces: Pieces,
-    node: Node,
-    y: Array,
-    low: Array,
-    high: Array,
-    floor: Array | float,
-    seen: Array | float = 0.0,
-) -> np.ndarray:
-    """Whether branch and bound finds a point of each piece with a value outside [low, high].
-
-    It must lie outside by more than ``floor``, and by more than ``seen`` when multiplied with the
-    relative size of the part of the piece in which it was found.
-    """
-    count, dim = len(pieces.cells), pieces.shapes.shape[1] - 1
-    found, owners = np.zeros(count, dtype=bool), np.arange(count)
-    floor, seen = np.broadcast_to(floor, count), np.broadcast_to(seen, count)
-    for step in range(dim * HALVINGS):
-        needed = np.maximum(floor, seen * 2 ** (step / dim))[owners]
-        values = pieces.values(node, np.full((1, dim + 1), 1 / (dim + 1)), y)[:, 0]
-        least, most = (np.ravel(end) for end in pieces.enclose(node, y[None], y[None], {}))
-        with np.errstate(invalid="ignore"):
-            found[owners[np.maximum(low[owners] - values, values - high[owners]) > needed]] = True
-            reach = np.fmax(low[owners] - least, most - high[owners])
-        rows = np.flatnonzero((reach > needed) & ~found[owners])
-        rows = rows[np.lexsort([-reach[rows], owners[rows]])]
-        rows = rows[np.arange(len(rows)) - np.searchsorted(owners[rows], owners[rows]) < BEAM]
-        if not len(rows):
-            break
-        pieces, owners = (
-            pieces.subset(rows).bisected(np.arange(len(rows))),
-            np.tile(owners[rows], 2),
-        )
-    return found
-
-
-def _within_reach(place: Place, level: Level, test: Test, node: Node, box: Array) -> np.ndarray:
-    """Flags on the local cells that a moving feature can enter."""
-    flags = np.zeros(len(level.corners), dtype=bool)
-    for pieces in place.pieces(level):
-        low, high = (np.ravel(end) for end in pieces.enclose(node, box[:1], box[1:], {}))
-        peak = test.func is _hides_a_peak
-        flags[pieces.cells] |= high - low > test.args[1] if peak else (low < 0) & (high > 0)
-    return flags
-
-
-def _too_narrow(level: Level, marks: np.ndarray) -> str:
-    centres = level.corners[marks].mean(axis=1)[:1]
-    where = ", ".join(f"{c:.3g}" for c in np.vstack(level.comm.allgather(centres))[0])
-    return (
-        f"The forms have a feature near ({where}) that {MAX_CELLS:,} more cells do not resolve, so "
-        "the error is unknown. Write a thin layer with conditional(abs(...) < width, ...), which "
-        "needs no small cells."
-    )
+@cache
+def _misfit(dim: int) -> tuple[Array, Array]:
+    """Points, and the map from values there to a vector whose norm is their mean-square misfit."""
+    rule = simplex_rule(dim, 2 * DEGREE + 4)
+    roots = np.sqrt(rule.weights)[:, None]
+    basis = np.linalg.qr(roots * bernstein(DEGREE, rule.positions)).Q
+    return rule.positions, roots * (np.eye(len(roots)) - basis @ basis.T)

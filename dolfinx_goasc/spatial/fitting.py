@@ -4,6 +4,7 @@ The run refines a *background* mesh, whose cells keep their shape. Each edge tha
 is then split at the crossing. A flat surface is followed exactly, and a curved one by chords.
 """
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -29,9 +30,16 @@ def fitted(background: Level, interfaces: Interfaces, layout: Layout) -> Level:
     if not (interfaces.fitted or interfaces.cut):
         return background
     smooth = {s for signs in interfaces.followed.values() for s in surfaces(signs)}
-    curved = [s for s in interfaces.fitted if s in smooth and degree_in_space(s, background) > 1]
-    splitter = _Splitter(background)
-    first = {surface: splitter.at_vertices(surface) for surface in interfaces.fitted}
+    splitter, first, curved = _Splitter(background), {}, []
+    for surface in interfaces.fitted:
+        values = splitter.at_vertices(surface)
+        first[surface] = _snapped(values, _ranges(values), SLIVER)
+        # A flat surface that passes too near a vertex to be split there is missed by a gap too.
+        missed = anywhere(
+            background.mesh, first[surface] != _snapped(values, _ranges(values), 1e-13)
+        )
+        if surface in smooth and (missed or degree_in_space(surface, background) > 1):
+            curved.append(surface)
     spans = {sign_of(s): _span(first[s], NEAR * (s in curved)) for s in smooth}
     relevant = interfaces.relevant(background, spans)
     for surface in interfaces.fitted:
@@ -46,7 +54,7 @@ def fitted(background: Level, interfaces: Interfaces, layout: Layout) -> Level:
         tables.append(np.broadcast_to(COMPARISONS[test.op](sign, 0), len(splitter.parents)))
     tables += [np.isin(splitter.points, splitter.lying_on[surface]) for surface in curved]
 
-    level = background.twin()
+    level = copy(background)
     if is_split := len(splitter.new) > 0:
         last = background.comm.rank == background.comm.size - 1
         x = np.vstack([splitter.x, splitter.new[: len(splitter.new) * last]])
@@ -68,10 +76,8 @@ def fitted(background: Level, interfaces: Interfaces, layout: Layout) -> Level:
 def _span(values: Array, near: float) -> tuple[Array, Array]:
     """The least and greatest sign that a function may have in each cell."""
     low, high = values.min(axis=1), values.max(axis=1)
-    margin = near * (high - low)
-    return np.where(low - margin < 0, -1, np.sign(high)), np.where(
-        high + margin > 0, 1, np.sign(low)
-    )
+    below, above = low < near * (high - low), -high < near * (high - low)
+    return np.where(below, -1, np.sign(high)), np.where(above, 1, np.sign(low))
 
 
 class _Splitter:
@@ -93,17 +99,15 @@ class _Splitter:
         self._edges = np.transpose(np.triu_indices(level.dim + 1, 1))
         self._passes: list[tuple[Node, np.ndarray, np.ndarray]] = []
 
-    def at_vertices(self, surface: Node, rows: Any = slice(None), scale: Any = None) -> Array:
-        """A function at some cells' vertices, with zero for what is tiny beside its ``scale``."""
-        values = self._values(surface, rows, np.eye(self._level.dim + 1))
-        scale = _ranges(values) if scale is None else scale
-        return np.where(np.abs(values) > SLIVER * scale[:, None], values, 0)
+    def at_vertices(self, surface: Node, rows: Any = slice(None)) -> Array:
+        """A function at some cells' vertices."""
+        return self._values(surface, rows, np.eye(self._level.dim + 1))
 
     def follow(self, surface: Node, first: Array, relevant: np.ndarray, curved: bool) -> None:
         """Split along a surface, given its values on the background, in the relevant cells."""
         rows = np.flatnonzero(relevant[self.parents])
         values = first[self.parents]
-        values[rows] = self.at_vertices(surface, rows, _ranges(first)[self.parents[rows]])
+        values[rows] = _snapped(self.at_vertices(surface, rows), _ranges(values[rows]), SLIVER)
         if curved:
             touched = np.unique(self.points[rows][values[rows] == 0])
             self.lying_on[surface] = np.unique(np.hstack(self._level.comm.allgather(touched)))
@@ -191,6 +195,11 @@ class _Splitter:
                 table[rows, a] = table[added, b] = new
             rows = np.append(rows, added)
         return origin, values
+
+
+def _snapped(values: Array, scales: Array, share: float) -> Array:
+    """The values, with zero for those below a share of their row's scale."""
+    return np.where(np.abs(values) > share * scales[:, None], values, 0)
 
 
 def _ranges(values: Array) -> Array:

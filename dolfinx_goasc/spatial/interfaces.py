@@ -54,6 +54,7 @@ class Interfaces:
             from cell to cell. A fitted cell lies on one side of such a branch.
         cut: For any other branch, and for a formula that jumps, the functions at whose zeros
             quadrature must still cut the cells.
+        kinks: The followed surfaces of ``abs``, ``min`` and ``max``.
         fitted: All functions whose zeros the mesh is split along: those of both that are fixed.
     """
 
@@ -75,6 +76,8 @@ class Interfaces:
                 self._classify(node, level)
         smooth = [s for signs in self.followed.values() for s in surfaces(signs)]
         rough = [s for found in self._loose.values() for s in found if not s.depends & Y]
+        kinks = (signs for node, signs in self.followed.items() if node.op not in COMPARISONS)
+        self.kinks = {s for signs in kinks for s in surfaces(signs)}
         self.fitted = list(dict.fromkeys(smooth + rough))
 
     def to_cut(self, nodes: Iterable[Node]) -> list[Node]:
@@ -144,7 +147,7 @@ class Interfaces:
             self.cut[node] = [switch]
             return
         signs = sign_graph(switch)
-        if signs is None or not all(_is_number(s, level) for s in surfaces(signs)):
+        if signs is None or not _is_number(switch, level):
             indicator = graph.apply("where", node, ONE, graph.number(-1))
             found = [indicator if node.op in COMPARISONS else switch]
         elif switch.depends & Y or not all(self._is_continuous(s, level) for s in surfaces(signs)):
@@ -188,6 +191,6 @@ def _is_number(surface: Node, level: Level) -> bool:
     """Whether a function has a value throughout the mesh, which the root of x - 1 has not."""
     if np.isfinite(degree_in_space(surface, level)):
         return True
-    y = np.array([law.median for law in level.model.parameters.laws])
+    y = level.model.parameters.medians
     positions = np.vstack([np.eye(level.dim + 1), simplex_rule(level.dim, 4).positions])
     return not anywhere(level.mesh, np.isnan(Pieces.whole(level).values(surface, positions, y)))

@@ -4,7 +4,6 @@ Only one integer per cell follows refinement: its ancestor in the first mesh. Ta
 looked up there, so they are exact on every mesh and under any partition.
 """
 
-from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -47,6 +46,13 @@ class Fit:
     chords: dict[Node, np.ndarray]
     interfaces: Any
 
+    @cached_property
+    def thinness(self) -> float:
+        """About the greatest ratio of a parent's size to its child's least height, on this rank."""
+        return float(
+            np.abs(np.linalg.pinv(self.shapes[(self.shapes % 1).any((1, 2))])).max(initial=1)
+        )
+
 
 class Level:
     """A mesh that descends from the model's first mesh. Construction is collective over it.
@@ -74,10 +80,6 @@ class Level:
         self.first_corners, *self._masks = fetch(self.comm, tables, needed)
         self.data = [self._fetch_data(f, needed) for f in model.functions]
         self.fit: Fit | None = None
-
-    def twin(self) -> "Level":
-        """A second level on the same mesh, which can be given a fit of its own."""
-        return copy(self)
 
     @property
     def background(self) -> "Level":

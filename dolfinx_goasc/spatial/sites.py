@@ -98,6 +98,12 @@ class Sites:
         slopes = [self._difference(lambda s: s.values([node], state)[0], axis) for axis in axes]
         return np.stack(slopes, axis=2)
 
+    def shifted(self, shift: Array) -> "Sites":
+        """Sites that are moved by (cells, k, gdim), but keep their cells' sides and solution."""
+        moved = self._moved(self.x + shift)
+        moved._outcomes = self._outcomes
+        return moved
+
     def solution(self, state: State, component: int, derivative: int) -> Array:
         """A component of the field (``derivative`` 0), or its derivative along an axis."""
         assert state.space is not None and state.u is not None

@@ -10,12 +10,12 @@ from ...model.graph import U
 from ...results.surrogate import Surrogate
 from ...sparse_grid.indices import Index, closure
 from ...spatial.discretisation import Context, outer
-from ...spatial.features import resolved
 from ...spatial.fitting import fitted
 from ...spatial.interfaces import Interfaces
 from ...spatial.level import Level
 from ...spatial.quadrature import Accuracy
 from ...spatial.space import Space
+from ...spatial.survey import resolved
 from ..method import Estimate, ExhaustedError, Marks, Method, Tolerance, as_index, matrix_bytes
 from ..samples import Samples
 from . import reasons

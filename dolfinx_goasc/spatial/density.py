@@ -1,0 +1,71 @@
+"""The density ℓ of the Lagrangian Q(u) + L(z) - a(u, z), from which errors at interfaces come."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from ..model.lowering import Slot
+from ..model.model import Integral
+from ..sparse_grid.polynomials import Array
+from .sites import Sites, State
+from .space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """The parameters, the primal and dual fields, and the goal's slope in each functional."""
+
+    y: Array
+    space: Space
+    u: Array
+    z: Array
+    slopes: Array
+
+
+class Density:
+    """The Lagrangian's density at some points of cells, or of exterior facets.
+
+    Attributes:
+        value: ℓ, of shape (cells, k).
+        gradients: ∇z and ∇u, as (2, cells, k, components, gdim).
+        fluxes: The derivatives of ℓ by those.
+        modulus: The size of the operator's leading coefficient.
+    """
+
+    def __init__(self, sites: Sites, fields: Fields) -> None:
+        space, model = fields.space, sites.level.model
+        self._sites, self._state = sites, State(fields.y, fields.u, space)
+        shape = 2, *sites.shape, space.bs, 1 + sites.level.corners.shape[2]
+        jets, changes = np.empty(shape), np.zeros(shape)  # values, and then derivatives
+        for k, c, d in np.ndindex(2, *shape[-2:]):
+            state = State(fields.y, (fields.z, fields.u)[k], space)
+            jets[k, :, :, c, d] = sites.solution(state, c, d)
+
+        def at(slot: Slot) -> tuple[int | slice, ...]:
+            return slot.argument, slice(None), slice(None), slot.component, slot.derivative
+
+        self.value, self.modulus = np.zeros((2, *sites.shape))
+        forms = [(model.operator, -1.0), (model.load, 1.0)]
+        for form, factor in forms + list(zip(model.goal.functionals, fields.slopes, strict=True)):
+            for slots, weight in self._terms(form):
+                self.value += factor * weight * prod(jets[at(slot)] for slot in slots)
+                for slot in slots:
+                    others = prod(jets[at(other)] for other in slots if other != slot)
+                    changes[at(slot)] += factor * weight * others
+                if len(slots) == 2 and slots[0].derivative and slots[0][1:] == slots[1][1:]:
+                    self.modulus += np.abs(weight) / (space.bs * sites.level.dim)
+        for form, factor in zip(model.goal.derivatives, fields.slopes, strict=True):
+            for (slot,), weight in self._terms(form):
+                changes[at(slot._replace(argument=1))] += factor * weight
+        self.gradients, self.fluxes = jets[..., 1:], changes[..., 1:]
+
+    def _terms(self, form: list[Integral]) -> Iterator[tuple[tuple[Slot, ...], Array]]:
+        sites, level = self._sites, self._sites.level
+        for part in form:
+            if part.kind == ("cell" if sites.facet is None else "exterior_facet"):
+                inside = level.holds(part.region, sites.facet)[sites.cells, None]
+                values = sites.values(list(part.outline.values()), self._state)
+                for slots, weight in zip(part.outline, values, strict=True):
+                    yield slots, np.where(inside, weight, 0)

@@ -1,0 +1,115 @@
+"""The error in cells that an interface still cuts, which one more degree does not show."""
+
+import numpy as np
+
+from ..model.graph import Node, Y
+from ..model.model import weights_with_gradients
+from ..parallel import total
+from ..sparse_grid.polynomials import Array
+from .bounds import Pieces, bernstein
+from .cutting import Cutter
+from .density import Density, Fields
+from .level import Level, volumes
+from .quadrature import Patch, halvings_for
+from .rules import simplex_rule
+from .sites import State
+from .space import Space
+
+POSITIONS = 128, 4096  # the least and most at which a moving interface is tried
+TRIALS = 2**23  # cells times positions, within those limits
+BATCH = 2**16  # points that are evaluated at once
+
+
+class Kinks:
+    """The error from the kinks of the solution in cells that an interface still cuts.
+
+    The true normal flux s is continuous there, and the discrete one jumps with the coefficient k.
+    With Π the projection onto the cell's polynomials, the integral of |s - Πs|² / k is the energy
+    of the error, exactly so in one dimension. The geometric mean of the primal and the dual one
+    bounds the goal's error. Construction is collective over the mesh's ranks, and so are calls.
+    """
+
+    def __init__(self, space: Space, halvings: int) -> None:
+        self._level = level = space.level
+        nodes = list(weights_with_gradients(level.model.operator + level.model.load))
+        self._switches = level.fit.interfaces.to_cut(nodes) if level.fit else []
+        if self._switches:
+            self._rule = simplex_rule(level.dim, 2 * space.degree)
+            self._halvings = halvings_for(self._switches, level, halvings)
+            self._chance = _chance_of_a_cut(level, self._switches)
+            self._degree, self._volumes = space.degree - 1, volumes(level.corners[: level.owned])
+
+    def __call__(self, fields: Fields) -> Array:
+        """The error by local cell, as expected over all positions of the interfaces.
+
+        A mesh could fit the few positions at which this is called, and no others. So a cell that
+        is not cut here counts with the mean error per volume of those that are.
+        """
+        level, errors = self._level, np.zeros(len(self._level.corners))
+        if not self._switches:
+            return errors
+        cutter = Cutter(level, None, self._switches, State(fields.y))
+        cells = np.flatnonzero(cutter.crossed(np.arange(level.owned)))
+        step = max(BATCH // (len(self._rule.weights) * 2 ** (level.dim * self._halvings)), 1)
+        own = [self._in(cutter, cells[k : k + step], fields) for k in range(0, len(cells), step)]
+        own = np.concatenate([[], *own])
+        error, volume = total(level.comm, [own.sum(), self._volumes[cells].sum()])
+        errors[: level.owned] = self._volumes * error / (volume or 1)
+        errors[cells] = own
+        errors[: level.owned] *= self._chance
+        return errors
+
+    def _in(self, cutter: Cutter, cells: np.ndarray, fields: Fields) -> Array:
+        level, rule, state = self._level, self._rule, State(fields.y)
+        owners, pieces = cutter.pieces(cells, self._halvings)
+        patch, rows = Patch(level, owners, rule, None, pieces, True), np.searchsorted(cells, owners)
+        density, weights = Density(patch, fields), patch.measures[:, None] * rule.weights
+        fluxes = np.moveaxis(density.fluxes, 0, 2).reshape(*patch.shape, -1)
+
+        reference = bernstein(self._degree, rule.positions)
+        basis = bernstein(self._degree, patch.positions.reshape(-1, level.dim + 1))
+        basis = basis.reshape(*patch.shape, -1)
+        moments = np.zeros((len(cells), basis.shape[2], fluxes.shape[2]))
+        np.add.at(moments, rows, basis.mT @ (weights[:, :, None] * fluxes))
+        inverse = np.linalg.inv(reference.T @ (rule.weights[:, None] * reference))
+        rest = fluxes - basis @ (inverse @ moments / self._volumes[cells, None, None])[rows]
+        rest = rest.reshape(*patch.shape, 2, fields.space.bs, -1)
+
+        squares = np.zeros((*patch.shape, 2))
+        for switch in self._switches:
+            crossed = Cutter(level, None, [switch], state).crossed(cells)[rows, None, None]
+            if level.fit.interfaces.is_smooth(switch):
+                slope = patch.slope(switch, state)
+                normal = slope / (np.linalg.norm(slope, axis=2, keepdims=True) + 1e-300)
+                part = np.einsum("ckfid,ckd->ckfi", rest, normal)
+            else:
+                part = np.linalg.norm(rest, axis=4)
+            squares = np.fmax(squares, crossed * (part**2).sum(axis=3))
+        weights = weights / np.where(density.modulus > 0, density.modulus, np.inf)
+        energies = [
+            np.bincount(rows, (weights * s).sum(axis=1)) for s in np.moveaxis(squares, 2, 0)
+        ]
+        return np.sqrt(energies[0]) * np.sqrt(energies[1])
+
+
+def _chance_of_a_cut(level: Level, switches: list[Node]) -> Array:
+    """The probability that some switch changes sign in each owned cell; 1 for a fixed one."""
+    parameters, chance = level.model.parameters, np.zeros(level.owned)
+    for switch in switches:
+        if not switch.depends & Y:
+            cutter = Cutter(level, None, [switch], State(np.empty(0)))
+            chance[cutter.crossed(np.arange(level.owned))] = 1
+            continue
+        band = Pieces.whole(level)
+        band = band.subset(_straddles(band, switch, *parameters.box(6.0)[:, None])[:, 0])
+        count = int(np.clip(TRIALS // (total(level.comm, len(band.cells)) + 1), *POSITIONS))
+        y, own = parameters.draws(count, level.cell_count), np.zeros(level.owned)
+        for batch in np.array_split(y, min(1 + count * len(band.cells) // 2**20, count)):
+            own[band.cells] += _straddles(band, switch, batch, batch).sum(axis=1) / count
+        chance = np.maximum(chance, own)
+    return chance
+
+
+def _straddles(pieces: Pieces, switch: Node, low: Array, high: Array) -> np.ndarray:
+    least, most = pieces.enclose(switch, low, high, {})
+    return np.broadcast_to((least < 0) & (most > 0), (len(pieces.cells), len(low)))

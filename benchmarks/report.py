@@ -11,7 +11,7 @@ import numpy as np
 import dolfinx_goasc as goasc
 
 COMM = MPI.COMM_SELF
-ROUNDING = 1e-12  # of an exact value
+ROUNDING = 1e-12  # of an exact value, which is a sum of terms of about size one
 
 
 def timed(problem, goal, **options):
@@ -58,14 +58,15 @@ def sweep(title, build, seeds):
     """Run seeded problems, shared among the ranks, and print a table by group.
 
     ``build`` gives a problem, its goal, exact value, tolerance, seconds, group and description.
+    A run that is exact to rounding has no ratio.
     Returns 1 if a converged run is not covered, or if over 3% of all but the moving ones fail.
     """
     world, mine, rows = MPI.COMM_WORLD, [], []
     for seed in seeds[world.rank :: world.size]:
         problem, goal, exact, rtol, budget, group, text = build(seed)
         result, seconds = timed(problem, goal, rtol=rtol, max_seconds=budget)
-        slack = ROUNDING * abs(exact)
-        ratio = (result.error + slack) / max(abs(result.value - exact), slack)
+        true = abs(result.value - exact)
+        ratio = result.error / true if true > ROUNDING * max(abs(exact), 1) else np.inf
         state = "" if result.converged else result.reason
         print(f"{seed} {text}: ratio {ratio:.3g}, {seconds:.1f} s {state}", file=sys.stderr)
         mine.append((group, seed, result.converged, ratio, seconds))
@@ -74,8 +75,9 @@ def sweep(title, build, seeds):
         done, ratios, seconds = np.array([row[2:] for row in scores if row[0] == group]).T
         good, rest = ratios[done == 1], ratios[done == 0]
         rows.append([group, len(done), len(good), int(sum(good >= 1)), good.min(initial=np.inf)])
-        rows[-1] += [np.median(good), f"{sum(rest >= 1)} of {len(rest)}", np.median(seconds)]
+        rows[-1] += [np.median(good[good < np.inf]), f"{sum(rest >= 1)} of {len(rest)}"]
+        rows[-1] += [np.median(seconds), seconds.max()]
     head = "runs, converged, of these covered, least ratio, median ratio, others covered"
-    table(f"{title}, {head}, median seconds", rows)
+    table(f"{title}, {head}, median seconds, most", rows)
     fixed = [row[2] for row in scores if not row[0].startswith("moving")]
     return int(any(row[2] and row[3] < 1 for row in scores) or np.mean(fixed) < 0.97)

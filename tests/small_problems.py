@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from cases import SQUARE_TORSION, diffusion, symbols
+from cases import SQUARE_TORSION, diffusion, facet_measure, side, symbols
 from dolfinx import fem, mesh
 from scipy import stats
 
@@ -30,6 +30,20 @@ def torsion(comm=WORLD, degree=2, law=None, name="k", cells=4):
     k = goasc.RandomVariable(msh, law or stats.uniform(1, 1), name=name)
     problem = diffusion(k, u, v, v * ufl.dx)
     return problem, problem.u * ufl.dx
+
+
+def unit_box(dim, n=3):
+    create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]
+    return create(WORLD, *[n] * dim)
+
+
+def resistance(msh, degree, coefficient):
+    """A unit flux along x. If k depends on x alone, the goal is the integral of 1 / k."""
+    u, v, x = symbols(msh, degree)
+    far = facet_measure(msh, side(msh, 0, 1))(1)
+    a = coefficient(x) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    problem = goasc.Problem(a, v * far, bcs=[goasc.Dirichlet(0.0, side(msh, 0, 0))])
+    return problem, problem.u * far
 
 
 def assert_covers(result, exact):

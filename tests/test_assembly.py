@@ -8,10 +8,11 @@ import cases
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from random_forms import Expressions, random_mesh
+from small_problems import unit_box
 from ufl import dot, grad, inner
 from workbench import discretised
 
@@ -21,11 +22,6 @@ from dolfinx_goasc.spatial.quadrature import MAX_DEGREE, simplex_rule
 WORLD = MPI.COMM_WORLD
 NO_PARAMETERS = np.empty(0)
 UNOPTIMISED = {"cffi_extra_compile_args": ["-O0"]}
-
-
-def unit_box(dim, n=3):
-    create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]
-    return create(WORLD, *[n] * dim)
 
 
 def coefficient(path, msh, x, y):

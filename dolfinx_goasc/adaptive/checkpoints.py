@@ -19,7 +19,7 @@ from ..sparse_grid import SparseGrid
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Context
 from ..spatial.level import Level, corners
-from ..spatial.refinement import rebuilt
+from ..spatial.refinement import as_arrays, rebuilt
 from ..spatial.space import Space
 from .fingerprint import match
 from .method import Method, as_index
@@ -35,6 +35,14 @@ def centres(model: Model) -> Array:
     return corners(model.mesh)[: owned_cells(model.mesh)].mean(axis=1)
 
 
+def background(level: Level) -> archive.Arrays:
+    """This rank's slices of the mesh that a level was split from, if it was."""
+    if (own := level.background) is level:
+        return {}
+    arrays = *as_arrays(own.mesh), own.ancestors[: own.owned]
+    return dict(zip(archive.BACKGROUND, arrays, strict=True))
+
+
 @dataclass(frozen=True, eq=False)
 class Stored:
     """A checkpoint, whose large arrays lie on each group's rank 0."""
@@ -43,15 +51,21 @@ class Stored:
     memory: dict[str, Any]
     arrays: archive.Arrays
 
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the fields lie on a mesh that was split from another one."""
+        return "background_x" in self.arrays
+
     def level(self, context: Context) -> Level:
-        """Its mesh. The first mesh's cells are matched by position, as their numbers may differ."""
+        """Its background mesh. The first mesh's cells are matched by position, not by number."""
         arrays, parts = self.arrays, gather(context.layout.group, centres(context.model))
-        ancestors = arrays["ancestors"]
+        prefix = "background_" * self.is_fitted
+        x, cells, ancestors = (arrays[prefix + name] for name in ("x", "cells", "ancestors"))
         if parts:
             ancestors = spatial.KDTree(np.vstack(parts)).query(arrays["first_centres"])[1][
                 ancestors
             ]
-        return rebuilt(context.model, context.layout, arrays["x"], arrays["cells"], ancestors)
+        return rebuilt(context.model, context.layout, x, cells, ancestors)
 
     def fields(self, space: Space, grid: SparseGrid) -> dict[Hashable, Array]:
         """Its primal fields, by point."""

@@ -106,6 +106,7 @@ class Loop:
         level, solved = step.space.level, step.grid.on(step.estimate.solved)
         lagrange = (solved.to_spectrum @ solved.to_surplus).tocsr()
         ancestors, centres = level.ancestors[: level.owned], checkpoints.centres(self.model)
+        state = self.method.name, step.memory, self._fingerprint, ancestors, centres
         return Result(
             record.value,
             record.error,
@@ -118,7 +119,7 @@ class Loop:
             step.estimate.surrogate(),
             Solution(step.space.dolfinx, step.fields, solved.basis, lagrange, names),
             self.context.layout.world,
-            Resume(self.method.name, step.memory, self._fingerprint, ancestors, centres),
+            Resume(*state, checkpoints.background(level)),
             Origin(self.context, step.space, solved),
         )
 
@@ -130,17 +131,18 @@ class Loop:
         self._fingerprint = fingerprint(first, centre)
         stored = checkpoints.open_for(self.checkpoint, self.method, self._fingerprint)
         self._ellipticity.check_range()
-        background = self.method.survey(level)
         if stored is None:
-            if (start := self.method.fitted(background)) is not level:
+            if (start := self.method.fitted(self.method.survey(level))) is not level:
                 first = self._enter_mesh(self._space(start))
             # A load that happens to balance would hide a singular operator; a random one does not.
             first.system(centre).solve(np.random.default_rng(0).random(first.space.size))
             return
         self.history, self._earlier_seconds = stored.history, stored.history[-1].seconds
         self.method.recall(stored.memory)
-        space = self._enter_mesh(self._space(self.method.fitted(stored.level(self.context)))).space
-        if space.level.background is space.level:
+        level = stored.level(self.context)
+        space = self._enter_mesh(self._space(self.method.fitted(self.method.survey(level)))).space
+        self.method.samples.resumed = True
+        if space.level.mesh is level.mesh and not stored.is_fitted:
             self.method.samples.guesses = stored.fields(space, self.method.grid)
 
     def _finish_iteration(self, estimate: Estimate) -> tuple[bool, str | None]:
@@ -164,9 +166,11 @@ class Loop:
             self.callback(replace(record, parts=dict(record.parts)))
         return converged, reason
 
-    def _refine(self, marks: Marks | None) -> None:
+    def _refine(self, marks: Marks | Level | None) -> None:
         space, layout = self.method.samples.discretisation.space, self.context.layout
-        if marks is not None:
+        if isinstance(marks, Level):
+            space = self._space(self.method.fitted(marks))
+        elif marks is not None:
             if (level := refined(space.level.background, marks.edges, layout)) is None:
                 raise ExhaustedError(
                     "The marked cells are as small as floating point allows. Loosen the "

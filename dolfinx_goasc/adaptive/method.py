@@ -91,7 +91,7 @@ class Method(ABC):
         self.grid = SparseGrid([axes[law] for law in self.model.parameters.laws])
 
     def survey(self, level: Level) -> Level:
-        """The mesh to start from, given the user's."""
+        """The mesh to start from, given the user's or a checkpoint's."""
         return level
 
     def fitted(self, background: Level) -> Level:
@@ -111,8 +111,8 @@ class Method(ABC):
         """Solve what is missing, and estimate the goal and its error."""
 
     @abstractmethod
-    def advance(self, tolerance: Tolerance) -> Marks | None:
-        """Grow the grid, or mark the mesh, or both."""
+    def advance(self, tolerance: Tolerance) -> Marks | Level | None:
+        """Grow the grid, or mark the mesh, or both; or give the next mesh itself."""
 
     @abstractmethod
     def footprint(self, space: Space) -> float:

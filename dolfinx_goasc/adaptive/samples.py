@@ -30,6 +30,7 @@ class Samples(dict[Hashable, Sample]):
 
     Attributes:
         guesses: Fields from a checkpoint, which stand in for the primal solves at their keys.
+        resumed: Whether the present iteration repeats a checkpoint's last one.
     """
 
     def __init__(
@@ -37,6 +38,7 @@ class Samples(dict[Hashable, Sample]):
     ) -> None:
         self.discretisation, self._ellipticity, self._duals = discretisation, ellipticity, duals
         self.guesses: dict[Hashable, Array] = {}
+        self.resumed = False
 
     def solve(self, points: Mapping[Hashable, Array] | Mapping[tuple, Array]) -> None:
         """Add the points that are missing. Collective over the run's ranks."""

@@ -50,7 +50,7 @@ class Node:
     Attributes:
         about: The graph whose sign a ``sign`` leaf stands for.
         depends: The flags X, Y and U.
-        has_branches: Whether it holds a branch, or a leaf that can jump inside a cell.
+        has_branches: Whether it holds a branch, or anything else that may not be smooth.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class Node:
     ) -> None:
         self.op, self.args, self.value, self.about = op, args, value, about
         self.depends: int = LEAVES.get(op, 0)
-        self.has_branches: bool = op in (*BRANCHES, "sign", "formula")
+        self.has_branches: bool = op in (*BRANCHES, "sign", "formula", "sqrt", "power")
         for arg in args:
             self.depends |= arg.depends
             self.has_branches |= arg.has_branches

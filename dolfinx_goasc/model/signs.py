@@ -7,7 +7,7 @@ can follow those one at a time.
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial, reduce
 
 from . import graph
 from .graph import COMPARISONS, ONE, ZERO, Node, X, add, apply, multiply, number
@@ -35,6 +35,18 @@ def sign_graph(switch: Node) -> Node | None:
         return _Signs()(switch)
     except (_TooManyError, RecursionError):
         return None
+
+
+def crease(node: Node) -> Node | None:
+    """For a root of a sum of squares, which has a kink, a sign graph that is zero only there."""
+    if not (node.op == "sqrt" or (node.op == "power" and not _whole(node.args[1]))):
+        return None
+    terms = _combination(node.args[0])
+    roots = [root for root in map(_square_root, terms) if root and root.depends & X]
+    if not 0 < len(roots) == len(terms) or any(root.switches for root in roots):
+        return None
+    signs = (apply("abs", _Signs()(root)) for root in roots)
+    return reduce(partial(apply, "max"), signs) if min(terms.values()) > 0 else None
 
 
 def sign_of(surface: Node) -> Node:

@@ -23,6 +23,7 @@ ARRAYS = (
     "surrogate_degrees solution_degrees lagrange lagrange_values ancestors first_centres "
     "fingerprint"
 )
+BACKGROUND = "background_x", "background_cells", "background_ancestors"  # all of them, or none
 
 Arrays = dict[str, np.ndarray]
 
@@ -116,9 +117,10 @@ def _unpack(file: BinaryIO, path: str | PathLike[str]) -> tuple[dict[str, Any], 
                     raise ValueError("its history is empty")
                 if damaged := archive.testzip():
                     raise ValueError(f"the checksum of {damaged} is wrong")
+                fitted = any(f"{name}.npy" in archive.namelist() for name in BACKGROUND)
                 return header, {
                     name: np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
-                    for name in ARRAYS.split()
+                    for name in (*ARRAYS.split(), *BACKGROUND * fitted)
                 }
     except MemoryError:
         raise

@@ -17,11 +17,12 @@ from ..parallel import Layout, bcast, fetch, gather
 from ..sparse_grid.basis import Basis, Marginal
 from ..sparse_grid.polynomials import Array, Polynomials
 from ..spatial.refinement import as_arrays, from_arrays
-from .archive import Arrays
+from .archive import BACKGROUND, Arrays
 from .solution import Solution
 from .surrogate import Surrogate
 
-SPREAD = "x", "cells", "nodes", "fields", "ancestors", "first_centres"  # read by one rank only
+# Read by one rank only.
+SPREAD = "x", "cells", "nodes", "fields", "ancestors", "first_centres", *BACKGROUND
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class Resume:
         fingerprint: Numbers that identify the problem and the goal.
         ancestors: For each owned cell, its global cell in the first mesh.
         first_centres: This rank's slice of the centres of the first mesh's cells.
+        background: Its slices of the arrays of the mesh that the last one was split from, if any.
     """
 
     method: str
@@ -41,6 +43,7 @@ class Resume:
     fingerprint: Array
     ancestors: np.ndarray
     first_centres: Array
+    background: Arrays
 
 
 def encode(result: Any) -> tuple[dict[str, Any], Arrays]:
@@ -92,6 +95,7 @@ def encode(result: Any) -> tuple[dict[str, Any], Arrays]:
         "ancestors": gathered(resume.ancestors),
         "first_centres": gathered(resume.first_centres),
         "fingerprint": resume.fingerprint,
+        **{name: gathered(part) for name, part in resume.background.items()},
     }
 
 
@@ -136,13 +140,14 @@ def decode(
     solution = Solution(space, fields, basis(arrays["solution_degrees"], count), lagrange, names)
     origin = mesh.topology.original_cell_index[: owned_cells(mesh)]
     (ancestors,) = fetch(comm, [arrays["ancestors"]], origin)
+    background = {name: arrays[name] for name in BACKGROUND if name in arrays}
     state = header["method"], header["memory"], arrays["fingerprint"]
     return (
         mesh,
         surrogate,
         solution,
         arrays["points"],
-        Resume(*state, ancestors, arrays["first_centres"]),
+        Resume(*state, ancestors, arrays["first_centres"], background),
     )
 
 

@@ -74,7 +74,9 @@ class Assembler:
         compiler: Compiler,
     ) -> None:
         self._rank, self._space, self._accuracy = rank, space, accuracy
-        self._moving = [part for part in integrals if part.terms and interface_moves(part)]
+        self._moving = [
+            p for p in integrals if p.terms and interface_moves(p, space.level, accuracy)
+        ]
         self._fixed = [part for part in integrals if part.terms and part not in self._moving]
         self._compiled = [
             Compiled(compiler, part, space, accuracy, rank)

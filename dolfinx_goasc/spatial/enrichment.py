@@ -18,7 +18,7 @@ from .quadrature import Accuracy
 from .space import Space, interpolation, lagrange
 
 RICHER = Accuracy(extra=2, halvings=2, fitted=True)
-KINK = 2.5  # on the error from kinks, which stays in the richer goal and varies much with y
+REMAINS = 2.5  # on an error that is still in the richer goal
 DIGITS = 1e-3  # an iterative solve need only resolve a difference that is small already
 
 
@@ -31,7 +31,7 @@ class Change:
         change: The richer goal less the coarser one.
         missed: The part of it that the linearisation does not explain.
         shares: Each owned vertex's share in the part that it explains.
-        unsigned: Each owned vertex's share in the errors from interfaces.
+        unsigned: Each owned vertex's share in the errors that one more degree does not show.
         energy: Each owned vertex's share in the energy of the change in u; they sum to one.
         magnitude: The size of the goal if nothing in it cancelled.
         noise: What rounding alone can do to the goal.
@@ -112,6 +112,9 @@ class Enrichment:
         energy = self._linear.summed(self._spread(1, (system.matrix @ step) * step))
         energy = self._to_background(np.abs(energy))
         gap, unsigned = self._interfaces(Fields(y, space, richer, z, slopes))
+        # At a kink or jump in Dirichlet values, one more degree may change nothing by accident.
+        left = self._linear.summed(self._spread(1, reaction * rich.constraints.misfits(y)))
+        unsigned += REMAINS * np.abs(self._to_background(left))
         sizes = (
             np.abs(derivative) @ np.abs(richer),
             np.abs(z) @ (abs(system.matrix) @ np.abs(richer)),
@@ -143,7 +146,7 @@ class Enrichment:
         if linear.level.fit is None:
             return 0.0, np.zeros(self.vertices.owned)
         gaps = np.bincount(linear.nodes.ravel(), self._gaps(fields).ravel(), linear.size)
-        loads = gaps, KINK * self._from_cells(self._kinks(fields))
+        loads = gaps, REMAINS * self._from_cells(self._kinks(fields))
         signed, kinks = (self._to_background(linear.summed(load)) for load in loads)
         return float(total(linear.comm, gaps.sum())), np.abs(signed) + kinks
 

@@ -29,10 +29,8 @@ HIGH_POWER = 8  # a rule for ordinary integrands sees any lower one
 FIELD = 8  # a function of more variables is a random field, whose modes are searched instead
 TURN = np.cos(np.pi / 4)  # a surface's normal may turn this far from its mean within one cell
 TAIL = 1e-6  # of a peak's height: what is lower may stay hidden
-DEGREE, MISFIT = (
-    5,
-    0.02,
-)  # polynomials must follow a peak this closely, for finer rules to do better
+# Polynomials must follow a peak this closely, or a finer rule need not do better than a coarser.
+DEGREE, MISFIT = 5, 0.005
 BEAM = 16  # pieces per cell that a search keeps
 HALVINGS = 30  # of a cell in a search: 1e-9 of its size
 
@@ -97,18 +95,19 @@ class Peak(Feature):
     height: float
 
     def hidden(self, pieces: Pieces, y: Array) -> np.ndarray:
-        """Whether they do not, or some part holds more than all that the cell's points see."""
-        least, most = pieces.bounds(self.node, y, y)
-        rows, found = most - least > TAIL * self.height, np.zeros(len(least), dtype=bool)
-        values = pieces.subset(rows).values(self.node, _inner_points(pieces.dim), y)
-        low, high = values.min(axis=1), values.max(axis=1)
-        floor = TAIL * self.height
-        found[rows] = escapes(pieces.subset(rows), self.node, y, low, high, floor, high - low)
-        rows = (most - least > MISFIT * self.height) & ~found
-        positions, to_misfit = _misfit(pieces.dim)
+        """Whether they do not, or the function goes far beyond what the cell's points see."""
+        found = np.zeros(len(pieces.cells), dtype=bool)
+        rows, (positions, to_misfit) = self.present(pieces, y, y), _misfit(pieces.dim)
+        near, floor = pieces.subset(rows), TAIL * self.height
         with np.errstate(all="ignore"):
-            misfits = pieces.subset(rows).values(self.node, positions, y) / self.height @ to_misfit
-        found[rows] = np.linalg.norm(misfits, axis=1) > MISFIT
+            values = near.values(self.node, positions, y)
+            low, high = values.min(axis=1), values.max(axis=1)
+            rough = np.linalg.norm(values / self.height @ to_misfit, axis=1) > MISFIT
+            excess = np.where(rough, np.inf, np.maximum(2 * (high - low), floor))
+        # The spike of 1 / (r + ε) holds no more than its flanks, so its height alone is no reason.
+        exponent = self.node.args[-1]
+        weak = self.node.op == "power" and exponent.op == "number" and -1 <= exponent.value < 0
+        found[rows] = rough | escapes(near, self.node, y, low, high, excess, weak * (high - low))
         return found
 
     def present(self, pieces: Pieces, low: Array, high: Array) -> np.ndarray:
@@ -119,6 +118,8 @@ class Peak(Feature):
 
 def features(place: Place, interfaces: Interfaces, level: Level) -> Iterator[Feature]:
     """The surfaces that are not flat, and the outermost functions that can peak. Collective."""
+    if place.on_facets and level.dim == 1:
+        return
     for surface in interfaces.of(place):
         if not interfaces.is_smooth(surface):
             yield Jump(place, surface)
@@ -214,7 +215,7 @@ def _corners(dim: int, inset: float) -> Array:
 @cache
 def _misfit(dim: int) -> tuple[Array, Array]:
     """Points, and the map from values there to a vector whose norm is their mean-square misfit."""
-    rule = simplex_rule(dim, 2 * DEGREE + 4)
+    rule = simplex_rule(dim, 2 * DEGREE + {1: 10, 2: 4, 3: 0}[dim])
     roots = np.sqrt(rule.weights)[:, None]
     basis = np.linalg.qr(roots * bernstein(DEGREE, rule.positions)).Q
     return rule.positions, roots * (np.eye(len(roots)) - basis @ basis.T)

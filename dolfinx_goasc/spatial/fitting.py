@@ -40,7 +40,9 @@ def fitted(background: Level, interfaces: Interfaces, layout: Layout) -> Level:
         )
         if surface in smooth and (missed or degree_in_space(surface, background) > 1):
             curved.append(surface)
-    spans = {sign_of(s): _span(first[s], NEAR * (s in curved)) for s in smooth}
+    spans = {
+        sign_of(s): _span(first[s], NEAR * (s in curved or s in interfaces.kinks)) for s in smooth
+    }
     relevant = interfaces.relevant(background, spans)
     for surface in interfaces.fitted:
         splitter.follow(surface, first.pop(surface), relevant[surface], surface in curved)

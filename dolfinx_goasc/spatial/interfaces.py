@@ -11,7 +11,7 @@ from ..model.entities import anywhere
 from ..model.graph import COMPARISONS, ONE, ZERO, Node, U, X, Y
 from ..model.intervals import Interval, enclose
 from ..model.model import Model
-from ..model.signs import sign_graph, surfaces
+from ..model.signs import crease, sign_graph, surfaces
 from .bounds import Pieces, degree_in_space
 from .jumps import jump_levels
 from .level import Level
@@ -74,6 +74,11 @@ class Interfaces:
         for node in nodes:
             if node.op in graph.BRANCHES and node.depends & X:
                 self._classify(node, level)
+            elif not node.depends & U and (signs := crease(node)) and self._is_plain(signs, level):
+                if not node.depends & Y:
+                    self.followed[node] = signs
+                elif len(surfaces(signs)) == 1:  # a moving point is not worth its cuts
+                    self.cut[node] = self._loose[node] = surfaces(signs)
         smooth = [s for signs in self.followed.values() for s in surfaces(signs)]
         rough = [s for found in self._loose.values() for s in found if not s.depends & Y]
         kinks = (signs for node, signs in self.followed.items() if node.op not in COMPARISONS)
@@ -150,7 +155,7 @@ class Interfaces:
         if signs is None or not _is_number(switch, level):
             indicator = graph.apply("where", node, ONE, graph.number(-1))
             found = [indicator if node.op in COMPARISONS else switch]
-        elif switch.depends & Y or not all(self._is_continuous(s, level) for s in surfaces(signs)):
+        elif switch.depends & Y or not self._is_plain(signs, level):
             found = surfaces(signs)
         else:
             self.followed[node] = signs
@@ -162,6 +167,9 @@ class Interfaces:
         parts = graph.walk([surface])
         return not any(p.op in COMPARISONS or (not p.args and self.cut.get(p)) for p in parts)
 
+    def _is_plain(self, signs: Node, level: Level) -> bool:
+        return all(self._is_continuous(surface, level) for surface in surfaces(signs))
+
     def _is_continuous(self, surface: Node, level: Level) -> bool:
         """Whether all cells around an edge find the same zeros on it."""
         broken = (
@@ -169,6 +177,8 @@ class Interfaces:
             for leaf in graph.walk([surface])
             if leaf.op == "data"
         )
+        if any(leaf.op in ("normal", "size") for leaf in graph.walk([surface])):
+            return False
         return degree_in_space(surface, level) == 0 or (self.is_smooth(surface) and not any(broken))
 
 

@@ -210,6 +210,6 @@ def volumes(simplices: Array) -> Array:
     edges = simplices[:, 1:] - simplices[:, :1]
     if edges.shape[1] == edges.shape[2]:
         parallelotope = np.abs(np.linalg.det(edges))
-    else:
-        parallelotope = np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1)))
+    else:  # the Gram determinant would lose a thin simplex to rounding
+        parallelotope = np.abs(np.linalg.qr(edges.mT, "r").diagonal(0, 1, 2).prod(axis=1))
     return parallelotope / np.prod(np.arange(1, edges.shape[1] + 1))

@@ -157,10 +157,9 @@ def interfaces(integral: Integral, level: Level, accuracy: Accuracy) -> list[Nod
     return list(dict.fromkeys(found))
 
 
-def interface_moves(integral: Integral) -> bool:
+def interface_moves(integral: Integral, level: Level, accuracy: Accuracy) -> bool:
     """Whether the cuts depend on the parameters or the solution."""
-    nodes = ((integral.parent or integral).terms or {}).values()
-    return any(s.depends & X and s.depends & (Y | U) for node in nodes for s in node.switches)
+    return any(switch.depends & (Y | U) for switch in interfaces(integral, level, accuracy))
 
 
 def halvings_for(switches: list[Node], level: Level, halvings: int) -> int:

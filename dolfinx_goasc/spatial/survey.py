@@ -5,54 +5,50 @@ from mpi4py import MPI
 import numpy as np
 
 from ..model.graph import Y
-from ..parallel import Layout, total
-from .features import HALVINGS, features
+from ..parallel import Layout, agreement, total
+from ..sparse_grid.polynomials import Array
+from .features import HALVINGS, Feature, features
 from .interfaces import Interfaces
 from .level import Level
 from .refinement import longest_edges, refined
 
-MAX_CELLS = 200_000  # that may be added
 DRAWS = 6  # random points at which a moving feature is sought, beside the medians
 REACH = 4.0  # in normal scores: the range of the parameters over which it is then resolved
 
 
-def resolved(first: Level, interfaces: Interfaces, layout: Layout) -> tuple[Level, str | None]:
-    """The refined mesh; or the first one, and why it cannot be done. Collective over the run."""
-    level, parameters = first, first.model.parameters
+def resolved(
+    first: Level, interfaces: Interfaces, layout: Layout, most: int
+) -> tuple[Level, Array | None]:
+    """The mesh with up to ``most`` more cells, and a point where that is not enough, if any.
+
+    Collective over the run's ranks.
+    """
+    level, sizes = first, {}  # type: ignore[var-annotated]
     sought = [f for place in interfaces.places for f in features(place, interfaces, first)]
-    if not sought:
-        return first, None
-    draws, sizes = [parameters.medians], np.full(len(sought), np.inf)
-    if any(feature.node.depends & Y for feature in sought):
-        draws, box = [*draws, *parameters.draws(DRAWS, 0)], parameters.box(REACH)
-    for _ in range(2 * first.dim * HALVINGS):
-        marks = np.zeros(len(level.corners), dtype=bool)
-        for k, feature in enumerate(sought):
-            moves, parts = feature.node.depends & Y, list(feature.place.pieces(level))
-            found = np.zeros_like(marks)
-            for pieces in parts:
-                for y in draws if moves else draws[:1]:
-                    found[pieces.cells[feature.hidden(pieces, y)]] = True
-            if moves:  # a cell that is too large at one position is so at all
-                sizes[k] = total(level.comm, level.diameters[found].min(initial=sizes[k]), MPI.MIN)
-                for pieces in parts:
-                    large = pieces.subset(level.diameters[pieces.cells] >= sizes[k])
-                    found[large.cells[feature.present(large, *box)]] = True
-            marks |= found
+    for _ in range(2 * first.dim * HALVINGS if sought else 0):
+        with agreement(layout.across), layout.around_task("survey", 1):
+            marks = np.any([_too_large(feature, level, sizes) for feature in sought], axis=0)
         marks &= level.diameters > 0.5**HALVINGS * level.first_diameters[level.slot]
         if (finer := refined(level, marks[:, None] & longest_edges(level), layout)) is None:
             break
-        if finer.cell_count > first.cell_count + MAX_CELLS:
-            return first, _too_narrow(level, marks)
+        if finer.cell_count > first.cell_count + most:
+            centres = level.corners[marks].mean(axis=1)[:1]
+            return level, np.vstack(level.comm.allgather(centres))[0]
         level = finer
     return level, None
 
 
-def _too_narrow(level: Level, marks: np.ndarray) -> str:
-    centres = level.corners[marks].mean(axis=1)[:1]
-    where = ", ".join(f"{c:.3g}" for c in np.vstack(level.comm.allgather(centres))[0])
-    return (
-        f"The forms have a feature near ({where}) that {MAX_CELLS:,} more cells do not resolve, so "
-        "the error is unknown. Write a thin layer with conditional(abs(...) < width, ...), which "
-        "needs no small cells."
-    )
+def _too_large(feature: Feature, level: Level, sizes: dict[Feature, float]) -> np.ndarray:
+    """Flags on the local cells. ``sizes`` keeps the least that was too large for a moving feature."""
+    parameters, parts = level.model.parameters, list(feature.place.pieces(level))
+    found, moves = np.zeros(len(level.corners), dtype=bool), feature.node.depends & Y
+    for y in (parameters.medians, *(parameters.draws(DRAWS, 0) if moves else ())):
+        for pieces in parts:
+            found[pieces.cells[feature.hidden(pieces, y)]] = True
+    if moves:  # what is too large at one position is so at all
+        least = level.diameters[found].min(initial=sizes.get(feature, np.inf))
+        sizes[feature] = total(level.comm, least, MPI.MIN)
+        for pieces in parts:
+            large = pieces.subset(level.diameters[pieces.cells] >= sizes[feature])
+            found[large.cells[feature.present(large, *parameters.box(REACH))]] = True
+    return found

@@ -30,6 +30,8 @@ PILOT_POINTS = 32  # or has this many points
 STALL = 50  # iterations within which the error must halve
 POINTLIKE = 1e-9  # the smallest cell over the largest, at which a vertex ends the run
 UNMOVED = 0.99  # if a halving leaves this much of its indicator
+# Cells that the survey may add before there is a result, and after that, within the budgets.
+FIRST_SURVEY, SURVEY = 4_000, 200_000
 MAX_POINTS = 200_000
 
 
@@ -50,7 +52,8 @@ class Default(Method):
     def survey(self, level: Level) -> Level:
         """Find the interfaces, and refine until no narrow feature is hidden."""
         self._interfaces = Interfaces(level)
-        level, self._unresolved = resolved(level, self._interfaces, self.context.layout)
+        level, where = resolved(level, self._interfaces, self.context.layout, FIRST_SURVEY)
+        self._blind = where is not None
         return level
 
     def fitted(self, background: Level) -> Level:
@@ -74,14 +77,16 @@ class Default(Method):
         self._control.cover(self.grid, self.samples)
         estimate = self._estimate(tolerance)
         if estimate.error <= tolerance(estimate.value) and estimate.trusted and self.grid.axes:
-            self._control.check(self.samples, repeat=bool(self.samples.guesses))
+            self._control.check(self.samples, repeat=self.samples.resumed)
             estimate = self._estimate(tolerance)
         return estimate
 
-    def advance(self, tolerance: Tolerance) -> Marks | None:
+    def advance(self, tolerance: Tolerance) -> Marks | Level | None:
         """Refine the mesh, the grid or both."""
         assert self._pilots is not None
-        self.samples.guesses = {}
+        self.samples.guesses, self.samples.resumed = {}, False
+        if self._blind:
+            return self._rest_of_survey()
         mesh, parameter, allowed = self._mesh_error, self._parameter.error, tolerance(self._value)
         self._errors.append(mesh + parameter)
         mesh_target = allowed - min(parameter, (1 - MESH_SHARE) * allowed)
@@ -145,6 +150,8 @@ class Default(Method):
         self._final = next((leader for leader in leaders if leader.final), None)
         self._calibrated = mesh.calibrated and (mesh.settled or not stuck)
         self._mesh_error = max(mesh.error, SAFETY * self._threshold_shift())
+        if self._blind:
+            self._mesh_error = np.inf
 
         goal, error = grid.coefficients[:, 0].copy(), self._mesh_error + grid.error
         for index, rows in self._pilot.rows.items():
@@ -154,14 +161,24 @@ class Default(Method):
             float(self._value),
             error,
             {"mesh": self._mesh_error, "parameter": grid.error},
-            trusted=self._calibrated and grid.resolved and not (blank or self._unresolved),
+            trusted=self._calibrated and grid.resolved and not blank,
             magnitude=max(grid.scale, mesh.magnitude),
             solved=self._fresh,
             surrogate=partial(
                 Surrogate, grid.full.basis, goal, grid.misfit, self.model.parameters.names
             ),
-            obstacle=self._unresolved or self._obstacle(error, allowed, blank, leaders),
+            obstacle=self._obstacle(error, allowed, blank, leaders),
         )
+
+    def _rest_of_survey(self) -> Level:
+        level = self.samples.discretisation.space.level.background
+        level, where = resolved(level, self._interfaces, self.context.layout, SURVEY)
+        if where is not None:
+            raise ExhaustedError(reasons.too_narrow(where, SURVEY))
+        self.close()
+        self._blind, self._pilots = False, None  # a mesh that hid something calibrates nothing
+        self._control.checked = False
+        return level
 
     def _widen_pilot(self) -> None:
         """Add the largest surpluses to the pilot grid, until it follows goal and field roughly."""

@@ -1,6 +1,7 @@
 """What the default method says when it cannot go on: first what it found, then what to try."""
 
 from ...model.model import Model
+from ...sparse_grid.polynomials import Array
 from .mesh_marking import Leader
 
 BLANK = "The goal is zero on the whole grid, so its error is unknown. Smooth its threshold."
@@ -59,3 +60,12 @@ def _singularities(model: Model) -> str:
 
 def _place(vertex: Leader) -> str:
     return "(" + ", ".join(f"{x:.8g}" for x in vertex.x) + ")"
+
+
+def too_narrow(x: Array, cells: int) -> str:
+    """A feature that the survey could not resolve."""
+    return (
+        f"The forms have a feature near ({', '.join(f'{c:.3g}' for c in x)}) that {cells:,} more "
+        "cells do not resolve, so the error is unknown. A thin layer needs no small cells if it is "
+        "written as conditional(abs(...) < width, ...)."
+    )

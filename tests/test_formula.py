@@ -133,7 +133,7 @@ def test_a_fault_between_the_nodes_is_named():
 
     msh = unit_box(2)
     k = goasc.formula(space(msh), porosity)
-    with pytest.raises((ValueError, goasc.SolveError), match="porosity of a formula is NaN"):
+    with pytest.raises(goasc.SolveError, match="porosity of a formula is NaN"):
         solve(*resistance(msh, 1, lambda x: k))
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import SolveError, memory_reported
+from ..model.formulas import first_fault
 from ..results.archive import PathError
 from ..results.encoding import Resume
 from ..results.progress import Progress
@@ -75,6 +76,9 @@ class Loop:
                     result.save(self.checkpoint)
             return result
         except (SolveError, PathError) as error:
+            if self.model.formulas and isinstance(error, SolveError):
+                fault = first_fault(self.model.formulas, self.context.layout.world)
+                error.args = (fault + str(error),)
             error.result = self.last and self.result(False, str(error))  # type: ignore[union-attr]
             raise
         except KeyboardInterrupt as interrupt:

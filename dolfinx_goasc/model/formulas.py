@@ -1,10 +1,12 @@
 """Data that are given by a NumPy function, and so can be evaluated on any mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
 from math import prod
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -59,7 +61,9 @@ class Formula:
             return self._failed(f"gave values of type {values.dtype}, not real numbers", len(x))
         values = values.reshape(size, len(x)).astype(float)
         if (bad := ~np.isfinite(values).all(axis=0)).any():
-            where = ", ".join(f"{c:.6g}" for c in x[bad][0])
+            where = ", ".join(
+                f"{c:.6g}" for c in x[bad][0] * (abs(x[bad][0]) > 1e-14 * abs(x).max())
+            )
             self._failed(f"is NaN or infinite at x = ({where})", 0)
         return values
 
@@ -126,6 +130,12 @@ def require_unchanged(f: Any) -> None:
             "would ignore that. Make a new formula, or scale this one in UFL."
         )
     own.fault = None
+
+
+def first_fault(functions: Sequence[Any], comm: MPI.Intracomm) -> str:
+    """A sentence on a fault that one of the formulas had on some rank, or nothing. Collective."""
+    faults = comm.allreduce([f._cpp_object.formula.fault for f in functions])
+    return next((f"{fault} " for fault in faults if fault), "")
 
 
 def _stamp(values: Any) -> bytes:

@@ -124,6 +124,7 @@ class Enrichment:
         )
         magnitude = max(magnitude, abs(goal))
         noise = np.finfo(float).eps * (rounding + (1000 + self._thinness) * magnitude)
+        noise += abs(gap) * self._gaps.are_rounding
         return Change(
             functionals,
             goal + gap,

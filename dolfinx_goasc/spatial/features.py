@@ -16,6 +16,7 @@ import numpy as np
 from ..model import graph
 from ..model.entities import anywhere
 from ..model.graph import COMPARISONS, Node, U, X
+from ..model.signs import surfaces
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from .bounds import Pieces, bernstein, degree_in_space
@@ -136,6 +137,8 @@ def features(place: Place, interfaces: Interfaces, level: Level) -> Iterator[Fea
             yield Jump(place, sides if node.op in COMPARISONS else graph.switch(node))
         if _can_peak(node) and interfaces.is_smooth(node) and (h := _height(place, level, node)):
             yield Peak(place, node, h)
+        elif node in interfaces.followed and node.op in COMPARISONS:
+            stack += surfaces(interfaces.followed[node])
         else:
             stack += node.args
 

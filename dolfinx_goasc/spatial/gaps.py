@@ -6,7 +6,7 @@ import numpy as np
 
 from ..model.graph import Node
 from ..sparse_grid.polynomials import Array
-from .bounds import Pieces
+from .bounds import Pieces, degree_in_space
 from .density import Density, Fields
 from .level import Level, barycentric_gradients, opposite, volumes
 from .rules import simplex_rule
@@ -19,10 +19,15 @@ class Gaps:
 
     To first order it is the integral over the chords of V · E n, from both sides. Here V is the
     displacement, n the outward normal, and E = ℓ I - ∇zᵀ ∂ℓ/∂∇z - ∇uᵀ ∂ℓ/∂∇u Eshelby's tensor.
+
+    Attributes:
+        are_rounding: Whether all surfaces are flat, and only pass too near a vertex to be followed.
     """
 
     def __init__(self, space: Space) -> None:
         self._chords = [_Chords(*side, 2 * space.degree) for side in _sides(space.level)]
+        surfaces = space.level.fit.chords if space.level.fit else ()
+        self.are_rounding = all(degree_in_space(s, space.level) <= 1 for s in surfaces)
 
     def __call__(self, fields: Fields) -> Array:
         """The change, shared among the (local cells, vertices)."""

@@ -3,8 +3,8 @@
     python features.py [FIRST SEED] [PROBLEMS]
 
 The unit box is held at x₀ = 0 and insulated elsewhere. Under a unit load u = x₀ - x₀² / 2, and that
-is also the dual of the goal ∫u. So a feature in the load, the flux, the Dirichlet values or the goal
-adds its own moments to the goal. One in the conductivity adds to the resistance ∫1/k.
+is also the dual of the goal ∫u. So a feature in the load, the flux, the Dirichlet values or the
+goal adds its own moments to the goal. One in the conductivity adds to the resistance ∫1/k.
 """
 
 import sys

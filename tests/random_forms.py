@@ -23,10 +23,12 @@ def random_mesh(rng, dim, gdim):
     box = create(MPI.COMM_SELF, *[5 - dim] * dim)
     x = box.geometry.x[:, :gdim] ** rng.uniform(0.7, 1.4, gdim) * rng.uniform(0.5, 2, gdim)
     x[:, dim:] = np.sin(2 * x[:, :1])
-    cells = rng.permuted(box.geometry.dofmaps[0], axis=1)
+    cells = rng.permuted(box.geometry.dofmaps[0].astype(np.int64), axis=1)
     domain = ufl.Mesh(basix.ufl.element("Lagrange", box.basix_cell(), 1, shape=(gdim,)))
     mine = slice(None) if MPI.COMM_WORLD.rank == 0 else slice(0)
-    return mesh.create_mesh(MPI.COMM_WORLD, cells[mine], domain, x[mine] - 0.3)
+    # Without ghosts, DOLFINx takes the vertices between the ranks of an interval for its ends.
+    ghosts = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    return mesh.create_mesh(MPI.COMM_WORLD, cells[mine], domain, x[mine] - 0.3, ghosts)
 
 
 class Expressions:

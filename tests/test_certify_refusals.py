@@ -74,7 +74,7 @@ REFUSED = [
     ),
     (
         "load has a branch .* no bounds",
-        lambda p: {"f": spot(p.x, 1e-5) * ufl.ln(p.x[0] - 0.3) ** 2},
+        lambda p: {"f": spot(p.x, 1e-12) * ufl.ln(p.x[0] - 0.3) ** 2},
     ),
     ("load has .* a peak", lambda p: {"f": ufl.exp(-1e10 * (p.y[0] + p.y[1] - 0.31) ** 2)}),
     ("load has .* a peak", lambda p: {"f": 1 / (1 + 1e12 * (p.y[0] + p.y[1] - 0.31) ** 2)}),
@@ -166,7 +166,7 @@ def test_a_loaded_result_is_certified_after_a_resume(shared_path):
 @pytest.mark.parametrize("message", ["proven positive", "Dirichlet value exactly"])
 def test_a_fault_in_one_cell_is_refused_on_every_rank(message):
     p = Poisson()
-    bump = ufl.max_value(0, 0.01 - abs(p.x[0] - 0.1)) * (1 - p.x[1])
+    bump = ufl.sin(99 * ufl.max_value(0, 0.01 - abs(p.x[0] - 0.1))) * (1 - p.x[1])
     change = {"k": 1 - 2 * spot(p.x, 1e-5)} if "positive" in message else {"boundary": bump}
     result = p.result(**change)
     with pytest.raises(ValueError, match=message):

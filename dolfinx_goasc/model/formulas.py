@@ -46,7 +46,7 @@ class Formula:
         return values
 
     def __call__(self, x: Array) -> Array:
-        """As ``checked``, but a fault is noted and gives NaN, since one rank may not raise alone."""
+        """As ``checked``, but a fault is noted and gives NaN, as one rank may not raise alone."""
         size, points = prod(self.shape), np.zeros((3, len(x)))
         points[: x.shape[1]] = x.T
         try:

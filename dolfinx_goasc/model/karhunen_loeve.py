@@ -93,7 +93,8 @@ def karhunen_loeve(
     distribution = stats.norm() if distribution is None else distribution
     centre, spread = _moments(distribution)
 
-    cells, answer = _gathered(mesh), None
+    cells = _gathered(mesh)
+    answer: Any = None
     # One rank, one thread and one order of the cells make the arithmetic the same in every run.
     # Nothing less would fix the basis of an eigenspace, or the part of it that a cut-off keeps.
     with agreement(mesh.comm), threadpool_limits(1):

@@ -18,7 +18,6 @@ from ufl.algorithms.check_arities import ArityMismatch
 
 from ..model.checks import NOT_LINEAR
 from ..model.entities import cell_entities, shared_mask
-from ..model.formulas import formula_of
 from ..model.lowering import tree_sum
 from ..model.model import Integral, Model
 from ..sparse_grid.polynomials import Array
@@ -104,7 +103,7 @@ class Compiled:
         functions[symbols[model.unknown]] = self._u
         for f in (f for f in model.formulas if symbols[f] in used):
             own = fem.Function(fem.functionspace(level.mesh, symbols[f].ufl_element()))
-            own.interpolate(lambda x, f=f: formula_of(f)(x.T))
+            own.interpolate(lambda x, f=f: f._cpp_object.formula(x.T))
             functions[symbols[f]] = own
         constants = {
             c: fem.Constant(level.mesh, np.array(c.value)) for c in compiled.ufl_form.constants()
@@ -143,7 +142,7 @@ def _constants(mesh: Any) -> Any:
 
 
 def _formula_element(f: Any, degree: int, accuracy: Accuracy) -> Any:
-    """Where a formula is interpolated, for an unknown of this degree. The richer space sees more."""
+    """Where a formula is interpolated, for an unknown of this degree: more fifiner if enriched."""
     own, shape = f.ufl_element(), f.ufl_shape or None
     if own.sobolev_space == ufl.H1:
         degree = max(own.degree + bool(accuracy.extra), degree)

@@ -71,9 +71,9 @@ class Curve(Feature):
         near = near.subset(bent)
         values = near.values(self.node, positions, y)
         both, floor = np.ones(len(values), dtype=bool), 1e-14 * np.abs(values).max(axis=1)
-        for sign, ends in ((-1, (0, np.inf)), (1, (-np.inf, 0))):
+        for sign, low, high in ((-1, 0, np.inf), (1, -np.inf, 0)):
             unseen = both & ~(sign * values > 0).any(axis=1)
-            both[unseen] = escapes(near.subset(unseen), self.node, y, *ends, floor[unseen])
+            both[unseen] = escapes(near.subset(unseen), self.node, y, low, high, floor[unseen])
         found[rows[bent]] = both
         return found
 

@@ -50,7 +50,7 @@ def fitted(background: Level, interfaces: Interfaces, layout: Layout) -> Level:
     sides = splitter.sides()
     known: dict[Node, Any] = {sign_of(surface): sides[surface] for surface in smooth}
     tests = [node for node in interfaces.followed if node.op in COMPARISONS]
-    tables = [splitter.parents + background.first_cell, splitter.shapes]
+    tables: list[Any] = [splitter.parents + background.first_cell, splitter.shapes]
     for test in tests:
         sign = graph.evaluate(interfaces.followed[test], known, lambda leaf: None)
         tables.append(np.broadcast_to(COMPARISONS[test.op](sign, 0), len(splitter.parents)))
@@ -113,7 +113,8 @@ class _Splitter:
         if curved:
             touched = np.unique(self.points[rows][values[rows] == 0])
             self.lying_on[surface] = np.unique(np.hstack(self._level.comm.allgather(touched)))
-        origin, start = np.arange(len(values)), self._count + len(self.new)
+        origin: np.ndarray = np.arange(len(values))
+        start = self._count + len(self.new)
         if len((crossings := self._crossings(surface, rows, values))[0]):
             ends, t, x = crossings
             numbers, self.new = start + np.arange(len(t)), np.vstack([self.new, x])
@@ -178,7 +179,8 @@ class _Splitter:
         """
         keys = ends @ [start + len(t), 1]
         order = np.argsort(keys)
-        keys, origin = keys[order], np.arange(len(values))
+        keys = keys[order]
+        origin: np.ndarray = np.arange(len(values))
         rows = np.flatnonzero(np.isin(self.points, ends).sum(axis=1) > 1)
         while len(rows):
             own = np.sort(self.points[rows][:, self._edges], axis=2) @ [start + len(t), 1]
@@ -189,10 +191,9 @@ class _Splitter:
             share = np.where(self.points[rows, a] == ends[k, 0], t[k], 1 - t[k])[:, None]
             position = (1 - share) * self.shapes[rows, a] + share * self.shapes[rows, b]
             added = len(origin) + np.arange(len(rows))
-            self.points, self.shapes, self.parents, origin, values = (
-                np.concatenate([table, table[rows]])
-                for table in (self.points, self.shapes, self.parents, origin, values)
-            )
+            tables: list[Any] = [self.points, self.shapes, self.parents, origin, values]
+            tables = [np.concatenate([table, table[rows]]) for table in tables]
+            self.points, self.shapes, self.parents, origin, values = tables
             for table, new in ((self.points, start + k), (self.shapes, position), (values, 0)):
                 table[rows, a] = table[added, b] = new
             rows = np.append(rows, added)

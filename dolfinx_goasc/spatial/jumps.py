@@ -31,7 +31,7 @@ def jump_levels(level: Level, node: Node) -> list[float]:
         # At first the slope is taken out, as a jump may be smaller than the rise beside it.
         sizes = np.abs(steps - np.median(steps, axis=1, keepdims=True) * (not step))
         rows, worst = np.arange(len(steps)), sizes.argmax(axis=1)
-        pair = worst[:, None] + [0, 1]
+        pair = np.column_stack([worst, worst + 1])
         if first is None:
             first, spread = sizes[rows, worst], np.abs(values).max(initial=0)
         # Over a half of the interval, a smooth function changes half as much.

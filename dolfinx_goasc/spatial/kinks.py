@@ -51,8 +51,8 @@ class Kinks:
         cutter = Cutter(level, None, self._switches, State(fields.y))
         cells = np.flatnonzero(cutter.crossed(np.arange(level.owned)))
         step = max(BATCH // (len(self._rule.weights) * 2 ** (level.dim * self._halvings)), 1)
-        own = [self._in(cutter, cells[k : k + step], fields) for k in range(0, len(cells), step)]
-        own = np.concatenate([[], *own])
+        parts = (self._in(cutter, cells[k : k + step], fields) for k in range(0, len(cells), step))
+        own = np.concatenate([np.empty(0), *parts])
         error, volume = total(level.comm, [own.sum(), self._volumes[cells].sum()])
         errors[: level.owned] = self._volumes * error / (volume or 1)
         errors[cells] = own
@@ -78,7 +78,7 @@ class Kinks:
         squares = np.zeros((*patch.shape, 2))
         for switch in self._switches:
             crossed = Cutter(level, None, [switch], state).crossed(cells)[rows, None, None]
-            if level.fit.interfaces.is_smooth(switch):
+            if level.fit and level.fit.interfaces.is_smooth(switch):
                 slope = patch.slope(switch, state)
                 normal = slope / (np.linalg.norm(slope, axis=2, keepdims=True) + 1e-300)
                 part = np.einsum("ckfid,ckd->ckfi", rest, normal)

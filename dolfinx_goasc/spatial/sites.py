@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -244,7 +245,7 @@ def parameter_functions(nodes: list[Node]) -> Callable[[Array], Array]:
 
 def combination(weights: Array, table: Array) -> Array:
     """Σ weight × row. A row of zeros, as from a branch that is not taken, takes any weight."""
-    rows = table.reshape(len(table), np.prod(table.shape[1:]))
+    rows = table.reshape(len(table), prod(table.shape[1:]))
     if not np.isfinite(weights).all():
         weights = np.where(rows.any(axis=1), weights, 0)
     used = np.flatnonzero(weights)

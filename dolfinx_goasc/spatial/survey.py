@@ -39,7 +39,7 @@ def resolved(
 
 
 def _too_large(feature: Feature, level: Level, sizes: dict[Feature, float]) -> np.ndarray:
-    """Flags on the local cells. ``sizes`` keeps the least that was too large for a moving feature."""
+    """Flags on the local cells. ``sizes`` keeps the least that a moving feature hid in."""
     parameters, parts = level.model.parameters, list(feature.place.pieces(level))
     found, moves = np.zeros(len(level.corners), dtype=bool), feature.node.depends & Y
     for y in (parameters.medians, *(parameters.draws(DRAWS, 0) if moves else ())):

@@ -121,7 +121,8 @@ class GridControl:
         if indicators.sum() < 0.2 * last.indicators.sum():
             raise ExhaustedError(
                 "A variable has all its nodes, and the mean has not settled. The goal may have a "
-                "kink, a jump or a heavy tail in the parameters: smooth it, or loosen the tolerance."
+                "kink, a jump or a heavy tail in the parameters: smooth it, or loosen the "
+                "tolerance."
             )
         marked, chosen = bulk(indicators, BULK), []
         for k in np.flatnonzero(marked):

@@ -19,7 +19,7 @@ from ..sparse_grid import SparseGrid
 from ..spatial.discretisation import Discretisation
 from ..spatial.ellipticity import Ellipticity
 from ..spatial.level import Level
-from ..spatial.refinement import first_level, refined, refined_at
+from ..spatial.refinement import first_level, oriented, refined, refined_at
 from ..spatial.space import Space
 from . import checkpoints
 from .deadline import Deadline
@@ -144,7 +144,8 @@ class Loop:
         self.history, self._earlier_seconds = stored.history, stored.history[-1].seconds
         self.method.recall(stored.memory)
         level = stored.level(self.context)
-        space = self._enter_mesh(self._space(self.method.fitted(self.method.survey(level)))).space
+        start = self.method.fitted(self.method.survey(oriented(level, self.context.layout)))
+        space = self._enter_mesh(self._space(start)).space
         self.method.samples.resumed = True
         if space.level.mesh is level.mesh and not stored.is_fitted:
             self.method.samples.guesses = stored.fields(space, self.method.grid)

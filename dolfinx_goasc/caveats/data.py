@@ -20,7 +20,9 @@ from ..model.entities import anywhere, owned_cells
 from ..model.model import Integral, Model, weights
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
+from ..spatial.density import Fields
 from ..spatial.discretisation import System
+from ..spatial.gaps import Gaps
 from ..spatial.space import shape_functions
 from .comparison import Effect, Point, Run
 from .smoothing import Nodal, extremes, lost, node_positions
@@ -73,6 +75,9 @@ def effect(run: Run) -> Effect | None:
 
     smoother = with_integrals(model, replaced, functions=functions)
     forms = variant(run, smoother, data=with_data(level, new))
+    # The cells keep their sides, so an interface that these data place moves by a term of its own.
+    moves = level.fit and any(leaf.value[0] in new for leaf in data_leaves(level.fit.chords))
+    gaps = [Gaps(own.space) for own in (forms, run.forms) if moves]
     in_operator = not _functions_in(model, model.operator).isdisjoint(new)
 
     def change(point: Point) -> float:
@@ -83,7 +88,12 @@ def effect(run: Run) -> Effect | None:
             system = System(forms, y, point.system.matrix, forms.load(y), forms.constraints(y))
             if anywhere(model.mesh, ~np.isfinite(system.load + system.boundary)):
                 return np.inf
-        return point.change(forms.functionals(y, point.corrected(system)))
+        found = point.change(forms.functionals(y, point.corrected(system)))
+        if gaps:
+            dual, slopes = point.system.dual(point.u), run.forms.slopes(y, point.u)
+            after, before = (g(Fields(y, forms.space, point.u, dual, slopes)).sum() for g in gaps)
+            found += total(level.comm, after - before)
+        return found
 
     return change
 

@@ -73,9 +73,9 @@ class Enrichment:
         self._to_background = ToBackground(linear)
         self.vertices = self._to_background.vertices
         # A thin layer's thickness is a difference of rounded positions.
-        thinness = min(space.level.fit.thinness, 1 / SLIVER) if space.level.fit else 0.0
+        thinness = min(space.level.thinness, 1 / SLIVER) if space.level.fit else 0.0
         self._thinness = 10 * total(space.comm, thinness, MPI.MAX)
-        self._gaps, self._kinks = Gaps(rich), Kinks(rich, RICHER.halvings)
+        self.gaps, self._kinks = Gaps(rich), Kinks(rich, RICHER.halvings)
         self._embed = interpolation(space, rich, components=space.bs)
         self._restrict = interpolation(rich, space, components=space.bs)
         self._hats = [interpolation(linear, s)[: s.owned // s.bs].T for s in (space, rich)]
@@ -124,7 +124,7 @@ class Enrichment:
         )
         magnitude = max(magnitude, abs(goal))
         noise = np.finfo(float).eps * (rounding + (1000 + self._thinness) * magnitude)
-        noise += abs(gap) * self._gaps.are_rounding
+        noise += abs(gap) * self.gaps.are_flat
         return Change(
             functionals,
             goal + gap,
@@ -146,7 +146,7 @@ class Enrichment:
         linear = self._linear
         if linear.level.fit is None:
             return 0.0, np.zeros(self.vertices.owned)
-        gaps = np.bincount(linear.nodes.ravel(), self._gaps(fields).ravel(), linear.size)
+        gaps = np.bincount(linear.nodes.ravel(), self.gaps(fields).ravel(), linear.size)
         loads = gaps, REMAINS * self._from_cells(self._kinks(fields))
         signed, kinks = (self._to_background(linear.summed(load)) for load in loads)
         return float(total(linear.comm, gaps.sum())), np.abs(signed) + kinks

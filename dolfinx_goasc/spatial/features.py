@@ -122,6 +122,8 @@ def features(place: Place, interfaces: Interfaces, level: Level) -> Iterator[Fea
     if place.on_facets and level.dim == 1:
         return
     for surface in interfaces.of(place):
+        if _is_field(surface):
+            continue
         if not interfaces.is_smooth(surface):
             yield Jump(place, surface)
         elif degree_in_space(surface, level) > 1:
@@ -186,8 +188,12 @@ def _can_peak(node: Node) -> bool:
             return False
     elif node.op not in STEEP:
         return False
-    leaves = [part.op for part in graph.walk([node]) if not part.args]
-    return not node.depends & U and "size" not in leaves and leaves.count("y") <= FIELD
+    local = any(part.op == "size" for part in graph.walk([node]))
+    return not (node.depends & U or local or _is_field(node))
+
+
+def _is_field(node: Node) -> bool:
+    return sum(part.op == "y" for part in graph.walk([node])) > FIELD
 
 
 def _height(place: Place, level: Level, node: Node) -> float:

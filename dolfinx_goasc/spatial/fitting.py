@@ -38,7 +38,8 @@ def fitted(background: Level, interfaces: Interfaces, layout: Layout) -> Level:
         missed = anywhere(
             background.mesh, first[surface] != _snapped(values, _ranges(values), 1e-13)
         )
-        if surface in smooth and (missed or degree_in_space(surface, background) > 1):
+        has_data = any(node.op == "data" for node in graph.walk([surface]))  # for the caveat
+        if surface in smooth and (missed or has_data or degree_in_space(surface, background) > 1):
             curved.append(surface)
     spans = {
         sign_of(s): _span(first[s], NEAR * (s in curved or s in interfaces.kinks)) for s in smooth
@@ -73,6 +74,13 @@ def fitted(background: Level, interfaces: Interfaces, layout: Layout) -> Level:
         interfaces,
     )
     return level
+
+
+def unfitted(level: Level) -> Level:
+    """A fitted mesh as a background of its own."""
+    own = copy(level)
+    own.fit = None
+    return own
 
 
 def _span(values: Array, near: float) -> tuple[Array, Array]:

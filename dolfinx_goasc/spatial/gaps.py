@@ -21,13 +21,13 @@ class Gaps:
     displacement, n the outward normal, and E = ℓ I - ∇zᵀ ∂ℓ/∂∇z - ∇uᵀ ∂ℓ/∂∇u Eshelby's tensor.
 
     Attributes:
-        are_rounding: Whether all surfaces are flat, and only pass too near a vertex to be followed.
+        are_flat: Whether all surfaces are flat, and have gaps only where they graze a vertex.
     """
 
     def __init__(self, space: Space) -> None:
         self._chords = [_Chords(*side, 2 * space.degree) for side in _sides(space.level)]
         surfaces = space.level.fit.chords if space.level.fit else ()
-        self.are_rounding = all(degree_in_space(s, space.level) <= 1 for s in surfaces)
+        self.are_flat = all(degree_in_space(s, space.level) <= 1 for s in surfaces)
 
     def __call__(self, fields: Fields) -> Array:
         """The change, shared among the (local cells, vertices)."""

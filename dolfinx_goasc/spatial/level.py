@@ -17,6 +17,8 @@ from ..model.model import Model
 from ..parallel import fetch
 from ..sparse_grid.polynomials import Array
 
+ROUNDING = 64 * np.finfo(float).eps  # of a position, after many refinements
+
 
 @dataclass(frozen=True, eq=False)
 class Data:
@@ -45,13 +47,6 @@ class Fit:
     outcomes: dict[Node, np.ndarray]
     chords: dict[Node, np.ndarray]
     interfaces: Any
-
-    @cached_property
-    def thinness(self) -> float:
-        """About the greatest ratio of a parent's size to its child's least height, on this rank."""
-        return float(
-            np.abs(np.linalg.pinv(self.shapes[(self.shapes % 1).any((1, 2))])).max(initial=1)
-        )
 
 
 class Level:
@@ -105,6 +100,14 @@ class Level:
     def first_diameters(self) -> Array:
         """The longest edge of each ancestor."""
         return diameters(self.first_corners)
+
+    @property
+    def thinness(self) -> float:
+        """The greatest ratio of a thin local cell's coordinates to its least height."""
+        gradients = barycentric_gradients(self.corners)
+        parents = self.first_diameters[self.slot] if self.dim == 1 else self.diameters
+        thin = np.linalg.norm(gradients, axis=2).max(axis=1) * parents > 20
+        return float(rounding(self.corners, gradients)[thin].max(initial=0) / ROUNDING)
 
     @property
     def grading(self) -> float:
@@ -202,7 +205,7 @@ def barycentric(simplices: Array, gradients: Array, x: Array) -> Array:
 def rounding(simplices: Array, gradients: Array) -> Array:
     """A bound on what the rounding of positions does to each barycentric coordinate."""
     reach = np.abs(simplices).max(axis=(1, 2))[:, None]
-    return 64 * np.finfo(float).eps * reach * np.linalg.norm(gradients, axis=2)
+    return ROUNDING * reach * np.linalg.norm(gradients, axis=2)
 
 
 def volumes(simplices: Array) -> Array:

@@ -103,6 +103,22 @@ def split(level: Level, edges: np.ndarray | None = None) -> tuple[Level, np.ndar
     return Level(level.model, mesh, ancestors), parents[_origins(mesh)]
 
 
+def oriented(level: Level, layout: Layout) -> Level:
+    """The level with each cell turned as its ancestor is, which a stored mesh may not have."""
+    own = slice(level.owned)
+    flipped = _are_flipped(level.corners[own], level.first_corners[level.slot[own]])
+    if not (level.model.is_oriented and anywhere(level.mesh, flipped)):
+        return level
+    x, cells = as_arrays(level.mesh)
+    cells[flipped, -2:] = cells[flipped, :-3:-1]
+    return rebuilt(level.model, layout, x, cells, level.ancestors[own])
+
+
+def _are_flipped(simplices: Array, parents: Array) -> np.ndarray:
+    own, theirs = (c[:, 1:] - c[:, :1] for c in (simplices, parents))
+    return np.linalg.det(own @ theirs.mT) < 0
+
+
 def _origins(mesh: meshes.Mesh) -> np.ndarray:
     """The place of each owned cell among this rank's cells, before DOLFINx renumbered them."""
     cells = mesh.topology.index_map(mesh.topology.dim)
@@ -118,8 +134,7 @@ def _mended(mesh: meshes.Mesh, parents: Array, ghosted: bool) -> meshes.Mesh:
     comm, geometry, children = mesh.comm, mesh.geometry, corners(mesh)
     numbers = np.asarray(geometry.input_global_indices)
     cells = numbers[geometry.dofmaps[0]]
-    own, theirs = (c[:, 1:] - c[:, :1] for c in (children, parents))
-    flipped = np.linalg.det(own @ theirs.mT) < 0
+    flipped = _are_flipped(children, parents)
     cells[flipped, -2:] = cells[flipped, :-3:-1]
     count = comm.allreduce(numbers.max(initial=-1), MPI.MAX) + 1
     x = np.empty(((count + comm.rank) // comm.size, geometry.dim))

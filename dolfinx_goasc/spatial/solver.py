@@ -16,13 +16,14 @@ from ..sparse_grid.polynomials import Array
 from . import failures, multigrid
 from .assembly import Pattern
 from .failures import Failure, SolverError
-from .level import Level
+from .level import Level, volumes
 from .space import Space
 
 # Dofs at which the next solver becomes the faster one, by dimension: PETSc's own
 # factorisation, then MUMPS, then multigrid.
 LIMITS = {1: (10**9, 10**9), 2: (8_000, 3_000_000), 3: (300, 8_000)}
 ALL_THIN = 750_000  # the last, if nearly all cells came from fitting
+THIN = 0.005  # volume over diameter³; a regular tetrahedron has 0.12
 REUSE = 20  # iterations with an old factor, which cost about as much as a new one
 ACCURACY = 1e-10  # relative residual at which an iteration stops
 HOPELESS = 1e-4  # relative residual above which even the last resort has failed
@@ -237,8 +238,11 @@ def _factorisation_limit(level: Level) -> float:
     The thin cells of a fitted mesh cost it hundreds of iterations. They form sheets, though, so
     the more of the mesh they make up, the cheaper is a factorisation.
     """
-    added = 1 - level.background.cell_count / level.cell_count
-    return max(LIMITS[level.dim][1], ALL_THIN * added**2)
+    if level.fit is None or level.dim < 3:
+        return LIMITS[level.dim][1]
+    thin = volumes(level.corners[: level.owned]) < THIN * level.diameters[: level.owned] ** 3
+    count = max(total(level.comm, thin.sum()), level.cell_count - level.background.cell_count)
+    return float(max(LIMITS[3][1], ALL_THIN * (count / level.cell_count) ** 2))
 
 
 def _factorisation(symmetric: bool, own: bool, dim: int) -> dict[str, Any]:

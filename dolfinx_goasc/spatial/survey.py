@@ -24,7 +24,9 @@ def resolved(
     Collective over the run's ranks.
     """
     level, sizes = first, {}  # type: ignore[var-annotated]
-    sought = [f for place in interfaces.places for f in features(place, interfaces, first)]
+    found = (f for place in interfaces.places for f in features(place, interfaces, first))
+    # A curve in the operator, the load and the goal is sought once.
+    sought = {(type(f), f.node, f.place.region, f.place.on_facets): f for f in found}.values()
     for _ in range(2 * first.dim * HALVINGS if sought else 0):
         with agreement(layout.across), layout.around_task("survey", 1):
             marks = np.any([_too_large(feature, level, sizes) for feature in sought], axis=0)

@@ -89,6 +89,10 @@ class Calibration:
                 return ratio, bool(falling)
         return max(ratio, 1.0), False
 
+    def has_stalled(self, readings: Readings) -> bool:
+        """Whether the last two refinements have not halved the indicators at the centre."""
+        return len(self.meshes) > 1 and self.meshes[-2][()][1] < 2 * readings[()][1]
+
     def memory(self) -> list[Any]:
         """The history as JSON data."""
         return [self.pairs, *([[k, *pair] for k, pair in mesh.items()] for mesh in self.meshes)]

@@ -10,7 +10,7 @@ from ...model.graph import U
 from ...results.surrogate import Surrogate
 from ...sparse_grid.indices import Index, closure
 from ...spatial.discretisation import Context, outer
-from ...spatial.fitting import fitted
+from ...spatial.fitting import fitted, unfitted
 from ...spatial.interfaces import Interfaces
 from ...spatial.level import Level
 from ...spatial.quadrature import Accuracy
@@ -98,6 +98,12 @@ class Default(Method):
             self.grid = self._control.grown(self._parameter, self.samples)
         if not refine_mesh:
             return None
+        level = self.samples.discretisation.space.level
+        flat = level.background is not level and self._pilots.enrichment.gaps.are_flat
+        # Refining the background does not halve a thin layer across. Refining its own cells does,
+        # and flat interfaces stay fitted under that.
+        if flat and self._calibration.has_stalled(self._pilots.readings):
+            return unfitted(level)
         reduction = min(mesh_target / mesh, 1 if self._calibrated else 0.35)
         return self._marker(self._pilots.enrichment.vertices, self._mesh.by_vertex, reduction)
 

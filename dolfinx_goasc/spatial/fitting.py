@@ -20,8 +20,12 @@ from .cutting import SLIVER, roots
 from .interfaces import Interfaces
 from .level import Fit, Level
 from .refinement import SMALLEST, as_arrays, rebuilt
+from .rules import simplex_rule
+from .sites import Sites, State
+from .space import lagrange
 
 NEAR = 0.5  # a curve may pass through a cell whose values come within this share of their range
+BULGE = 0.07  # 1/8 for a facet as large as its cell; this is what balances spheres
 NO_PARAMETERS = np.empty(0)
 
 
@@ -32,6 +36,9 @@ def fitted(background: Level, interfaces: Interfaces, layout: Layout) -> Level:
     smooth = {s for signs in interfaces.followed.values() for s in surfaces(signs)}
     splitter, first, curved = _Splitter(background), {}, []
     for surface in interfaces.fitted:
+        # In two dimensions more chords are cheap, and a corner of one stays on its curve.
+        if background.dim == 3 and surface in smooth and degree_in_space(surface, background) > 1:
+            splitter.offsets[surface] = _bulge(background, surface)
         values = splitter.at_vertices(surface)
         first[surface] = _snapped(values, _ranges(values), SLIVER)
         # A flat surface that passes too near a vertex to be split there is missed by a gap too.
@@ -83,6 +90,36 @@ def unfitted(level: Level) -> Level:
     return own
 
 
+def _bulge(level: Level, surface: Node) -> Array:
+    """About how far a function lies below zero on flat facets whose corners are zeros of it.
+
+    Following the function less this, the facets lie on both sides of the surface, and their gaps
+    mostly cancel. It is continuous, and the same for parallel surfaces, which keep their distance.
+
+    Returns:
+        Its values at the (owned cells, vertices). Collective over the mesh's ranks.
+    """
+    state, corners = State(NO_PARAMETERS), level.corners[: level.owned]
+    centres = Sites(level, np.arange(level.owned), simplex_rule(level.dim, 0).positions)
+    a, b = np.triu_indices(level.dim + 1, 1)
+    with np.errstate(all="ignore"):
+        normals = centres.slope(surface, state)
+        normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+        steps = (corners[:, a] - corners[:, b]) / 10
+        steps -= (steps @ normals.mT) * normals
+        shifts = np.split(np.hstack([steps, -steps]), 2 * len(a), axis=1)
+        ends = np.mean([centres.shifted(s).values([surface], state)[0] for s in shifts], axis=0)
+        # The mean of eᵀ H e over the edges' tangential parts e, with H the Hessian.
+        bends = 200 * (ends - centres.values([surface], state)[0])
+    bends = np.where(np.isfinite(bends), bends, 0)
+    space = lagrange(level, 1)
+    nodes = space.nodes[: level.owned]
+    sums, counts = np.zeros((2, space.size))
+    np.add.at(sums, nodes, bends)
+    np.add.at(counts, nodes, 1)
+    return BULGE * space.summed(sums)[nodes] / space.summed(counts)[nodes]
+
+
 def _span(values: Array, near: float) -> tuple[Array, Array]:
     """The least and greatest sign that a function may have in each cell."""
     low, high = values.min(axis=1), values.max(axis=1)
@@ -99,12 +136,14 @@ class _Splitter:
         points: The (cells, vertices) global point numbers.
         parents, shapes: Each cell's background cell, and its vertices' coordinates in that.
         lying_on: For each curved surface, the numbers of the points on its chords.
+        offsets: For some surfaces, what is taken off them at the background's (cells, vertices).
     """
 
     def __init__(self, level: Level) -> None:
         self._level, (self.x, self.points) = level, as_arrays(level.mesh)
         self._count, self.new = level.mesh.geometry.index_map().size_global, self.x[:0]
         self.parents, self.shapes = np.arange(level.owned), Pieces.whole(level).shapes
+        self.offsets: dict[Node, Array] = {}
         self.lying_on: dict[Node, np.ndarray] = {}
         self._edges = np.transpose(np.triu_indices(level.dim + 1, 1))
         self._passes: list[tuple[Node, np.ndarray, np.ndarray]] = []
@@ -145,7 +184,14 @@ class _Splitter:
 
     def _values(self, surface: Node, rows: Any, positions: Array) -> Array:
         pieces = Pieces(self._level, self.parents[rows], self.shapes[rows])
-        return pieces.values(surface, positions, NO_PARAMETERS)
+        return self._on(pieces, surface, positions)
+
+    def _on(self, pieces: Pieces, surface: Node, positions: Array) -> Array:
+        values = pieces.values(surface, positions, NO_PARAMETERS)
+        if surface not in self.offsets:
+            return values
+        offsets = pieces.shapes @ self.offsets[surface][pieces.cells, :, None]
+        return values - (positions @ offsets)[:, :, 0]
 
     def _crossings(self, surface: Node, rows: np.ndarray, values: Array) -> tuple[Array, ...]:
         """All ranks' crossed edges in the order of splitting: ends, fraction, crossing point."""
@@ -161,7 +207,7 @@ class _Splitter:
 
         def along(t: Array) -> Array:
             positions = np.column_stack([1 - t, t])[:, None]
-            return segments.values(surface, positions, NO_PARAMETERS)[:, 0]
+            return self._on(segments, surface, positions)[:, 0]
 
         t = roots(along, values[cells, local])
         corners = level.corners[segments.cells]

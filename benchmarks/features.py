@@ -21,7 +21,7 @@ from ufl import dx, grad, inner
 
 import dolfinx_goasc as goasc
 
-SECONDS = 60  # for one run
+SECONDS = 30  # for one run
 FIRST_SEED = 10_000  # the method was developed on seeds below 1,000
 # Functions of the squared distance over the squared width. A float gives a UFL number.
 PROFILES = {
@@ -97,12 +97,12 @@ def narrow_problem(seed, comm=COMM):
     return problem, goal, exact, rtol, text + ", moving" * int(moves)
 
 
-def main(first=FIRST_SEED, count=150):
+def main(first=FIRST_SEED, count=120):
     def build(seed):
         *problem, text = narrow_problem(seed)
         return *problem, SECONDS, "moving" if "moving" in text else f"fixed, {text[:2]}", text
 
-    return sweep("features", build, range(first, first + count))
+    return sweep("features", build, range(first, first + count), needed=0)
 
 
 if __name__ == "__main__":

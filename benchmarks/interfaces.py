@@ -240,7 +240,7 @@ def main(first=FIRST_SEED, fixed=300, moving=30):
         kind = "moving" if moves else "curved" if "round" in text or "shell" in text else "flat"
         return *problem, SECONDS[moves], f"{kind}, {text[:2]}", text
 
-    return sweep("interfaces", build, range(first, first + fixed + moving))
+    return sweep("interfaces", build, range(first, first + fixed + moving), needed=0.97)
 
 
 if __name__ == "__main__":

@@ -54,12 +54,13 @@ def table(head, rows):
         print("".join(f"| {' | '.join(line)} |\n" for line in lines), flush=True)
 
 
-def sweep(title, build, seeds):
+def sweep(title, build, seeds, needed):
     """Run seeded problems, shared among the ranks, and print a table by group.
 
     ``build`` gives a problem, its goal, exact value, tolerance, seconds, group and description.
     A run that is exact to rounding has no ratio.
-    Returns 1 if a converged run is not covered, or if over 3% of all but the moving ones fail.
+    Returns 1 if a converged run is not covered, or less than the share ``needed`` converge of
+    those that do not move.
     """
     world, mine, rows = MPI.COMM_WORLD, [], []
     for seed in seeds[world.rank :: world.size]:
@@ -80,4 +81,4 @@ def sweep(title, build, seeds):
     head = "runs, converged, of these covered, least ratio, median ratio, others covered"
     table(f"{title}, {head}, median seconds, most", rows)
     fixed = [row[2] for row in scores if not row[0].startswith("moving")]
-    return int(any(row[2] and row[3] < 1 for row in scores) or np.mean(fixed) < 0.97)
+    return int(any(row[2] and row[3] < 1 for row in scores) or np.mean(fixed) < needed)

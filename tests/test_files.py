@@ -1,6 +1,7 @@
 """Saved runs load and resume on any number of ranks, and are never mistaken for others."""
 
 import csv
+import io
 import json
 import shutil
 import zipfile
@@ -8,11 +9,12 @@ from types import SimpleNamespace
 
 from mpi4py import MPI
 
+import basix.ufl
 import cases
 import numpy as np
 import pytest
 import ufl
-from data import make_format_1
+from data import make_format_1, make_format_2
 from dolfinx import fem, mesh
 from scipy import stats
 from small_problems import TORSION_MEAN, WORLD, cell_count, signature, solve, torsion
@@ -335,3 +337,32 @@ def test_files_of_version_1_load_and_resume(name, tmp_path):
     new = solve(*make_format_1.problem_and_goal(WORLD), rtol=0.005, method=method, checkpoint=path)
     assert new.converged and new.history[: len(old.history)] == old.history != new.history
     assert new.value == pytest.approx(TORSION_MEAN, rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:The error bar does not cover")
+def test_a_file_of_version_2_loads_and_resumes(tmp_path):
+    path = shutil.copy(make_format_2.PATH, tmp_path)
+    old = goasc.load(path, WORLD)
+    assert list(old.caveats) == ["data"]
+    new = solve(*make_format_2.problem_and_goal(WORLD), rtol=1e-3, checkpoint=path)
+    assert new.converged and new.history[: len(old.history)] == old.history != new.history
+    assert abs(new.value - old.value) < old.error
+
+
+def test_a_stored_mesh_with_flipped_cells_is_turned_back(tmp_path):
+    """Files of version 1 hold the cells as DOLFINx's refinement left them."""
+    flat = mesh.create_unit_square(WORLD, 2, 2)
+    x, cells = flat.geometry.x.copy(), flat.geometry.dofmaps[0].astype(np.int64)
+    turned = np.linalg.det(x[cells[:, 1:], :2] - x[cells[:, :1], :2]) < 0
+    cells[turned] = cells[turned, ::-1]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(3,)))
+    msh = mesh.create_mesh(WORLD, cells, domain, x)
+    u, v, _ = cases.symbols(msh, 2)
+    problem = cases.diffusion(1.0, u, v, ufl.CellNormal(msh)[2] * v * dx)
+    solve(problem, problem.u * dx, max_iterations=2).save(tmp_path / "good")
+    stored, content = np.load(tmp_path / "good")["cells"], io.BytesIO()
+    stored[::2] = stored[::2, ::-1]
+    np.save(content, stored)
+    rewritten(tmp_path / "good", tmp_path / "run", {}, **{"cells.npy": content.getvalue()})
+    result = solve(problem, problem.u * dx, checkpoint=tmp_path / "run")
+    assert result.converged and abs(result.value - cases.SQUARE_TORSION) <= result.error

@@ -50,6 +50,57 @@ def test_a_thin_layer_needs_no_small_cells_however_it_is_written(way):
     assert cell_count(result.mesh) < 100
 
 
+def test_the_rounding_of_map_coordinates_is_in_the_bar():
+    """The layer's thickness has nine digits."""
+    msh = mesh.create_rectangle(WORLD, [(5e5, 4e6), (5e5 + 300, 4e6 + 100)], (7, 3))
+    u, v, x = symbols(msh, 1)
+    ends = [mesh.locate_entities_boundary(msh, 1, lambda p, e=e: p[0] == e) for e in (5e5, 500300)]
+    far, k = facet_measure(msh, ends[1])(1), LAYERS["abs"](x[0] - 500111.3, 0.05)
+    bcs = [goasc.Dirichlet(0.0, ends[0])]
+    problem = goasc.Problem(k * inner(grad(u), grad(v)) * dx, v * far, bcs)
+    result = solve(problem, problem.u * far)
+    assert abs(result.value - 30990) <= result.error < 0.01
+
+
+def test_an_error_across_a_thin_layer_needs_no_small_cells():
+    msh = unit_box(2, 4)
+    u, v, x = symbols(msh, 1)
+    film = ufl.conditional(abs(x[0] - 0.26) < 1e-4, 5e3, 0)
+    bcs = [goasc.Dirichlet(0.0, side(msh, 0, 0))]
+    problem = goasc.Problem(inner(grad(u), grad(v)) * dx, film * v * dx, bcs)
+    result = solve(problem, film * problem.u * dx)
+    assert_covers(result, 0.26 - 2e-4 / 6)
+    assert cell_count(result.mesh) < 5000
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:The run did not converge")
+def test_the_facets_of_a_sphere_are_balanced():
+    """Facets with their corners on the sphere would leave all gaps on one side."""
+    u, v, x = symbols(unit_box(3, 5), 1)
+    ball = ufl.conditional(sum((x[i] - 0.47) ** 2 for i in range(3)) < 0.16, 1.0, 0.0)
+    problem = goasc.Problem(u * v * dx, v * dx)
+    result = solve(problem, ball * problem.u * dx, max_iterations=1)
+    assert result.value == pytest.approx(4 / 3 * np.pi * 0.4**3, rel=3e-3)
+    assert result.error < 2.5 * 0.03 * result.value
+
+
+@pytest.mark.parametrize("contrast", [0.1, 100])
+def test_an_interpolated_level_set_has_a_caveat(contrast):
+    def level(x):
+        return (x[0] - 0.45) ** 2 + (x[1] - 0.52) ** 2 - 0.27**2
+
+    msh = unit_box(2, 8)
+    (u, v, x), phi = symbols(msh, 2), fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+    phi.interpolate(level)
+    a = ufl.conditional(phi < 0, contrast, 1) * inner(grad(u), grad(v)) * dx
+    problem = goasc.Problem(a, -4 * v * dx, [goasc.Dirichlet(level(x))])
+    with pytest.warns(UserWarning, match="data"):
+        result = solve(problem, problem.u * dx)
+    exact = 1 / 6 + 0.05**2 + 0.02**2 - 0.27**2 - (1 / contrast - 1) * np.pi * 0.27**4 / 2
+    assert result.caveats["data"] == pytest.approx(abs(result.value - exact), rel=0.3)
+
+
 def test_an_interface_too_near_the_vertices_to_be_split_is_in_the_bar():
     edge = 1 / 3 + 1e-8
     problem, goal = resistance(unit_box(2), 1, lambda x: ufl.conditional(x[0] < edge, 1.0, SOFT))

@@ -66,7 +66,7 @@ def solve(
             which holds the mesh, share out the points.
         max_iterations: The longest history.
         max_dofs: The most mesh dofs times points. By default, what fits in memory.
-        max_seconds: The time after which no further batch of solves is begun.
+        max_seconds: Once there is a result, no work is begun that would end well after this.
         petsc_options: Options for every linear solve, which override the package's.
         progress: Whether to print a table.
         callback: Gets each history record as it is made, on every rank.

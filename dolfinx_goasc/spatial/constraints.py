@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..model.graph import ZERO, Node, X
+from ..model.graph import ZERO, Node
 from ..model.model import Condition
 from ..sparse_grid.polynomials import Array
+from .bounds import degree_in_space
 from .level import opposite, volumes
 from .rules import simplex_rule
 from .sites import Sites, State
@@ -66,7 +67,7 @@ class Constraints:
         for (sites, node, dofs, shares), (dense, weights, nodal) in zip(
             self._sources, self._dense_rules, strict=True
         ):
-            if node.depends & X:
+            if node.switches or degree_in_space(node, space.level) > space.degree:
                 given, interpolated = (
                     np.broadcast_to(s.values([node], State(y))[0], s.shape) for s in (dense, sites)
                 )

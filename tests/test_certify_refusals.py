@@ -70,7 +70,7 @@ REFUSED = [
     ("may be infinite", lambda p: {"k": p.random(stats.gamma(1))}),
     (
         "too narrow to integrate",
-        lambda p: {"f": p.x[0] ** -0.2 + 1e9 * ufl.exp(-1e18 * (p.x[0] - 0.01) ** 2)},
+        lambda p: {"f": p.x[0] ** -0.2 + 1e13 * ufl.exp(-1e26 * (p.x[0] - 0.01) ** 2)},
     ),
     (
         "load has a branch .* no bounds",

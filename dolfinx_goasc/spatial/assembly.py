@@ -6,6 +6,7 @@ graph has its weights evaluated from tables. An integral without a graph goes to
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +18,7 @@ from ..sparse_grid.polynomials import Array
 from .compiled import Compiled, Compiler
 from .kernel import Kernel
 from .quadrature import Accuracy, Patch, interface_moves, patches
-from .sites import State, combination, parameter_functions
+from .sites import State, parameter_functions
 from .space import Space
 
 MAX_STORED = 16  # beyond this many terms, summing stored matrices is no faster than assembling
@@ -129,14 +130,18 @@ class Assembler:
                 separable[integral] = products
                 for factor in products:
                     rows.setdefault(factor, len(rows))
-        table, factors = np.zeros((len(rows), self._size)), parameter_functions(list(rows))
+        table = np.zeros((len(rows), self._size))
         for integral, products in separable.items():
             for patch in patches(integral, self._space, self._accuracy, state):
                 places = self._places(patch)
                 for factor, terms in products.items():
                     kernel = Kernel(self._space, patch, terms, self._rank)
                     _scatter(kernel, places, state, table[rows[factor]])
-        self._stored = lambda y: combination(factors(y), table)
+        # The factor of a branch that is taken nowhere need not be a number.
+        used = table.any(axis=1)
+        factors = parameter_functions(list(compress(rows, used)))
+        table = table if used.all() else table[used]
+        self._stored = lambda y: factors(y) @ table
         return parts
 
     def _kernels(self, integral: Integral, state: State) -> Iterator[Part]:

@@ -116,7 +116,7 @@ class Enrichment:
         left = self._linear.summed(self._spread(1, reaction * rich.constraints.misfits(y)))
         unsigned += REMAINS * np.abs(self._to_background(left))
         sizes = (
-            np.abs(derivative) @ np.abs(richer),
+            np.abs(space.summed(derivative) * richer)[: space.owned].sum(),
             np.abs(z) @ (abs(system.matrix) @ np.abs(richer)),
         )
         explained, moved, magnitude, rounding = total(

@@ -225,7 +225,7 @@ class Sites:
             row[:] = self._evaluate(mode, known)
             if len(known) > 32:  # neighbouring modes share factors, but all would fill memory
                 known.clear()
-        return lambda y: combination(factors(y), table)
+        return lambda y: _combination(factors(y), table)
 
 
 def parameter_functions(nodes: list[Node]) -> Callable[[Array], Array]:
@@ -243,7 +243,7 @@ def parameter_functions(nodes: list[Node]) -> Callable[[Array], Array]:
     return values
 
 
-def combination(weights: Array, table: Array) -> Array:
+def _combination(weights: Array, table: Array) -> Array:
     """Σ weight × row. A row of zeros, as from a branch that is not taken, takes any weight."""
     rows = table.reshape(len(table), prod(table.shape[1:]))
     if not np.isfinite(weights).all():

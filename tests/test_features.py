@@ -14,7 +14,7 @@ import dolfinx_goasc as goasc
 from dolfinx_goasc.adaptive.default import method
 
 
-@pytest.mark.parametrize("seed", [2, 6, 9, 11, 16, 21, 24, 25, 43, 56, 59, 65, 73, 87, 181])
+@pytest.mark.parametrize("seed", [2, 6, 9, 11, 16, 21, 24, 25, 43, 56, 59, 65, 73, 87, 181, 10027])
 def test_a_seeded_narrow_feature_is_found(seed):
     problem, goal, exact, rtol, _ = narrow_problem(seed)
     assert_covers(solve(problem, goal, rtol=rtol), exact)
@@ -44,6 +44,7 @@ def test_a_hot_spot_between_the_nodes():
     "coefficient",
     [
         lambda x: 1 / (x[0] + 1e-10),
+        lambda x: 1 / ufl.sqrt(x[0] ** 2 + 1e-20),
         lambda x: 1 + 1 / x[0],
         lambda x: ufl.exp(3 * ufl.sin(4 * x[0] * x[1])),
         lambda x: 2 + ufl.sin(300 * x[0]),

@@ -29,7 +29,7 @@ STEEP = "exp", "tanh", "erf", "atan", "cosh", "sinh"  # with powers, these can m
 HIGH_POWER = 8  # a rule for ordinary integrands sees any lower one
 FIELD = 8  # a function of more variables is a random field, whose modes are searched instead
 TURN = np.cos(np.pi / 4)  # a surface's normal may turn this far from its mean within one cell
-TAIL = 1e-6  # of a peak's height: what is lower may stay hidden
+TAIL = 1e-10  # of a peak's height: what is lower may stay hidden
 # Polynomials must follow a peak this closely, or a finer rule need not do better than a coarser.
 DEGREE, MISFIT = 5, 0.005
 BEAM = 16  # pieces per cell that a search keeps
@@ -106,8 +106,7 @@ class Peak(Feature):
             rough = np.linalg.norm(values / self.height @ to_misfit, axis=1) > MISFIT
             excess = np.where(rough, np.inf, np.maximum(2 * (high - low), floor))
         # The spike of 1 / (r + ε) holds no more than its flanks, so its height alone is no reason.
-        exponent = self.node.args[-1]
-        weak = self.node.op == "power" and exponent.op == "number" and -1 <= exponent.value < 0
+        weak = _order(self.node) <= 1
         found[rows] = rough | escapes(near, self.node, y, low, high, excess, weak * (high - low))
         return found
 
@@ -190,6 +189,16 @@ def _can_peak(node: Node) -> bool:
         return False
     local = any(part.op == "size" for part in graph.walk([node]))
     return not (node.depends & U or local or _is_field(node))
+
+
+def _order(node: Node) -> float:
+    """The highest power of a distance with which a function can grow or fall."""
+    if not (node.depends & X and node.args):
+        return float(bool(node.depends & X))
+    orders = [_order(arg) for arg in node.args]
+    if node.op == "power" and node.args[1].op == "number":
+        return abs(node.args[1].value) * orders[0]
+    return {"add": max(orders), "multiply": sum(orders), "sqrt": orders[0] / 2}.get(node.op, np.inf)
 
 
 def _is_field(node: Node) -> bool:

@@ -56,6 +56,16 @@ def test_what_the_estimate_sees_by_itself_is_left_to_it(coefficient):
     assert cell_count(result.mesh) == 32
 
 
+def test_a_deep_smooth_dip_is_resolved_in_its_reciprocal():
+    """Where 1 / k steps from 1 to 300, k itself changes by under 1% of its range."""
+
+    def step(x):
+        return (1 - ufl.tanh((ufl.sqrt((x[0] - 0.437) ** 2) - 0.003) / 0.001)) / 2
+
+    problem, goal = resistance(unit_box(1), 3, lambda x: 1 / (1 + 300 * step(x)))
+    assert_covers(solve(problem, goal), 1 + 0.3 * np.log(1 + np.exp(6)))
+
+
 def ridge(width):
     def coefficient(x):
         return 1 / (1 + ufl.exp(-(((x[0] - 0.437) / width) ** 2)) / width)

@@ -128,6 +128,8 @@ def features(place: Place, interfaces: Interfaces, level: Level) -> Iterator[Fea
         elif degree_in_space(surface, level) > 1:
             yield Curve(place, surface)
     stack, seen = list(place.nodes), set()
+    # The gradient follows 1 / k, which changes most where k is already too small to show it.
+    stack += [graph.apply("power", k, graph.number(-1)) for k in place.leading if _is_steep(k)]
     while stack:
         if (node := stack.pop()) in seen or not node.depends & X:
             continue
@@ -189,6 +191,11 @@ def _can_peak(node: Node) -> bool:
         return False
     local = any(part.op == "size" for part in graph.walk([node]))
     return not (node.depends & U or local or _is_field(node))
+
+
+def _is_steep(node: Node) -> bool:
+    peaks = any(part.depends & X and _can_peak(part) for part in graph.walk([node]))
+    return peaks and not _is_field(node)
 
 
 def _order(node: Node) -> float:

@@ -22,12 +22,18 @@ LOGIC = "where", "multiply", "&&", "||", "!"
 
 @dataclass(frozen=True, eq=False)
 class Place:
-    """Graphs that are evaluated on one region: of cells, or of exterior or Dirichlet facets."""
+    """Graphs that are evaluated on one region: of cells, or of exterior or Dirichlet facets.
+
+    Attributes:
+        at_nodes: Whether they are interpolated, not integrated.
+        leading: Those that are leading coefficients of the operator.
+    """
 
     nodes: list[Node]
     region: int | None
     on_facets: bool
     at_nodes: bool = False
+    leading: tuple[Node, ...] = ()
 
     def pieces(self, level: Level) -> Iterator[Pieces]:
         """The owned cells or facets of the region."""
@@ -188,6 +194,11 @@ def _places(model: Model) -> list[Place]:
             list(dict.fromkeys(part.outline.values())),
             None if part.kind == "interior_facet" else part.region,
             part.kind == "exterior_facet",
+            leading=tuple(
+                node
+                for slots, node in part.outline.items()
+                if len(slots) == 2 and slots[0].derivative and slots[0][1:] == slots[1][1:]
+            ),
         )
         for part in model.integrals
     ]

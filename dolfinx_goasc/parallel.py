@@ -15,6 +15,7 @@ import numpy as np
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 Forecast = Callable[[], tuple[float, float]]
+Permit = Callable[[str, Forecast], None]
 
 ROUND = 16  # tasks per group between exchanges: bounds the message size and the work lost
 TABLES = 8  # in one exchange of rows: few messages, none of them huge
@@ -31,8 +32,8 @@ class Layout:
         on_task: Told how many of a batch's tasks are done, and how many there are.
         around_task: Gives the context of a task, from its function's name and the number of the
             batch's tasks that this group still has to do. It may raise.
-        before_detour: Called within a task before a costly step that is not part of the plan,
-            with a function that forecasts its seconds and its bytes per rank. It may raise.
+        permit: Called by a whole group within a task, with the name of the step that comes next
+            and a function that forecasts its seconds and its bytes per rank. It may raise.
     """
 
     def __init__(self, group: MPI.Intracomm, world: MPI.Intracomm) -> None:
@@ -53,12 +54,12 @@ class Layout:
         self.across = MPI.Intracomm(world.Split(group.rank, members[0]))
         self.on_task: Callable[[int, int], None] = lambda done, total: None
         self.around_task: Callable[[str, int], AbstractContextManager] = lambda *_: nullcontext()
-        self.before_detour: Callable[[Forecast], None] = lambda forecast: None
+        self.permit: Permit = lambda what, forecast: None
 
     def close(self) -> None:
         """Free the communicator that this object made, and let go of the hooks."""
         self.across.Free()
-        del self.on_task, self.around_task, self.before_detour
+        del self.on_task, self.around_task, self.permit
 
     def map(self, task: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
         """Share the items among the groups, and give every group all answers, in order.

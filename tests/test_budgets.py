@@ -76,7 +76,7 @@ def test_one_group_that_runs_out_of_time_stops_all():
     deadline = Deadline(layout, Budget(300, None, 1e6, np.inf))
 
     def task(item):
-        layout.before_detour(lambda: (1e7 * (item == 4), 0.0))
+        layout.permit("it", lambda: (1e7 * (item == 4), 0.0))
         return item
 
     assert layout.map(task, range(5)) == [0, 1, 2, 3, 4]  # there is no result yet to fall back on
@@ -104,6 +104,27 @@ def test_a_factorisation_that_replaces_multigrid_is_forecast_first():
         seconds, size = forms.solver._cost_of_lu()
         assert seconds > 0 and size < 8 * 21**6 / 10
         np.testing.assert_allclose(system.primal(), 1)
+
+
+@pytest.mark.parallel
+def test_an_iteration_is_given_up_at_the_deadline():
+    """Without a preconditioner, CG needs an iteration for each cell from an end to the middle."""
+    u, v, _ = cases.symbols(mesh.create_unit_interval(WORLD, 200), 1)
+    problem = goasc.Problem(u.dx(0) * v.dx(0) * dx, v * dx, [goasc.Dirichlet(0.0)])
+    options = {"ksp_type": "cg", "pc_type": "none"}
+    with discretised(problem, problem.u * dx, petsc_options=options) as forms:
+        layout, system = forms.context.layout, forms.system(np.empty(0))
+        deadline = Deadline(layout, Budget(300, None, 0.0, np.inf))
+
+        def task(load):
+            deadline.active = True  # as if the time ran out once the solve had begun
+            return system.solve(load)
+
+        with pytest.raises(ExhaustedError, match="max_seconds=0 is spent"):
+            layout.map(task, [system.load])
+        assert 0 < forms.solver._ksp.its < 100
+        x = forms.space.coordinates[:, 0]
+        np.testing.assert_allclose(system.primal(), x * (1 - x) / 2, atol=1e-9)
 
 
 V1 = "36 32 0:33 {} /sys/fs/cgroup/memory rw - cgroup cgroup rw,memory"

@@ -89,7 +89,7 @@ class Deadline:
         self._paces: dict[str, Pace] = {}
         self._earlier_paces: dict[str, Pace] = {}
         self._growth = 1.0
-        layout.around_task, layout.before_detour = self._task, self._detour
+        layout.around_task, layout.permit = self._task, self._permit
 
     def seconds(self) -> float:
         """The time since the run began. Collective over the run's ranks."""
@@ -121,9 +121,9 @@ class Deadline:
         self._times.append(time.perf_counter() - start)
         self._paces[kind] = pace.after(self._times[-1])
 
-    def _detour(self, forecast: Forecast) -> None:
+    def _permit(self, what: str, forecast: Forecast) -> None:
         if self.active and self._in_task:
-            what, (seconds, size) = "the factorisation that multigrid gave way to", forecast()
+            seconds, size = forecast()
             self._budget.require_memory(what, size)
             self._require(self._layout.group, what, seconds)
 

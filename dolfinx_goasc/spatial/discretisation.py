@@ -110,8 +110,8 @@ class Discretisation:
     def solver(self) -> Solver:
         """The solver that all systems of this discretisation share."""
         pattern, options = self._operator.pattern, self.context.petsc_options
-        before_detour = self.context.layout.before_detour
-        return Solver(self.space, pattern, self.constraints.fixed, options, before_detour)
+        permit = self.context.layout.permit
+        return Solver(self.space, pattern, self.constraints.fixed, options, permit)
 
     def close(self) -> None:
         """Free the solver. A later solve makes a new one."""

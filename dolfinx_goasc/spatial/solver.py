@@ -1,6 +1,6 @@
 """Linear solves with PETSc, for a sequence of matrices of one sparsity."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from itertools import count
 from timeit import repeat
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..parallel import Forecast, total
+from ..parallel import Permit, total
 from ..sparse_grid.polynomials import Array
 from . import failures, multigrid
 from .assembly import Pattern
@@ -28,6 +28,7 @@ REUSE = 20  # iterations with an old factor, which cost about as much as a new o
 ACCURACY = 1e-10  # relative residual at which an iteration stops
 HOPELESS = 1e-4  # relative residual above which even the last resort has failed
 NULL = 1e-11  # |Ax| / (|A| |x|) at which x shows A to be singular to working precision
+WATCH = 10  # iterations between two looks at the clock
 EFFICIENCY = 0.5  # a large factorisation's flops per second, over a dense product's
 
 _prefixes = (f"goasc{k}_" for k in count())
@@ -42,7 +43,8 @@ class Solver:
     Args:
         space, pattern, fixed: The matrices' space, sparsity and Dirichlet flags.
         options: The user's PETSc options, which override the package's.
-        before_detour: Gets the cost of an LU that is to take over from multigrid. It may raise.
+        permit: Asked before an LU takes over from multigrid, and while an iteration goes on. What
+            it raises ends the solve.
     """
 
     def __init__(
@@ -51,10 +53,10 @@ class Solver:
         pattern: Pattern,
         fixed: np.ndarray,
         options: Mapping[str, Any],
-        before_detour: Callable[[Forecast], None],
+        permit: Permit,
     ) -> None:
         self._space, self._fixed, self._options = space, fixed, options
-        self._before_detour, self._large = before_detour, _factorisation_limit(space.level)
+        self._permit, self._large = permit, _factorisation_limit(space.level)
         rows = np.repeat(np.arange(space.size, dtype=np.int32), np.diff(pattern.indptr))
         columns, numbers = pattern.indices, space.global_dofs.astype(PETSc.IntType)
         # A fixed dof keeps its own diagonal entry, which has the right sign and size.
@@ -71,6 +73,7 @@ class Solver:
         self._keys: dict[str, Any] = {}
         self._unit, self._symmetric, self._cautious = 0.0, True, False
         self._reuses = False
+        self._refusal: Exception | None = None
 
     def use(self, matrix: sparse.csr_array) -> None:
         """Make this local matrix the operator."""
@@ -110,7 +113,7 @@ class Solver:
             self._cautious = True
             self._drop_ksp()
             if space.size_global > self._large:
-                self._before_detour(self._cost_of_lu)
+                self._permit("the factorisation that multigrid gave way to", self._cost_of_lu)
         return space.field(self._x.array_r) * (size / self._unit)
 
     def close(self) -> None:
@@ -136,7 +139,7 @@ class Solver:
                 self._ksp.rtol = ACCURACY if self._ksp.getType() == "preonly" else accuracy
             solve = self._ksp.solveTranspose if transpose else self._ksp.solve
             solve(self._b, self._x)
-            if self._reuses and self._ksp.getConvergedReason() < 0:
+            if self._reuses and self._ksp.getConvergedReason() < 0 and not self._refusal:
                 self._ksp.pc.setReusePreconditioner(False)
                 solve(self._b, self._x)
             if self._reuses:
@@ -144,7 +147,20 @@ class Solver:
             failure = failures.diverged(self._ksp) if self._ksp.getConvergedReason() < 0 else None
         except PETSc.Error as error:
             failure = failures.raised(error)
+        if self._refusal is not None:
+            refusal, self._refusal = self._refusal, None
+            raise refusal
         return next(filter(None, self._space.comm.allgather(failure)), None)
+
+    def _watch(self, ksp: Any, iteration: int, residual: float) -> int:
+        """A further convergence test. An error must not unwind PETSc's own frames."""
+        try:
+            if iteration % WATCH == WATCH - 1:
+                self._permit("the next iterations", lambda: (0.0, 0.0))
+        except Exception as refusal:
+            self._refusal = refusal
+            return int(PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT)
+        return int(PETSc.KSP.ConvergedReason.ITERATING)
 
     def _check(self, transpose: bool) -> Failure | None:
         """The failure that the answer's residual shows, if any."""
@@ -202,6 +218,7 @@ class Solver:
         for key, value in self._keys.items():
             database[key] = value
         ksp.setFromOptions()
+        ksp.addConvergenceTest(self._watch)
 
     def _drop_ksp(self) -> None:
         if self._ksp is not None:

@@ -31,12 +31,12 @@ if (_missing := _missing_dolfinx()) is None:
     from .adaptive.solve import solve
     from .certification.bracket import certify
     from .errors import SolveError
+    from .fields.fourier import fourier_field
+    from .fields.karhunen_loeve import karhunen_loeve
+    from .meshes.first import l_shape, slit_square, unit_square
     from .model.conditions import Dirichlet
     from .model.formulas import formula
-    from .model.fourier import fourier_field
     from .model.goals import integral, point_value
-    from .model.karhunen_loeve import karhunen_loeve
-    from .model.meshes import l_shape, slit_square, unit_square
     from .model.problem import Problem
     from .model.variables import RandomVariable
     from .results import plot

@@ -1,4 +1,4 @@
-"""The one error that a run can end in."""
+"""The two ways in which a run can end early."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +15,10 @@ class SolveError(RuntimeError):
     """
 
     result: Any = None
+
+
+class ExhaustedError(Exception):
+    """The run cannot go on. The message says why."""
 
 
 @contextmanager

@@ -17,7 +17,8 @@ from ufl import dot, grad, inner
 from workbench import discretised
 
 import dolfinx_goasc as goasc
-from dolfinx_goasc.spatial.quadrature import MAX_DEGREE, simplex_rule
+from dolfinx_goasc.assembly.quadrature import MAX_DEGREE
+from dolfinx_goasc.elements.rules import simplex_rule
 
 WORLD = MPI.COMM_WORLD
 NO_PARAMETERS = np.empty(0)

@@ -23,8 +23,8 @@ from dolfinx_goasc.adaptive.deadline import (
     mesh_seconds,
 )
 from dolfinx_goasc.adaptive.memory import node_limit, process_limit
-from dolfinx_goasc.adaptive.method import ExhaustedError
 from dolfinx_goasc.adaptive.stopping import Budget, memory_per_rank
+from dolfinx_goasc.errors import ExhaustedError
 
 MIB, N = 2**20, 10_000
 

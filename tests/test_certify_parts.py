@@ -24,15 +24,15 @@ from dolfinx_goasc.certification.expectation import FIRST, expectation
 from dolfinx_goasc.certification.fluxes import friedrichs
 from dolfinx_goasc.certification.sampling import Sampler
 from dolfinx_goasc.certification.survey import Survey
-from dolfinx_goasc.model.graph import COMPARISONS, OPERATIONS
-from dolfinx_goasc.model.intervals import enclose, slope
+from dolfinx_goasc.elements.pieces import Pieces
+from dolfinx_goasc.elements.rules import simplex_rule
+from dolfinx_goasc.elements.sites import Sites, State
+from dolfinx_goasc.expressions.graph import COMPARISONS, OPERATIONS
+from dolfinx_goasc.expressions.intervals import enclose, slope
+from dolfinx_goasc.meshes.refinement import users_level
 from dolfinx_goasc.model.model import Model
 from dolfinx_goasc.parallel import Layout
 from dolfinx_goasc.sparse_grid import Axis, SparseGrid
-from dolfinx_goasc.spatial.bounds import Pieces
-from dolfinx_goasc.spatial.quadrature import simplex_rule
-from dolfinx_goasc.spatial.refinement import users_level
-from dolfinx_goasc.spatial.sites import Sites, State
 
 WORLD = MPI.COMM_WORLD
 

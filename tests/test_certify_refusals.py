@@ -14,7 +14,7 @@ from ufl import ds, dx, grad, inner
 
 import dolfinx_goasc as goasc
 from dolfinx_goasc.certification.diffusion import recognise
-from dolfinx_goasc.model.graph import Node
+from dolfinx_goasc.expressions.graph import Node
 
 WORLD = MPI.COMM_WORLD
 

@@ -10,9 +10,10 @@ import dolfinx_goasc as goasc
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = (
-    "sparse_grid environment errors parallel model spatial results caveats adaptive certification"
-)
+LAYERS = """
+    sparse_grid errors marking stochastic environment compatibility parallel topology expressions
+    model fields meshes elements interfaces assembly spatial results caveats adaptive certification
+"""
 
 
 def blocks(page):

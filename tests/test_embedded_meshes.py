@@ -10,7 +10,7 @@ from small_problems import WORLD, assembled, assert_covers, solve
 from ufl import dx, grad, inner
 
 import dolfinx_goasc as goasc
-from dolfinx_goasc.spatial import refinement
+from dolfinx_goasc.meshes import refinement
 
 pytestmark = pytest.mark.parallel
 

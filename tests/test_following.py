@@ -12,13 +12,13 @@ from small_problems import TORSION_MEAN, WORLD, assembled, assert_covers, cell_c
 from ufl import avg, dS, ds, dx, grad, inner, jump
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc.assembly.compiled import Compiler
+from dolfinx_goasc.assembly.quadrature import Accuracy
+from dolfinx_goasc.elements.space import Space
+from dolfinx_goasc.meshes import refinement
 from dolfinx_goasc.model.model import Model
 from dolfinx_goasc.parallel import Layout
-from dolfinx_goasc.spatial import refinement
-from dolfinx_goasc.spatial.compiled import Compiler
 from dolfinx_goasc.spatial.discretisation import Context, Discretisation
-from dolfinx_goasc.spatial.quadrature import Accuracy
-from dolfinx_goasc.spatial.space import Space
 
 pytestmark = pytest.mark.parallel
 UNGHOSTED, GHOSTED = GHOSTS = [mesh.GhostMode.none, mesh.GhostMode.shared_facet]

@@ -15,8 +15,8 @@ from small_problems import WORLD, assembled, assert_covers, cell_count, resistan
 from ufl import dx, grad, inner
 
 import dolfinx_goasc as goasc
-from dolfinx_goasc.model import graph, signs
-from dolfinx_goasc.model.graph import Node, add, apply, multiply, number
+from dolfinx_goasc.expressions import graph, signs
+from dolfinx_goasc.expressions.graph import Node, add, apply, multiply, number
 
 SOFT = 0.01
 # Ways to say that |t| < w.

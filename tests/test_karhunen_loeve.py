@@ -8,9 +8,9 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from scipy import optimize, special, stats
 
+from dolfinx_goasc.fields.covariance import Covariance
+from dolfinx_goasc.fields.karhunen_loeve import karhunen_loeve
 from dolfinx_goasc.model.conditions import Dirichlet
-from dolfinx_goasc.model.covariance import Covariance
-from dolfinx_goasc.model.karhunen_loeve import karhunen_loeve
 from dolfinx_goasc.model.model import Model
 from dolfinx_goasc.model.problem import Problem
 

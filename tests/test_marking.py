@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dolfinx_goasc.adaptive.marking import bulk, largest
+from dolfinx_goasc.marking import bulk, largest
 
 WORLD = MPI.COMM_WORLD
 
@@ -18,8 +18,8 @@ def test_marking_across_ranks_equals_sorting_on_one(count, fraction, exponent):
     order = np.argsort(-values)
     needed = np.searchsorted(np.cumsum(values[order]), fraction * values.sum()) + 1
     expected, mine = np.isin(np.arange(count), order[:needed]), slice(WORLD.rank, None, WORLD.size)
-    assert np.array_equal(bulk(values[mine], fraction, WORLD), expected[mine])
-    assert np.array_equal(largest(values[mine], needed, WORLD), expected[mine])
+    assert np.array_equal(bulk(values[mine], fraction, WORLD.allreduce), expected[mine])
+    assert np.array_equal(largest(values[mine], needed, WORLD.allreduce), expected[mine])
 
 
 def test_ties_are_marked_together_and_zeros_never():

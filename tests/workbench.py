@@ -5,14 +5,14 @@ from contextlib import contextmanager
 import numpy as np
 
 from dolfinx_goasc.adaptive.samples import Samples
+from dolfinx_goasc.assembly.compiled import Compiler
+from dolfinx_goasc.assembly.quadrature import Accuracy
+from dolfinx_goasc.elements.space import Space
+from dolfinx_goasc.meshes.refinement import first_level
 from dolfinx_goasc.model.model import Model
 from dolfinx_goasc.parallel import Layout
-from dolfinx_goasc.spatial.compiled import Compiler
 from dolfinx_goasc.spatial.discretisation import Context, Discretisation
 from dolfinx_goasc.spatial.ellipticity import Ellipticity
-from dolfinx_goasc.spatial.quadrature import Accuracy
-from dolfinx_goasc.spatial.refinement import first_level
-from dolfinx_goasc.spatial.space import Space
 
 
 @contextmanager

@@ -10,19 +10,20 @@ from typing import Any
 import numpy as np
 from scipy import spatial
 
-from ..model.entities import owned_cells
+from ..elements.space import Space
+from ..meshes.level import Level, corners
+from ..meshes.refinement import as_arrays, rebuilt
 from ..model.model import Model
 from ..parallel import agreement, gather
 from ..results import archive, encoding
 from ..results.result import Record
 from ..sparse_grid import SparseGrid
+from ..sparse_grid.indices import as_index
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Context
-from ..spatial.level import Level, corners
-from ..spatial.refinement import as_arrays, rebuilt
-from ..spatial.space import Space
+from ..topology import owned_cells
 from .fingerprint import match
-from .method import Method, as_index
+from .method import Method
 
 
 def digest(*arrays: np.ndarray) -> bytes:

@@ -14,16 +14,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..assembly.quadrature import Accuracy
+from ..elements.space import Space
+from ..expressions.graph import Node
+from ..meshes.refinement import users_level
 from ..model.checks import terminals
-from ..model.graph import Node
 from ..model.model import Integral, Model
 from ..model.variables import declaration
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Discretisation
-from ..spatial.quadrature import Accuracy
-from ..spatial.refinement import users_level
-from ..spatial.space import Space
 
 ROUNDING = 1e-12  # of a number's size: the largest difference that is not a change
 SCORES = np.array([-5.0, -2.0, -0.5, 0.5, 2.0, 5.0])  # where the laws are compared

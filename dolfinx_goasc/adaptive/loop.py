@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SolveError, memory_reported
+from ..elements.space import Space
+from ..errors import ExhaustedError, SolveError, memory_reported
+from ..meshes.level import Level
+from ..meshes.refinement import first_level, oriented, refined, refined_at
 from ..model.formulas import first_fault
 from ..results.archive import PathError
 from ..results.encoding import Resume
@@ -18,13 +21,10 @@ from ..results.solution import Solution
 from ..sparse_grid import SparseGrid
 from ..spatial.discretisation import Discretisation
 from ..spatial.ellipticity import Ellipticity
-from ..spatial.level import Level
-from ..spatial.refinement import first_level, oriented, refined, refined_at
-from ..spatial.space import Space
 from . import checkpoints
 from .deadline import Deadline
 from .fingerprint import fingerprint
-from .method import Estimate, ExhaustedError, Marks, Method, Tolerance
+from .method import Estimate, Marks, Method, Tolerance
 from .samples import Samples
 from .stopping import Budget, verdict
 

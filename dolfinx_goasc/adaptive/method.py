@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ..assembly.quadrature import Accuracy
+from ..elements.space import Space
+from ..meshes.level import Level
 from ..results.surrogate import Surrogate
 from ..sparse_grid import Axis, SparseGrid
 from ..sparse_grid.indices import Index
 from ..sparse_grid.nodes import Family
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Context
-from ..spatial.level import Level
-from ..spatial.quadrature import Accuracy
-from ..spatial.space import Space
 from .samples import Samples
 
 
@@ -129,15 +129,6 @@ class Method(ABC):
     @abstractmethod
     def close(self) -> None:
         """Free what belongs to the present mesh."""
-
-
-class ExhaustedError(Exception):
-    """The run cannot go on. The message says why."""
-
-
-def as_index(data: Any) -> Any:
-    """An index, a point or a key from JSON data, in which tuples have become lists."""
-    return tuple(map(as_index, data)) if isinstance(data, list | tuple) else data
 
 
 def matrix_bytes(space: Space, nodes_per_cell: float) -> float:

@@ -15,6 +15,7 @@ from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
 from .. import caveats
+from ..assembly.compiled import Compiler
 from ..environment import release_ufl_traversers
 from ..model.mistakes import likely_mistakes
 from ..model.model import Model
@@ -22,7 +23,6 @@ from ..model.problem import Problem
 from ..parallel import Layout, agreement
 from ..results.progress import Progress
 from ..results.result import Record, Result
-from ..spatial.compiled import Compiler
 from ..spatial.discretisation import Context, Discretisation
 from ..spatial.solver import check_options
 from .bprs import BPRS, Published

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..elements.space import Space
+from ..errors import ExhaustedError
 from ..results.result import Record
-from ..spatial.space import Space
 from .memory import node_limit, process_limit
-from .method import Estimate, ExhaustedError, Tolerance
+from .method import Estimate, Tolerance
 
 MAX_BYTES = 8 * 2**30  # per rank, unless the user sets max_dofs
 GRACE = 1.1  # work is begun if it should end within this multiple of max_seconds

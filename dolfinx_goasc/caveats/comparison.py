@@ -11,15 +11,15 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import special
 
+from ..assembly.quadrature import Accuracy
 from ..errors import SolveError
-from ..model import graph
+from ..expressions import graph
 from ..model.problem import Problem
 from ..results.result import Result
 from ..results.surrogate import CHUNK
 from ..sparse_grid.basis import draw
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Discretisation, System, outer
-from ..spatial.quadrature import Accuracy
 from .curves import Curves, find_curves
 
 SCORES = 1.0, 0.8, 1.25, 1.6, 2.0  # distances of the two points from the medians, as normal scores

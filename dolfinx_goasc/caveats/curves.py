@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import la
 
-from ..model.entities import anywhere, cell_entities, owned_cells
+from ..meshes.level import corners
+from ..meshes.simplices import barycentric_gradients, volumes
 from ..model.model import Model
 from ..parallel import allgather
 from ..sparse_grid.polynomials import Array
-from ..spatial.level import barycentric_gradients, corners, volumes
+from ..topology import anywhere, cell_entities, owned_cells
 from .gaps import FLAT, facet_vertices, mean_gaps
 from .recovery import incidence
 

@@ -14,16 +14,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..elements.space import shape_functions
+from ..fields.dropped import Modes
 from ..model.checks import terminals
-from ..model.dropped import Modes
-from ..model.entities import anywhere, owned_cells
 from ..model.model import Integral, Model, weights
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from ..spatial.density import Fields
 from ..spatial.discretisation import System
 from ..spatial.gaps import Gaps
-from ..spatial.space import shape_functions
+from ..topology import anywhere, owned_cells
 from .comparison import Effect, Point, Run
 from .smoothing import Nodal, extremes, lost, node_positions
 from .variants import cellwise, data_leaves, on_ancestors, variant, with_data, with_integrals

@@ -14,12 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from ..model import graph
+from ..assembly.quadrature import Patch, reference_table
+from ..elements.rules import simplex_rule
+from ..elements.sites import State
+from ..elements.space import Space, shape_functions
+from ..expressions import graph
 from ..model.model import Integral, Model, weights
 from ..sparse_grid.polynomials import Array
-from ..spatial.quadrature import Patch, reference_table, simplex_rule
-from ..spatial.sites import State
-from ..spatial.space import Space, shape_functions
 
 BATCH = 2**20  # numbers in a table of all modes on one patch
 

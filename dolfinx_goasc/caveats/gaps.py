@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..elements.rules import simplex_rule
+from ..meshes.simplices import barycentric_gradients
 from ..sparse_grid.polynomials import Array
-from ..spatial.level import barycentric_gradients
-from ..spatial.quadrature import simplex_rule
 from .recovery import batches, fit, frames, incidence
 
 SHARP = np.radians(55)  # between a hexagon's turn and that of Gmsh's coarsest circle, a heptagon

@@ -13,13 +13,14 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
-from ..model import graph
-from ..model.graph import Node
+from ..elements.space import shape_functions
+from ..expressions import graph
+from ..expressions.graph import Node
+from ..meshes.level import Data, Level
+from ..meshes.simplices import barycentric
 from ..model.model import Integral
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
-from ..spatial.level import Data, Level, barycentric
-from ..spatial.space import shape_functions
 from .comparison import Effect, Point, Run
 from .data import boundary_functions
 from .smoothing import node_positions

@@ -7,10 +7,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..assembly.quadrature import Accuracy
 from ..model.problem import Problem
 from ..results.result import Result, roughly
 from ..spatial.discretisation import Discretisation
-from ..spatial.quadrature import Accuracy
 from . import data, geometry, truncation
 from .comparison import Comparison, Effect, Run
 

@@ -14,11 +14,12 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy import sparse
 
-from ..model.entities import cell_entities, exterior_mask
+from ..elements.space import shape_functions
+from ..meshes.level import corners
+from ..meshes.simplices import opposite
 from ..parallel import agreement, allgather, total
 from ..sparse_grid.polynomials import Array
-from ..spatial.level import corners, opposite
-from ..spatial.space import shape_functions
+from ..topology import cell_entities, exterior_mask
 from .recovery import batches, fit, frames, incidence
 
 EXACT = 1e-11  # of the function's size: a smaller misfit is rounding error

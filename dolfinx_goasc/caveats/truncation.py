@@ -12,15 +12,15 @@ from mpi4py import MPI
 import numpy as np
 
 from ..errors import SolveError
-from ..model import graph
+from ..expressions import graph
+from ..expressions.graph import Node, substituted
+from ..fields.dropped import Modes
+from ..meshes.level import Data
 from ..model.checks import terminals
-from ..model.dropped import Modes
-from ..model.entities import anywhere, owned_cells
-from ..model.graph import Node, substituted
 from ..model.model import Integral, weights
 from ..parallel import agreement, total
 from ..sparse_grid.polynomials import Array
-from ..spatial.level import Data
+from ..topology import anywhere, owned_cells
 from .comparison import DIGITS, Effect, Point, Run
 from .fluctuation import Fluctuation, Response, Shift
 from .variants import data_leaves, on_ancestors, variant, with_integrals

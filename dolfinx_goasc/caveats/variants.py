@@ -8,14 +8,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..model import graph
-from ..model.graph import Node
+from ..assembly.compiled import Compiler
+from ..expressions import graph
+from ..expressions.graph import Node
+from ..meshes.level import Data, Level
 from ..model.model import Integral, Model
 from ..parallel import fetch
 from ..sparse_grid.polynomials import Array
-from ..spatial.compiled import Compiler
 from ..spatial.discretisation import Discretisation
-from ..spatial.level import Data, Level
 from .comparison import Run
 
 Original = TypeVar("Original")

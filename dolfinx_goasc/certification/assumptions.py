@@ -4,13 +4,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..model.entities import anywhere
-from ..model.graph import ZERO, Y
+from ..elements.pieces import Pieces
+from ..elements.rules import simplex_rule
+from ..expressions.graph import ZERO, Y
+from ..meshes.level import Level
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
-from ..spatial.bounds import Pieces
-from ..spatial.level import Level
-from ..spatial.quadrature import simplex_rule
+from ..topology import anywhere
 from .blocks import Block
 from .diffusion import Diffusion, Field, refusal, switches
 from .enclosures import exceeds

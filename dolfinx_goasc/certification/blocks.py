@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..model import graph
-from ..model.graph import Node, X, Y
+from ..elements.pieces import Pieces
+from ..elements.rules import Rule
+from ..elements.sites import SERIES, Sites, State
+from ..expressions import graph
+from ..expressions.graph import Node, X, Y
 from ..sparse_grid.polynomials import Array
-from ..spatial.bounds import Pieces
-from ..spatial.quadrature import Rule
-from ..spatial.sites import SERIES, Sites, State
 from .diffusion import Field
 from .elements import legendre, simplex_measures
 from .enclosures import inside

@@ -9,15 +9,15 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..model import graph
+from ..assembly.quadrature import Accuracy
+from ..expressions import graph
+from ..meshes.refinement import users_level
 from ..model.model import Model
 from ..parallel import Layout
 from ..results.result import Origin, Result
 from ..sparse_grid import SparseGrid
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Discretisation
-from ..spatial.quadrature import Accuracy
-from ..spatial.refinement import users_level
 from .assumptions import require_exact_boundary, require_positive
 from .branches import plan
 from .diffusion import Diffusion, boundary_values, recognise, refusal

@@ -6,14 +6,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..model import graph
-from ..model.entities import anywhere
-from ..model.graph import ZERO, Node, X, Y
+from ..elements.pieces import Pieces, exponents
+from ..elements.rules import Rule, simplex_rule
+from ..expressions import graph
+from ..expressions.graph import ZERO, Node, X, Y
+from ..meshes.level import Level
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
-from ..spatial.bounds import Pieces, exponents
-from ..spatial.level import Level
-from ..spatial.quadrature import Rule, simplex_rule
+from ..topology import anywhere
 from .blocks import Block
 from .diffusion import Datum, Field, minus, refusal, switches
 from .enclosures import exceeds, lower, support

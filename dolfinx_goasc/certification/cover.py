@@ -5,11 +5,11 @@ from itertools import product
 
 import numpy as np
 
-from ..model.graph import X, Y
+from ..elements.pieces import Pieces
+from ..elements.rules import simplex_rule
+from ..expressions.graph import X, Y
+from ..meshes.level import Level
 from ..sparse_grid.polynomials import Array
-from ..spatial.bounds import Pieces
-from ..spatial.level import Level
-from ..spatial.quadrature import simplex_rule
 from .blocks import Block
 from .diffusion import Diffusion, switches
 from .partition import partition

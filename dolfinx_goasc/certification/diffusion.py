@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
-from ..model import graph
+from ..expressions import graph
+from ..expressions.graph import ONE, ZERO, Node, U
+from ..expressions.lowering import Slot, Terms
 from ..model.goals import flat_axes
-from ..model.graph import ONE, ZERO, Node, U
-from ..model.lowering import Slot, Terms
 from ..model.model import Integral, Model
 
 QUOTED = 160  # characters of an integrand that a message shows

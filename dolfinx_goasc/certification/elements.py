@@ -11,11 +11,12 @@ from typing import Any
 import basix
 import numpy as np
 
+from ..elements.pieces import bernstein
+from ..elements.rules import simplex_rule
+from ..elements.space import Space, shape_functions
+from ..meshes.level import Level
+from ..meshes.simplices import barycentric_gradients
 from ..sparse_grid.polynomials import Array
-from ..spatial.bounds import bernstein
-from ..spatial.level import Level, barycentric_gradients
-from ..spatial.quadrature import simplex_rule
-from ..spatial.space import Space, shape_functions
 
 CELLS = {2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 

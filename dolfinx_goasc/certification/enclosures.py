@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from ..model import graph
-from ..model.graph import X
+from ..elements.pieces import Pieces
+from ..expressions import graph
+from ..expressions.graph import X
+from ..meshes.level import Level
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
-from ..spatial.bounds import Pieces
-from ..spatial.level import Level
 from .diffusion import Datum, Field
 
 BISECTIONS = 40  # in a search for a positive bound

@@ -6,11 +6,11 @@ import numpy as np
 from dolfinx import la
 from petsc4py import PETSc
 
-from ..model.entities import anywhere, cell_entities
+from ..elements.pieces import exponents
+from ..meshes.level import Level
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
-from ..spatial.bounds import exponents
-from ..spatial.level import Level
+from ..topology import anywhere, cell_entities
 from .diffusion import refusal
 from .elements import Cells, legendre, mapped
 

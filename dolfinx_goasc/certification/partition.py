@@ -4,9 +4,9 @@ from itertools import combinations
 
 import numpy as np
 
-from ..model.graph import X
+from ..elements.pieces import Pieces
+from ..expressions.graph import X
 from ..sparse_grid.polynomials import Array
-from ..spatial.bounds import Pieces
 from .blocks import measures
 from .diffusion import Field, switches
 from .survey import Survey, is_polynomial

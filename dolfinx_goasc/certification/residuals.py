@@ -7,12 +7,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..model.graph import Node
+from ..elements.space import Space
+from ..expressions.graph import Node
 from ..parallel import Layout, total
 from ..sparse_grid import SparseGrid
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import outer
-from ..spatial.space import Space
 from .blocks import Block
 from .cover import Cover
 from .diffusion import Diffusion, refusal

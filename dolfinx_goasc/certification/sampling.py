@@ -15,9 +15,9 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from ..model import graph
-from ..model.graph import COMPARISONS, Node, Y
-from ..model.intervals import TAME_DEGREE, Interval, enclose, is_tame
+from ..expressions import graph
+from ..expressions.graph import COMPARISONS, Node, Y
+from ..expressions.intervals import TAME_DEGREE, Interval, enclose, is_tame
 from ..sparse_grid import SparseGrid
 from ..sparse_grid.laws import SCORES, Law
 from ..sparse_grid.polynomials import Array

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..model.entities import anywhere
+from ..meshes.level import Level
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
-from ..spatial.level import Level
+from ..topology import anywhere
 from .allowance import allowance
 from .cover import DEGREES, Cover, Tiling
 from .diffusion import refusal

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model import graph
-from ..model.graph import COMPARISONS, ZERO, Node, X
-from ..model.intervals import TAME_DEGREE, Interval, enclose, is_tame, slope
+from ..elements.pieces import BERNSTEIN, Pieces, bernstein, exponents
+from ..elements.rules import Rule, simplex_rule
+from ..expressions import graph
+from ..expressions.graph import COMPARISONS, ZERO, Node, X
+from ..expressions.intervals import TAME_DEGREE, Interval, enclose, is_tame, slope
 from ..sparse_grid.polynomials import Array
-from ..spatial.bounds import BERNSTEIN, Pieces, bernstein, exponents
-from ..spatial.quadrature import Rule, simplex_rule
 from .blocks import ROUNDING, Block
 from .diffusion import Field, minus
 from .enclosures import inside

@@ -6,14 +6,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..model import graph
-from ..model.entities import anywhere
-from ..model.graph import ZERO, Node, Y
-from ..model.intervals import TAME_DEGREE
+from ..elements.pieces import Pieces
+from ..elements.rules import simplex_rule
+from ..expressions import graph
+from ..expressions.graph import ZERO, Node, Y
+from ..expressions.intervals import TAME_DEGREE
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
-from ..spatial.bounds import Pieces
-from ..spatial.quadrature import simplex_rule
+from ..topology import anywhere
 from .blocks import Block
 from .diffusion import minus, switches
 from .enclosures import lower

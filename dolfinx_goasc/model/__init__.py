@@ -1,1 +1,1 @@
-"""What did the user write? Variables, problem, goal, fields and first meshes."""
+"""What did the user write, and is it valid? Variables, problem, conditions and goal."""

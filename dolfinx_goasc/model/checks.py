@@ -10,11 +10,11 @@ from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..expressions.sums import balanced
 from ..parallel import agreement
-from .entities import anywhere, owned_cells
+from ..topology import anywhere, owned_cells
 from .formulas import formula_of, require_unchanged
 from .goals import IntegralValue, integral
-from .lowering import balanced
 from .problem import is_empty, is_lagrange, require_domain
 
 NOT_LINEAR = (

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem, la
 from ufl.core.expr import Expr
 
-from .entities import anywhere, cell_entities, exterior_mask, shared_mask
+from ..topology import anywhere, cell_entities, exterior_mask, shared_mask
 from .formulas import formula_of, stand_in
 from .variables import Alias, declaration
 

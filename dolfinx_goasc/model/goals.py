@@ -13,7 +13,7 @@ from scipy import integrate
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from .entities import exterior_mask, owned_cells
+from ..topology import exterior_mask, owned_cells
 from .problem import check_mesh
 
 FLAT = 1e-6  # of a mesh's extent: single-precision coordinates are this far from their plane

@@ -4,8 +4,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import CoefficientDerivative
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ..expressions.sums import tree_sum
 from .checks import terminals
-from .lowering import tree_sum
 from .model import Model
 from .problem import Problem
 

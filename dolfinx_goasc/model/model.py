@@ -11,15 +11,16 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from . import graph
+from ..expressions import graph
+from ..expressions.graph import Node, U, Y
+from ..expressions.lowering import Lowering, Outlining, Terms, UnsupportedError
+from ..expressions.sums import balanced, summands, tree_sum
 from .checks import NOT_LINEAR, check_places, check_values, of_kind, outer_expression, terminals
 from .conditions import resolve
-from .entities import Regions
 from .formulas import formula_of
 from .goals import Ball, IntegralValue
-from .graph import Node, U, Y
-from .lowering import Lowering, Outlining, Terms, UnsupportedError, balanced, summands, tree_sum
 from .problem import Problem, is_empty, require_domain
+from .regions import Regions
 from .variables import Parameters, declaration
 
 
@@ -110,7 +111,7 @@ class Model:
         self.functions = [f for f in given if not formula_of(f)]
         self.formulas = [f for f in given if formula_of(f)]
         self.balls = [np.array(ball.value) for ball in of_kind(symbols, Ball)]
-        leaves = self.parameters, self.unknown, self.functions, self.formulas, placeholders
+        leaves = self.parameters.columns, self.unknown, self.functions, self.formulas, placeholders
         self._lowering, self._outlining = Lowering(*leaves), Outlining(*leaves)
         tests = (e for form in inner for part in form for e in _comparisons(part.integrand()))
         self.seamless = {self._scalar(e) for e in tests if of_kind(terminals([e]), Ball)}

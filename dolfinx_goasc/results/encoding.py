@@ -12,11 +12,11 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from scipy import sparse
 
-from ..model.entities import owned_cells
+from ..meshes.refinement import as_arrays, from_arrays
 from ..parallel import Layout, bcast, fetch, gather
 from ..sparse_grid.basis import Basis, Marginal
 from ..sparse_grid.polynomials import Array, Polynomials
-from ..spatial.refinement import as_arrays, from_arrays
+from ..topology import owned_cells
 from .archive import BACKGROUND, Arrays
 from .solution import Solution
 from .surrogate import Surrogate

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from dolfinx import fem
 
-from ..model.entities import owned_cells
 from ..parallel import allgather
 from ..sparse_grid.polynomials import Array
+from ..topology import owned_cells
 from .result import Result
 
 if TYPE_CHECKING:

@@ -13,10 +13,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from ..elements.space import Space
 from ..sparse_grid import SparseGrid
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Context
-from ..spatial.space import Space
 from . import archive, encoding
 from .solution import Solution
 from .surrogate import Surrogate

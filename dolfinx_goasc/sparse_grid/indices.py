@@ -5,6 +5,7 @@ not grow with the number of variables. Levels start at 0, and the root is ``()``
 """
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 Index = tuple[tuple[int, int], ...]
 
@@ -61,3 +62,8 @@ def reduced_margin(indices: Iterable[Index], variables: Iterable[int]) -> list[I
         shared = variables.intersection(*(steps[parent] for parent in parents(index)))
         found.update(shifted(index, m, 1) for m in shared - steps[index])
     return ordered(found)
+
+
+def as_index(data: Any) -> Any:
+    """An index, a point or a key from JSON data, in which tuples have become lists."""
+    return tuple(map(as_index, data)) if isinstance(data, list | tuple) else data

@@ -1,1 +1,1 @@
-"""What happens on one mesh? Assembly, solves, enrichment and refinement."""
+"""What is the solution on one mesh, and how wrong is its goal?"""

@@ -6,11 +6,11 @@ from math import prod
 
 import numpy as np
 
-from ..model.lowering import Slot
+from ..elements.sites import Sites, State
+from ..elements.space import Space
+from ..expressions.lowering import Slot
 from ..model.model import Integral
 from ..sparse_grid.polynomials import Array
-from .sites import Sites, State
-from .space import Space
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,20 +9,20 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from ..assembly.assembler import Assembler
+from ..assembly.compiled import Compiler
+from ..assembly.quadrature import Accuracy
+from ..elements.constraints import Constraints
+from ..elements.sites import State
+from ..elements.space import Space
 from ..errors import MEMORY_ADVICE, SolveError
-from ..model import graph
-from ..model.entities import anywhere
+from ..expressions import graph
 from ..model.model import Model
 from ..parallel import Layout, agreement, total
 from ..sparse_grid.polynomials import Array
-from .assembly import Assembler
-from .compiled import Compiler
-from .constraints import Constraints
+from ..topology import anywhere
 from .failures import Failure, SolverError, raised
-from .quadrature import Accuracy
-from .sites import State
 from .solver import ACCURACY, Solver
-from .space import Space
 
 LAW_ADVICE = "Use a bounded or positive law, such as stats.truncnorm or stats.lognorm."
 

@@ -7,16 +7,16 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..elements.rules import simplex_rule
+from ..elements.sites import Sites, State
 from ..errors import SolveError
-from ..model.entities import anywhere
-from ..model.graph import Node, Y
+from ..expressions.graph import Node, Y
+from ..meshes.level import Level
 from ..model.model import Model
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
+from ..topology import anywhere
 from .discretisation import LAW_ADVICE
-from .level import Level
-from .quadrature import simplex_rule
-from .sites import Sites, State
 
 REACH = 6.0  # the range of a variable ends at this normal score, a tail of 1e-9
 INSET = 1e-4  # sites lie this near the vertices, at which a coefficient may rightly vanish

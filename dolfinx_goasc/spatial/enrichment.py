@@ -7,15 +7,15 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
+from ..assembly.quadrature import Accuracy
+from ..elements.space import Space, interpolation, lagrange
+from ..interfaces.cutting import SLIVER
 from ..parallel import fetch, send, total
 from ..sparse_grid.polynomials import Array
-from .cutting import SLIVER
 from .density import Fields
 from .discretisation import Discretisation
 from .gaps import Gaps
 from .kinks import Kinks
-from .quadrature import Accuracy
-from .space import Space, interpolation, lagrange
 
 RICHER = Accuracy(extra=2, halvings=2, fitted=True)
 REMAINS = 2.5  # on an error that is still in the richer goal

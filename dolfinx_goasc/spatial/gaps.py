@@ -4,14 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model.graph import Node
+from ..elements.pieces import Pieces, degree_in_space
+from ..elements.rules import simplex_rule
+from ..elements.sites import Sites, State
+from ..elements.space import Space
+from ..expressions.graph import Node
+from ..meshes.level import Level
+from ..meshes.simplices import barycentric_gradients, opposite, volumes
 from ..sparse_grid.polynomials import Array
-from .bounds import Pieces, degree_in_space
 from .density import Density, Fields
-from .level import Level, barycentric_gradients, opposite, volumes
-from .rules import simplex_rule
-from .sites import Sites, State
-from .space import Space
 
 
 class Gaps:

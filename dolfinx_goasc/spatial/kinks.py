@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from ..model.graph import Node, Y
+from ..assembly.quadrature import Patch, halvings_for
+from ..elements.pieces import Pieces, bernstein
+from ..elements.rules import simplex_rule
+from ..elements.sites import State
+from ..elements.space import Space
+from ..expressions.graph import Node, Y
+from ..interfaces.cutting import Cutter
+from ..meshes.level import Level
+from ..meshes.simplices import volumes
 from ..model.model import weights_with_gradients
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
-from .bounds import Pieces, bernstein
-from .cutting import Cutter
 from .density import Density, Fields
-from .level import Level, volumes
-from .quadrature import Patch, halvings_for
-from .rules import simplex_rule
-from .sites import State
-from .space import Space
 
 POSITIONS = 128, 4096  # the least and most at which a moving interface is tried
 TRIALS = 2**23  # cells times positions, within those limits

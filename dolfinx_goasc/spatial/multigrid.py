@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from .space import Space, interpolation, lagrange
+from ..elements.space import Space, interpolation, lagrange
 
 SMALL = 10_000  # degree-1 dofs up to which a factorisation beats GAMG
 

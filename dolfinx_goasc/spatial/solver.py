@@ -11,13 +11,14 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from ..assembly.pattern import Pattern
+from ..elements.space import Space
+from ..meshes.level import Level
+from ..meshes.simplices import volumes
 from ..parallel import Permit, total
 from ..sparse_grid.polynomials import Array
 from . import failures, multigrid
-from .assembly import Pattern
 from .failures import Failure, SolverError
-from .level import Level, volumes
-from .space import Space
 
 # Dofs at which the next solver becomes the faster one, by dimension: PETSc's own
 # factorisation, then MUMPS, then multigrid.

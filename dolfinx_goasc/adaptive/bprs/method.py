@@ -4,20 +4,19 @@ from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
+from ...assembly.quadrature import Accuracy
+from ...elements.space import Space
+from ...errors import ExhaustedError
+from ...marking import Sum, bulk, largest
 from ...parallel import total
 from ...results.surrogate import Surrogate
 from ...sparse_grid import SparseGrid, reduced_margin
-from ...sparse_grid.indices import Index
+from ...sparse_grid.indices import Index, as_index
 from ...sparse_grid.polynomials import Array
 from ...spatial.discretisation import Context
-from ...spatial.quadrature import Accuracy
-from ...spatial.space import Space
-from ..marking import bulk, largest
-from ..method import Estimate, ExhaustedError, Marks, Method, Tolerance, as_index, matrix_bytes
+from ..method import Estimate, Marks, Method, Tolerance, matrix_bytes
 from ..samples import Samples
 from .correction import Interpolants
 from .options import BPRS
@@ -102,7 +101,7 @@ class Published(Method):
             assert self._two_level is not None
             return Marks(self._two_level.edges(self._marked_midpoints(mesh > NOISE * grid)))
         scores = self._candidates(*self._by_index * (grid > NOISE * mesh)[:, None])
-        marked = self._joined([(bulk(s, options.theta_grid), s) for s in scores], MPI.COMM_SELF)
+        marked = self._joined([(bulk(s, options.theta_grid), s) for s in scores], np.asarray)
         chosen = [index for index, flag in zip(self._margin, marked, strict=True) if flag]
         if not all(self.grid.axes[m].has(level + 1) for index in chosen for m, level in index):
             raise ExhaustedError("A variable has all its nodes: the goal may not be smooth in it.")
@@ -186,7 +185,8 @@ class Published(Method):
         return primal, dual if self.model.goal_is_linear else primal + dual
 
     def _marked_midpoints(self, live: np.ndarray) -> np.ndarray:
-        comm, theta = self.samples.discretisation.space.comm, self.options.theta_mesh
+        summed = partial(total, self.samples.discretisation.space.comm)
+        theta = self.options.theta_mesh
         weights = (self.grid.norms[:, None] * live).astype(np.float32)
         primal, dual = (
             weights[:, [k]] * [self._fine[key][0][k] for key in self.grid.keys] for k in (0, 1)
@@ -194,22 +194,24 @@ class Published(Method):
         sets = []
         for weighted in self._candidates(primal, dual):
             if self.options.marking == "pooled":
-                marked = bulk(weighted, theta, comm)
+                marked = bulk(weighted, theta, summed)
             else:
-                marked = np.array([bulk(row.astype(float) ** 2, theta, comm) for row in weighted])
+                marked = np.array([bulk(row.astype(float) ** 2, theta, summed) for row in weighted])
             sets.append((marked.any(axis=0), weighted.max(axis=0)))
-        return self._joined(sets, comm)
+        return self._joined(sets, summed)
 
-    def _joined(self, sets: list[tuple[np.ndarray, Array]], comm: MPI.Intracomm) -> np.ndarray:
+    def _joined(self, sets: list[tuple[np.ndarray, Array]], summed: Sum) -> np.ndarray:
         """One marked set from two, each given as flags and the scores that rank its members."""
-        counts, join = [int(total(comm, flags.sum())) for flags, _ in sets], self.options.join
+        counts, join = [int(summed(flags.sum())) for flags, _ in sets], self.options.join
         if join == "union" or not all(counts):
             return sets[0][0] | sets[1][0]
         (smaller, _), (other, scores) = (
             sets if join == "primal" or counts[0] <= counts[1] else sets[::-1]
         )
         return (
-            smaller | largest(scores * other, min(counts), comm) if join == "enlarged" else smaller
+            smaller | largest(scores * other, min(counts), summed)
+            if join == "enlarged"
+            else smaller
         )
 
 

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ...model.graph import ONE
-from ...model.lowering import Slot
+from ...assembly.assembler import Assembler
+from ...assembly.quadrature import Accuracy
+from ...elements.sites import State
+from ...elements.space import Space, interpolation
+from ...expressions.graph import ONE
+from ...expressions.lowering import Slot
+from ...meshes.refinement import edge_vertices, split
+from ...meshes.simplices import barycentric, barycentric_gradients
 from ...model.model import Integral
 from ...parallel import total
 from ...sparse_grid.polynomials import Array
-from ...spatial.assembly import Assembler
 from ...spatial.discretisation import Discretisation
-from ...spatial.level import barycentric, barycentric_gradients
-from ...spatial.quadrature import Accuracy
-from ...spatial.refinement import edge_vertices, split
-from ...spatial.sites import State
-from ...spatial.space import Space, interpolation
 from ..samples import Sample
 
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from ...parallel import total
 from ...sparse_grid import SparseGrid
+from ...sparse_grid.indices import as_index
 from ...sparse_grid.polynomials import Array
 from ...spatial.enrichment import Change, Enrichment
-from ..method import as_index
 from ..samples import Samples
 from .dormant import leading
 from .probes import evaluate, latin_hypercube

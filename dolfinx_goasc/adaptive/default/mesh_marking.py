@@ -1,17 +1,18 @@
 """Which edges to split, and where to split them more than once."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
 
+from ...elements.space import Space
+from ...marking import bulk
+from ...meshes.level import Level
+from ...meshes.refinement import SHORTEST, SMALLEST, edge_vertices
 from ...parallel import total
 from ...sparse_grid.polynomials import Array
-from ...spatial.level import Level
-from ...spatial.refinement import SHORTEST, SMALLEST, edge_vertices
-from ...spatial.space import Space
-from ..marking import bulk
 from ..method import Marks
 
 # Dörfler's fraction is large while the tolerance is far. Tetrahedra multiply fast, so get less.
@@ -51,9 +52,8 @@ class MeshMarker:
     def __call__(self, vertices: Space, indicators: Array, reduction: float) -> Marks:
         """Marks that aim to leave this share of the indicators. Collective over the mesh."""
         comm, level = vertices.comm, vertices.level
-        marked = bulk(
-            indicators, float(np.clip(1 - reduction, LEAST_BULK, MOST_BULK[level.dim])), comm
-        )
+        fraction = float(np.clip(1 - reduction, LEAST_BULK, MOST_BULK[level.dim]))
+        marked = bulk(indicators, fraction, partial(total, comm))
         flags = vertices.field(marked.astype(float)) > 0
         edges = flags[vertices.nodes][:, edge_vertices(level.dim)].any(axis=2)
 

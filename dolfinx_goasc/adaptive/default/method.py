@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ...model.graph import U
+from ...assembly.quadrature import Accuracy
+from ...elements.space import Space
+from ...errors import ExhaustedError
+from ...expressions.graph import U
+from ...interfaces.classification import Interfaces
+from ...interfaces.fitting import fitted, unfitted
+from ...interfaces.survey import resolved
+from ...meshes.level import Level
 from ...results.surrogate import Surrogate
-from ...sparse_grid.indices import Index, closure
+from ...sparse_grid.indices import Index, as_index, closure
 from ...spatial.discretisation import Context, outer
-from ...spatial.fitting import fitted, unfitted
-from ...spatial.interfaces import Interfaces
-from ...spatial.level import Level
-from ...spatial.quadrature import Accuracy
-from ...spatial.space import Space
-from ...spatial.survey import resolved
-from ..method import Estimate, ExhaustedError, Marks, Method, Tolerance, as_index, matrix_bytes
+from ..method import Estimate, Marks, Method, Tolerance, matrix_bytes
 from ..samples import Samples
 from . import reasons
 from .mesh_error import SAFETY, Calibration, Pilots

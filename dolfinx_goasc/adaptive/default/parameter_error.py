@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ...errors import ExhaustedError
+from ...marking import bulk
 from ...model.model import Model
 from ...sparse_grid import SparseGrid
 from ...sparse_grid.indices import Index, closure, shifted
 from ...sparse_grid.polynomials import Array
-from ..marking import bulk
-from ..method import ExhaustedError
 from ..samples import Samples
 from . import probes
 from .dormant import Dormant

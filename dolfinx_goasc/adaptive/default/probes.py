@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ...model import graph
+from ...expressions import graph
 from ...model.model import Model
 from ...sparse_grid import SparseGrid
 from ...sparse_grid.basis import Basis

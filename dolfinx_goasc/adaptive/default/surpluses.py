@@ -9,9 +9,8 @@ import numpy as np
 from ...parallel import total
 from ...sparse_grid import SparseGrid, reduced_margin
 from ...sparse_grid.grid import Point
-from ...sparse_grid.indices import Index, parents, shifted
+from ...sparse_grid.indices import Index, as_index, parents, shifted
 from ...sparse_grid.polynomials import Array
-from ..method import as_index
 from ..samples import Samples
 
 CROWDED = 16  # more new mixed indices than this are predicted, and solved only once marked

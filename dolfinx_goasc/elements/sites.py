@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model import graph
-from ..model.graph import Node, U, X, Y
+from ..expressions import graph
+from ..expressions.graph import Node, U, X, Y
+from ..meshes.level import Level
+from ..meshes.simplices import barycentric_gradients, opposite, rounding
 from ..sparse_grid.polynomials import Array
-from .level import Level, barycentric_gradients, opposite, rounding
 from .space import Space, shape_functions
 
 SERIES = 3  # from this many terms θ(y) w(x) on, a sum is one matrix-vector product

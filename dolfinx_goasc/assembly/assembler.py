@@ -9,54 +9,21 @@ from functools import cached_property, partial
 from itertools import compress
 
 import numpy as np
-from scipy import sparse
 
-from ..model.graph import Node
-from ..model.lowering import Terms
+from ..elements.sites import State, parameter_functions
+from ..elements.space import Space
+from ..expressions.graph import Node
+from ..expressions.lowering import Terms
 from ..model.model import Integral
 from ..sparse_grid.polynomials import Array
 from .compiled import Compiled, Compiler
 from .kernel import Kernel
+from .pattern import Pattern
 from .quadrature import Accuracy, Patch, interface_moves, patches
-from .sites import State, parameter_functions
-from .space import Space
 
 MAX_STORED = 16  # beyond this many terms, summing stored matrices is no faster than assembling
 
 Part = Callable[[State, Array], None]  # adds its entries to the array
-
-
-class Pattern:
-    """The sparsity of a local matrix: that of the owned cells, and any further couplings."""
-
-    def __init__(self, space: Space, couplings: list[tuple[np.ndarray, np.ndarray]]) -> None:
-        self._dofs = dofs = space.dofs[: space.level.owned].astype(np.int32)
-        starts = np.arange(len(dofs) + 1, dtype=np.int32) * (space.bs * dofs.shape[2])
-        incidence = sparse.csr_array(
-            (np.ones(dofs.size, bool), dofs.ravel(), starts), shape=(len(dofs), space.size)
-        )
-        matrix = incidence.T.tocsr() @ incidence
-        for rows, columns in couplings:
-            matrix += sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), matrix.shape)
-        matrix.sort_indices()
-        self.indices, self.indptr, self.shape = matrix.indices, matrix.indptr, matrix.shape
-        self._numbered = self.matrix(np.arange(len(self.indices), dtype=self.indptr.dtype))
-
-    def matrix(self, entries: np.ndarray) -> sparse.csr_array:
-        """The matrix with these entries."""
-        return sparse.csr_array((entries, self.indices, self.indptr), shape=self.shape)
-
-    def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Where these couplings stand among the entries."""
-        return self._numbered[rows, columns] if len(rows) else np.empty(0, dtype=int)
-
-    def of_cells(self, cells: np.ndarray) -> np.ndarray:
-        """The places of these cells' tensors, in a kernel's order."""
-        dofs = self._dofs[cells]
-        # SciPy bisects only when it is asked for much of a matrix, so take out these rows first.
-        used, local = np.unique(dofs, return_inverse=True)
-        rows, columns = np.broadcast_arrays(local[:, :, None, :, None], dofs[:, None, :, None, :])
-        return self._numbered[used][rows.ravel(), columns.ravel()].astype(np.intp)
 
 
 class Assembler:

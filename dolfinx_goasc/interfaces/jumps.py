@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..model.graph import Node
-from .bounds import Pieces
-from .level import Level
+from ..elements.pieces import Pieces
+from ..expressions.graph import Node
+from ..meshes.level import Level
 
 INTERVALS = {1: 32, 2: 16, 3: 8}  # on each edge; a narrower feature can be missed
 BISECTIONS = 30

@@ -5,53 +5,11 @@ A refined cell looks these up at its ancestor, so no tag is ever transferred bet
 
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
-from dolfinx import la
 from dolfinx.mesh import Mesh
 
-
-def owned_cells(mesh: Mesh) -> int:
-    """The number of cells that this rank owns."""
-    return int(mesh.topology.index_map(mesh.topology.dim).size_local)
-
-
-def cell_entities(mesh: Mesh, dim: int) -> np.ndarray:
-    """The entities of each local cell (owned, then ghost), in reference order. Collective."""
-    topology = mesh.topology
-    topology.create_entities(dim)
-    topology.create_connectivity(topology.dim, dim)
-    count = mesh.ufl_cell().num_sub_entities(dim)
-    return np.asarray(topology.connectivity(topology.dim, dim).array).reshape(-1, count)
-
-
-def shared_mask(mesh: Mesh, dim: int, entities: np.ndarray) -> np.ndarray:
-    """Which local entities any rank has listed. Collective."""
-    mesh.topology.create_entities(dim)
-    marks = la.vector(mesh.topology.index_map(dim))
-    marks.array[entities] = 1
-    marks.scatter_reverse(la.InsertMode.add)
-    marks.scatter_forward()
-    return marks.array > 0
-
-
-def exterior_mask(mesh: Mesh) -> np.ndarray:
-    """Which local facets lie on the boundary. Collective."""
-    dim = mesh.topology.dim - 1
-    mesh.topology.create_connectivity(dim, dim + 1)
-    # On intervals without ghosts, DOLFINx's own list holds the vertices between the ranks too.
-    cells, sides = la.vector(mesh.topology.index_map(dim)), cell_entities(mesh, dim)
-    cells.array[:] = np.bincount(sides[: owned_cells(mesh)].ravel(), minlength=len(cells.array))
-    cells.scatter_reverse(la.InsertMode.add)
-    cells.scatter_forward()
-    return cells.array == 1
-
-
-def anywhere(mesh: Mesh, flags: np.ndarray | bool) -> bool:
-    """Whether a flag is set on any rank of the mesh. Collective."""
-    return bool(mesh.comm.allreduce(bool(np.any(flags)), MPI.LOR))
+from ..topology import anywhere, cell_entities, exterior_mask, owned_cells, shared_mask
 
 
 class Regions:

@@ -7,11 +7,12 @@ from math import factorial
 
 import numpy as np
 
-from ..model import graph
-from ..model.graph import Node, Y
-from ..model.intervals import Interval, enclose
+from ..expressions import graph
+from ..expressions.graph import Node, Y
+from ..expressions.intervals import Interval, enclose
+from ..meshes.level import Level
+from ..meshes.simplices import opposite
 from ..sparse_grid.polynomials import Array
-from .level import Level, opposite
 from .sites import Sites, State
 
 BERNSTEIN = 4  # polynomials up to this degree are bounded whole, by their Bernstein coefficients

@@ -16,15 +16,15 @@ from scipy import sparse
 from ufl.algorithms import compute_form_data, estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch
 
+from ..elements.sites import State
+from ..elements.space import Space, shape_functions
+from ..expressions.sums import tree_sum
+from ..meshes.level import Level
 from ..model.checks import NOT_LINEAR
-from ..model.entities import cell_entities, shared_mask
-from ..model.lowering import tree_sum
 from ..model.model import Integral, Model
 from ..sparse_grid.polynomials import Array
-from .level import Level
+from ..topology import cell_entities, shared_mask
 from .quadrature import MAX_DEGREE, Accuracy
-from .sites import State
-from .space import Space, shape_functions
 
 
 class Compiler:

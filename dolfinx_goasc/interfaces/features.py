@@ -13,17 +13,17 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..model import graph
-from ..model.entities import anywhere
-from ..model.graph import COMPARISONS, Node, U, X
-from ..model.signs import surfaces
+from ..elements.pieces import Pieces, bernstein, degree_in_space
+from ..elements.rules import simplex_rule
+from ..elements.sites import Sites, State
+from ..expressions import graph
+from ..expressions.graph import COMPARISONS, Node, U, X
+from ..expressions.signs import surfaces
+from ..meshes.level import Level
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
-from .bounds import Pieces, bernstein, degree_in_space
-from .interfaces import Interfaces, Place
-from .level import Level
-from .rules import simplex_rule
-from .sites import Sites, State
+from ..topology import anywhere
+from .classification import Interfaces, Place
 
 STEEP = "exp", "tanh", "erf", "atan", "cosh", "sinh"  # with powers, these can make a narrow peak
 HIGH_POWER = 8  # a rule for ordinary integrands sees any lower one

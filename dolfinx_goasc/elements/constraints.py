@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..model.graph import ZERO, Node
+from ..expressions.graph import ZERO, Node
+from ..meshes.simplices import opposite, volumes
 from ..model.model import Condition
 from ..sparse_grid.polynomials import Array
-from .bounds import degree_in_space
-from .level import opposite, volumes
+from .pieces import degree_in_space
 from .rules import simplex_rule
 from .sites import Sites, State
 from .space import Space, shape_functions

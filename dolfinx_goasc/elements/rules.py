@@ -6,8 +6,8 @@ from functools import cache
 import basix
 import numpy as np
 
+from ..meshes.simplices import opposite
 from ..sparse_grid.polynomials import Array
-from .level import opposite
 
 
 @dataclass(frozen=True, eq=False)

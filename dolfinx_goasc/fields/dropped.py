@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
+from ..model.variables import RandomVariable
 from ..sparse_grid.polynomials import Array
 from .covariance import ROUND_OFF, Covariance, Spectrum
-from .variables import RandomVariable
 
 FEWEST = 4  # next modes for each dimension
 NODES = 4096  # at which all modes are held at a time

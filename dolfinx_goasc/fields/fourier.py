@@ -8,8 +8,8 @@ from dolfinx.mesh import Mesh
 from scipy import stats
 from ufl.core.expr import Expr
 
-from .lowering import tree_sum
-from .variables import RandomVariable
+from ..expressions.sums import tree_sum
+from ..model.variables import RandomVariable
 
 AMPLITUDE = 0.547  # the published value: all modes together stay below 0.9
 

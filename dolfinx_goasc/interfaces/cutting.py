@@ -10,10 +10,11 @@ from itertools import combinations, product
 
 import numpy as np
 
-from ..model.graph import Node
+from ..elements.sites import Sites, State
+from ..expressions.graph import Node
+from ..meshes.level import Level
+from ..meshes.simplices import opposite
 from ..sparse_grid.polynomials import Array
-from .level import Level, opposite
-from .sites import Sites, State
 
 LATTICE = {1: 32, 2: 8, 3: 4}  # intervals per edge of the points that look for an interface
 SLIVER = 1e-7  # a thinner piece would lose more to rounding than it gains

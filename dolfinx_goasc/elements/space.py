@@ -12,9 +12,10 @@ import numpy as np
 from dolfinx import fem, la
 from scipy import sparse
 
+from ..meshes.level import Level
+from ..meshes.simplices import barycentric, barycentric_gradients
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
-from .level import Level, barycentric, barycentric_gradients
 
 
 class Space:

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..model.graph import Node
-from ..model.lowering import Terms
+from ..elements.rules import Rule
+from ..elements.sites import State
+from ..elements.space import Space
+from ..expressions.graph import Node
+from ..expressions.lowering import Terms
 from ..sparse_grid.polynomials import Array
-from .quadrature import Patch, Rule, reference_table
-from .sites import State
-from .space import Space
+from .quadrature import Patch, reference_table
 
 Derivatives = tuple[int, ...]  # for each argument: its value (0) or a reference derivative
 Factors = dict[Node, Array]  # the (simplices, 1) factor G of each weight

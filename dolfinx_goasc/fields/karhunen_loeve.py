@@ -15,14 +15,14 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 from ufl.core.expr import Expr
 
+from ..model.problem import check_mesh
+from ..model.variables import RandomVariable
 from ..parallel import agreement, bcast, gather
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
+from ..topology import owned_cells
 from .covariance import CELLS, MAX_TERMS, Covariance, Spectrum, mapped, positive, spectrum, volumes
 from .dropped import Dropped, Modes, continuation, nodal
-from .entities import owned_cells
-from .problem import check_mesh
-from .variables import RandomVariable
 
 MAX_DEGREE = {1: 10, 2: 6, 3: 4}  # of the modes, by dimension: at most 35 nodes in a cell
 INTERPOLATION_ERROR = 0.005  # relative, in the mean square; well below a usual truncation

@@ -4,13 +4,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..model.graph import Y
+from ..expressions.graph import Y
+from ..meshes.level import Level
+from ..meshes.refinement import longest_edges, refined
 from ..parallel import Layout, agreement, total
 from ..sparse_grid.polynomials import Array
+from .classification import Interfaces
 from .features import HALVINGS, Feature, features
-from .interfaces import Interfaces
-from .level import Level
-from .refinement import longest_edges, refined
 
 DRAWS = 6  # random points at which a moving feature is sought, beside the medians
 REACH = 4.0  # in normal scores: the range of the parameters over which it is then resolved

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..model import graph
-from ..model.graph import Node, U, X, Y
+from ..elements.pieces import degree_in_space
+from ..elements.rules import Rule, simplex_rule
+from ..elements.sites import Sites, State
+from ..elements.space import Space, shape_functions
+from ..expressions import graph
+from ..expressions.graph import Node, U, X, Y
+from ..interfaces.cutting import Cutter
+from ..meshes.level import Level
+from ..meshes.simplices import barycentric_gradients, opposite, volumes
 from ..model.model import Integral
 from ..sparse_grid.polynomials import Array
-from .bounds import degree_in_space
-from .cutting import Cutter
-from .level import Level, barycentric_gradients, opposite, volumes
-from .rules import Rule, simplex_rule
-from .sites import Sites, State
-from .space import Space, shape_functions
 
 MAX_DEGREE = 30  # of basix's rules on triangles
 PATCH_SIZE = 2**19  # numbers in a patch's work arrays: bounds their memory, at no cost in time

@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from ..model import graph
-from ..model.entities import anywhere
-from ..model.graph import COMPARISONS, Node
-from ..model.signs import sign_of, surfaces
+from ..elements.pieces import Pieces, degree_in_space
+from ..elements.rules import simplex_rule
+from ..elements.sites import Sites, State
+from ..elements.space import lagrange
+from ..expressions import graph
+from ..expressions.graph import COMPARISONS, Node
+from ..expressions.signs import sign_of, surfaces
+from ..meshes.level import Fit, Level
+from ..meshes.refinement import SMALLEST, as_arrays, rebuilt
 from ..parallel import Layout, allgather, fetch
 from ..sparse_grid.polynomials import Array
-from .bounds import Pieces, degree_in_space
+from ..topology import anywhere
+from .classification import Interfaces
 from .cutting import SLIVER, roots
-from .interfaces import Interfaces
-from .level import Fit, Level
-from .refinement import SMALLEST, as_arrays, rebuilt
-from .rules import simplex_rule
-from .sites import Sites, State
-from .space import lagrange
 
 NEAR = 0.5  # a curve may pass through a cell whose values come within this share of their range
 BULGE = 0.07  # 1/8 for a facet as large as its cell; this is what balances spheres

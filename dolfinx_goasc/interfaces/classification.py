@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..model import graph
-from ..model.entities import anywhere
-from ..model.graph import COMPARISONS, ONE, ZERO, Node, U, X, Y
-from ..model.intervals import Interval, enclose
+from ..elements.pieces import Pieces, degree_in_space
+from ..elements.rules import simplex_rule
+from ..expressions import graph
+from ..expressions.graph import COMPARISONS, ONE, ZERO, Node, U, X, Y
+from ..expressions.intervals import Interval, enclose
+from ..expressions.signs import crease, sign_graph, surfaces
+from ..meshes.level import Level
 from ..model.model import Model
-from ..model.signs import crease, sign_graph, surfaces
-from .bounds import Pieces, degree_in_space
+from ..topology import anywhere
 from .jumps import jump_levels
-from .level import Level
-from .rules import simplex_rule
 
 LOGIC = "where", "multiply", "&&", "||", "!"
 

@@ -1,6 +1,6 @@
 """From UFL to scalar graphs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.core.expr import Expr
 
 from .graph import ONE, ZERO, Node, add, apply, collect, multiply, number
-from .variables import Parameters
+from .sums import summands
 
 
 class Slot(NamedTuple):
@@ -47,52 +47,11 @@ class UnsupportedError(Exception):
     """The expression has no graph, and must be left to the form compiler."""
 
 
-def balanced(root: Expr) -> Expr:
-    """The expression with its long sums as balanced trees, on which UFL's recursion is shallow."""
-    done: dict[int, Expr] = {}
-    stack = [root]
-    while stack:
-        expr = stack[-1]
-        operands = summands(expr) if isinstance(expr, classes.Sum) else expr.ufl_operands
-        if pending := [operand for operand in operands if id(operand) not in done]:
-            stack += pending
-            continue
-        stack.pop()
-        new = [done[id(operand)] for operand in operands]
-        same = all(a is b for a, b in zip(new, operands, strict=True))
-        if same and len(new) <= 8:
-            done[id(expr)] = expr
-        elif isinstance(expr, classes.Sum):
-            done[id(expr)] = tree_sum(new)
-        else:
-            done[id(expr)] = expr if same else expr._ufl_expr_reconstruct_(*new)
-    return done[id(root)]
-
-
-def tree_sum(terms: Sequence[Expr]) -> Expr:
-    """The sum of the terms, as a balanced tree."""
-    half = len(terms) // 2
-    return tree_sum(terms[:half]) + tree_sum(terms[half:]) if half else terms[0]
-
-
-def summands(expr: Expr) -> list[Expr]:
-    """The terms of a sum, however it is bracketed."""
-    stack, terms, seen = [expr], [], set()
-    while stack:
-        # A sum that occurs twice stays whole, or repeated doubling would blow up.
-        if isinstance(top := stack.pop(), classes.Sum) and id(top) not in seen:
-            seen.add(id(top))
-            stack += top.ufl_operands
-        else:
-            terms.append(top)
-    return terms
-
-
 class Lowering:
     """Lowers the expressions of one problem. Constants that are not random become numbers.
 
     Args:
-        parameters: Numbers the ``y`` leaves.
+        columns: Numbers the ``y`` leaves: a constant's columns, or ``None`` if it is not random.
         unknown: The function that becomes the ``u`` leaves.
         functions: Numbers the ``data`` leaves.
         formulas: Numbers the ``formula`` leaves.
@@ -101,13 +60,13 @@ class Lowering:
 
     def __init__(
         self,
-        parameters: Parameters,
+        columns: Callable[[ufl.Constant], np.ndarray | None],
         unknown: ufl.Coefficient,
         functions: Sequence[ufl.Coefficient],
         formulas: Sequence[ufl.Coefficient],
         integrals: Sequence[ufl.Constant],
     ) -> None:
-        self._parameters, self._unknown = parameters, unknown
+        self._columns, self._unknown = columns, unknown
         self._functions = {f: k for k, f in enumerate(functions)}
         self._formulas = {f: k for k, f in enumerate(formulas)}
         self._integrals = {j: k for k, j in enumerate(integrals)}
@@ -216,7 +175,7 @@ class Lowering:
             case classes.Constant() if expr in self._integrals:
                 return Node("integral", value=self._integrals[expr])
             case classes.Constant():
-                if (columns := self._parameters.columns(expr)) is None:
+                if (columns := self._columns(expr)) is None:
                     return number(np.asarray(expr.value)[component])
                 return Node("y", value=int(columns[component]))
         raise UnsupportedError(type(expr).__name__)

@@ -11,10 +11,10 @@ import ufl
 from dolfinx import cpp, graph
 from dolfinx import mesh as meshes
 
-from ..model.entities import anywhere, cell_entities
 from ..model.model import Model
 from ..parallel import Layout, bcast, fetch, send
 from ..sparse_grid.polynomials import Array
+from ..topology import anywhere, cell_entities
 from .level import Level, corners
 
 SKEW = 1.25  # repartition once the fullest rank has this many times its share of the cells

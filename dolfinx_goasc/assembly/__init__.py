@@ -1,0 +1,1 @@
+"""Which arrays does a form give? Two back ends behind one interface."""

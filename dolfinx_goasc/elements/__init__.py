@@ -1,0 +1,1 @@
+"""Which functions live on a mesh, and what are their values? Spaces, constraints and points."""

@@ -1,0 +1,1 @@
+"""What does a UFL expression compute? Scalar graphs, with their degrees, signs and bounds."""

@@ -1,0 +1,1 @@
+"""Which ready-made random fields are there?"""

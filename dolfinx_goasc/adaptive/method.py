@@ -11,7 +11,7 @@ from ..assembly.quadrature import Accuracy
 from ..elements.space import Space
 from ..meshes.level import Level
 from ..results.surrogate import Surrogate
-from ..sparse_grid import Axis, SparseGrid
+from ..sparse_grid.grid import first_grid
 from ..sparse_grid.indices import Index
 from ..sparse_grid.nodes import Family
 from ..sparse_grid.polynomials import Array
@@ -73,7 +73,6 @@ class Method(ABC):
     Attributes:
         name: Identifies the method in a checkpoint.
         shares: The two ``parts`` that the progress table shows.
-
         duals: Whether each sample needs its dual.
         grid: The collocation grid, without its margin.
         samples: The samples on the present mesh.
@@ -81,14 +80,12 @@ class Method(ABC):
 
     name: str
     shares: tuple[str, str]
-
     duals: bool
     samples: Samples
 
     def __init__(self, context: Context, family: Family) -> None:
         self.context, self.model = context, context.model
-        axes = {law: Axis(law, family) for law in self.model.parameters.laws}
-        self.grid = SparseGrid([axes[law] for law in self.model.parameters.laws])
+        self.grid = first_grid(self.model.parameters.laws, family)
 
     def survey(self, level: Level) -> Level:
         """The mesh to start from, given the user's or a checkpoint's."""

@@ -1,10 +1,13 @@
 """The solved points on one mesh."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ..parallel import total
+from ..sparse_grid.grid import Block
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Discretisation
 from ..spatial.ellipticity import Ellipticity
@@ -26,7 +29,7 @@ class Sample:
 
 
 class Samples(dict[Hashable, Sample]):
-    """Samples by key. Each is solved once, by one group, and then known to all groups.
+    """The goal on one mesh, as an ``Integrand``. One group solves a point, and all then know it.
 
     Attributes:
         guesses: Fields from a checkpoint, which stand in for the primal solves at their keys.
@@ -40,7 +43,7 @@ class Samples(dict[Hashable, Sample]):
         self.guesses: dict[Hashable, Array] = {}
         self.resumed = False
 
-    def solve(self, points: Mapping[Hashable, Array] | Mapping[tuple, Array]) -> None:
+    def solve(self, points: Mapping[Any, Array]) -> None:
         """Add the points that are missing. Collective over the run's ranks."""
         missing = [(key, y) for key, y in points.items() if key not in self]
         solved = self.discretisation.context.layout.map(self._sample, missing)
@@ -49,6 +52,19 @@ class Samples(dict[Hashable, Sample]):
     def outputs(self, keys: Iterable[Hashable]) -> Array:
         """The (keys, 1 + functionals) outputs."""
         return np.array([self[key].outputs for key in keys])
+
+    def field_shares(self, blocks: Sequence[Block]) -> list[float]:
+        """The norm of what each block adds to u, over that of u at the centre; at most 1.
+
+        Collective over the mesh's ranks.
+        """
+        space = self.discretisation.space
+        squares = [np.sum(self[()].u[: space.owned] ** 2)]
+        for block in blocks:
+            fields = block.to_surplus @ [self[key].u[: space.owned] for key in block.tensor]
+            squares.append(np.sum((block.to_spectrum.T @ block.to_spectrum) * (fields @ fields.T)))
+        centre, *norms = np.sqrt(np.abs(total(space.comm, np.array(squares))))
+        return [float(norm / max(centre, norm)) if norm else 0.0 for norm in norms]
 
     def _sample(self, item: tuple[Hashable, Array]) -> Sample:
         (key, y), discretisation = item, self.discretisation

@@ -16,7 +16,8 @@ from scipy import sparse
 
 from .basis import Basis
 from .indices import Index, parents, shifted
-from .nodes import Axis
+from .laws import Law
+from .nodes import Axis, Family
 from .polynomials import Array
 
 Point = tuple[tuple[int, int], ...]
@@ -203,6 +204,12 @@ class SparseGrid:
             lengths += [len(block.tensor)] * len(block.new)
         data = np.concatenate([matrix.ravel() for matrix in matrices])
         return sparse.csr_array((data, columns, np.cumsum(lengths)), shape=(len(self), len(self)))
+
+
+def first_grid(laws: Sequence[Law], family: Family) -> SparseGrid:
+    """The grid of one point. Variables of one law share their nodes."""
+    axes = {law: Axis(law, family) for law in laws}
+    return SparseGrid([axes[law] for law in laws])
 
 
 def _tensor(index: Index, numbers: list[range]) -> list[Point]:

@@ -13,9 +13,9 @@ from ...sparse_grid import SparseGrid
 from ...sparse_grid.indices import as_index
 from ...sparse_grid.polynomials import Array
 from ...spatial.enrichment import Change, Enrichment
+from ...stochastic.inactive import first_active
+from ...stochastic.random_points import evaluate, latin_hypercube
 from ..samples import Samples
-from .dormant import leading
-from .probes import evaluate, latin_hypercube
 
 FALL = 2.5  # of the indicators, after which the goal's movement says what they are worth
 SAFETY = 2.5  # on the error that this movement predicts
@@ -111,7 +111,7 @@ class Pilots:
     other is new, since a mesh may suit the points that it was adapted to and no others. The
     random points count in mirrored pairs: an error that is odd in the parameters, as from modes
     that the mesh does not resolve, leaves the mean alone. Of a long series only the tail is
-    mirrored, so that its products with the leading terms cancel too.
+    mirrored, so that its products with the first_active terms cancel too.
 
     Attributes:
         readings: The enriched goal and the indicators' sum, for each point or pair that counts.
@@ -123,29 +123,29 @@ class Pilots:
         self.changes: dict[Hashable, Change] = {}
         self.readings: Readings = {}
         draws = {(0, PAIRS), (len(calibration.meshes), calibration.pairs)} if grid.axes else ()
-        tail = leading(len(grid.axes))
+        tail = first_active(len(grid.axes))
         self.batches = [latin_hypercube(grid, *draw, tail) for draw in sorted(draws)]
         samples.solve({k: y for b in self.batches for k, y in zip(b.keys, b.y, strict=True)})
 
     def measure(self, pilot: SparseGrid) -> MeshError:
-        """The mesh error, by the pilot grid or by a batch of probes, whichever finds more."""
+        """The mesh error, by the pilot grid or a batch of random points, whichever finds more."""
         self._solve([*pilot.keys, *(key for batch in self.batches for key in batch.keys)])
         rules: list[Rule] = [(pilot.keys, np.abs(pilot.weights) / np.abs(pilot.weights).sum())]
         magnitude, noise = self._mean("magnitude", *rules[0]), self._mean("noise", *rules[0])
-        change, doubt, misfits = pilot.coefficients(self._differences(pilot.keys)), 0.0, []
+        change, sampling_error, misfits = pilot.coefficients(self._differences(pilot.keys)), 0.0, []
         for batch in self.batches:
             half = len(batch.keys) // 2
             pairs = list(zip(batch.keys[:half], batch.keys[half:], strict=True))
             self.changes |= {(a, b): self.changes[a].averaged(self.changes[b]) for a, b in pairs}
-            # A probe far out in a tail has a large goal, and a large error for that reason alone.
+            # A point far out in a tail has a large goal, and a large error for that reason alone.
             own = self._mean("magnitude", batch.keys, batch.weights)
             damping = magnitude / own if own > magnitude > 0 else 1
             rules.append((pairs, np.full(half, damping / half)))
-            gaps = self._differences(batch.keys) - evaluate(pilot.basis, change, batch)
-            misfits += list(damping * (gaps[:half] + gaps[half:]) / 2)
+            misses = self._differences(batch.keys) - evaluate(pilot.basis, change, batch)
+            misfits += list(damping * (misses[:half] + misses[half:]) / 2)
         if misfits:
             change[0] += np.mean(misfits, axis=0)
-            doubt = np.abs(misfits)[:, 0].mean() / np.sqrt(len(misfits))
+            sampling_error = np.abs(misfits)[:, 0].mean() / np.sqrt(len(misfits))
 
         pooled = {key: w for keys, ws in rules for key, w in zip(keys, ws, strict=True)}
         comm = self.enrichment.vertices.comm
@@ -162,7 +162,7 @@ class Pilots:
                 by_vertex = self._mean("energy", *rules[0])
         else:
             ratio, calibrated = self._calibration.ratio(self.readings, pooled)
-        error = float(size * max(FLOOR, SAFETY * ratio) + doubt + noise)
+        error = float(size * max(FLOOR, SAFETY * ratio) + sampling_error + noise)
         overfitted = bool(sizes[-1] > 3 * max(sizes[:-1], default=np.inf))
         return MeshError(
             error, calibrated, settled, overfitted, change, by_vertex, magnitude, noise

@@ -17,15 +17,15 @@ from ..method import Marks
 
 # Dörfler's fraction is large while the tolerance is far. Tetrahedra multiply fast, so get less.
 LEAST_BULK, MOST_BULK = 0.4, {1: 0.95, 2: 0.9, 3: 0.75}
-LEADER = 0.05  # a vertex with this share of the indicators may be a singular point
+DOMINANT = 0.05  # a vertex with this share of the indicators dominates, and may be a singular point
 SLOW = 0.15  # it is one if a halving leaves this much; smooth parts keep 1/16 at most
-STUCK = 0.95  # and the goal may be unbounded there if it leaves this much
+STAGNANT = 0.95  # and the goal may be unbounded there if it leaves this much
 MAX_PASSES = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Leader:
-    """A vertex with a leading share of the indicators.
+class DominantVertex:
+    """A vertex with a large share of the indicators.
 
     Attributes:
         x: Its coordinates.
@@ -42,12 +42,12 @@ class MeshMarker:
     """Bulk marking of vertices, which halves the cells at a singular point several times.
 
     Attributes:
-        leaders: For the last mesh, rows of a leading vertex's coordinates, its indicator, and
+        previous: For the last mesh, rows of a dominant vertex's coordinates, its indicator, and
             the number of halvings that it then got.
     """
 
     def __init__(self) -> None:
-        self.leaders: list[list[float]] = []
+        self.previous: list[list[float]] = []
 
     def __call__(self, vertices: Space, indicators: Array, reduction: float) -> Marks:
         """Marks that aim to leave this share of the indicators. Collective over the mesh."""
@@ -57,33 +57,31 @@ class MeshMarker:
         flags = vertices.field(marked.astype(float)) > 0
         edges = flags[vertices.nodes][:, edge_vertices(level.dim)].any(axis=2)
 
-        rows, rates = self._leading(vertices, indicators * marked, indicators)
+        rows, rates = self._rates(vertices, indicators * marked, indicators)
         # Deeper than the unmarked rest, or than the tolerance asks, would be wasted.
         aim = max(reduction / 2, 0.02) * total(comm, indicators.sum()) / max(len(rows), 1)
         passes, singular = np.ones(len(rows), dtype=int), rates > SLOW
-        needed = np.log(aim / rows[singular, -1]) / np.log(np.minimum(rates[singular], STUCK))
+        needed = np.log(aim / rows[singular, -1]) / np.log(np.minimum(rates[singular], STAGNANT))
         passes[singular] = np.clip(np.ceil(needed), 1, MAX_PASSES)
         passes[rates > 2] = 1  # a feature that is only now being found
         passes = np.clip(_halvings_left(level, rows[:, :-1]), 1, passes).astype(int)
-        self.leaders = np.column_stack([rows, passes]).tolist()
+        self.previous = np.column_stack([rows, passes]).tolist()
         return Marks(edges, [rows[passes > k, :-1] for k in range(1, passes.max(initial=1))])
 
-    def leading(self, vertices: Space, indicators: Array) -> list[Leader]:
-        """The leading vertices, the slowest first. Collective over the mesh."""
-        rows, rates = self._leading(vertices, indicators, indicators)
+    def dominant(self, vertices: Space, indicators: Array) -> list[DominantVertex]:
+        """The dominant vertices, the slowest first. Collective over the mesh."""
+        rows, rates = self._rates(vertices, indicators, indicators)
         final = _halvings_left(vertices.level, rows[:, :-1]) < 1
-        return [Leader(rows[k, :-1], rates[k], final[k]) for k in np.argsort(-rates)]
+        return [DominantVertex(rows[k, :-1], rates[k], final[k]) for k in np.argsort(-rates)]
 
-    def _leading(
-        self, vertices: Space, candidates: Array, indicators: Array
-    ) -> tuple[Array, Array]:
+    def _rates(self, vertices: Space, candidates: Array, indicators: Array) -> tuple[Array, Array]:
         """Rows of coordinates and indicator, and what one halving left of each; 0 if unknown."""
         comm = vertices.comm
-        leading = np.flatnonzero(candidates > LEADER * total(comm, indicators.sum()))
-        rows = np.column_stack([vertices.coordinates[leading], indicators[leading]])
+        chosen = np.flatnonzero(candidates > DOMINANT * total(comm, indicators.sum()))
+        rows = np.column_stack([vertices.coordinates[chosen], indicators[chosen]])
         rows, before = (
             np.vstack(comm.allgather(rows)),
-            {tuple(r[:-2]): r[-2:] for r in self.leaders},
+            {tuple(r[:-2]): r[-2:] for r in self.previous},
         )
         then, halvings = np.reshape(
             [before.get(tuple(r[:-1]), (np.inf, 1)) for r in rows], (-1, 2)

@@ -9,21 +9,23 @@ import numpy as np
 from ...assembly.quadrature import Accuracy
 from ...elements.space import Space
 from ...errors import ExhaustedError
-from ...expressions.graph import U
+from ...expressions.graph import U, X
 from ...interfaces.classification import Interfaces
 from ...interfaces.fitting import fitted, unfitted
 from ...interfaces.survey import resolved
 from ...meshes.level import Level
+from ...model.model import Model
 from ...results.surrogate import Surrogate
 from ...sparse_grid.indices import Index, as_index, closure
 from ...spatial.discretisation import Context, outer
+from ...stochastic.grid_control import NODES, GridControl
+from ...stochastic.integrand import Branches
+from ...stochastic.random_points import evaluate
 from ..method import Estimate, Marks, Method, Tolerance, matrix_bytes
 from ..samples import Samples
 from . import reasons
 from .mesh_error import SAFETY, Calibration, Pilots
-from .mesh_marking import STUCK, Leader, MeshMarker
-from .parameter_error import GridControl
-from .probes import evaluate
+from .mesh_marking import STAGNANT, DominantVertex, MeshMarker
 
 MESH_SHARE = 0.6  # of the tolerance, if both errors need reducing
 PILOT_MISFIT = 0.2  # the pilot grid follows the goal and the field this closely,
@@ -44,8 +46,8 @@ class Default(Method):
     duals = False
 
     def __init__(self, context: Context) -> None:
-        super().__init__(context, "leja-pairs")
-        self._control, self._pilot = GridControl(self.model, self.grid), self.grid
+        super().__init__(context, NODES)
+        self._control, self._pilot = GridControl(self.grid, _branches(self.model)), self.grid
         self._calibration, self._marker = Calibration(), MeshMarker()
         self._pilots: Pilots | None = None
         self._errors: list[float] = []
@@ -54,7 +56,7 @@ class Default(Method):
         """Find the interfaces, and refine until no narrow feature is hidden."""
         self._interfaces = Interfaces(level)
         level, where = resolved(level, self._interfaces, self.context.layout, FIRST_SURVEY)
-        self._blind = where is not None
+        self._feature_hidden = where is not None
         return level
 
     def fitted(self, background: Level) -> Level:
@@ -86,7 +88,7 @@ class Default(Method):
         """Refine the mesh, the grid or both."""
         assert self._pilots is not None
         self.samples.guesses, self.samples.resumed = {}, False
-        if self._blind:
+        if self._feature_hidden:
             return self._rest_of_survey()
         mesh, parameter, allowed = self._mesh_error, self._parameter.error, tolerance(self._value)
         self._errors.append(mesh + parameter)
@@ -122,7 +124,7 @@ class Default(Method):
             "solved": self._fresh,
             "pilot": self._pilot.indices,
             "calibration": self._calibration.memory(),
-            "leaders": self._marker.leaders,
+            "leaders": self._marker.previous,
         }
 
     def recall(self, memory: dict[str, Any]) -> None:
@@ -131,7 +133,7 @@ class Default(Method):
         self._pilot = self.grid.on(as_index(memory["pilot"]))
         self._control.recall(memory)
         self._calibration.recall(memory["calibration"])
-        self._marker.leaders = memory["leaders"]
+        self._marker.previous = memory["leaders"]
 
     def close(self) -> None:
         """Free the richer solver."""
@@ -151,30 +153,29 @@ class Default(Method):
         self._value = control.surpluses.mean(self.grid.indices) + mesh.change[0, 0]
         allowed = tolerance(self._value)
         self._parameter = grid = control.measure(self.samples, pilots.batches, allowed, mesh.noise)
-        leaders = self._marker.leading(pilots.enrichment.vertices, mesh.by_vertex)
-        stuck = any(leader.rate > STUCK for leader in leaders)
+        dominant = self._marker.dominant(pilots.enrichment.vertices, mesh.by_vertex)
+        stagnant = any(vertex.rate > STAGNANT for vertex in dominant)
         # Refining elsewhere would only hide such a vertex's error from the calibration.
-        self._final = next((leader for leader in leaders if leader.final), None)
-        self._calibrated = mesh.calibrated and (mesh.settled or not stuck)
+        self._final = next((vertex for vertex in dominant if vertex.final), None)
+        self._calibrated = mesh.calibrated and (mesh.settled or not stagnant)
         self._mesh_error = max(mesh.error, SAFETY * self._threshold_shift())
-        if self._blind:
+        if self._feature_hidden:
             self._mesh_error = np.inf
 
         goal, error = grid.coefficients[:, 0].copy(), self._mesh_error + grid.error
         for index, rows in self._pilot.rows.items():
             goal[grid.full.rows[index]] += mesh.change[rows, 0]
-        blank = self.model.is_rough and not grid.scale
         return Estimate(
             float(self._value),
             error,
             {"mesh": self._mesh_error, "parameter": grid.error},
-            trusted=self._calibrated and grid.resolved and not blank,
+            trusted=self._calibrated and grid.trusted,
             magnitude=max(grid.scale, mesh.magnitude),
             solved=self._fresh,
             surrogate=partial(
                 Surrogate, grid.full.basis, goal, grid.misfit, self.model.parameters.names
             ),
-            obstacle=self._obstacle(error, allowed, blank, leaders),
+            obstacle=self._obstacle(error, allowed, dominant),
         )
 
     def _rest_of_survey(self) -> Level:
@@ -183,7 +184,10 @@ class Default(Method):
         if where is not None:
             raise ExhaustedError(reasons.too_narrow(where, SURVEY))
         self.close()
-        self._blind, self._pilots = False, None  # a mesh that hid something calibrates nothing
+        self._feature_hidden, self._pilots = (
+            False,
+            None,
+        )  # a mesh that hid something calibrates nothing
         self._control.checked = False
         return level
 
@@ -192,7 +196,7 @@ class Default(Method):
         surpluses, chosen = self._control.surpluses, self._pilot.indices
         known, scale = surpluses.known, surpluses.norm(surpluses.solved) or 1
         rest = sorted(
-            (round(max(known[index].norm / scale, known[index].spread), 9), index)
+            (round(max(known[index].norm / scale, known[index].field_share), 9), index)
             for index in set(surpluses.solved) - set(chosen)
         )
         misfits = np.sqrt(np.cumsum([size**2 for size, _ in rest]))
@@ -212,24 +216,28 @@ class Default(Method):
         node = self.model.goal.outer
         if not (self.grid.axes and any(switch.depends & U for switch in node.switches)):
             return 0.0
-        crowd, coarse = self._control.crowd(self._parameter.full, self._parameter.coefficients)
-        richer = coarse + evaluate(self._pilot.basis, self._mesh.change[:, 1:], crowd)
-        shifts = outer(node, crowd.y.T, richer.T) - outer(node, crowd.y.T, coarse.T)
+        dense, coarse = self._control.dense(self._parameter.full, self._parameter.coefficients)
+        richer = coarse + evaluate(self._pilot.basis, self._mesh.change[:, 1:], dense)
+        shifts = outer(node, dense.y.T, richer.T) - outer(node, dense.y.T, coarse.T)
         return float(np.abs(np.nan_to_num(shifts)).mean())
 
-    def _obstacle(
-        self, error: float, allowed: float, blank: bool, leaders: list[Leader]
-    ) -> str | None:
+    def _obstacle(self, error: float, allowed: float, dominant: list[DominantVertex]) -> str | None:
         level = self.samples.discretisation.space.level.background
-        if leaders and leaders[0].rate > UNMOVED and level.grading < POINTLIKE:
-            return reasons.unmoved(leaders[0], self.model)
+        if dominant and dominant[0].rate > UNMOVED and level.grading < POINTLIKE:
+            return reasons.unmoved(dominant[0], self.model)
         if self._final and (self._mesh_error >= allowed or not self._calibrated):
             return reasons.smallest_cells(self._final)
-        if blank:
-            return reasons.BLANK
+        if self._parameter.vanishes:
+            return reasons.VANISHES
         if allowed <= error <= 4 * self._mesh.noise:
             return reasons.ROUNDING
         earlier, recent = self._errors[:-STALL], [error, *self._errors[-STALL:]]
         if earlier and min(recent) > min(earlier[-5:]) / 2:
             return reasons.stalled(STALL, self._mesh_error > self._parameter.error, self.model)
         return None
+
+
+def _branches(model: Model) -> Branches:
+    """The branches that the parameters and the goal's functionals choose alone."""
+    switches = [partial(outer, switch) for switch in model.switches if not switch.depends & X]
+    return Branches(model.is_rough, switches)

@@ -2,13 +2,13 @@
 
 from ...model.model import Model
 from ...sparse_grid.polynomials import Array
-from .mesh_marking import Leader
+from .mesh_marking import DominantVertex
 
-BLANK = "The goal is zero on the whole grid, so its error is unknown. Smooth its threshold."
+VANISHES = "The goal is zero on the whole grid, so its error is unknown. Smooth its threshold."
 ROUNDING = "The error is down to rounding error, and is still not within the tolerance. Loosen it."
 
 
-def unmoved(vertex: Leader, model: Model) -> str:
+def unmoved(vertex: DominantVertex, model: Model) -> str:
     """Halving the cells at a vertex does not lower its indicator."""
     return (
         f"The value does not settle: halving the tiny cells at {_place(vertex)} left "
@@ -16,8 +16,8 @@ def unmoved(vertex: Leader, model: Model) -> str:
     )
 
 
-def smallest_cells(vertex: Leader) -> str:
-    """The mesh needs refining, and the cells at a leading vertex cannot be halved."""
+def smallest_cells(vertex: DominantVertex) -> str:
+    """The mesh needs refining, and the cells at a dominant vertex cannot be halved."""
     return (
         f"The mesh needs refining at {_place(vertex)}, where its cells are as small as floating "
         "point allows. "
@@ -58,7 +58,7 @@ def _singularities(model: Model) -> str:
     )
 
 
-def _place(vertex: Leader) -> str:
+def _place(vertex: DominantVertex) -> str:
     return "(" + ", ".join(f"{x:.8g}" for x in vertex.x) + ")"
 
 

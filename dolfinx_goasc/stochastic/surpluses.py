@@ -6,17 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ...parallel import total
-from ...sparse_grid import SparseGrid, reduced_margin
-from ...sparse_grid.grid import Point
-from ...sparse_grid.indices import Index, as_index, parents, shifted
-from ...sparse_grid.polynomials import Array
-from ..samples import Samples
+from ..sparse_grid import SparseGrid, reduced_margin
+from ..sparse_grid.grid import Point
+from ..sparse_grid.indices import Index, as_index, parents, shifted
+from ..sparse_grid.polynomials import Array
+from .integrand import Integrand
 
-CROWDED = 16  # more new mixed indices than this are predicted, and solved only once marked
-COUPLING = (
-    2.0  # a mixed surplus over the product of its parents': 1 for exp(a + b), 2 for 1 / (a + b)
-)
+MANY_MIXED = 16  # more new mixed indices than this are predicted, and solved only once marked
+# A mixed surplus over the product of its parents': 1 for exp(a + b), 2 for 1 / (a + b).
+COUPLING = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,26 +23,26 @@ class Surplus:
 
     Attributes:
         mean, norm: The mean and the L2 norm of what it adds to the goal.
-        spread: The norm of what it adds to the field, over that of the field at the centre.
+        field_share: See ``Integrand.field_shares``.
         values: The (new points, outputs) hierarchical surpluses; ``None`` if it is a prediction.
     """
 
     mean: float
     norm: float
-    spread: float = 0.0
+    field_share: float = 0.0
     values: Array | None = None
 
 
 class Surpluses:
-    """The surpluses of a grid and its reduced margin. Solving is collective over the run's ranks.
+    """The surpluses of a grid and its reduced margin.
 
-    A margin surplus barely depends on the mesh, so one from a coarser mesh is kept until the run
-    is about to stop.
+    The integrand may be replaced by a more accurate one, as on a finer mesh. A margin surplus
+    barely changes then, so the old one is kept until the run is about to stop.
 
     Attributes:
-        margin: The reduced margin, in the variables that are awake.
+        margin: The reduced margin, in the variables that are active.
         known: A surplus for each index of the grid and its margin.
-        fresh: The indices whose points are solved on the present mesh.
+        fresh: The indices whose points are solved for the present integrand.
         wanted: Predicted indices that the next ``cover`` is to solve.
     """
 
@@ -55,30 +53,24 @@ class Surpluses:
         self.fresh: set[Index] = set()
         self.wanted: list[Index] = []
 
-    def cover(self, grid: SparseGrid, variables: Iterable[int], samples: Samples) -> None:
+    def cover(self, grid: SparseGrid, variables: Iterable[int], integrand: Integrand) -> None:
         """Take up this grid, and solve or predict what it and its margin lack."""
         self.grid, self.margin = grid, reduced_margin(grid.indices, variables)
-        self.refresh(grid.indices, samples)
+        self.refresh(grid.indices, integrand)
         new = [index for index in self.margin if index not in self.known]
         mixed = [i for i in new if len(i) > 1 and not any(map(self._flat_parents, parents(i)))]
-        postponed = mixed if len(mixed) > CROWDED else []
-        self.refresh([*sorted(set(new) - set(postponed)), *self.wanted], samples)
+        postponed = mixed if len(mixed) > MANY_MIXED else []
+        self.refresh([*sorted(set(new) - set(postponed)), *self.wanted], integrand)
         self.known.update({index: self._prediction(index) for index in postponed})
         self.wanted = []
 
-    def refresh(self, indices: Iterable[Index], samples: Samples) -> None:
-        """Solve these indices on the present mesh."""
+    def refresh(self, indices: Iterable[Index], integrand: Integrand) -> None:
+        """Solve these indices for the present integrand."""
         blocks = {index: self.grid.block(index) for index in indices if index not in self.fresh}
-        samples.solve({key: self._point(key) for block in blocks.values() for key in block.new})
-        space = samples.discretisation.space
-        squares = [np.sum(samples[()].u[: space.owned] ** 2)]
-        for block in blocks.values():
-            fields = block.to_surplus @ [samples[key].u[: space.owned] for key in block.tensor]
-            squares.append(np.sum((block.to_spectrum.T @ block.to_spectrum) * (fields @ fields.T)))
-        centre, *norms = np.sqrt(np.abs(total(space.comm, np.array(squares))))
-        for (index, block), norm in zip(blocks.items(), norms, strict=True):
-            spread = float(norm / max(centre, norm)) if norm else 0.0
-            self._store(index, block.to_surplus @ samples.outputs(block.tensor), spread)
+        integrand.solve({key: self._point(key) for block in blocks.values() for key in block.new})
+        shares = integrand.field_shares(list(blocks.values()))
+        for (index, block), share in zip(blocks.items(), shares, strict=True):
+            self._store(index, block.to_surplus @ integrand.outputs(block.tensor), share)
         self.fresh.update(blocks)
 
     @property
@@ -111,7 +103,7 @@ class Surpluses:
         steps = range(max(min(level - 1, 3), 1))
         return max(self.known[shifted(index, variable, -k)].norm for k in steps)
 
-    def blockers(self, index: Index) -> list[Index]:
+    def prerequisites(self, index: Index) -> list[Index]:
         """Parents of this index's children that must join the grid whatever their own size.
 
         In an interaction such as y0 y1 the surplus grows from parent to child. The lower indices
@@ -130,14 +122,16 @@ class Surpluses:
         """The margin's surpluses, as JSON data."""
         pairs = ((index, self.known[index]) for index in self.margin)
         return [
-            [i, s.mean, s.norm, s.spread, s.values if s.values is None else s.values.tolist()]
+            [i, s.mean, s.norm, s.field_share, s.values if s.values is None else s.values.tolist()]
             for i, s in pairs
         ]
 
     def recall(self, memory: list[Any]) -> None:
         """Take up stored surpluses."""
-        for index, mean, norm, spread, values in memory:
-            self.known[as_index(index)] = Surplus(mean, norm, spread, values and np.array(values))
+        for index, mean, norm, field_share, values in memory:
+            self.known[as_index(index)] = Surplus(
+                mean, norm, field_share, values and np.array(values)
+            )
 
     def _flat_parents(self, index: Index) -> list[Index]:
         """The parents that add far less than the index itself."""
@@ -150,10 +144,10 @@ class Surpluses:
             y[m] = self.grid.axes[m].values((node + 1) // 2)[node]
         return y
 
-    def _store(self, index: Index, values: Array, spread: float) -> None:
+    def _store(self, index: Index, values: Array, field_share: float) -> None:
         spectrum = self.grid.block(index).to_spectrum @ values[:, 0]
         norm = float(np.linalg.norm(spectrum))
-        self.known[index] = Surplus(float(spectrum[0]), norm, spread, values)
+        self.known[index] = Surplus(float(spectrum[0]), norm, field_share, values)
 
     def _prediction(self, index: Index) -> Surplus:
         """The fourth corner of a parallelogram of surpluses, as if the goal were a product."""

@@ -1,4 +1,4 @@
-"""Many parameters: those that have not proved to matter are watched in groups.
+"""Many parameters: those that have not proved to matter are inactive, and watched in groups.
 
 Two solves move all of a group's variables at once, by plus and minus one standard deviation with
 random signs. The even part of the response is the group's effect on the mean, to second order.
@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ...sparse_grid import SparseGrid
-from ...sparse_grid.polynomials import Array
-from ..samples import Samples
+from ..sparse_grid import SparseGrid
+from ..sparse_grid.polynomials import Array
+from .integrand import Integrand
 
 FEW = 8  # a group this small costs about as much as its variables' own margin points
 PAIRS = 3  # of solves per group
-SAFETY = 3.0  # a group's effect is not in the value, and three pairs measure it only roughly
+GROUP_SAFETY = 3.0  # a group's effect is not in the value, and three pairs measure it only roughly
 
 
 @dataclass(frozen=True)
@@ -27,38 +27,38 @@ class Effect:
     norm: float
 
 
-def leading(count: int) -> int:
-    """How many variables start awake, if the others make a tail of groups; 0 if there is none."""
+def first_active(count: int) -> int:
+    """How many variables start active, if the others make a tail of groups; 0 if there is none."""
     return FEW if count > 3 * FEW else 0
 
 
-class Dormant:
+class InactiveGroups:
     """The groups of variables that are outside the margin.
 
     Attributes:
-        awake: The other variables.
+        active: The other variables.
         groups: Each group's variables, with its effect if that has been measured on any mesh.
     """
 
     def __init__(self, grid: SparseGrid) -> None:
         self._grid, count = grid, len(grid.axes)
         # Series come with their largest terms first, so the groups double in size.
-        first = leading(count) or count
-        self.awake = list(range(first))
+        first = first_active(count) or count
+        self.active = list(range(first))
         self.groups: dict[range, Effect | None] = {}
         while first < count:
             self.groups[range(first, min(2 * first, count))] = None
             first *= 2
 
-    def measure(self, samples: Samples, again: bool = False) -> None:
-        """Measure the new groups, or all. Collective over the run's ranks."""
+    def measure(self, integrand: Integrand, again: bool = False) -> None:
+        """Measure the new groups, or all."""
         designs = {g: self._design(g) for g, effect in self.groups.items() if again or not effect}
-        samples.solve(
+        integrand.solve(
             {("group", g, k): y for g, (points, _) in designs.items() for k, y in enumerate(points)}
         )
         for group, (points, reach) in designs.items():
-            goals = samples.outputs(("group", group, k) for k in range(len(points)))[:, 0]
-            plus, minus = np.reshape(goals - samples[()].goal, (2, PAIRS))
+            goals = integrand.outputs(("group", group, k) for k in range(len(points)))[:, 0]
+            plus, minus = np.reshape(goals - integrand.outputs([()])[0, 0], (2, PAIRS))
             even, odd = (plus + minus) / (2 * reach**2), (plus - minus) / (2 * reach)
             self.groups[group] = Effect(_rms(even), _rms(np.hypot(even, odd)))
 
@@ -71,19 +71,19 @@ class Dormant:
         """For each group, the error in the mean that is put down to it."""
         mean, norm = np.reshape([(e.mean, e.norm) for e in self.groups.values() if e], (-1, 2)).T
         share = 1.0 if rough else norm / np.maximum(norm, scale or 1)
-        return SAFETY * np.maximum(mean, norm * share)
+        return GROUP_SAFETY * np.maximum(mean, norm * share)
 
     def split(self, group: range) -> None:
-        """Halve a group, or wake it if it is small."""
+        """Halve a group, or activate it if it is small."""
         del self.groups[group]
         if len(group) <= FEW:
-            self.awake += group
+            self.active += group
         else:
             half = len(group) // 2
             self.groups |= {group[:half]: None, group[half:]: None}
 
-    def wake(self, variable: int) -> None:
-        """Split groups until this variable is awake."""
+    def activate(self, variable: int) -> None:
+        """Split groups until this variable is active."""
         while group := next((g for g in self.groups if variable in g), None):
             self.split(group)
 
@@ -94,7 +94,7 @@ class Dormant:
     def recall(self, memory: list[Any]) -> None:
         """Take up stored groups."""
         self.groups = {range(a, b): Effect(mean, norm) for a, b, mean, norm in memory}
-        self.awake = sorted(set(range(len(self._grid.axes))).difference(*self.groups))
+        self.active = sorted(set(range(len(self._grid.axes))).difference(*self.groups))
 
     def _design(self, group: range) -> tuple[Array, float]:
         """The (2 PAIRS, M) points, and how many standard deviations they reach."""

@@ -1,0 +1,116 @@
+"""Seeded random points. Those that are solved, the check points, test what the grid says."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..sparse_grid import SparseGrid
+from ..sparse_grid.basis import Basis
+from ..sparse_grid.polynomials import Array
+from .integrand import Branches, Integrand
+
+DENSE = 2**14  # points at which only the interpolants are evaluated
+BRANCHES = 16  # the rarest patterns of branches that get check points of their own
+INTERACTING = 5  # the most variables in an interaction that is added at once
+
+
+@dataclass(frozen=True, eq=False)
+class RandomPoints:
+    """Weights that sum to one, and (n, M) points: y in units, and t in reference values."""
+
+    keys: list[Hashable]
+    y: Array
+    t: Array
+    weights: Array
+
+    def solve(self, integrand: Integrand) -> Array:
+        """The goal at the points."""
+        integrand.solve(dict(zip(self.keys, self.y, strict=True)))
+        return integrand.outputs(self.keys)[:, 0]
+
+    def taking(
+        self, rows: Sequence[int] | np.ndarray, weights: Array | None = None
+    ) -> "RandomPoints":
+        """Some of the points, by default with equal weights."""
+        weights = np.full(len(rows), 1 / len(rows)) if weights is None else weights
+        return RandomPoints([self.keys[i] for i in rows], self.y[rows], self.t[rows], weights)
+
+    def centred(self, variables: Sequence[int], grid: SparseGrid) -> "RandomPoints":
+        """The same points with some variables moved to the grid's centre."""
+        y, t = self.y.copy(), self.t.copy()
+        y[:, variables] = grid.centre[variables]
+        t[:, variables] = [grid.axes[m].nodes(0)[0] for m in variables]
+        return RandomPoints([(key, *variables) for key in self.keys], y, t, self.weights)
+
+
+def latin_hypercube(
+    grid: SparseGrid, seed: int, count: int, mirror_from: int | None = None
+) -> RandomPoints:
+    """Points that hit each of ``count`` equally likely intervals of each variable once.
+
+    With ``mirror_from``, as many again follow, at the opposite quantiles from that variable on.
+    """
+    rng, laws = np.random.default_rng([seed, count]), [axis.law for axis in grid.axes]
+    strata = rng.permuted(np.tile(np.arange(count), (len(laws), 1)), axis=1).T
+    scores = special.ndtri((strata + rng.uniform(0.05, 0.95, strata.shape)) / count)
+    if mirrored := mirror_from is not None:
+        scores = np.vstack([scores, scores])
+        scores[count:, mirror_from:] *= -1
+    y, t = np.empty_like(scores), np.empty_like(scores)
+    for law in set(laws):
+        columns = np.flatnonzero([other is law for other in laws])
+        y[:, columns] = law.quantiles(scores[:, columns])
+        t[:, columns] = law.from_scores(scores[:, columns])
+    # Checkpoints hold these keys.
+    keys: list[Hashable] = [("probe", seed, count, mirrored, i) for i in range(len(y))]
+    return RandomPoints(keys, y, t, np.full(len(y), 1 / len(y)))
+
+
+def joined(batches: Sequence[RandomPoints]) -> RandomPoints:
+    """All points of the batches, with equal weights."""
+    keys = [key for batch in batches for key in batch.keys]
+    y, t = np.vstack([batch.y for batch in batches]), np.vstack([batch.t for batch in batches])
+    return RandomPoints(keys, y, t, np.full(len(keys), 1 / len(keys)))
+
+
+def evaluate(basis: Basis, coefficients: Array, points: RandomPoints) -> Array:
+    """An interpolant at the points."""
+    blocks = np.array_split(points.t, 1 + len(points.t) * len(coefficients) // 2**21)
+    return np.concatenate([basis.at_reference(t).T @ coefficients for t in blocks])
+
+
+def by_branch(
+    branches: Branches, dense: RandomPoints, functionals: Array, count: int
+) -> RandomPoints:
+    """About ``count`` of the dense points, with some from each pattern of branches, however rare.
+
+    The functionals are smooth where the goal is not, so their (n, functionals) interpolants can
+    predict the branches.
+    """
+    signs = np.zeros((len(dense.y), len(branches.switches) + 1), dtype=bool)
+    for k, switch in enumerate(branches.switches):
+        signs[:, k] = switch(dense.y.T, functionals.T) > 0
+    _, pattern, sizes = np.unique(signs, axis=0, return_inverse=True, return_counts=True)
+    rank = np.minimum(np.argsort(np.argsort(sizes, kind="stable")), BRANCHES)[pattern]
+    rows, weights = [], []
+    for k in np.unique(rank):
+        members = np.flatnonzero(rank == k)
+        share = len(members) / len(rank)
+        rows.append(members[: max(4, round(count * share))])
+        weights.append(np.full(len(rows[-1]), share / len(rows[-1])))
+    return dense.taking(np.concatenate(rows), np.concatenate(weights))
+
+
+def interacting(
+    point: RandomPoints, full: SparseGrid, coefficients: Array, integrand: Integrand
+) -> list[int]:
+    """The variables without which the interpolant's misfit at one point would change most."""
+    variants = [point] + [point.centred([m], full) for m in range(len(full.axes))]
+    integrand.solve({p.keys[0]: p.y[0] for p in variants})
+    fitted = full.basis.at_reference(np.vstack([p.t for p in variants])).T @ coefficients
+    misfit, *others = integrand.outputs(p.keys[0] for p in variants)[:, 0] - fitted
+    changes = np.abs(np.array(others) - misfit)
+    largest = np.argsort(-changes, kind="stable")[:INTERACTING]
+    return sorted(int(m) for m in largest if changes[m] > 0.3 * changes.max())

@@ -12,7 +12,7 @@ from small_problems import TORSION_MEAN, WORLD, assembled, assert_covers, cell_c
 from ufl import avg, dS, ds, dx, grad, inner, jump
 
 import dolfinx_goasc as goasc
-from dolfinx_goasc.assembly.compiled import Compiler
+from dolfinx_goasc.assembly.compiler import Compiler
 from dolfinx_goasc.assembly.quadrature import Accuracy
 from dolfinx_goasc.elements.space import Space
 from dolfinx_goasc.meshes import refinement

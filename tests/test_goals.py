@@ -12,7 +12,7 @@ from scipy import integrate, special, stats
 from small_problems import WORLD, assembled, assert_covers, blocks, solve
 
 import dolfinx_goasc as goasc
-from dolfinx_goasc.assembly.compiled import Compiler
+from dolfinx_goasc.assembly.compiler import Compiler
 from dolfinx_goasc.assembly.quadrature import Accuracy
 from dolfinx_goasc.elements.space import Space
 from dolfinx_goasc.meshes.refinement import first_level

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from dolfinx_goasc.adaptive.samples import Samples
-from dolfinx_goasc.assembly.compiled import Compiler
+from dolfinx_goasc.assembly.compiler import Compiler
 from dolfinx_goasc.assembly.quadrature import Accuracy
 from dolfinx_goasc.elements.space import Space
 from dolfinx_goasc.meshes.refinement import first_level

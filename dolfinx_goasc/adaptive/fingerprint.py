@@ -32,9 +32,12 @@ SCORES = np.array([-5.0, -2.0, -0.5, 0.5, 2.0, 5.0])  # where the laws are compa
 def fingerprint(first: Discretisation, centre: Array) -> Array:
     """The (n, 2) numbers and sizes of the mesh, forms, conditions, goal and laws. Collective."""
     model, laws = first.model, first.model.parameters.laws
-    if model.balls:  # how the mesh was refined around them depends on the partition
-        space = Space(users_level(model, first.context.layout), model.space.ufl_element())
-        first = Discretisation(first.context, space, Accuracy())
+    # How the mesh is refined around balls depends on the partition, and a formula's interpolant
+    # on the back end.
+    if (context := first.context.with_graphs()) is not first.context or model.balls:
+        space = Space(users_level(model, context.layout), model.space.ufl_element())
+        accuracy = Accuracy() if model.balls else first.accuracy
+        first = Discretisation(context, space, accuracy)
     offsets = {law: law.quantiles(SCORES) - law.median for law in set(laws)}
     spread = np.array([offsets[law] for law in laws]).reshape(-1, len(SCORES))
     y = centre + spread[:, -2] * (0.5 + 0.4 * np.sin(np.arange(len(laws))))

@@ -124,7 +124,7 @@ class Loop:
             Solution(step.space.dolfinx, step.fields, solved.basis, lagrange, names),
             self.context.layout.world,
             Resume(*state, checkpoints.background(level)),
-            Origin(self.context, step.space, solved),
+            Origin(self.context.with_graphs(), step.space, solved),
         )
 
     def _begin(self) -> None:

@@ -8,14 +8,14 @@ from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
 from .. import caveats
-from ..assembly.compiled import Compiler
+from ..assembly.compiler import Compiler
 from ..environment import release_ufl_traversers
 from ..model.mistakes import likely_mistakes
 from ..model.model import Model
@@ -47,6 +47,7 @@ def solve(
     progress: bool = True,
     callback: Callable[[Record], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    assembly: Literal["auto", "dolfinx"] = "auto",
 ) -> Result:
     """The expectation of a goal, with its error. Collective over ``comm``.
 
@@ -72,6 +73,8 @@ def solve(
         callback: Gets each history record as it is made, on every rank.
         checkpoint: A path. The run is saved there after each iteration, and continues from it
             if it exists.
+        assembly: ``"dolfinx"`` sends every integral through FFCx and DOLFINx. ``"auto"`` tabulates
+            those that it can, which is faster and compiles nothing.
 
     Raises:
         ValueError, TypeError: For bad input, before any solve.
@@ -85,7 +88,7 @@ def solve(
         with agreement(layout.world):
             tolerance = _tolerance(atol, rtol)
             _check_limits(max_iterations, max_dofs, max_seconds)
-            _check_kinds(method, callback, checkpoint)
+            _check_kinds(method, callback, checkpoint, assembly)
             options = check_options({} if petsc_options is None else petsc_options)
         _require_same(
             layout.world,
@@ -95,6 +98,7 @@ def solve(
             max_iterations=max_iterations,
             max_dofs=max_dofs,
             checkpoint=checkpoint is None,
+            assembly=assembly,
         )
         # These two may well differ: a time left until a deadline, or a path made on each rank.
         max_seconds, checkpoint = layout.world.bcast(
@@ -103,7 +107,7 @@ def solve(
         callback = _agreed(callback, layout.world)
         with agreement(layout.across):
             model = Model(problem, goal)
-            context = Context(model, layout, Compiler(model, layout.world), options)
+            context = Context(model, layout, Compiler(model, layout.world), options, assembly)
             runner = Default(context) if method is None else Published(context, method)
         with agreement(layout.world):  # a filter may turn a warning into an error on one rank
             for message in likely_mistakes(problem, model):
@@ -126,10 +130,11 @@ def solve(
 
 def _with_caveats(problem: Problem, method: Method, result: Result) -> Result:
     assert result._origin is not None
-    space, forms = result._origin.space, method.samples.discretisation
-    if forms.space is not space:  # a budget ran out on a later mesh
+    context, space = result._origin.context, result._origin.space
+    forms = method.samples.discretisation
+    if forms.space is not space or forms.context is not context:  # a later mesh, or not tabulated
         forms.close()
-        forms = Discretisation(method.context, space, method.accuracy(space))
+        forms = Discretisation(context, space, method.accuracy(space))
     try:
         return replace(
             result, caveats=caveats.sizes(problem, result, forms, method.accuracy(space))
@@ -161,7 +166,9 @@ def _check_limits(max_iterations: Any, max_dofs: Any, max_seconds: Any) -> None:
         raise ValueError(f"max_seconds must not be negative, but is {max_seconds}.")
 
 
-def _check_kinds(method: Any, callback: Any, checkpoint: Any) -> None:
+def _check_kinds(method: Any, callback: Any, checkpoint: Any, assembly: Any) -> None:
+    if not (isinstance(assembly, str) and assembly in ("auto", "dolfinx")):
+        raise ValueError(f'assembly must be "auto" or "dolfinx", not {assembly!r}.')
     if not (method is None or isinstance(method, BPRS)):
         raise TypeError(f"method must be None or BPRS(...), not {method!r}.")
     if not (callback is None or callable(callback)):

@@ -1,175 +1,93 @@
-"""Assembly by FFCx and DOLFINx, for the integrals that have no graph.
+"""The back end that assembles with FFCx and DOLFINx.
 
-These are integrals over interior facets, and those with second derivatives of functions, cell
-sizes, Bessel functions or a special quadrature rule. Each is compiled once per run and element.
+It takes any integral, and is the only one for those without a graph: integrals over interior
+facets, and those with second derivatives, cell sizes, Bessel functions or a special rule.
 """
 
-from typing import Any
+from collections.abc import Mapping
+from functools import cached_property
 
-from mpi4py import MPI
-
-import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import fem
-from scipy import sparse
-from ufl.algorithms import compute_form_data, estimate_total_polynomial_degree, expand_derivatives
-from ufl.algorithms.check_arities import ArityMismatch
 
 from ..elements.sites import State
-from ..elements.space import Space, shape_functions
-from ..expressions.sums import tree_sum
+from ..expressions.graph import Node
 from ..meshes.level import Level
-from ..model.checks import NOT_LINEAR
-from ..model.model import Integral, Model
+from ..model.model import Integral
 from ..sparse_grid.polynomials import Array
 from ..topology import cell_entities, shared_mask
-from .quadrature import MAX_DEGREE, Accuracy
-
-
-class Compiler:
-    """The compiled forms of a run. Compiling is collective over ``comm``, all of its ranks."""
-
-    def __init__(self, model: Model, comm: MPI.Intracomm) -> None:
-        self.model, self.comm = model, comm
-        self._forms: dict[tuple[Integral, Any, Accuracy], tuple[Any, dict[Any, Any]]] = {}
-
-    def form(self, integral: Integral, element: Any, accuracy: Accuracy) -> tuple[Any, Any]:
-        """The integral compiled for an element, and what stands for u and each formula in it."""
-        if (key := (integral, element, accuracy)) not in self._forms:
-            domain = self.model.mesh.ufl_domain()
-            space = ufl.FunctionSpace(domain, element)
-            symbols = {self.model.unknown: ufl.Coefficient(space)}
-            for f in self.model.formulas:
-                richer = _formula_element(f, element.degree, accuracy)
-                symbols[f] = ufl.Coefficient(ufl.FunctionSpace(domain, richer))
-
-            def moved(part: Integral) -> Any:
-                integrand = expand_derivatives(tree_sum(part.integrands))
-                arguments = ufl.algorithms.extract_arguments(integrand)
-                new = {v: ufl.Argument(space, v.number()) for v in arguments}
-                return ufl.replace(integrand, new | symbols)
-
-            integrand, metadata = moved(integral), dict(integral.metadata)
-            if "quadrature_degree" not in metadata or accuracy.extra:
-                own = estimate_total_polynomial_degree(moved(integral.parent or integral))
-                degree = max(own, metadata.get("quadrature_degree", 0)) + accuracy.extra
-                metadata = {} if accuracy.extra else metadata
-                metadata["quadrature_degree"] = min(degree, MAX_DEGREE)
-                branches = any(node.has_branches for node in integral.outline.values())
-                solid = domain.topological_dimension == 3 and integral.kind == "cell"
-                if accuracy.fitted and branches and solid and 1 < degree <= 15:
-                    metadata.setdefault("quadrature_rule", "Xiao-Gimbutas")  # no points on faces
-            if not ufl.algorithms.extract_arguments(integrand):
-                # A piecewise constant test function splits a functional by cells.
-                cellwise = ufl.TestFunction(ufl.FunctionSpace(domain, _constants(self.model.mesh)))
-                integrand *= ufl.avg(cellwise) if integral.kind == "interior_facet" else cellwise
-            measure = ufl.Measure(integral.kind, domain, subdomain_id=1, metadata=metadata)
-            _check(integrand * measure, integral)
-            self._forms[key] = fem.compile_form(self.comm, integrand * measure), symbols
-        return self._forms[key]
-
-
-def _check(form: ufl.Form, integral: Integral) -> None:
-    """Analyse a form on every rank. FFCx does so on one, whose failure can strand the others."""
-    try:
-        compute_form_data(
-            form,
-            do_apply_function_pullbacks=True,
-            do_apply_geometry_lowering=True,
-            preserve_geometry_types=(ufl.classes.Jacobian,),
-        )
-    except ArityMismatch:
-        raise ValueError(NOT_LINEAR) from None
-    except (ValueError, RuntimeError) as error:
-        advice = ' In dS, choose a side with ("+"), ufl.avg or ufl.jump.'
-        raise ValueError(
-            f"An integral over {integral.kind.replace('_', ' ')}s cannot be compiled: {error}"
-            + advice * (integral.kind == "interior_facet")
-        ) from None
+from .binding import Binding, listed
+from .compiler import Compiler
+from .loose_mesh import LooseMesh
+from .pattern import Numbering
+from .quadrature import Accuracy, Patch, cells_by_facet, interface_moves, interfaces, patches
 
 
 class Compiled:
-    """A compiled integral bound to one space. Construction is collective over the run's ranks."""
+    """A ``BackEnd``. Construction is collective over the run's ranks; the methods are not."""
 
     def __init__(
-        self, compiler: Compiler, integral: Integral, space: Space, accuracy: Accuracy, rank: int
+        self, integral: Integral, numbering: Numbering, accuracy: Accuracy, compiler: Compiler
     ) -> None:
-        level, model = space.level, compiler.model
-        compiled, symbols = compiler.form(integral, space.dolfinx.ufl_element(), accuracy)
-        self.space, self.rank, self._u = space, rank, fem.Function(space.dolfinx)
-        used = compiled.ufl_form.coefficients()
-        functions = {f: _carried(level, k) for k, f in enumerate(model.functions) if f in used}
-        functions[symbols[model.unknown]] = self._u
-        for f in (f for f in model.formulas if symbols[f] in used):
-            own = fem.Function(fem.functionspace(level.mesh, symbols[f].ufl_element()))
-            own.interpolate(lambda x, f=f: f._cpp_object.formula(x.T))
-            functions[symbols[f]] = own
-        constants = {
-            c: fem.Constant(level.mesh, np.array(c.value)) for c in compiled.ufl_form.constants()
-        }
-        columns = [(copy, model.parameters.columns(c)) for c, copy in constants.items()]
-        self._random = [(copy, at) for copy, at in columns if at is not None]
-        spaces = [space.dolfinx] * rank or [fem.functionspace(level.mesh, _constants(level.mesh))]
-        kind = getattr(fem.IntegralType, integral.kind)
-        domains = {kind: [(1, _entities(level, integral))]}
-        self._form = fem.create_form(compiled, spaces, level.mesh, domains, functions, constants)
-        self._cell_dofs = spaces[0].dofmap.list[:, 0]
+        space, level = numbering.space, numbering.space.level
+        self._integral, self._numbering, self._accuracy = integral, numbering, accuracy
+        self._form = form = compiler.form(integral, space, accuracy)
+        self._whole = Binding(
+            form, numbering.rank, level, space.dolfinx, _entities(integral, level)
+        )
+        self._whole.fill(np.arange(len(level.corners)), level.corners)
+        if numbering.rank == 2:
+            rows, columns = self._whole.couplings()
+            self._own = columns < space.size  # further columns await other ranks' entries
+            numbering.couple(rows[self._own], columns[self._own])
+        is_cut = bool(integral.terms and interfaces(integral, level, accuracy))
+        self._moves = is_cut and interface_moves(integral, level, accuracy)
+        self._cut: list[Patch] | None = None if is_cut else []
+        self._loose: LooseMesh | None = None
+        self.factors = None if self._moves else form.factors
 
-    def __call__(self, state: State) -> Array:
-        """The values by local cell, the load, or the entries that ``couplings`` lists."""
-        for constant, columns in self._random:
-            constant.value = state.y[columns]
-        if state.u is not None:
-            self._u.x.array[:] = state.u
-        if self.rank == 2:
-            return self._entries(fem.assemble_matrix(self._form))[2]
-        values = np.array(fem.assemble_vector(self._form).array)
-        return values if self.rank else values[self._cell_dofs]
+    def add_terms(self, state: State, rows: Mapping[Node, Array]) -> None:
+        """Add each w of Σ θ(y) w to the row of its θ."""
+        for term, factor in enumerate(self.factors or ()):
+            self.add(state, rows[factor], term)
 
-    def couplings(self) -> tuple[np.ndarray, np.ndarray]:
-        """The local rows and columns of a matrix's entries."""
-        return self._entries(fem.create_matrix(self._form))[:2]
+    def add(self, state: State, entries: Array, term: int | None = None) -> None:
+        """Add the whole integral, or one w."""
+        if self._cut is None or self._moves:
+            self._cut = self._leave_out_cut_cells(state)
+        values = self._whole(state.y, state.u, term)
+        if self._numbering.rank == 2:
+            entries[self._places] += values[self._own]
+        else:
+            entries += values
+        for patch in self._cut:
+            tensors = self._room_for(patch).tensors(patch, state, term)
+            np.add.at(entries, self._numbering.of_cells(patch.cells), tensors.ravel())
 
-    def _entries(self, matrix: Any) -> tuple[np.ndarray, np.ndarray, Array]:
-        entries = sparse.coo_array(matrix.to_scipy(ghosted=True))
-        own = entries.col < self.space.size  # further columns await other ranks' entries
-        return entries.row[own], entries.col[own], entries.data[own]
+    @cached_property
+    def _places(self) -> np.ndarray:
+        rows, columns = self._whole.couplings()
+        return self._numbering.pattern.places(rows[self._own], columns[self._own])
 
+    def _leave_out_cut_cells(self, state: State) -> list[Patch]:
+        """Restrict the form on the level's mesh to the whole cells, and return the pieces."""
+        found = list(patches(self._integral, self._numbering.space, self._accuracy, state))
+        self._whole.restrict(listed([(p.facet, p.cells) for p in found if p.pieces is None]))
+        return [patch for patch in found if patch.pieces is not None]
 
-def _constants(mesh: Any) -> Any:
-    return basix.ufl.element("DG", mesh.basix_cell(), 0)
-
-
-def _formula_element(f: Any, degree: int, accuracy: Accuracy) -> Any:
-    """Where a formula is interpolated, for an unknown of this degree: more fifiner if enriched."""
-    own, shape = f.ufl_element(), f.ufl_shape or None
-    if own.sobolev_space == ufl.H1:
-        degree = max(own.degree + bool(accuracy.extra), degree)
-        return basix.ufl.element("Lagrange", own.cell_type, degree, shape=shape)
-    # Inner nodes see the right side of a jump between cells.
-    degree, variant = own.degree + bool(accuracy.extra), basix.LagrangeVariant.gl_centroid
-    return basix.ufl.element("DG", own.cell_type, degree, variant, shape=shape)
+    def _room_for(self, patch: Patch) -> LooseMesh:
+        if self._loose is None or self._loose.capacity < len(patch.cells):
+            numbering, capacity = self._numbering, 2 * len(patch.cells)  # a moving cut may grow
+            self._loose = LooseMesh(self._form, numbering.rank, numbering.space, capacity)
+        return self._loose
 
 
-def _carried(level: Level, function: int) -> fem.Function:
-    """A data function on this level, where it is the same function as on the first mesh."""
-    data = level.data[function]
-    space = fem.functionspace(level.mesh, level.model.functions[function].ufl_element())
-    points = data.element.points
-    x = np.column_stack([1 - points.sum(axis=1), points]) @ level.corners
-    table = shape_functions(data.element, level.in_ancestor(np.arange(len(x)), x))[0]
-    f = fem.Function(space)
-    values = f.x.array.reshape(-1, space.dofmap.bs)
-    values[space.dofmap.list] = table @ data.values[data.nodes[level.slot]]
-    return f
-
-
-def _entities(level: Level, integral: Integral) -> np.ndarray:
-    if integral.kind == "cell":
-        return level.cells(integral.region).astype(np.int32)
+def _entities(integral: Integral, level: Level) -> np.ndarray:
+    """This rank's cells or facets of an integral, as ``fem.create_form`` takes them."""
+    if integral.kind != "interior_facet":
+        return listed(cells_by_facet(integral, level))
     mesh, dim = level.mesh, level.dim - 1
-    mask = level.facets(integral.region, interior=integral.kind == "interior_facet")
+    mask = level.facets(integral.region, interior=True)
     facets = np.flatnonzero(shared_mask(mesh, dim, cell_entities(mesh, dim)[mask]))
-    kind = getattr(fem.IntegralType, integral.kind)
+    kind = fem.IntegralType.interior_facet
     return np.asarray(fem.compute_integration_domains(kind, mesh.topology, facets.astype(np.int32)))

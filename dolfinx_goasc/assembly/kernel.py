@@ -65,14 +65,7 @@ class Kernel:
             tensors = np.zeros((count, *[bs] * self.rank, n**self.rank))
             for components, values in blocks.items():
                 np.moveaxis(tensors, 0, -2)[components] = values
-        tensors = tensors.reshape(count, bs**self.rank, -1)
-        if patch.pieces is None or self.rank == 0:
-            return tensors
-        expansion = patch.expansion(space)
-        if self.rank == 1:
-            return tensors @ expansion
-        square = tensors.reshape(count, -1, n, n) @ expansion[:, None]
-        return (expansion.transpose(0, 2, 1)[:, None] @ square).reshape(tensors.shape)
+        return patch.on_cells(tensors.reshape(count, bs**self.rank, -1), space, self.rank)
 
 
 def _merged(block: dict[Derivatives, Factors]) -> dict[tuple[Derivatives, ...], Factors]:

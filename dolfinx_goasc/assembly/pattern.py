@@ -1,9 +1,41 @@
-"""Where the entries of a local matrix stand."""
+"""Where the entries of a form stand in its array."""
+
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from ..elements.space import Space
+
+
+class Numbering:
+    """A functional has an entry per local cell, a load per local dof, and a matrix per coupling."""
+
+    def __init__(self, space: Space, rank: int) -> None:
+        self.space, self.rank = space, rank
+        self._couplings: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def couple(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        """Make room for these entries of a matrix. This must precede any use of the pattern."""
+        self._couplings.append((rows, columns))
+
+    @cached_property
+    def pattern(self) -> "Pattern":
+        """The sparsity of a matrix."""
+        return Pattern(self.space, vars(self).pop("_couplings"))
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        if self.rank == 2:
+            return len(self.pattern.indices)
+        return self.space.size if self.rank else len(self.space.nodes)
+
+    def of_cells(self, cells: np.ndarray) -> np.ndarray:
+        """The places of these cells' tensors, in a kernel's order."""
+        if self.rank == 2:
+            return self.pattern.of_cells(cells)
+        return self.space.dofs[cells].ravel() if self.rank else cells
 
 
 class Pattern:

@@ -90,6 +90,16 @@ class Patch(Sites):
             self._expansions[space.element] = shape_functions(element, nodes)[0]
         return self._expansions[space.element]
 
+    def on_cells(self, tensors: Array, space: Space, rank: int) -> Array:
+        """The (simplices, blocks, n ** rank) element tensors of pieces, in their cells' bases."""
+        if self.pieces is None or rank == 0:
+            return tensors
+        expansion, n = self.expansion(space), space.nodes.shape[1]
+        if rank == 1:
+            return tensors @ expansion
+        square = tensors.reshape(len(tensors), -1, n, n) @ expansion[:, None]
+        return (expansion.mT[:, None] @ square).reshape(tensors.shape)
+
     def solution(self, state: State, component: int, derivative: int) -> Array:
         """A component of the field (``derivative`` 0), or its derivative along an axis."""
         assert state.space is not None and state.u is not None
@@ -112,6 +122,11 @@ class Patch(Sites):
     def _simplices(self) -> Array:
         corners = self.level.corners[self.cells]
         return corners if self.pieces is None else self.pieces @ (corners - corners[:, :1])
+
+
+def is_literal(integral: Integral, accuracy: Accuracy) -> bool:
+    """Whether the rule is just the one that the user set. The richer space measures its error."""
+    return "quadrature_degree" in integral.metadata and not accuracy.extra
 
 
 def rule_degree(integral: Integral, space: Space, accuracy: Accuracy) -> int:
@@ -173,11 +188,10 @@ def halvings_for(switches: list[Node], level: Level, halvings: int) -> int:
 def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) -> Iterator[Patch]:
     """Patches that cover an integral's owned cells or facets, less those where it vanishes."""
     level, degree = space.level, rule_degree(integral, space, accuracy)
-    # A user who sets the degree gets just that rule, and the richer space then measures its error.
-    literal = "quadrature_degree" in integral.metadata and not accuracy.extra
+    literal = is_literal(integral, accuracy)
     switches = [] if literal else interfaces(integral, level, accuracy)
     halvings, fitted = halvings_for(switches, level, accuracy.halvings), accuracy.fitted
-    for facet, cells in _entities(integral, level):
+    for facet, cells in cells_by_facet(integral, level):
         rule, cut = simplex_rule(level.dim, degree, facet, literal), level.dim > 1 or facet is None
         step = max(PATCH_SIZE // max(len(rule.weights) * 8, space.dofs[:1].size ** 2), 1)
         for start in range(0, len(cells), step):
@@ -197,7 +211,7 @@ def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) 
                     yield patch
 
 
-def _entities(integral: Integral, level: Level) -> list[tuple[int | None, np.ndarray]]:
+def cells_by_facet(integral: Integral, level: Level) -> list[tuple[int | None, np.ndarray]]:
     """The integral's owned cells; for one over facets, those with each local facet in it."""
     if integral.kind == "cell":
         return [(None, level.cells(integral.region))]

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..assembly.compiled import Compiler
+from ..assembly.compiler import Compiler
 from ..expressions import graph
 from ..expressions.graph import Node
 from ..meshes.level import Data, Level

@@ -18,6 +18,11 @@ class Rule:
     weights: Array
 
 
+def has_interior_variant(dim: int, degree: int) -> bool:
+    """Whether Xiao and Gimbutas's rule can replace basix's, which has points on the faces."""
+    return dim == 3 and 1 < degree <= 15
+
+
 @cache
 def simplex_rule(dim: int, degree: int, facet: int | None = None, literal: bool = False) -> Rule:
     """A rule of this degree on a cell, or on one of its facets.
@@ -31,7 +36,7 @@ def simplex_rule(dim: int, degree: int, facet: int | None = None, literal: bool 
     if len(vertices) == 1:
         return Rule(vertices, np.ones(1))
     cell = getattr(basix.CellType, ["interval", "triangle", "tetrahedron"][len(vertices) - 2])
-    interior = len(vertices) == 4 and 1 < degree <= 15 and not literal
+    interior = has_interior_variant(len(vertices) - 1, degree) and not literal
     kind = basix.QuadratureType.xiao_gimbutas if interior else basix.QuadratureType.default
     points, weights = basix.make_quadrature(cell, degree, kind)
     positions = np.column_stack([1 - points.sum(axis=1), points])

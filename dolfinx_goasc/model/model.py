@@ -84,6 +84,7 @@ class Model:
     Attributes:
         functions: The data functions, in the order that ``data`` leaves refer to.
         formulas: The same for ``formula`` leaves.
+        lowering: Gives the graph of any part of these forms.
         seamless: Branches across which nothing changes abruptly: the rims of the balls.
         balls: The centre and radius of each ``point_value``.
     """
@@ -112,7 +113,7 @@ class Model:
         self.formulas = [f for f in given if formula_of(f)]
         self.balls = [np.array(ball.value) for ball in of_kind(symbols, Ball)]
         leaves = self.parameters.columns, self.unknown, self.functions, self.formulas, placeholders
-        self._lowering, self._outlining = Lowering(*leaves), Outlining(*leaves)
+        self.lowering, self._outlining = Lowering(*leaves), Outlining(*leaves)
         tests = (e for form in inner for part in form for e in _comparisons(part.integrand()))
         self.seamless = {self._scalar(e) for e in tests if of_kind(terminals([e]), Ball)}
         self.operator, self.load = self._merged(a, 2), self._merged(load, 1)
@@ -134,6 +135,12 @@ class Model:
     def integrals(self) -> list[Integral]:
         """Those of the operator, the load and the goal."""
         return self.operator + self.load + [p for form in self.goal.functionals for p in form]
+
+    @cached_property
+    def laplacian(self) -> list[Integral]:
+        """The form of the H1 seminorm."""
+        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        return self._merged(_integrals(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx), 2)
 
     @cached_property
     def switches(self) -> list[Node]:
@@ -189,7 +196,7 @@ class Model:
 
     def _scalar(self, expr: Expr) -> Node:
         try:
-            return self._lowering.scalar(ufl.as_ufl(expr))
+            return self.lowering.scalar(ufl.as_ufl(expr))
         except UnsupportedError as error:
             raise ValueError(
                 f"{error} is not supported in a Dirichlet value or outside the goal's integrals."
@@ -202,7 +209,7 @@ class Model:
         if kind == "interior_facet" or special_rule:
             return None
         try:
-            terms = self._lowering.terms(integrand)
+            terms = self.lowering.terms(integrand)
         except UnsupportedError:
             return None
         if any([slot.argument for slot in slots] != list(range(rank)) for slots in terms):

@@ -1,8 +1,8 @@
 """The problem and the goal on one space, for any value of the parameters."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,14 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..assembly.assembler import Assembler
-from ..assembly.compiled import Compiler
+from ..assembly.compiler import Compiler
 from ..assembly.quadrature import Accuracy
 from ..elements.constraints import Constraints
 from ..elements.sites import State
 from ..elements.space import Space
 from ..errors import MEMORY_ADVICE, SolveError
 from ..expressions import graph
-from ..model.model import Model
+from ..model.model import Integral, Model
 from ..parallel import Layout, agreement, total
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
@@ -35,6 +35,17 @@ class Context:
     layout: Layout
     compiler: Compiler
     petsc_options: Mapping[str, Any]
+    assembly: str = "auto"
+
+    def assembler(
+        self, integrals: Sequence[Integral], rank: int, space: Space, accuracy: Accuracy
+    ) -> Assembler:
+        """A form's assembler, with the run's back ends. Collective over the run's ranks."""
+        return Assembler(integrals, rank, space, accuracy, self.compiler, self.assembly == "auto")
+
+    def with_graphs(self) -> "Context":
+        """The context for work that reads or alters the graphs, whatever assembles the samples."""
+        return self if self.assembly == "auto" else replace(self, assembly="auto")
 
 
 class Discretisation:
@@ -44,14 +55,19 @@ class Discretisation:
     """
 
     def __init__(self, context: Context, space: Space, accuracy: Accuracy) -> None:
-        self.context, self.space, self.model = context, space, context.model
-        model, rest = self.model, (space, accuracy, context.compiler)
+        self.context, self.space, self.accuracy, self.model = (
+            context,
+            space,
+            accuracy,
+            context.model,
+        )
+        model, assembler = self.model, partial(context.assembler, space=space, accuracy=accuracy)
         self.constraints = Constraints(model.conditions, space, accuracy.fitted)
         with agreement(context.layout.world):  # memory may run out on one rank alone
-            self._operator = Assembler(model.operator, 2, *rest)
-            self._load = Assembler(model.load, 1, *rest)
-            self._functionals = [Assembler(form, 0, *rest) for form in model.goal.functionals]
-            self._derivatives = [Assembler(form, 1, *rest) for form in model.goal.derivatives]
+            self._operator = assembler(model.operator, 2)
+            self._load = assembler(model.load, 1)
+            self._functionals = [assembler(form, 0) for form in model.goal.functionals]
+            self._derivatives = [assembler(form, 1) for form in model.goal.derivatives]
 
     def matrix(self, y: Array) -> sparse.csr_array:
         """This rank's share of the operator, with no regard to the Dirichlet conditions."""

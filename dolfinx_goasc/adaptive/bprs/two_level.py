@@ -5,15 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ...assembly.assembler import Assembler
 from ...assembly.quadrature import Accuracy
 from ...elements.sites import State
 from ...elements.space import Space, interpolation
-from ...expressions.graph import ONE
-from ...expressions.lowering import Slot
 from ...meshes.refinement import edge_vertices, split
 from ...meshes.simplices import barycentric, barycentric_gradients
-from ...model.model import Integral
 from ...parallel import total
 from ...sparse_grid.polynomials import Array
 from ...spatial.discretisation import Discretisation
@@ -24,11 +20,8 @@ class Seminorm:
     """The H1 seminorm of a discretisation's space, without the coefficient."""
 
     def __init__(self, discretisation: Discretisation) -> None:
-        self.space = space = discretisation.space
-        axes = range(1, space.level.corners.shape[2] + 1)
-        terms = {(Slot(0, c, d), Slot(1, c, d)): ONE for c in range(space.bs) for d in axes}
-        laplacian = [Integral("cell", None, {}, (), terms)]  # type: ignore[arg-type]
-        form = Assembler(laplacian, 2, space, Accuracy(), discretisation.context.compiler)
+        self.space, context = discretisation.space, discretisation.context
+        form = context.assembler(context.model.laplacian, 2, self.space, Accuracy())
         self.matrix = form.pattern.matrix(form(State(np.empty(0))))
 
     def gram(self, fields: Sequence[Array] | Array) -> Array:

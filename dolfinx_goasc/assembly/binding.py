@@ -1,0 +1,142 @@
+"""A compiled form, with values for its symbols on one DOLFINx mesh."""
+
+from typing import Any
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ..elements.sites import parameter_functions
+from ..elements.space import shape_functions
+from ..meshes.level import Level
+from ..model.formulas import formula_of
+from ..sparse_grid.polynomials import Array
+from .compiler import REGION, CompiledForm
+
+
+class Binding:
+    """Construction is collective over the mesh's ranks; the methods are not.
+
+    Args:
+        compiled: The form, which has this ``rank``.
+        level: Gives the model, the data and the sides of the interfaces.
+        space: The unknown's space, on the level's mesh or on another.
+        entities: All that the form may be integrated over, as ``fem.create_form`` takes them.
+    """
+
+    def __init__(
+        self,
+        compiled: CompiledForm,
+        rank: int,
+        level: Level,
+        space: fem.FunctionSpace,
+        entities: np.ndarray,
+    ) -> None:
+        self._compiled, self._rank, self._level, self._mesh = compiled, rank, level, space.mesh
+        form, unknown = compiled.form.ufl_form, compiled.symbols[level.model.unknown]
+        self._functions = {
+            f: fem.Function(space if f == unknown else _space_of(f, space.mesh))
+            for f in form.coefficients()
+        }
+        self._u = self._functions.get(unknown)
+        self._constants = {
+            c: fem.Constant(space.mesh, np.array(getattr(c, "value", np.zeros(c.ufl_shape))))
+            for c in form.constants()
+        }
+        columns = [(copy, level.model.parameters.columns(c)) for c, copy in self._constants.items()]
+        self._random = [(copy, at) for copy, at in columns if at is not None]
+        self._factors = parameter_functions(compiled.factors or [])
+        cellwise = basix.ufl.element("DG", space.mesh.basix_cell(), 0)
+        self._spaces = [space] * rank or [fem.functionspace(space.mesh, cellwise)]
+        self.restrict(entities)
+        self._matrix = fem.create_matrix(self._form) if rank == 2 else None
+
+    def restrict(self, entities: np.ndarray) -> None:
+        """Integrate over these from now on."""
+        compiled, symbols = self._compiled, (self._functions, self._constants)
+        kind = getattr(fem.IntegralType, compiled.kind)
+        domains = {kind: [(REGION, entities.astype(np.int32).ravel())]}
+        self._form = fem.create_form(compiled.form, self._spaces, self._mesh, domains, *symbols)
+
+    def fill(self, cells: np.ndarray, corners: Array) -> None:
+        """Set the data, formulas and flags on the mesh's first cells.
+
+        Args:
+            cells: The level's local cell in which each of them lies.
+            corners: Their (cells, vertices, gdim) coordinates.
+        """
+        level, compiled, model = self._level, self._compiled, self._level.model
+        for k, f in enumerate(model.functions):
+            if (own := self._functions.get(f)) is not None:
+                data, x = level.data[k], _nodes(own, corners)
+                table = shape_functions(data.element, level.in_ancestor(cells, x))[0]
+                _assign(own, table @ data.values[data.nodes[level.slot[cells]]])
+        for f in model.formulas:
+            if (own := self._functions.get(compiled.symbols[f])) is not None:
+                x, formula = _nodes(own, corners), formula_of(f)
+                assert formula is not None
+                values = formula(x.reshape(-1, x.shape[2]))
+                _assign(own, values.T.reshape(*x.shape[:2], len(values)))
+        if level.fit and (own := self._functions.get(compiled.flags)) is not None:
+            flags, owned = np.zeros((len(cells), 1, len(compiled.tests))), cells < level.owned
+            for k, test in enumerate(compiled.tests):
+                if test in level.fit.outcomes:
+                    flags[owned, 0, k] = np.where(level.fit.outcomes[test][cells[owned]], 1, -1)
+            _assign(own, flags)
+
+    def __call__(self, y: Array, u: Array | None, term: int | None = None) -> Array:
+        """The values by local cell, the load, or the entries that ``couplings`` lists.
+
+        The field ``u`` is on this mesh. If ``term`` is given, only that w of Σ θ(y) w is assembled.
+        """
+        for constant, columns in self._random:
+            constant.value = y[columns]
+        if (weights := self._constants.get(self._compiled.weights)) is not None:
+            weights.value = self._factors(y) if term is None else np.eye(len(weights.value))[term]
+        if self._u is not None:
+            self._u.x.array[:] = u
+        if self._matrix is not None:
+            self._matrix.data[:] = 0
+            return np.asarray(fem.assemble_matrix(self._matrix, self._form).data)
+        dofmap = self._spaces[0].dofmap
+        values = np.zeros(dofmap.bs * (dofmap.index_map.size_local + dofmap.index_map.num_ghosts))
+        fem.assemble_vector(values, self._form)
+        return values if self._rank else values[dofmap.list[:, 0]]
+
+    def couplings(self) -> tuple[np.ndarray, np.ndarray]:
+        """The local row and column of each of a matrix's entries, which come in dense blocks."""
+        assert self._matrix is not None
+        starts, bs = self._matrix.indptr, self._matrix.block_size[0]
+        rows = np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
+        inner = np.arange(bs, dtype=np.int32)
+        rows, columns = np.broadcast_arrays(
+            bs * rows[:, None, None] + inner[:, None],
+            bs * self._matrix.indices[:, None, None] + inner,
+        )
+        return rows.ravel(), columns.ravel()
+
+
+def listed(groups: list[tuple[int | None, np.ndarray]]) -> np.ndarray:
+    """Groups of cells, each with no local facet or with one, as a flat list of cells or pairs."""
+    parts = [
+        cells if facet is None else np.column_stack([cells, np.full_like(cells, facet)]).ravel()
+        for facet, cells in groups
+    ]
+    return np.concatenate([np.empty(0, dtype=int), *parts])
+
+
+def _space_of(symbol: Any, mesh: Mesh) -> fem.FunctionSpace:
+    return fem.functionspace(mesh, symbol.ufl_element())
+
+
+def _nodes(f: fem.Function, corners: Array) -> Array:
+    """The (cells, n, gdim) positions of a function's nodes in these simplices."""
+    points = f.function_space.element.interpolation_points
+    return np.column_stack([1 - points.sum(axis=1), points]) @ corners
+
+
+def _assign(f: fem.Function, values: Array) -> None:
+    """Give a function these (cells, n, components) values in its mesh's first cells."""
+    dofmap = f.function_space.dofmap
+    f.x.array.reshape(-1, dofmap.bs)[dofmap.list[: len(values)]] = values

@@ -1,0 +1,58 @@
+"""The back end that evaluates an integral's graphs with NumPy, and compiles nothing."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ..elements.sites import State
+from ..expressions.graph import Node
+from ..expressions.lowering import Terms
+from ..model.model import Integral
+from ..sparse_grid.polynomials import Array
+from .kernel import Kernel
+from .pattern import Numbering
+from .quadrature import Accuracy, Patch, interface_moves, patches
+
+
+class Tabulated:
+    """A ``BackEnd`` for an integral that has graphs. Nothing in it is collective."""
+
+    def __init__(self, integral: Integral, numbering: Numbering, accuracy: Accuracy) -> None:
+        self._integral, self._numbering, self._accuracy = integral, numbering, accuracy
+        self._terms = integral.terms or {}
+        self._moves = interface_moves(integral, numbering.space.level, accuracy)
+        self._products = None if self._moves else _products(self._terms)
+        self._kept: list[tuple[Kernel, np.ndarray]] | None = None
+        self.factors = None if self._products is None else list(self._products)
+
+    def add_terms(self, state: State, rows: Mapping[Node, Array]) -> None:
+        """Add each w of Σ θ(y) w to the row of its θ."""
+        for patch, places in self._patches(state):
+            for factor, terms in (self._products or {}).items():
+                np.add.at(rows[factor], places, self._kernel(patch, terms)(state).ravel())
+
+    def add(self, state: State, entries: Array) -> None:
+        """Add the whole integral. Its kernels are kept, with their tables, unless its cuts move."""
+        kernels = ((self._kernel(patch, self._terms), at) for patch, at in self._patches(state))
+        if self._kept is None and not self._moves:
+            self._kept = list(kernels)
+        for kernel, places in self._kept or kernels:
+            np.add.at(entries, places, kernel(state).ravel())
+
+    def _patches(self, state: State) -> Iterator[tuple[Patch, np.ndarray]]:
+        for patch in patches(self._integral, self._numbering.space, self._accuracy, state):
+            yield patch, self._numbering.of_cells(patch.cells)
+
+    def _kernel(self, patch: Patch, terms: Terms) -> Kernel:
+        return Kernel(self._numbering.space, patch, terms, self._numbering.rank)
+
+
+def _products(terms: Terms) -> dict[Node, Terms] | None:
+    """The terms as Σ θ(y) × (terms free of y), if they are such a sum."""
+    result: dict[Node, Terms] = {}
+    for slots, node in terms.items():
+        if node.products is None:
+            return None
+        for factor, weight in node.products.items():
+            result.setdefault(factor, {})[slots] = weight
+    return result

@@ -3,6 +3,7 @@
 import warnings as _warnings
 
 from .environment import missing_dolfinx as _missing_dolfinx
+from .environment import untested_dolfinx as _untested_dolfinx
 
 __all__ = [
     "BPRS",
@@ -27,6 +28,9 @@ __all__ = [
 ]
 
 if (_missing := _missing_dolfinx()) is None:
+    if _untested := _untested_dolfinx():  # first, as it would explain an import that fails
+        _warnings.warn(_untested, stacklevel=2)
+
     from .adaptive.bprs import BPRS
     from .adaptive.solve import solve
     from .certification.bracket import certify

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from .. import caveats
 from ..assembly.compiler import Compiler
-from ..environment import release_ufl_traversers
+from ..compatibility import release_ufl_traversers
 from ..model.mistakes import likely_mistakes
 from ..model.model import Model
 from ..model.problem import Problem

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..compatibility import cpp_object
 from ..expressions import graph
 from ..expressions.graph import Node, U, X, Y
 from ..meshes.level import Level
@@ -143,7 +144,7 @@ class Sites:
     def _formula(self, function: int) -> Array:
         """A formula's (components, cells, k) values."""
         if function not in self._formulas:
-            own = self.level.model.formulas[function]._cpp_object.formula
+            own = cpp_object(self.level.model.formulas[function]).formula
             values = own(self.x.reshape(-1, self.x.shape[2]))
             self._formulas[function] = values.reshape(len(values), *self.shape)
         return self._formulas[function]

@@ -15,6 +15,7 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 from ufl.core.expr import Expr
 
+from ..compatibility import geometry_dofmap
 from ..model.problem import check_mesh
 from ..model.variables import RandomVariable
 from ..parallel import agreement, bcast, gather
@@ -124,7 +125,7 @@ def karhunen_loeve(
 
 def _gathered(mesh: Mesh) -> Array | None:
     """On rank 0, the corners of all cells, in an order that depends on their positions alone."""
-    corners = mesh.geometry.dofmaps[0][: owned_cells(mesh)]
+    corners = geometry_dofmap(mesh)[: owned_cells(mesh)]
     parts = gather(mesh.comm, mesh.geometry.x[corners, : mesh.geometry.dim])
     if not parts:
         return None

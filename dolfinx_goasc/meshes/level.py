@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from ..compatibility import geometry_dofmap
 from ..expressions.graph import Node
 from ..model.model import Model
 from ..parallel import fetch
@@ -173,4 +174,4 @@ class Level:
 
 def corners(mesh: Mesh) -> Array:
     """The (local cells, vertices, gdim) coordinates of a mesh."""
-    return mesh.geometry.x[:, : mesh.geometry.dim][mesh.geometry.dofmaps[0]]
+    return mesh.geometry.x[:, : mesh.geometry.dim][geometry_dofmap(mesh)]

@@ -1,16 +1,13 @@
 """From one mesh to the next. Everything here is collective over the run's ranks."""
 
-from collections.abc import Callable
-from typing import Any
-
 from mpi4py import MPI
 
 import basix
 import numpy as np
 import ufl
-from dolfinx import cpp, graph
 from dolfinx import mesh as meshes
 
+from ..compatibility import CellGraph, Partition, create_mesh, geometry_dofmap, refine
 from ..model.model import Model
 from ..parallel import Layout, bcast, fetch, send
 from ..sparse_grid.polynomials import Array
@@ -94,8 +91,7 @@ def split(level: Level, edges: np.ndarray | None = None) -> tuple[Level, np.ndar
     """Split the edges (by default, all), and return each owned cell's local parent too."""
     level.mesh.topology.create_entities(1)
     ghosted, mend = _needs_ghosts(level.model), level.model.is_oriented
-    options = {} if ghosted and not mend else {"partitioner": None}
-    mesh, parents, _ = meshes.refine(level.mesh, edges, **options)
+    mesh, parents = refine(level.mesh, edges, ghosted and not mend)
     if mend:
         parents = parents[_origins(mesh)]
         mesh = _mended(mesh, level.corners[parents], ghosted)
@@ -133,7 +129,7 @@ def _mended(mesh: meshes.Mesh, parents: Array, ghosted: bool) -> meshes.Mesh:
     """
     comm, geometry, children = mesh.comm, mesh.geometry, corners(mesh)
     numbers = np.asarray(geometry.input_global_indices)
-    cells = numbers[geometry.dofmaps[0]]
+    cells = numbers[geometry_dofmap(mesh)]
     flipped = _are_flipped(children, parents)
     cells[flipped, -2:] = cells[flipped, :-3:-1]
     count = comm.allreduce(numbers.max(initial=-1), MPI.MAX) + 1
@@ -141,14 +137,13 @@ def _mended(mesh: meshes.Mesh, parents: Array, ghosted: bool) -> meshes.Mesh:
     rows, values = send(comm, len(x), numbers, geometry.x[:, : geometry.dim])
     x[rows] = values
 
-    def in_place(_: Any, parts: int, neighbours: Any, ghosts: bool) -> Any:
+    def in_place(graph: CellGraph) -> tuple[np.ndarray, np.ndarray]:
         starts = np.cumsum(comm.allgather(len(cells)))
-        ranks = np.searchsorted(starts, neighbours.array, "right")
-        rows = np.repeat(np.arange(len(cells)), np.diff(neighbours.offsets))
-        pairs = np.unique(np.column_stack([rows, ranks])[ghosts & (ranks != comm.rank)], axis=0)
+        ranks = np.searchsorted(starts, graph.neighbours, "right")
+        rows = np.repeat(np.arange(len(cells)), np.diff(graph.offsets))
+        pairs = np.unique(np.column_stack([rows, ranks])[ghosted & (ranks != comm.rank)], axis=0)
         places = np.searchsorted(pairs[:, 0], np.arange(len(cells) + 1))
-        lists = np.insert(pairs[:, 1], places[:-1], comm.rank), places + np.arange(len(places))
-        return cpp.graph.AdjacencyList_int32(*(part.astype(np.int32) for part in lists))
+        return np.insert(pairs[:, 1], places[:-1], comm.rank), places + np.arange(len(places))
 
     return _created(comm, x, cells, ghosted, in_place)
 
@@ -156,7 +151,7 @@ def _mended(mesh: meshes.Mesh, parents: Array, ghosted: bool) -> meshes.Mesh:
 def as_arrays(mesh: meshes.Mesh) -> tuple[Array, np.ndarray]:
     """This rank's owned points, and its owned cells as global point numbers."""
     points, owned = mesh.geometry.index_map(), mesh.topology.index_map(mesh.topology.dim).size_local
-    local = mesh.geometry.dofmaps[0][:owned]
+    local = geometry_dofmap(mesh)[:owned]
     cells = points.local_to_global(local.ravel()).reshape(local.shape)
     return mesh.geometry.x[: points.size_local, : mesh.geometry.dim], cells
 
@@ -164,24 +159,19 @@ def as_arrays(mesh: meshes.Mesh) -> tuple[Array, np.ndarray]:
 def from_arrays(layout: Layout, x: Array, cells: np.ndarray, ghosted: bool = False) -> meshes.Mesh:
     """A balanced mesh from slices of points and cells, partitioned alike in every group."""
 
-    def balanced(*arguments: Any) -> Any:
+    def balanced(graph: CellGraph) -> tuple[np.ndarray, np.ndarray]:
         # A graph partitioner need not repeat itself, so the first group decides for all.
-        ranks = graph.partitioner()(*arguments)
-        lists = bcast(layout.across, (np.array(ranks.array), np.array(ranks.offsets)))
-        return cpp.graph.AdjacencyList_int32(*lists)
+        return bcast(layout.across, graph.balanced())
 
     return _created(layout.group, x, cells, ghosted, balanced)
 
 
 def _created(
-    comm: MPI.Intracomm, x: Array, cells: np.ndarray, ghosted: bool, partition: Callable[..., Any]
+    comm: MPI.Intracomm, x: Array, cells: np.ndarray, ghosted: bool, partition: Partition
 ) -> meshes.Mesh:
     cell = {2: "interval", 3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(x.shape[1],)))
-    mode = meshes.GhostMode.shared_facet if ghosted else meshes.GhostMode.none
-    links = None if x.shape[1] >= cells.shape[1] else 2  # a curve or surface may have branches
-    partitioner = meshes.create_cell_partitioner(partition, mode, links) if comm.size > 1 else None
-    return meshes.create_mesh(comm, cells, domain, x, partitioner, links)
+    return create_mesh(comm, cells, domain, x, ghosted, partition)
 
 
 def rebuilt(

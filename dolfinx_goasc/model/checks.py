@@ -10,6 +10,7 @@ from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..compatibility import cpp_object
 from ..expressions.sums import balanced
 from ..parallel import agreement
 from ..topology import anywhere, owned_cells
@@ -96,7 +97,7 @@ def check_values(u: fem.Function, symbols: set[Expr]) -> None:
         if anywhere(mesh, ~np.isfinite(f.x.array)):
             raise ValueError(f"The function {f} holds values that are NaN or infinite.")
     constants = of_kind(symbols, ufl.Constant)
-    if not all(isinstance(c, IntegralValue) or hasattr(c, "_cpp_object") for c in constants):
+    if not all(isinstance(c, IntegralValue) or cpp_object(c) is not c for c in constants):
         raise TypeError("A ufl.Constant has no value. Use fem.Constant.")
     numbers = [c.value for c in constants if isinstance(c, fem.Constant)]
     numbers += [t.value() for t in symbols if isinstance(t, classes.ScalarValue)]

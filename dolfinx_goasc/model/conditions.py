@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem, la
 from ufl.core.expr import Expr
 
+from ..compatibility import cpp_object
 from ..topology import anywhere, cell_entities, exterior_mask, shared_mask
 from .formulas import formula_of, stand_in
 from .variables import Alias, declaration
@@ -83,8 +84,8 @@ def _by_component(value: Expr, components: list[int]) -> dict[int, Expr]:
 
 
 def _from_dofs(bc: Any, space: fem.FunctionSpace) -> tuple[np.ndarray, dict[int, Expr]]:
-    mesh, bs, own = space.mesh, space.dofmap.bs, bc.function_space
-    if not (space._cpp_object.contains(own) or _same_dofs(own, space)):
+    mesh, bs, own = space.mesh, space.dofmap.bs, cpp_object(bc.function_space)
+    if not (cpp_object(space).contains(own) or _same_dofs(own, space)):
         raise ValueError("A fem.dirichletbc belongs to another space than the trial function.")
     components = [int(c) for c in own.component()] or list(range(bs))
     marks = la.vector(space.dofmap.index_map, bs)
@@ -94,9 +95,9 @@ def _from_dofs(bc: Any, space: fem.FunctionSpace) -> tuple[np.ndarray, dict[int,
     facets = _whole_facets(space, marks.array.reshape(-1, bs)[:, components].any(axis=1))
 
     if declaration(bc.g):
-        return facets, _by_component(Alias(mesh.ufl_domain(), bc.g), components)
+        return facets, _by_component(Alias(mesh.ufl_domain(), cpp_object(bc.g)), components)
     if formula_of(bc.g):
-        return facets, _by_component(stand_in(space, bc.g), components)
+        return facets, _by_component(stand_in(space, cpp_object(bc.g)), components)
     if hasattr(bc.g, "value"):
         return facets, dict(
             zip(components, map(ufl.as_ufl, np.ravel(bc.g.value).tolist()), strict=True)
@@ -111,9 +112,9 @@ def _from_dofs(bc: Any, space: fem.FunctionSpace) -> tuple[np.ndarray, dict[int,
 def _same_dofs(other: Any, space: fem.FunctionSpace) -> bool:
     """Whether a C++ space is a second copy of ``space``."""
     return bool(
-        other.mesh is space.mesh._cpp_object
+        other.mesh is cpp_object(space.mesh)
         and not len(other.component())
-        and other.element == space._cpp_object.element
+        and other.element == cpp_object(space).element
         and other.dofmap.bs == space.dofmap.bs
     )
 

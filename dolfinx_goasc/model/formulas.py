@@ -10,8 +10,9 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, la
+from dolfinx import fem
 
+from ..compatibility import CppFunction, cpp_object, set_cpp_object
 from ..parallel import agreement
 from ..sparse_grid.polynomials import Array
 
@@ -72,7 +73,7 @@ class Formula:
         return np.full((prod(self.shape), count), np.nan)
 
 
-class _Values(cpp.fem.Function_float64):
+class _Values(CppFunction):
     """A ``fem.dirichletbc`` keeps only this object, so it must say whose values it holds."""
 
     formula: Formula
@@ -99,17 +100,17 @@ def formula(V: fem.FunctionSpace, function: Callable[[Array], Any]) -> fem.Funct
     if V.ufl_element().is_mixed or len(V.component()):
         raise ValueError("formula needs a whole space, not a mixed one or a part: use collapse().")
     f, own = fem.Function(V), Formula(function, tuple(V.value_shape))
-    f._cpp_object = _Values(V._cpp_object)
-    f._cpp_object.formula, f._x, f.name = own, la.Vector(f._cpp_object.x), own.name
+    set_cpp_object(f, _Values(cpp_object(V)))
+    cpp_object(f).formula, f.name = own, own.name
     with agreement(V.mesh.comm):
         f.interpolate(lambda x: own.checked(x.T[:, : V.mesh.geometry.dim]))
-    own.stamp = _stamp(f._cpp_object)
+    own.stamp = _stamp(cpp_object(f))
     return f
 
 
 def formula_of(f: Any) -> Formula | None:
     """The formula behind a UFL or C++ function, if there is one."""
-    return getattr(getattr(f, "_cpp_object", f), "formula", None)
+    return getattr(cpp_object(f), "formula", None)
 
 
 def stand_in(space: fem.FunctionSpace, values: Any) -> ufl.Coefficient:
@@ -117,14 +118,14 @@ def stand_in(space: fem.FunctionSpace, values: Any) -> ufl.Coefficient:
     element = space.ufl_element()
     element = element if values.formula.shape or not space.value_shape else element.sub_elements[0]
     symbol = ufl.Coefficient(ufl.FunctionSpace(space.mesh.ufl_domain(), element))
-    symbol._cpp_object = values
+    set_cpp_object(symbol, values)
     return symbol
 
 
 def require_unchanged(f: Any) -> None:
     """Raise ``ValueError`` on this rank if a formula's values were written over."""
-    own = f._cpp_object.formula
-    if own.stamp != _stamp(f._cpp_object):
+    own = cpp_object(f).formula
+    if own.stamp != _stamp(cpp_object(f)):
         raise ValueError(
             f"The values of the formula of {own.name} were changed after it was made, and a run "
             "would ignore that. Make a new formula, or scale this one in UFL."
@@ -134,7 +135,7 @@ def require_unchanged(f: Any) -> None:
 
 def first_fault(functions: Sequence[Any], comm: MPI.Intracomm) -> str:
     """A sentence on a fault that one of the formulas had on some rank, or nothing. Collective."""
-    faults = comm.allreduce([f._cpp_object.formula.fault for f in functions])
+    faults = comm.allreduce([cpp_object(f).formula.fault for f in functions])
     return next((f"{fault} " for fault in faults if fault), "")
 
 

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from ..compatibility import geometry_degree
 from .conditions import resolve
 
 
@@ -75,7 +76,7 @@ def check_mesh(mesh: Mesh) -> None:
             "Only intervals, triangles and tetrahedra can be refined locally; this mesh has "
             f"{mesh.topology.cell_name()} cells."
         )
-    if mesh.geometry.cmaps[0].degree != 1:
+    if geometry_degree(mesh) != 1:
         raise ValueError(
             "Curved (higher-order) geometry cannot be refined. Use a first-order mesh of "
             "straight-sided cells."

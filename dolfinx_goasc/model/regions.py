@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
+from ..compatibility import cpp_object
 from ..topology import anywhere, cell_entities, exterior_mask, owned_cells, shared_mask
 
 
@@ -58,7 +59,7 @@ class Regions:
                 f"{measure}({tag}) has no tags that can follow refinement. Make the measure as "
                 f"ufl.Measure({measure!r}, mesh, subdomain_data=tags), with MeshTags."
             )
-        if tags.dim != dim or tags.topology is not mesh.topology._cpp_object:
+        if tags.dim != dim or cpp_object(tags.topology) is not cpp_object(mesh.topology):
             raise ValueError(
                 f"{measure}({tag}) needs tags of dimension {dim} on the problem's own mesh; "
                 "these have another dimension or belong to another mesh."

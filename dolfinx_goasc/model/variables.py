@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import cpp, fem
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from scipy import special
 from scipy.stats import qmc
 
+from ..compatibility import CppConstant, cpp_object, set_cpp_object
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
 
@@ -28,7 +29,7 @@ class Declaration:
     count: int
 
 
-class _Value(cpp.fem.Constant_float64):
+class _Value(CppConstant):
     """A ``fem.dirichletbc`` keeps only this object, so it must say whose value it is."""
 
     declaration: Declaration
@@ -46,12 +47,11 @@ class _Entry:
 class _Described(ufl.Constant):
     """The ``repr`` of a variable. UFL hashes constants by theirs, and sorts operands by it."""
 
-    _cpp_object: _Value
     _repr: str
 
     def __repr__(self) -> str:
         # The count comes first, so that neither name nor law can change the order of operands.
-        own = self._cpp_object.declaration
+        own = cpp_object(self).declaration
         name = "" if own.name is None else f" {own.name!r}"
         size = f", size={own.shape[0]}" if own.shape else ""
         return f"<RandomVariable #{own.count}{name} ~ {_in_words(own.law)}{size}>"
@@ -88,7 +88,7 @@ class RandomVariable(_Described, fem.Constant):
         super().__init__(mesh, np.full(shape, law.median))
         value = _Value(np.full(shape, law.median))
         value.declaration = Declaration(law, shape, name, self.count())
-        self._cpp_object = value
+        set_cpp_object(self, value)
         _entries_of(mesh).append(_Entry(value.declaration, weakref.ref(value)))
 
 
@@ -97,12 +97,12 @@ class Alias(_Described):
 
     def __init__(self, domain: ufl.Mesh, value: _Value) -> None:
         super().__init__(domain, value.declaration.shape, value.declaration.count)
-        self._cpp_object = value
+        set_cpp_object(self, value)
 
 
 def declaration(constant: Any) -> Declaration | None:
     """The declaration behind a UFL or C++ constant, if it is random."""
-    return getattr(getattr(constant, "_cpp_object", constant), "declaration", None)
+    return getattr(cpp_object(constant), "declaration", None)
 
 
 class Parameters:

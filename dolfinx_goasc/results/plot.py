@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from dolfinx import fem
 
+from ..compatibility import geometry_dofmap
 from ..parallel import allgather
 from ..sparse_grid.polynomials import Array
 from ..topology import owned_cells
@@ -205,7 +206,7 @@ def _is_solid(result: Result) -> bool:
 def _cells(result: Result, f: fem.Function | None = None) -> tuple[Array, Array]:
     """All cells' (cells, vertices, 3) corners and (cells, nodes, components) values of ``f``."""
     msh, owned = result.mesh, owned_cells(result.mesh)
-    x, values = msh.geometry.x[msh.geometry.dofmaps[0][:owned]], np.empty(0)
+    x, values = msh.geometry.x[geometry_dofmap(msh)[:owned]], np.empty(0)
     if f is not None:
         dofmap = f.function_space.dofmap
         values = f.x.array.reshape(-1, dofmap.bs)[dofmap.list[:owned]]

@@ -3,7 +3,7 @@
 import warnings as _warnings
 
 from .environment import missing_dolfinx as _missing_dolfinx
-from .environment import untested_dolfinx as _untested_dolfinx
+from .environment import warn_if_untested as _warn_if_untested
 
 __all__ = [
     "BPRS",
@@ -28,8 +28,7 @@ __all__ = [
 ]
 
 if (_missing := _missing_dolfinx()) is None:
-    if _untested := _untested_dolfinx():  # first, as it would explain an import that fails
-        _warnings.warn(_untested, stacklevel=2)
+    _warn_if_untested()  # first, as it would explain an import that fails
 
     from .adaptive.bprs import BPRS
     from .adaptive.solve import solve

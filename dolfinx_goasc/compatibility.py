@@ -24,8 +24,8 @@ Partition = Callable[["CellGraph"], tuple[np.ndarray, np.ndarray]]
 def cpp_object(wrapper: Any) -> Any:
     """The C++ object behind a Python one, or the object itself if it wraps none.
 
-    Attributes such as ``MeshTags.topology`` and ``DirichletBC.g`` give C++ objects in 0.11, but
-    DOLFINx wraps more of them with each version.
+    Attributes such as ``MeshTags.topology`` and ``DirichletBC.g`` give C++ objects in 0.11, and
+    another version may wrap them.
     """
     return getattr(wrapper, "_cpp_object", wrapper)
 
@@ -73,11 +73,7 @@ def create_mesh(
     ghosted: bool,
     partition: Partition,
 ) -> meshes.Mesh:
-    """A mesh of simplices that is distributed by ``partition``. Collective over ``comm``.
-
-    DOLFINx's development after 0.11 drops ``create_cell_partitioner``: there ``create_mesh``
-    takes the graph partitioner itself, and a ``ghost_mode``.
-    """
+    """A mesh of simplices that is distributed by ``partition``. Collective over ``comm``."""
 
     def ranks(*arguments: Any) -> Any:
         lists = partition(CellGraph(*arguments))
@@ -85,10 +81,14 @@ def create_mesh(
 
     mode = meshes.GhostMode.shared_facet if ghosted else meshes.GhostMode.none
     links = None if x.shape[1] >= cells.shape[1] else 2  # a curve or surface may have branches
-    partitioner = meshes.create_cell_partitioner(ranks, mode, links) if comm.size > 1 else None
-    return meshes.create_mesh(
-        comm, cells, domain, x, partitioner=partitioner, max_facet_to_cell_links=links
-    )
+    options: dict[str, Any]
+    if comm.size == 1:
+        options = {}
+    elif hasattr(meshes, "create_cell_partitioner"):
+        options = {"partitioner": meshes.create_cell_partitioner(ranks, mode, links)}
+    else:  # after 0.11, by the migration guide in DOLFINx's pull request 4403; not yet run
+        options = {"partitioner": ranks, "ghost_mode": mode}
+    return meshes.create_mesh(comm, cells, domain, x, max_facet_to_cell_links=links, **options)
 
 
 def refine(

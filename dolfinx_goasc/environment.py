@@ -4,6 +4,7 @@ The set-up script runs this file by its path, so it imports nothing of the packa
 """
 
 import re
+import warnings
 
 TESTED = (0, 11)
 _TESTED = ".".join(map(str, TESTED))
@@ -17,32 +18,38 @@ ADVICE = (
 def missing_dolfinx() -> str | None:
     """Why DOLFINx cannot be used and how to get it, or ``None`` if it can."""
     try:
-        version = _installed_version()
+        from mpi4py import MPI  # noqa: F401  (the wheel finds libmpi only if this comes first)
+
+        import dolfinx
         from petsc4py import PETSc  # noqa: F401
     except (ImportError, RuntimeError) as error:
         return f"{ADVICE} The import failed with: {error}"
-    if _series(version) < TESTED:
-        return f"{ADVICE} The installed version is {version}."
-    return None
+    return refusal(getattr(dolfinx, "__version__", "unknown"))
 
 
-def untested_dolfinx() -> str | None:
-    """The warning for a DOLFINx that is newer than the tested one, or ``None``."""
-    version = _installed_version()
+def warn_if_untested() -> None:
+    """Warn the importer of the package, on rank 0 alone, of a DOLFINx that is newer than tested."""
+    from mpi4py import MPI
+
+    import dolfinx
+
+    if MPI.COMM_WORLD.rank == 0 and (message := caution(dolfinx.__version__)):
+        warnings.warn(message, stacklevel=3)
+
+
+def refusal(version: str) -> str | None:
+    """Why this version of DOLFINx is refused, or ``None`` if it is new enough."""
+    return f"{ADVICE} The installed version is {version}." if _series(version) < TESTED else None
+
+
+def caution(version: str) -> str | None:
+    """The warning for a version of DOLFINx that is newer than the tested one, or ``None``."""
     if _series(version) <= TESTED:
         return None
     return (
         f"dolfinx_goasc is tested with DOLFINx {_TESTED}, and this is {version}. If a call into "
         f"DOLFINx fails, use {_TESTED}, as in the Docker image dolfinx/dolfinx:v{_TESTED}.0."
     )
-
-
-def _installed_version() -> str:
-    from mpi4py import MPI  # noqa: F401  (the wheel finds libmpi only if this comes first)
-
-    import dolfinx
-
-    return getattr(dolfinx, "__version__", "unknown")
 
 
 def _series(version: str) -> tuple[int, ...]:

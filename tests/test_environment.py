@@ -1,25 +1,61 @@
-"""Without a usable DOLFINx the package says how to get one, and its sparse grid still works."""
+"""A newer DOLFINx runs with one warning. Without a usable one, the package says how to get it."""
 
-import os
+import shutil
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
 import pytest
+from small_problems import child_environment
+
+from dolfinx_goasc.environment import caution, refusal
 
 ROOT = Path(__file__).parent.parent
+MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
 NOTHING = "sys.modules.update(dict.fromkeys('basix dolfinx ffcx mpi4py petsc4py ufl'.split()))"
 TOO_OLD = "sys.modules['dolfinx'] = types.SimpleNamespace(__version__='0.9.0')"
 
 
-def run(*lines):
+def run(*lines, launcher=()):
     code = "\n".join(["import sys, types", *lines])
+    command = [*launcher, sys.executable, "-c", code]
     done = subprocess.run(
-        [sys.executable, "-c", code], cwd=ROOT, env=os.environ, capture_output=True, text=True
+        command, cwd=ROOT, env=child_environment(), capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
     return done
+
+
+@pytest.mark.parametrize(
+    ("version", "refused", "warned"),
+    [
+        *[(old, True, False) for old in ("0.9.0", "0.10.0.post5", "0.2", "unknown")],
+        *[(same, False, False) for same in ("0.11.0", "0.11.3", "0.11.0.post1", "0.11.0.dev0")],
+        *[(new, False, True) for new in ("0.12.0.dev0", "0.12.0", "0.100.0", "1.0.0")],
+    ],
+)
+def test_an_older_version_is_refused_and_a_newer_one_warned_of(version, refused, warned):
+    assert (version in (refusal(version) or "")) == refused
+    assert (version in (caution(version) or "")) == warned
+
+
+def test_a_newer_version_warns_once_for_all_ranks_and_solves():
+    done = run(
+        "import warnings",
+        "from mpi4py import MPI",
+        "import dolfinx",
+        "dolfinx.__version__ = '0.12.0'",
+        "warnings.simplefilter('always')",
+        "import dolfinx_goasc",
+        "from small_problems import TORSION_MEAN, assert_covers, solve, torsion",
+        "for rtol in 0.1, 0.01:",
+        "    assert_covers(solve(*torsion(), rtol=rtol), TORSION_MEAN)",
+        "assert MPI.COMM_WORLD.size == 2",
+        launcher=[MPIRUN, "-n", "2"],
+    )
+    assert done.stderr.count("UserWarning") == 1
+    assert "<string>:7: UserWarning: dolfinx_goasc is tested with DOLFINx 0.11" in done.stderr
 
 
 @pytest.mark.parametrize(("state", "cause"), [(NOTHING, "import failed"), (TOO_OLD, "is 0.9.0")])

@@ -1,4 +1,4 @@
-"""A bracket that closes on the known value, and holds it from the first iteration.
+"""Bounds that close on the known value, and hold it from the first iteration.
 
     -div(k grad u) = 1
 
@@ -35,19 +35,19 @@ goal = ufl.conditional(inside, 4, 0) * problem.u * ufl.dx
 result = goasc.solve(problem, goal, **flags.options)
 common.say(result)
 
-# In practice one call, goasc.certify(result), is all. To watch the bracket close, stop the same
+# In practice one call, goasc.certify(result), is all. To watch the bounds close, stop the same
 # run after each of its iterations.
-brackets = []
+bounds = []
 for count in range(1, len(result.history) + 1):
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # it is unfinished
         early = goasc.solve(problem, goal, max_iterations=count, progress=False, **flags.options)
-    brackets.append(goasc.certify(early))
-    common.say(f"iteration {count - 1}: {brackets[-1]}")
+    bounds.append(goasc.certify(early))
+    common.say(f"iteration {count - 1}: {bounds[-1]}")
 
-lower, upper = np.array([(bracket.lower, bracket.upper) for bracket in brackets]).T
+lower, upper = np.array([(pair.lower, pair.upper) for pair in bounds]).T
 values, errors = np.array([(record.value, record.error) for record in result.history]).T
-steps = np.arange(len(brackets))
-figure, (left, right) = common.panels("The bracket", "Its half-width, and the estimate")
+steps = np.arange(len(bounds))
+figure, (left, right) = common.panels("The bounds", "Their half-width, and the estimate")
 left.fill_between(steps, lower, upper, alpha=0.25, label="certified")
 left.vlines(steps, lower, upper)
 left.axhline(EXACT, color="black", linewidth=0.8, label="known value")

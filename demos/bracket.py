@@ -55,11 +55,5 @@ common.say(f"One bracket in a hundred sags by more than {limit:.2f} mm")
 
 goasc.write_fields(result, flags.output / "bracket.vtu")
 common.say(f"Wrote {flags.output / 'bracket.vtu'} for ParaView")
-figure, axes = common.panels(
-    "Adapted mesh", "Displacement (mm)", "Sag", "Sobol indices", columns=2, solid=(0, 1)
-)
-goasc.plot.mesh(result, axes[0])
-goasc.plot.mean(result, axes[1])
-goasc.plot.distribution(result, axes[2]).set_xlabel("mm")
-goasc.plot.sobol(result, axes[3])
+figure = common.overview(result, goasc.plot.mean, "displacement (mm)", "sag (mm)")
 common.save(figure, flags)

@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import dolfinx_goasc as goasc
 
 WORLD = MPI.COMM_WORLD
+STATISTICS = {goasc.plot.mean: "Mean", goasc.plot.standard_deviation: "Standard deviation of"}
 
 
 def parse(description, atol, published_atol=None):
@@ -73,6 +74,22 @@ def panels(*titles, columns=None, solid=()):
         )
         for k, title in enumerate(titles)
     ]
+
+
+def overview(result, statistic, field, goal):
+    """A figure of the mesh, a statistic of the field, and the goal's density and Sobol indices.
+
+    ``field`` and ``goal`` only name the quantities. The title takes the statistic's name from the
+    function that draws it, so that the two cannot disagree.
+    """
+    titles = "Adapted mesh", f"{STATISTICS[statistic]} {field}", "Distribution", "Sobol indices"
+    solid = (0, 1) if result.mesh.topology.dim == 3 else ()
+    figure, axes = panels(*titles, columns=2, solid=solid)
+    goasc.plot.mesh(result, axes[0])
+    statistic(result, axes[1])
+    goasc.plot.distribution(result, axes[2]).set_xlabel(goal)
+    goasc.plot.sobol(result, axes[3])
+    return figure
 
 
 def save(figure, flags):

@@ -84,11 +84,5 @@ result = goasc.solve(problem, problem.u * dx(HEATER), **flags.options)
 common.say(result)
 common.say(f"Published value {PUBLISHED}, distance {abs(result.value - PUBLISHED):.2e}")
 
-figure, axes = common.panels(
-    "Adapted mesh", "Temperature", "Heat in the centre", "Sobol indices", columns=2
-)
-goasc.plot.mesh(result, axes[0])
-goasc.plot.standard_deviation(result, axes[1])
-goasc.plot.distribution(result, axes[2])
-goasc.plot.sobol(result, axes[3])
+figure = common.overview(result, goasc.plot.standard_deviation, "temperature", "heat in the centre")
 common.save(figure, flags)

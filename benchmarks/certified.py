@@ -1,4 +1,4 @@
-"""The certified bracket: its cost and width beside the run's, and whether it holds known values.
+"""Certified bounds: their cost and width beside the run's, and whether they hold known values.
 
 Name `cost`, `iterations`, `manufactured` or `narrow` to get only that table.
 """
@@ -10,6 +10,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 import cases
+import numpy as np
+from report import TURNS, spread
 
 import dolfinx_goasc as goasc
 
@@ -42,28 +44,36 @@ def head(title, *names):
     row(*["---"] * len(names))
 
 
-def half_width(bracket):
-    return (bracket.upper - bracket.lower) / 2
+def half_width(bounds):
+    return (bounds.upper - bounds.lower) / 2
 
 
-def position(bracket, exact):
-    """Where the known value lies: the bracket holds it if this is between -1 and 1."""
-    return (exact - bracket.lower) / half_width(bracket) - 1
+def position(bounds, exact):
+    """Where the known value lies: the bounds hold it if this is between -1 and 1."""
+    return (exact - bounds.lower) / half_width(bounds) - 1
 
 
-def cost():
-    names = "rtol", "run (s)", "certify (s)", "reported error", "half-width", "ratio", "quadrature"
-    head("Cost and width", "case", *names)
-    for name, rtol in (RTOL | {"fifty_parameters": 1e-3}).items():
-        problem, goal, _ = cases.CASES[name](WORLD)
-        start = time.perf_counter()
-        result = solve_quietly(problem, goal, rtol=rtol)
-        solved = time.perf_counter()
-        bracket = goasc.certify(result)
-        seconds, half = (solved - start, time.perf_counter() - solved), half_width(bracket)
+def solve_and_certify(name, rtol):
+    """A case's result and bounds, and the seconds that each took."""
+    problem, goal, _ = cases.CASES[name](WORLD)
+    start = time.perf_counter()
+    result = solve_quietly(problem, goal, rtol=rtol)
+    solved = time.perf_counter()
+    bounds = goasc.certify(result)
+    return result, bounds, solved - start, time.perf_counter() - solved
+
+
+def cost(problems=RTOL | {"fifty_parameters": 1e-3}, turns=TURNS):
+    names = "certify (s)", "times the run", "reported error", "half-width", "ratio", "quadrature"
+    head("Cost and width", "case", "rtol", *names)
+    solve_and_certify("field_units", 1e-2)  # loads the libraries
+    for name, rtol in problems.items():
+        runs = [solve_and_certify(name, rtol) for _ in range(turns)]
+        (result, bounds), (solving, certifying) = runs[0][:2], np.transpose([r[2:] for r in runs])
+        half = half_width(bounds)
         errors = f"{result.error:.1e}", f"{half:.1e}", f"{half / result.error:.2f}"
-        share = f"{bracket.parts['quadrature'] / half:.0%}"
-        row(name, f"{rtol:g}", *(f"{s:.2f}" for s in seconds), *errors, share)
+        share = f"{bounds.parts['quadrature'] / half:.0%}"
+        row(name, f"{rtol:g}", spread(certifying), spread(certifying / solving), *errors, share)
 
 
 def iterations():
@@ -73,13 +83,13 @@ def iterations():
     for name, rtol in RTOL.items():
         problem, goal, exact = cases.CASES[name](WORLD)
         count = len(solve_quietly(problem, goal, rtol=rtol).history)
-        brackets = [
+        sequence = [
             goasc.certify(solve_quietly(problem, goal, rtol=rtol, max_iterations=k + 1))
             for k in range(count)
         ]
-        places = [position(bracket, exact) for bracket in brackets]
+        places = [position(bounds, exact) for bounds in sequence]
         held = sum(abs(place) <= 1 for place in places)
-        widths = (f"{half_width(brackets[k]):.1e}" for k in (0, -1))
+        widths = (f"{half_width(sequence[k]):.1e}" for k in (0, -1))
         row(name, f"{rtol:g}", count, held, *widths, f"{max(places, key=abs):+.2f}")
         missed += count - held
     return missed
@@ -106,11 +116,11 @@ def narrow():
         problem, goal, exact, _ = hidden(WORLD, seed)
         result = solve_quietly(problem, goal, max_iterations=1)
         try:
-            bracket = goasc.certify(result)
+            bounds = goasc.certify(result)
         except ValueError:
             refused += 1
         else:
-            held += bracket.lower <= exact <= bracket.upper
+            held += bounds.lower <= exact <= bounds.upper
     missed = len(NARROW_SEEDS) - held - refused
     row(len(NARROW_SEEDS), held, refused, missed)
     return missed
@@ -120,7 +130,7 @@ TABLES = {"cost": cost, "iterations": iterations, "manufactured": seeded, "narro
 
 
 def main(tables=tuple(TABLES)):
-    """Print the tables, and return the number of brackets that missed."""
+    """Print the tables, and return the number of known values outside their bounds."""
     return sum(TABLES[name]() or 0 for name in tables)
 
 

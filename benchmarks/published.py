@@ -2,6 +2,7 @@
 
 import argparse
 import resource
+from functools import partial
 
 from mpi4py import MPI
 
@@ -10,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 from plain import plain_loop
-from report import COMM, table, timed
+from report import CHEAP_TURNS, COMM, TURNS, checked, spread, table, timed
 
 import dolfinx_goasc as goasc
 from dolfinx_goasc.sparse_grid import margin
@@ -34,7 +35,7 @@ def setups(numbers, atol):
     world, rows = MPI.COMM_WORLD, []
     for k in sorted(numbers, key=PAPER.get):  # smallest first, so that each peak is its own
         problem, goal, exact = cases.CASES[f"setup{k}"](world, 1)
-        result, seconds = timed(problem, goal, atol=atol, method=goasc.BPRS(), max_dofs=1e8)
+        result, _ = timed(problem, goal, atol=atol, method=goasc.BPRS(), max_dofs=1e8)
         errors = [abs(record.value - exact) for record in result.history]
         peak = world.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**20
         rates = rate(result, [record.error for record in result.history]), rate(result, errors)
@@ -42,23 +43,26 @@ def setups(numbers, atol):
         rows.append(
             [k, result.converged, dofs, paper[0], errors[-1], *rates, effectivity(result, exact)]
         )
-        rows[-1] += [paper[1], seconds, peak]
+        rows[-1] += [paper[1], peak]
     head = "setup, converged, dofs, paper's dofs, true error, rate of estimate, rate of error"
-    table(head + ", effectivity, paper's, seconds, peak GiB", sorted(rows))
+    table(head + ", effectivity, paper's, peak GiB", sorted(rows))
 
 
-def default_method():
+def default_method(turns=CHEAP_TURNS):
+    """Cubic elements at the tolerance that the paper meets with linear ones."""
     rows = []
     for k, (dofs, _) in PAPER.items():
-        problem, goal, exact = cases.CASES[f"setup{k}"](COMM)
-        result, seconds = timed(problem, goal, atol=1e-5)
-        own = result.history[-1].dofs
-        rows.append([k, own, f"{own / dofs:.2%}", result.error, abs(result.value - exact), seconds])
+        case = cases.CASES[f"setup{k}"]
+        run = partial(checked, case, atol=1e-5)
+        result = run()[0]  # warms up too
+        own, true = result.history[-1].dofs, abs(result.value - case(COMM)[2])
+        seconds = spread([run()[1] for _ in range(turns)])
+        rows.append([k, own, f"{own / dofs:.2%}", result.error, true, seconds])
     table("setup, dofs, share of the paper's, reported error, true error, seconds", rows)
 
 
-def reference_solution(atol=1e-3):
-    """Degree 2 on the refined final mesh, at the final grid with its full margin."""
+def reference_turn(atol):
+    """The dofs, true error and seconds of an adaptive run, and those of its reference solution."""
     problem, goal, exact = cases.setup1(COMM, 1)
     result, adaptive = timed(problem, goal, atol=atol, method=goasc.BPRS())
     grid, indices = result._origin.grid, result._resume.memory["indices"]
@@ -66,15 +70,18 @@ def reference_solution(atol=1e-3):
     result.mesh.topology.create_entities(1)
     problem, goal, _ = cases.setup1(COMM, 2, mesh.refine(result.mesh)[0])
     values, seconds = plain_loop(problem, goal, grid.points)
-    rows = [
-        ["adaptive run", result.history[-1].dofs, abs(result.value - exact), adaptive],
-        [
-            "reference",
-            len(grid) * len(problem.u.x.array),
-            abs(grid.weights @ values - exact),
-            seconds,
-        ],
+    return [
+        (result.history[-1].dofs, abs(result.value - exact), adaptive),
+        (len(grid) * len(problem.u.x.array), abs(grid.weights @ values - exact), seconds),
     ]
+
+
+def reference_solution(atol=1e-3, turns=TURNS):
+    """Degree 2 on the refined final mesh, at the final grid with its full margin."""
+    reference_turn(1e-2)  # warms up
+    laps, rows = [reference_turn(atol) for _ in range(turns)], []
+    for k, name in enumerate(("adaptive run", "reference")):
+        rows.append([name, *laps[0][k][:2], spread([lap[k][2] for lap in laps])])
     table(f"setup 1 at atol={atol:g}, dofs, true error, seconds", rows)
 
 

@@ -1,8 +1,11 @@
 """Timing and Markdown tables for the benchmarks."""
 
+import json
+import subprocess
 import sys
 import time
 import warnings
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -12,6 +15,8 @@ import dolfinx_goasc as goasc
 
 COMM = MPI.COMM_SELF
 ROUNDING = 1e-12  # of an exact value, which is a sum of terms of about size one
+TURNS = 3  # the fewest whose median ignores one slow spell
+CHEAP_TURNS = 5  # for runs of a second or less
 
 
 def timed(problem, goal, **options):
@@ -27,15 +32,36 @@ def holds(result, exact):
     return bool(result.converged and abs(result.value - exact) <= result.error)
 
 
-def best_run(case, **options):
-    """A case's result, which must hold, and the least seconds of three runs."""
-    times = []
-    for _ in range(3):
-        problem, goal, exact = case(COMM)
-        result, seconds = timed(problem, goal, **options)
-        assert holds(result, exact), result
-        times.append(seconds)
-    return result, min(times)
+def checked(case, **options):
+    """The result of a newly built case, which must hold, and the run's seconds."""
+    problem, goal, exact = case(COMM)
+    result, seconds = timed(problem, goal, **options)
+    assert holds(result, exact), result
+    return result, seconds
+
+
+def in_turns(tasks, turns):
+    """Call each task once a turn, and return a list of outcomes for each.
+
+    A machine's speed drifts. Taking turns spreads a slow spell over all that is compared.
+    """
+    outcomes = [[task() for task in tasks] for _ in range(turns)]
+    return [list(column) for column in zip(*outcomes, strict=True)]
+
+
+def spread(values):
+    """The median, and the range in parentheses."""
+    figures = np.median(values), np.min(values), np.max(values)
+    return "{:g} ({:g}–{:g})".format(*(float(f"{figure:.3g}") for figure in figures))
+
+
+def apart(module, function, *arguments, ranks=1, env=None):
+    """Call a function in a new process, and read the JSON on the last line that it prints."""
+    code = f"import {module}; {module}.{function}(*{arguments!r})"
+    output = subprocess.check_output(
+        ["mpirun", "-n", str(ranks), sys.executable, "-c", code], cwd=Path(__file__).parent, env=env
+    )
+    return json.loads(output.splitlines()[-1])
 
 
 def cell(value):
@@ -70,15 +96,14 @@ def sweep(title, build, seeds, needed):
         ratio = result.error / true if true > ROUNDING * max(abs(exact), 1) else np.inf
         state = "" if result.converged else result.reason
         print(f"{seed} {text}: ratio {ratio:.3g}, {seconds:.1f} s {state}", file=sys.stderr)
-        mine.append((group, seed, result.converged, ratio, seconds))
+        mine.append((group, seed, result.converged, ratio))
     scores = world.allreduce(mine)
     for group in sorted({row[0] for row in scores}):
-        done, ratios, seconds = np.array([row[2:] for row in scores if row[0] == group]).T
+        done, ratios = np.array([row[2:] for row in scores if row[0] == group]).T
         good, rest = ratios[done == 1], ratios[done == 0]
         rows.append([group, len(done), len(good), int(sum(good >= 1)), good.min(initial=np.inf)])
         rows[-1] += [np.median(good[good < np.inf]), f"{sum(rest >= 1)} of {len(rest)}"]
-        rows[-1] += [np.median(seconds), seconds.max()]
     head = "runs, converged, of these covered, least ratio, median ratio, others covered"
-    table(f"{title}, {head}, median seconds, most", rows)
+    table(f"{title}, {head}", rows)
     fixed = [row[2] for row in scores if not row[0].startswith("moving")]
     return int(any(row[2] and row[3] < 1 for row in scores) or np.mean(fixed) < needed)

@@ -1,6 +1,7 @@
 """Run the benchmarks, and write their tables into docs/performance.md.
 
-Name some sections to run only those. Keep the machine otherwise idle.
+Name some sections to run only those; `timed` stands for all that give seconds, and the line on
+the machine. Keep the machine otherwise idle.
 """
 
 import argparse
@@ -8,6 +9,7 @@ import os
 import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 HERE = Path(__file__).parent
@@ -20,6 +22,7 @@ def call(module, function):
 
 
 SECTIONS = {
+    "machine": call("machine", "describe"),
     "scorecard": (*TWO_RANKS, "scorecard.py"),
     "interfaces": (*TWO_RANKS, "interfaces.py"),
     "features": (*TWO_RANKS, "features.py"),
@@ -27,15 +30,17 @@ SECTIONS = {
     "race": call("speed", "race"),
     "size": call("scaling", "size"),
     "ranks": call("scaling", "ranks"),
+    "assembly": call("assembly", "cost"),
     "repetition": call("scaling", "repetition"),
-    "published": (*TWO_RANKS, "published.py"),
+    "published": (sys.executable, "published.py"),
     "default": call("published", "default_method"),
     "reference": call("published", "reference_solution"),
     "parameters": call("published", "parameter_count"),
     "orientation": call("published", "goal_orientation"),
-    "bracket": (sys.executable, "certified.py", "cost"),
-    "bracket-coverage": (sys.executable, "certified.py", "iterations", "manufactured"),
+    "bounds": (sys.executable, "certified.py", "cost"),
+    "bounds-coverage": (sys.executable, "certified.py", "iterations", "manufactured"),
 }
+TIMED = "ratios", "race", "size", "ranks", "assembly", "default", "reference", "bounds"
 
 
 def write(name, text):
@@ -51,16 +56,19 @@ def write(name, text):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, epilog="Sections: " + " ".join(SECTIONS))
     parser.add_argument("sections", nargs="*", default=list(SECTIONS))
-    names = parser.parse_args().sections
+    names = []
+    for name in parser.parse_args().sections:
+        names += ["machine", *TIMED] if name == "timed" else [name]
     if unknown := set(names) - set(SECTIONS):
         parser.error(f"no such section: {' '.join(sorted(unknown))}")
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     failed = []
     for name in names:
+        start = time.perf_counter()
         run = subprocess.run(
             SECTIONS[name], cwd=HERE, env=environment, stdout=subprocess.PIPE, text=True
         )
-        print(f"## {name}\n\n{run.stdout}", flush=True)
+        print(f"## {name}, in {time.perf_counter() - start:.0f} s\n\n{run.stdout}", flush=True)
         if run.returncode:
             failed.append(name)
         else:

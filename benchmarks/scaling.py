@@ -5,14 +5,16 @@ Each measurement runs in a process of its own, so that its peak memory is its ow
 
 import json
 import resource
-import subprocess
-import sys
-from pathlib import Path
+from functools import partial
 
 from mpi4py import MPI
 
 import cases
-from report import holds, table, timed
+import numpy as np
+from report import TURNS, apart, holds, in_turns, spread, table, timed
+
+SIZES = ("setup1", 3, (1e-4, 1e-6)), ("cube", 2, (3e-3, 3e-4))  # case, degree, tolerances
+SHARED = ("setup4", 3, 3e-6), ("cube", 2, 1e-3)
 
 
 def peak_mib():
@@ -20,7 +22,7 @@ def peak_mib():
 
 
 def measure(name, degree, rtol, layout="mesh", repeats=1):
-    """One run's dofs, best seconds, and added and peak MiB on the fullest rank."""
+    """Print a run's dofs, seconds, and added and peak MiB on the fullest rank."""
     world = MPI.COMM_WORLD
     comm = world if layout == "mesh" else MPI.COMM_SELF
     timed(*cases.pure_interaction(comm)[:2], rtol=1e-2, comm=world)  # loads the libraries
@@ -32,50 +34,49 @@ def measure(name, degree, rtol, layout="mesh", repeats=1):
         peaks.append(world.allreduce(peak_mib(), MPI.MAX))
         times.append(seconds)
     if world.rank == 0:
-        figures = {"dofs": result.history[-1].dofs, "seconds": min(times), "peaks": peaks}
-        print(json.dumps(figures | {"added": peaks[0] - before}))
+        figures = {"dofs": result.history[-1].dofs, "seconds": times[0], "peak": peaks[0]}
+        print(json.dumps(figures | {"added": peaks[0] - before, "peaks": peaks}))
 
 
-def apart(*arguments, ranks=1):
-    command = [sys.executable, "-c", f"import scaling; scaling.measure(*{arguments!r})"]
-    command = ["mpirun", "-n", str(ranks), *command]
-    output = subprocess.run(command, cwd=Path(__file__).parent, check=True, stdout=subprocess.PIPE)
-    return json.loads(output.stdout.splitlines()[-1])
+def measured(settings, turns):
+    """For each pair of ``measure``'s arguments and ranks, its figures as arrays over the turns."""
+    tasks = [partial(apart, "scaling", "measure", *rest, ranks=count) for rest, count in settings]
+    return [
+        {key: np.array([run[key] for run in runs]) for key in runs[0]}
+        for runs in in_turns(tasks, turns)
+    ]
 
 
-def size():
+def size(problems=SIZES, turns=TURNS):
     rows = []
-    for name, degree, tolerances in (("setup1", 3, (1e-4, 1e-6)), ("cube", 2, (1e-3, 1e-4))):
-        small, large = (apart(name, degree, rtol) for rtol in tolerances)
+    for name, degree, tolerances in problems:
+        small, large = measured([((name, degree, rtol), 1) for rtol in tolerances], turns)
         for rtol, run in zip(tolerances, (small, large), strict=True):
-            rows.append([f"`{name}`, degree {degree}, {rtol:.0e}", run["dofs"], run["seconds"]])
-            rows[-1] += [run["added"], run["peaks"][0]]
-        rows.append(
-            ["ratio", *(large[key] / small[key] for key in ("dofs", "seconds", "added")), ""]
-        )
+            dofs, added, peak = (np.median(run[key]) for key in ("dofs", "added", "peak"))
+            label = f"`{name}`, degree {degree}, {rtol:.0e}"
+            rows.append([label, dofs, spread(run["seconds"]), added, peak])
+        dofs, seconds, added = (large[key] / small[key] for key in ("dofs", "seconds", "added"))
+        rows.append(["ratio", np.median(dofs), spread(seconds), np.median(added), ""])
     table("run, dofs, seconds, added MiB, peak MiB", rows)
 
 
-def ranks():
+def ranks(problems=SHARED, turns=TURNS):
     rows = []
     layouts = {"1 rank": ("mesh", 1)}
     layouts |= {f"2 ranks sharing the {layout}": (layout, 2) for layout in ("points", "mesh")}
-    for name, degree, rtol, rounds in (("setup4", 3, 3e-6, 3), ("cube", 2, 1e-3, 1)):
-        # A shared machine has slow spells, so the layouts take turns and each keeps its best.
-        runs = {}
-        for how, (layout, count) in [*layouts.items()] * rounds:
-            run = apart(name, degree, rtol, layout, 2, ranks=count)
-            runs[how] = min(run, runs.get(how, run), key=lambda run: run["seconds"])
-        serial = runs["1 rank"]
-        for how, run in runs.items():
-            rows.append([f"`{name}` at {rtol:.0e}", how, run["seconds"]])
-            rows[-1] += [serial["seconds"] / run["seconds"], run["added"]]
+    for name, degree, rtol in problems:
+        settings = [((name, degree, rtol, layout), count) for layout, count in layouts.values()]
+        runs = measured(settings, turns)
+        for how, run in zip(layouts, runs, strict=True):
+            gain = "" if run is runs[0] else spread(runs[0]["seconds"] / run["seconds"])
+            label = f"`{name}` at {rtol:.0e}"
+            rows.append([label, how, spread(run["seconds"]), gain, np.median(run["added"])])
     table("run, layout, seconds, speed-up, added MiB per rank", rows)
 
 
 def repetition():
     rows = []
     for count in (1, 2):
-        peaks = apart("field_units", 2, 1e-2, "mesh", 300, ranks=count)["peaks"]
-        rows.append([count, peaks[9], peaks[99], peaks[299]])
+        run = apart("scaling", "measure", "field_units", 2, 1e-2, "mesh", 300, ranks=count)
+        rows.append([count, *(run["peaks"][k - 1] for k in (10, 100, 300))])
     table("ranks, peak MiB after 10 runs, after 100, after 300", rows)

@@ -5,6 +5,7 @@ Exits with status 1 if a converged run is not covered, if a case fails to conver
 """
 
 import sys
+from collections import Counter
 
 from mpi4py import MPI
 
@@ -36,6 +37,17 @@ def score(group, name, build):
     return group, name, result.converged, ratio
 
 
+def unconverged(scores):
+    """A sentence on the runs that did not converge. The seeded problems count as one family."""
+    families = Counter(
+        group if group == "manufactured" else f"`{name.split()[0]}`"
+        for group, name, converged, _ in scores
+        if not converged
+    )
+    counts = ", ".join(f"{family} ({count})" for family, count in sorted(families.items()))
+    return f"Runs that did not converge, by family: {counts or 'none'}."
+
+
 def main():
     world = MPI.COMM_WORLD
     mine = [score(*run) for run in list(runs())[world.rank :: world.size]]
@@ -49,7 +61,7 @@ def main():
     head = "problems, runs, converged, of these covered, least ratio, median ratio"
     table(head + ", others covered", rows)
     if world.rank == 0:
-        print("Not converged:", "; ".join(sorted(row[1] for row in scores if not row[2])) + ".\n")
+        print(unconverged(scores) + "\n")
     return int(failed)
 
 

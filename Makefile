@@ -8,7 +8,7 @@ TIMEOUT ?= 1800
 # `$(with) EXTRAS COMMAND` runs a command in an environment that has those extras.
 with = $(PYTHON) scripts/with_environment.py
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint benchmarks pictures
 .NOTPARALLEL:
 
 demo:
@@ -27,3 +27,6 @@ lint:
 
 benchmarks:
 	$(with) plot python benchmarks/run.py $(ARGS)
+
+pictures:
+	$(with) plot,gmsh python benchmarks/pictures.py $(ARGS)

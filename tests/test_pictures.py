@@ -2,13 +2,17 @@
 
 import base64
 import functools
+import re
 import sys
+from pathlib import Path
 from xml.etree import ElementTree
 
 from mpi4py import MPI
 
+import common
 import matplotlib.pyplot as plt
 import numpy as np
+import pictures
 import pytest
 import ufl
 from dolfinx import fem, mesh
@@ -185,6 +189,36 @@ def test_a_vector_shows_its_norm_or_a_component():
         assert (values.min(), values.max()) == pytest.approx((1.5 * scale, 4.5 * scale))
     with pytest.raises(ValueError, match="component"):
         plot.mean(cached(2, True), component=2)
+
+
+@pytest.mark.parametrize(
+    ("picture", "title", "label", "factor"),
+    [
+        (plot.mean, "Mean shift", "mean", 1.5),
+        (
+            plot.standard_deviation,
+            "Standard deviation of shift",
+            "standard deviation",
+            np.sqrt(5 / 12),
+        ),
+    ],
+)
+def test_title_and_colour_bar_name_the_statistic_that_is_drawn(picture, title, label, factor):
+    ax = common.overview(cached(2, True), picture, "shift", "sum").axes[1]
+    image = ax.collections[0]
+    assert (ax.get_title(), image.colorbar.ax.get_ylabel()) == (title, f"{label} (norm)")
+    assert image.get_array().min() == pytest.approx(5 * factor)
+
+
+def test_no_demo_draws_a_field_under_a_title_of_its_own():
+    sources = [path.read_text("utf-8") for path in Path(common.__file__).parent.glob("*.py")]
+    assert not re.findall(r"plot\.(?:mean|standard_deviation)\(.*", "".join(sources))
+
+
+def test_one_command_makes_every_picture_of_the_manual():
+    assert {path.name for path in pictures.IMAGES.iterdir()} == {
+        f"{name}.png" for name in pictures.PICTURES
+    }
 
 
 def test_a_solid_shows_its_surface():

@@ -49,4 +49,4 @@ def cost(problems=PROBLEMS, turns=TURNS):
         (auto, dolfinx), held = runs[:, 1:, 0], bool(runs[:, :, 1].all())
         rows.append([f"`{name}` at {rtol:.0e}", kind, spread(auto), spread(dolfinx)])
         rows[-1] += [spread(dolfinx / auto), runs[1, 0, 0], held]
-    table("run, operator, `auto` (s), `dolfinx` (s), ratio, first `dolfinx` run (s), held", rows)
+    table("run, operator, `auto` (s), `dolfinx` warm (s), ratio, `dolfinx` cold (s), held", rows)

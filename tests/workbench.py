@@ -16,11 +16,11 @@ from dolfinx_goasc.spatial.ellipticity import Ellipticity
 
 
 @contextmanager
-def discretised(problem, goal, halvings=0, petsc_options=()):
+def discretised(problem, goal, halvings=0, petsc_options=(), assembly="auto"):
     """The problem on the user's own mesh and space, so that dofs are numbered alike."""
     model = Model(problem, goal)
     layout = Layout(model.mesh.comm, model.mesh.comm)
-    context = Context(model, layout, Compiler(model, layout.world), dict(petsc_options))
+    context = Context(model, layout, Compiler(model, layout.world), dict(petsc_options), assembly)
     space = Space(first_level(model, layout), model.space.ufl_element())
     discretisation = Discretisation(context, space, Accuracy(halvings=halvings))
     yield discretisation

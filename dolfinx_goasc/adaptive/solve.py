@@ -136,9 +136,7 @@ def _with_caveats(problem: Problem, method: Method, result: Result) -> Result:
         forms.close()
         forms = Discretisation(context, space, method.accuracy(space))
     try:
-        return replace(
-            result, caveats=caveats.sizes(problem, result, forms, method.accuracy(space))
-        )
+        return replace(result, caveats=caveats.sizes(problem, result, forms, forms.accuracy))
     finally:
         forms.close()
 

@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import create_mesh
 from scipy import sparse
 
+from ..compatibility import geometry_dofmap
 from ..elements.sites import State
 from ..elements.space import Space
 from ..meshes.simplices import opposite, rounding
@@ -64,7 +65,7 @@ class LooseMesh:
         whole = level.corners[patch.cells]
         base = whole[:, int(first), None]
         corners = base + patch.pieces @ (whole - base)
-        geometry.x[geometry.dofmaps[0][:count], : geometry.dim] = corners
+        geometry.x[geometry_dofmap(self._mesh)[:count], : geometry.dim] = corners
         # A piece that is thinner than the rounding of its corners has no Jacobian, and no weight.
         self._degenerate = rounding(corners, patch.gradients).max(axis=1) > 1
         self._binding.fill(patch.cells, corners)

@@ -55,13 +55,9 @@ class Discretisation:
     """
 
     def __init__(self, context: Context, space: Space, accuracy: Accuracy) -> None:
-        self.context, self.space, self.accuracy, self.model = (
-            context,
-            space,
-            accuracy,
-            context.model,
-        )
-        model, assembler = self.model, partial(context.assembler, space=space, accuracy=accuracy)
+        self.context, self.space, self.accuracy = context, space, accuracy
+        self.model = model = context.model
+        assembler = partial(context.assembler, space=space, accuracy=accuracy)
         self.constraints = Constraints(model.conditions, space, accuracy.fitted)
         with agreement(context.layout.world):  # memory may run out on one rank alone
             self._operator = assembler(model.operator, 2)

@@ -184,10 +184,8 @@ class Default(Method):
         if where is not None:
             raise ExhaustedError(reasons.too_narrow(where, SURVEY))
         self.close()
-        self._feature_hidden, self._pilots = (
-            False,
-            None,
-        )  # a mesh that hid something calibrates nothing
+        self._feature_hidden = False
+        self._pilots = None  # a mesh that hid something calibrates nothing
         self._control.checked = False
         return level
 

@@ -147,7 +147,7 @@ def test_forms_compile_once_per_run_and_affine_terms_are_assembled_once_per_mesh
     assert min(meshes, len(result.points)) > 2
     assert seen[0] == seen[-1] > 0
     assert calls["assemble_matrix"] == 2 * meshes  # one term, in the user's space and the richer
-    assert calls["__call__"] == 0
+    assert calls["__call__"] == 3  # the fingerprint tabulates operator, load and goal, once
 
 
 def test_the_tabulated_back_end_compiles_nothing(calls):

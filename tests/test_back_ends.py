@@ -17,7 +17,7 @@ from ufl.algorithms import expand_derivatives, extract_type
 from workbench import discretised
 
 import dolfinx_goasc as goasc
-from dolfinx_goasc.assembly.affine import separated
+from dolfinx_goasc.assembly.affine import MAX_STORED, separated
 from dolfinx_goasc.assembly.kernel import Kernel
 from dolfinx_goasc.model.model import Model
 
@@ -89,6 +89,16 @@ def test_the_back_ends_agree_on_random_affine_forms(seed):
     assert all(
         separated(expand_derivatives(*p.integrands), model) for p in model.operator + model.load
     )
+
+
+def test_a_branch_that_is_taken_nowhere_may_fail_in_a_form_too_long_to_store():
+    msh = unit_box(1)
+    u, v, x = cases.symbols(msh, 1)
+    y = goasc.RandomVariable(msh, cases.UNIFORM, size=MAX_STORED)
+    series = sum(y[j] * x[0] ** j for j in range(MAX_STORED))
+    guarded = conditional(x[0] > 2, ufl.ln(y[0]), y[0] ** 2)
+    problem = goasc.Problem(u * v * dx, series * v * dx + guarded * v * ds)
+    assert_same_arrays(problem, problem.u * dx, [np.full(MAX_STORED, -0.5)])
 
 
 @pytest.mark.parallel

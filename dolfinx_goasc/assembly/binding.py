@@ -93,7 +93,7 @@ class Binding:
         for constant, columns in self._random:
             constant.value = y[columns]
         if (weights := self._constants.get(self._compiled.weights)) is not None:
-            weights.value = self._factors(y) if term is None else np.eye(len(weights.value))[term]
+            weights.value = self._weights(y) if term is None else np.eye(len(weights.value))[term]
         if self._u is not None:
             self._u.x.array[:] = u
         if self._matrix is not None:
@@ -103,6 +103,14 @@ class Binding:
         values = np.zeros(dofmap.bs * (dofmap.index_map.size_local + dofmap.index_map.num_ghosts))
         fem.assemble_vector(values, self._form)
         return values if self._rank else values[dofmap.list[:, 0]]
+
+    def _weights(self, y: Array) -> Array:
+        """The θ. That of a branch which is taken nowhere need not be a number."""
+        weights = np.array(self._factors(y))
+        for term in np.flatnonzero(~np.isfinite(weights)):
+            if not self(y, None, term).any():
+                weights[term] = 0
+        return weights
 
     def couplings(self) -> tuple[np.ndarray, np.ndarray]:
         """The local row and column of each of a matrix's entries, which come in dense blocks."""

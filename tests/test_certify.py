@@ -322,7 +322,7 @@ def test_the_demo_closes_on_the_known_value(monkeypatch, shared_path):
     script = runpy.run_path(str(path), run_name="__main__")
     plt.close("all")
     WORLD.barrier()
-    brackets = script["brackets"]
+    brackets = script["bounds"]
     assert all(b.lower <= script["EXACT"] <= b.upper for b in brackets)
     assert half_width(brackets[-1]) < half_width(brackets[0]) / 2
     assert plt.imread(shared_path / "certified_bracket.png").std() > 0.05

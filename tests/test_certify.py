@@ -50,7 +50,7 @@ def test_the_bracket_holds_from_the_first_iteration(name):  # benchmarks/certifi
 
 def test_on_setup_1_it_is_about_as_narrow_as_the_estimate():
     problem, goal, exact = cases.setup1(WORLD)
-    result = solve_quietly(problem, goal, rtol=1e-4)
+    result = solve_quietly(problem, goal, rtol=1e-3)
     bracket = goasc.certify(result)
     assert result.converged and bracket.lower <= exact <= bracket.upper
     assert half_width(bracket) <= 3 * result.error

@@ -39,8 +39,8 @@ def assert_holds(result, exact, rtol):
 def test_the_cases_hold_with_a_sharp_bar():
     ratios = []
     for case in cases.CASES.values():
+        problem, goal, exact = case(WORLD)
         for rtol in (1e-2, 1e-3):
-            problem, goal, exact = case(WORLD)
             result = solve(problem, goal, rtol=rtol)
             assert_holds(result, exact, rtol)
             ratios.append(result.error / abs(result.value - exact))
@@ -104,12 +104,17 @@ def scaled_run(length=1.0, coefficient=1.0, load=1.0, goal=1.0):
     return solve(problem, goal * cases.indicator(s[0] > 0.3) * problem.u * dx, rtol=1e-4)
 
 
+@pytest.fixture(scope="module")
+def plain():
+    return scaled_run()
+
+
 @pytest.mark.parametrize("factor", [1e-9, 1e9])
 @pytest.mark.parametrize(
     ("what", "power"), [("length", 4), ("coefficient", -1), ("load", 1), ("goal", 1)]
 )
-def test_the_run_does_not_depend_on_the_units(what, power, factor):
-    plain, scaled = scaled_run(), scaled_run(**{what: factor})
+def test_the_run_does_not_depend_on_the_units(what, power, factor, plain):
+    scaled = scaled_run(**{what: factor})
     assert scaled.converged
     assert scaled.value / factor**power == pytest.approx(plain.value, abs=0.2 * plain.error)
     assert scaled.error / factor**power == pytest.approx(plain.error, rel=0.2)
@@ -231,6 +236,16 @@ def test_a_spent_budget_returns_the_last_result(budget):
     assert abs(result.value - exact) <= result.error == result.history[-1].error
 
 
+def reacting_cube(comm, degree):
+    """The problem of `cases.cube`, whose exact value takes longer to sum than a short run."""
+    msh = mesh.create_unit_cube(comm, 4, 4, 4)
+    u, v, _ = cases.symbols(msh, degree)
+    k, c = (goasc.RandomVariable(msh, law) for law in (stats.uniform(0.5, 1), stats.uniform(0, 20)))
+    a = (k * inner(grad(u), grad(v)) + c * u * v) * dx
+    problem = goasc.Problem(a, v * dx, [goasc.Dirichlet(0.0)])
+    return problem, problem.u * dx
+
+
 def free_communicators():
     taken = []
     with contextlib.suppress(MPI.Exception):
@@ -243,7 +258,7 @@ def free_communicators():
 
 @pytest.mark.filterwarnings("ignore:The run did not converge")
 @pytest.mark.parametrize("method", [None, goasc.BPRS()], ids=["default", "BPRS"])
-@pytest.mark.parametrize("case", [cases.setup3, cases.cube])
+@pytest.mark.parametrize("case", [cases.setup3, reacting_cube])
 def test_a_run_gives_back_its_communicators(case, method):
     def run():
         solve(*case(WORLD, 1 if method else 2)[:2], method=method, max_iterations=2)

@@ -197,11 +197,18 @@ CHANGES |= {"limit": 1.000001e-9, "power": 2, "width": 1.000001, "mean": 1e6 + 0
 CHANGES |= {"compiled": 1.000001e-30}
 
 
+@pytest.fixture(scope="module")
+def content(tmp_path_factory):
+    """The checkpoint of the variant without changes."""
+    path = tmp_path_factory.mktemp("variant") / "run"
+    solve(*variant(), max_iterations=1, checkpoint=path)
+    return path.read_bytes()
+
+
 @pytest.mark.parametrize("change", CHANGES)
-def test_a_slightly_different_problem_is_refused(change, tmp_path):
+def test_a_slightly_different_problem_is_refused(change, content, tmp_path):
     options = {"max_iterations": 1, "checkpoint": tmp_path / "run"}
-    solve(*variant(), **options)
-    content = options["checkpoint"].read_bytes()
+    options["checkpoint"].write_bytes(content)
     with pytest.raises(ValueError, match=r"another problem.*left as it is"):
         solve(*variant(**{change: CHANGES[change]}), **options)
     assert options["checkpoint"].read_bytes() == content

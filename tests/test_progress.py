@@ -96,27 +96,35 @@ def test_ctrl_c_shows_what_was_reached():
     assert "KeyboardInterrupt" in text and ".result" in text
 
 
-@pytest.mark.parametrize("share", np.linspace(0.3, 0.9, 7).round(1))
-def test_an_interrupt_at_any_moment_keeps_a_whole_result(share, tmp_path):
-    def run(moment, path):
-        calls = 0
+def interrupted(moment, path):
+    """A run that is interrupted at the package's call of that number, and how many it made."""
+    calls = 0
 
-        def count(frame, event, argument):
-            nonlocal calls
-            calls += event == "call" and "dolfinx_goasc" in frame.f_code.co_filename
-            if calls == moment:
-                sys.setprofile(None)
-                raise KeyboardInterrupt
-
-        sys.setprofile(count)
-        try:
-            return solve(*torsion(), rtol=1e-4, checkpoint=path), calls
-        finally:
+    def count(frame, event, argument):
+        nonlocal calls
+        calls += event == "call" and "dolfinx_goasc" in frame.f_code.co_filename
+        if calls == moment:
             sys.setprofile(None)
+            raise KeyboardInterrupt
 
-    whole, calls = run(-1, tmp_path / "whole")
+    sys.setprofile(count)
+    try:
+        return solve(*torsion(), rtol=1e-4, checkpoint=path), calls
+    finally:
+        sys.setprofile(None)
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(tmp_path_factory):
+    solve(*torsion(), rtol=1e-4)  # a first run makes more calls, to fill the package's caches
+    return interrupted(-1, tmp_path_factory.mktemp("whole") / "run")
+
+
+@pytest.mark.parametrize("share", np.linspace(0.3, 0.9, 7).round(1))
+def test_an_interrupt_at_any_moment_keeps_a_whole_result(share, uninterrupted, tmp_path):
+    whole, calls = uninterrupted
     with pytest.raises(KeyboardInterrupt) as caught:
-        run(int(share * calls), tmp_path / "run")
+        interrupted(int(share * calls), tmp_path / "run")
     result = caught.value.result
     assert not result.converged and result.value == whole.history[len(result.history) - 1].value
     assert result.surrogate.mean() == pytest.approx(result.value, abs=result.error)

@@ -54,22 +54,31 @@ def test_setup_1_matches_the_check_values(comm):
 
 
 @pytest.mark.parametrize(
-    ("case", "first_dofs", "effectivity"),
+    ("case", "first_dofs", "effectivity", "atol"),
     [
-        (cases.setup1, 65, 3.3),
-        (cases.setup2, 85, 2.4),
-        (cases.setup3, 81, 100.2),
-        (cases.setup4, 65, 16.2),
+        (cases.setup1, 65, 3.3, 3e-4),
+        (cases.setup2, 85, 2.4, 1e-4),
+        (cases.setup3, 81, 100.2, 2e-4),
+        (cases.setup4, 65, 16.2, 2e-4),
     ],
 )
-def test_the_setups_reach_their_known_values(case, first_dofs, effectivity):
-    """Setup 1's effectivity is that of the independent program; the others are the paper's."""
-    result, exact = run(case)
+def test_the_setups_reach_their_known_values(case, first_dofs, effectivity, atol):
+    """Setup 1's effectivity is that of the independent program; the others are the paper's.
+
+    The estimate exceeds the error by that factor, so most runs can stop above 1e-4.
+    """
+    result, exact = run(case, atol=atol)
     assert result.converged
     assert abs(result.value - exact) < 1e-4
     assert result.history[0].dofs == first_dofs
     ratios = [record.error / abs(record.value - exact) for record in result.history]
     assert effectivity / 1.5 < np.mean(ratios) < effectivity * 1.5
+
+
+@pytest.fixture(scope="module")
+def paper():
+    """Setup 1 with the paper's own options."""
+    return run(cases.setup1, atol=3e-3)[0]
 
 
 @pytest.mark.parametrize(
@@ -84,11 +93,10 @@ def test_the_setups_reach_their_known_values(case, first_dofs, effectivity):
     ],
     ids=str,
 )
-def test_each_variant_converges_by_a_path_of_its_own(options):
+def test_each_variant_converges_by_a_path_of_its_own(options, paper):
     result, exact = run(cases.setup1, atol=3e-3, **options)
     assert result.converged
     assert abs(result.value - exact) < 3e-3
-    paper, _ = run(cases.setup1, atol=3e-3)
     assert [r.dofs for r in result.history] != [r.dofs for r in paper.history]
 
 

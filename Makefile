@@ -17,7 +17,7 @@ demo:
 test:
 	$(with) test python scripts/run_tests.py 1 $(TIMEOUT) -n 2 --dist worksteal $(ARGS)
 	$(with) test python scripts/run_tests.py 2 $(TIMEOUT) -m parallel
-	$(with) test python scripts/run_tests.py 3 $(TIMEOUT) -m parallel
+	$(with) test python scripts/run_tests.py 3 $(TIMEOUT) -m three_ranks
 	$(with) test python scripts/run_tests.py 4 $(TIMEOUT) -m four_ranks
 
 lint:

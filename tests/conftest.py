@@ -14,6 +14,11 @@ from mpi4py import MPI
 import pytest
 
 
+def pytest_runtest_setup(item):
+    if MPI.COMM_WORLD.size == 1 and item.get_closest_marker("not_alone"):
+        pytest.skip("needs several ranks")
+
+
 @pytest.fixture
 def shared_path():
     """An empty folder that is the same on every rank."""

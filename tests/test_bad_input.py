@@ -47,6 +47,7 @@ def curved():
     return on_rank_0([range(6)], x, basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
 
 
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(
     ("build", "message"),
     [

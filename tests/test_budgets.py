@@ -71,6 +71,7 @@ def test_work_is_begun_if_it_ends_near_the_deadline():
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_one_group_that_runs_out_of_time_stops_all():
     layout = parallel.Layout(MPI.COMM_SELF, WORLD)
     deadline = Deadline(layout, Budget(300, None, 1e6, np.inf))
@@ -185,6 +186,7 @@ def test_a_run_ends_before_it_outgrows_its_job(monkeypatch):
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_messages_of_many_blocks(monkeypatch):
     monkeypatch.setattr(parallel, "BLOCK", 1000)
 

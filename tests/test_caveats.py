@@ -141,6 +141,7 @@ def test_a_pressed_hole_in_an_elastic_ring():
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_a_curved_interface():
     """The soft core outweighs the boundary, whose own effect is a seventh of the whole."""
     msh = rings(16, (0.5, 1))
@@ -201,6 +202,7 @@ def test_data_in_the_coefficient_and_in_the_goal():
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("round_", [False, True])
 def test_data_behind_a_dirichletbc(round_):
     """The solution is r², whose gradient the chords of a circle see only through the data."""
@@ -264,6 +266,7 @@ def test_a_dirichlet_function_counts_only_on_its_facets():
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_a_truncated_lognormal_resistance():
     msh = mesh.create_unit_interval(WORLD, 8)
     field = goasc.karhunen_loeve(msh, "exponential", correlation_length=0.3, std=0.5, terms=3)

@@ -288,6 +288,7 @@ def test_an_iterative_solver_gives_the_same_bracket(monkeypatch):
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_both_layouts_give_the_serial_bracket():
     brackets = []
     for mesh_comm, comm in (MPI.COMM_SELF, MPI.COMM_SELF), (MPI.COMM_SELF, WORLD), (WORLD, WORLD):
@@ -303,6 +304,7 @@ def test_both_layouts_give_the_serial_bracket():
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_ranks_may_own_no_cells():
     msh, u, v, _ = square(degree=1, cells=1)
     bcs = [goasc.Dirichlet(1.0, cases.side(msh, 0, 0))]

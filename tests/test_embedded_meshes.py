@@ -12,7 +12,7 @@ from ufl import dx, grad, inner
 import dolfinx_goasc as goasc
 from dolfinx_goasc.meshes import refinement
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.three_ranks]
 
 
 def from_lists(cell, cells, points, links=2):

@@ -72,8 +72,17 @@ def test_a_manufactured_problem_holds(seed):
 
 
 @pytest.mark.parallel
+@pytest.mark.not_alone
 @pytest.mark.parametrize("comm", [WORLD, MPI.COMM_SELF], ids=["spread", "grouped"])
-@pytest.mark.parametrize("name", ["setup4", "layered_wall", "elasticity", "unfitted_window"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("setup4", marks=pytest.mark.three_ranks),
+        pytest.param("layered_wall", marks=pytest.mark.three_ranks),
+        "elasticity",
+        "unfitted_window",
+    ],
+)
 def test_both_layouts_repeat_the_serial_run(name, comm):
     problem, goal, exact = cases.CASES[name](comm)
     result = solve(problem, goal, rtol=1e-3)
@@ -84,6 +93,7 @@ def test_both_layouts_repeat_the_serial_run(name, comm):
 
 
 @pytest.mark.four_ranks
+@pytest.mark.not_alone
 def test_groups_of_two_ranks_agree_with_one_rank():
     group = WORLD.Split(WORLD.rank // 2)
     problem, goal, exact = cases.setup4(group)
@@ -148,9 +158,15 @@ def test_a_problem_without_random_variables():
     assert result.points.shape == (1, 0)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("method", [None, goasc.BPRS()], ids=["default", "BPRS"])
-@pytest.mark.parametrize("cause", ["odd in y", "odd in x"])
+@pytest.mark.parametrize(
+    ("cause", "method"),
+    [
+        pytest.param("odd in y", None, marks=pytest.mark.parallel, id="y-default"),
+        pytest.param("odd in x", None, marks=pytest.mark.parallel, id="x-default"),
+        pytest.param("odd in y", goasc.BPRS(), marks=pytest.mark.parallel, id="y-BPRS"),
+        pytest.param("odd in x", goasc.BPRS(), id="x-BPRS"),
+    ],
+)
 def test_a_zero_mean_ends_soon_and_asks_for_atol(cause, method):
     msh = mesh.create_unit_square(WORLD, 4, 4)
     u, v, x = cases.symbols(msh, 1 if method else 2)

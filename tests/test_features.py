@@ -28,6 +28,7 @@ def test_it_is_found_on_any_ranks(seed):
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_a_hot_spot_between_the_nodes():
     """With the other sides insulated, the mean of u is the mean of its boundary values."""
     msh = unit_box(2, 4)

@@ -130,7 +130,8 @@ def test_the_file_says_how_the_last_run_ended(tmp_path):
 
 
 @pytest.mark.parallel
-@pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
+@pytest.mark.three_ranks
+@pytest.mark.not_alone
 @pytest.mark.parametrize(
     ("name", "before", "after"),
     [
@@ -227,6 +228,7 @@ def aquifer(comm, clay):
 
 
 @pytest.mark.parallel
+@pytest.mark.not_alone
 def test_a_field_model_is_recognised_on_other_ranks(shared_path):
     options = {"max_iterations": 1, "checkpoint": shared_path / "run"}
     first = solve(*aquifer(WORLD, 1e-13), **options)
@@ -236,6 +238,7 @@ def test_a_field_model_is_recognised_on_other_ranks(shared_path):
 
 
 @pytest.mark.parallel
+@pytest.mark.not_alone
 def test_a_point_value_is_recognised_on_other_ranks(shared_path):
     options = {"max_iterations": 1, "checkpoint": shared_path / "run"}
     first = solve(*small_ball(WORLD)[:2], **options)

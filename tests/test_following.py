@@ -76,6 +76,7 @@ def exact_integral(f, weights):
     return WORLD.allreduce((values @ means).sum()) / cell_count(msh)
 
 
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(("dim", "ghosts"), [(1, UNGHOSTED), (2, GHOSTED), (3, UNGHOSTED)])
 def test_ten_refinements_keep_tagged_measures_and_data(dim, ghosts):
     msh = box(dim, 4 if dim > 1 else 400, ghosts)
@@ -129,6 +130,7 @@ def test_data_agrees_with_dolfinx_on_the_first_mesh(compiled):
     assert after_refinements(msh, [form], 2)[0] == pytest.approx(assembled(form), rel=1e-11)
 
 
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(("dim", "ghosts"), [(1, GHOSTED), (2, UNGHOSTED), (3, GHOSTED)])
 def test_a_tagged_interface_survives_rebalancing(dim, ghosts):
     msh = box(dim, 4 if dim > 1 else 400, ghosts)
@@ -140,6 +142,7 @@ def test_a_tagged_interface_survives_rebalancing(dim, ghosts):
     assert rebalanced or WORLD.size == 1
 
 
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("ghosts", GHOSTS)
 def test_a_leaky_interface_in_the_operator_the_load_and_the_goal(ghosts):
     """-Δu = 1, with a sink c (u - 1) on x = 1/2, has u = (1/2 + c) / (4 + c) there."""
@@ -185,6 +188,7 @@ def test_a_quadrature_degree_is_obeyed_and_its_error_is_covered():
     assert_covers(solve(problem, goal, rtol=1e-4), 1 / 3)
 
 
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("method", [None, goasc.BPRS()])
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_all_cells_on_one_rank(dim, method):

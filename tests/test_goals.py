@@ -77,6 +77,7 @@ def test_the_flux_with_a_nodal_weight(page):
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_a_small_ball_in_a_coarse_mesh_has_unit_mass(dim):
     build = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]

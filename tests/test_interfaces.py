@@ -33,6 +33,7 @@ LAYERS = {
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(("dim", "width"), [(1, 0.1), (2, 0.005), (3, 1e-5)])
 def test_a_layer_is_exact_on_the_first_mesh(dim, width):
     """In one dimension it lies symmetrically in a cell, where one more degree changes nothing."""
@@ -116,6 +117,8 @@ def test_a_seeded_cut_problem_holds(seed):
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
+@pytest.mark.not_alone
 @pytest.mark.parametrize("shared_points", [False, True])
 def test_a_curved_interface_gives_the_same_on_any_ranks(shared_points):
     comms = MPI.COMM_SELF, MPI.COMM_SELF if shared_points else WORLD
@@ -195,6 +198,7 @@ def test_an_elastic_laminate():
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_tags_data_and_interior_facets_survive_the_splitting():
     """Thin cells end on the tagged facets, and must not be taken to lie in them."""
     msh = unit_box(2, 4)
@@ -263,6 +267,7 @@ def test_a_box_cuts_the_mesh_only_along_its_sides():
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_the_fitted_mesh_is_conforming():
     """A hanging node would add to the boundary."""
     result = area(unit_box(3, 2), lambda x: abs(x[0] + 0.3 * x[1] - 0.7 * x[2] - 0.31) < 0.02)

@@ -132,7 +132,11 @@ def test_a_share_keeps_the_fewest_terms(interval, length, share):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(
-    ("n", "ghosts"), [(5, mesh.GhostMode.shared_facet), (1, mesh.GhostMode.none)]
+    ("n", "ghosts"),
+    [
+        (5, mesh.GhostMode.shared_facet),
+        pytest.param(1, mesh.GhostMode.none, marks=pytest.mark.three_ranks),
+    ],
 )
 def test_modes_do_not_depend_on_numbering_or_distribution(n, ghosts):
     # Two terms cut through the square's first double eigenvalue. Two cells leave a rank empty.

@@ -11,6 +11,7 @@ WORLD = MPI.COMM_WORLD
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 @settings(max_examples=20, derandomize=True, deadline=None, database=None)
 @given(st.integers(1, 60), st.floats(0.01, 0.99), st.integers(-200, 200))
 def test_marking_across_ranks_equals_sorting_on_one(count, fraction, exponent):

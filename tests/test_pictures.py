@@ -145,6 +145,7 @@ def check_plane(result):
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("comm", [WORLD, MPI.COMM_SELF], ids=["mesh", "points"])
 def test_every_rank_gets_the_whole_field_and_any_error(comm, shared_path):
     result = solved(2, comm=comm)

@@ -39,6 +39,7 @@ def run(case, comm=WORLD, atol=1e-4, max_iterations=99, **options):
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("comm", [WORLD, MPI.COMM_SELF], ids=["spread", "grouped"])
 def test_setup_1_matches_the_check_values(comm):
     result, _ = run(cases.setup1, comm, max_iterations=3)
@@ -210,6 +211,7 @@ def test_the_exact_expectations_agree_with_a_tensor_gauss_rule(interpolants):
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("dim", [1, 3])
 def test_intervals_and_tetrahedra(dim):
     msh = mesh.create_unit_interval(WORLD, 4) if dim == 1 else mesh.create_unit_cube(WORLD, 2, 2, 2)

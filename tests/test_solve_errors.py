@@ -31,6 +31,7 @@ def named_point(error):
     return np.array([float(v) for v in re.findall(r"y\[\d\] = ([-+.\de]*\d)", str(error.value))])
 
 
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("comm", LAYOUTS)
 @pytest.mark.parametrize(
     ("coefficient", "law", "where"),
@@ -89,6 +90,7 @@ def test_a_deterministic_sign_change_gets_no_advice_on_laws():
     assert "law" not in str(error.value)
 
 
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("comm", LAYOUTS)
 def test_the_error_carries_the_last_good_result(comm):
     """The goal is undefined in a gap that the first nodes miss."""
@@ -166,6 +168,7 @@ def test_a_factorisation_that_runs_out_of_memory():
         solve(*torsion(cells=48), petsc_options={"mat_mumps_icntl_23": 1})
 
 
+@pytest.mark.three_ranks
 def test_an_allocation_that_fails_on_one_rank_leaves_the_last_result():
     def allocate(record):
         np.empty(2**59 * (WORLD.rank == WORLD.size - 1))

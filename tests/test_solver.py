@@ -66,6 +66,7 @@ def test_denormal_loads_and_operators(k, f):
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_the_vertex_shares_add_up_to_the_change():
     """For a quadratic goal nothing is left over, whatever the operator, rules and boundary data."""
     msh = mesh.create_unit_square(WORLD, 3, 3)

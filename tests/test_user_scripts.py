@@ -144,6 +144,7 @@ def test_values_of_a_vector_condition(square, kind):
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("by_dofs", [True, False])
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_a_condition_on_interior_facets(square, by_dofs, degree):
     V = fem.functionspace(square, ("Lagrange", degree))
     line = mesh.locate_entities(square, 1, lambda x: np.isclose(x[0], 0.25))
@@ -154,6 +155,7 @@ def test_a_condition_on_interior_facets(square, by_dofs, degree):
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_facets_that_only_join_fixed_vertices_stay_free(dim):
     """Such are an inner edge across a corner, and a corner triangle of a free face."""
     msh = [mesh.create_unit_square, mesh.create_unit_cube][dim - 2](WORLD, *[2] * dim)

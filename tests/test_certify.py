@@ -41,10 +41,17 @@ def distance(bracket, exact):
 
 
 @pytest.mark.parametrize(
-    "name", ["setup1", "setup2", "pure_interaction", "field_units", "lognormal_field"]
+    ("name", "degree"),  # benchmarks/certified.py has the other cases
+    [
+        ("setup1", 3),
+        ("setup2", 2),
+        ("pure_interaction", 3),
+        ("field_units", 3),
+        ("lognormal_field", 3),
+    ],
 )
-def test_the_bracket_holds_from_the_first_iteration(name):  # benchmarks/certified.py has the rest
-    problem, goal, exact = cases.CASES[name](WORLD)
+def test_the_bracket_holds_from_the_first_iteration(name, degree):
+    problem, goal, exact = cases.CASES[name](WORLD, degree)
     assert half_width(certified(problem, goal, exact, atol=None, rtol=1e-4)) < 0.15 * exact
 
 

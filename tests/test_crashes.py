@@ -18,6 +18,10 @@ KILLED = f"""
 import os, pathlib, re, signal, sys
 import basix.ufl, numpy, scipy.integrate, scipy.spatial, scipy.stats
 
+# Where bytecode is not kept, each child would compile the other imports again.
+if sys.dont_write_bytecode:
+    sys.dont_write_bytecode, sys.pycache_prefix = False, os.path.abspath("bytecode")
+
 def release_shared_memory():
     # MPICH removes this process's segment only at a clean exit, and containers have little room.
     if (maps := pathlib.Path("/proc/self/maps")).exists():

@@ -50,6 +50,7 @@ def test_the_published_method_starts_at_its_check_value(demo):
 @pytest.mark.parallel
 @pytest.mark.parametrize("layout", ["points", "mesh"])
 def test_cookies_agree_with_the_published_mean(demo, layout):
+    """The demo's own tolerance is run once, where two ranks share the points."""
     size = MPI.COMM_WORLD.size
     if size > 2 or (size == 1 and layout == "mesh"):
         pytest.skip("one rank and two cover both layouts")
@@ -57,7 +58,8 @@ def test_cookies_agree_with_the_published_mean(demo, layout):
         pytest.importorskip("gmsh")
     except OSError as error:
         pytest.skip(f"Gmsh lacks a system library: {error}")
-    result = demo("cookies", "--layout", layout).result
+    tolerance = [] if (size, layout) == (2, "points") else ["--atol", "3e-4"]
+    result = demo("cookies", "--layout", layout, *tolerance).result
     assert result.mesh.comm.size == (size if layout == "mesh" else 1)
     assert result.value == pytest.approx(0.064202367, abs=1e-4)
 

@@ -268,7 +268,7 @@ def torsion(count, degree=2, **options):
     k = 1
     if count:
         y = goasc.RandomVariable(msh, stats.uniform(-1, 2), size=count, name="y")
-        k = ufl.exp(ufl.dot(y, fem.Constant(msh, 0.4 / np.arange(count, 0, -1) ** 3)))
+        k += ufl.dot(y, fem.Constant(msh, 0.4 / np.arange(count, 0, -1) ** 3))
     a = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
     problem = goasc.Problem(a, v * ufl.dx, bcs=[goasc.Dirichlet(0.0)])
     return goasc.solve(problem, problem.u * ufl.dx, progress=False, **options)

@@ -1,4 +1,4 @@
-"""Shared set-up. The whole suite runs on one rank, and tests marked `parallel` on several too."""
+"""Shared set-up. The markers in pyproject.toml say on how many ranks a test runs."""
 
 import os
 import shutil

@@ -266,7 +266,6 @@ def test_a_dirichlet_function_counts_only_on_its_facets():
 
 
 @pytest.mark.parallel
-@pytest.mark.three_ranks
 def test_a_truncated_lognormal_resistance():
     msh = mesh.create_unit_interval(WORLD, 8)
     field = goasc.karhunen_loeve(msh, "exponential", correlation_length=0.3, std=0.5, terms=3)

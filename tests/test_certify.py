@@ -177,10 +177,10 @@ def test_an_interface_that_moves_with_a_parameter():
     assert half_width(certified(problem, problem.u * right(1), 0.4 + 0.6 / 2)) < 0.05
 
 
-@pytest.mark.parametrize("radius", [0.2, 0.0701])
-def test_a_round_window(radius):
+@pytest.mark.parametrize(("radius", "degree"), [(0.2, 2), (0.0701, 3)])
+def test_a_round_window(radius, degree):
     """The smaller disc lies mostly in one cell, and only grazes others."""
-    _, u, v, x = square(degree=3)
+    _, u, v, x = square(degree)
     wave = ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1])
     problem = cases.diffusion(1.0, u, v, 2 * np.pi**2 * wave * v * dx)
     window = cases.indicator((x[0] - 0.43) ** 2 + (x[1] - 0.328) ** 2 < radius**2)

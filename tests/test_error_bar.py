@@ -65,7 +65,8 @@ def test_a_goal_with_a_kink_or_threshold_is_not_reported_as_converged(name):
     assert abs(result.value - exact) <= result.error
 
 
-@pytest.mark.parametrize("seed", range(21, 41))
+# benchmarks/scorecard.py runs 200 seeds. Seed 36 is long, and reaches no code of its own.
+@pytest.mark.parametrize("seed", [seed for seed in range(21, 41) if seed != 36])
 def test_a_manufactured_problem_holds(seed):
     problem, goal, exact, rtol = manufactured(WORLD, seed)
     assert_holds(solve(problem, goal, rtol=rtol), exact, rtol)

@@ -35,7 +35,6 @@ def test_it_is_the_interpolant_in_a_plain_script():
 
 
 @pytest.mark.parallel
-@pytest.mark.three_ranks
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("condition", ["dirichletbc", "Dirichlet"])
 def test_loads_and_boundary_values_follow_the_mesh(condition):

@@ -45,7 +45,6 @@ def product(request):
 
 
 @pytest.mark.parallel
-@pytest.mark.three_ranks
 def test_mean_variance_and_sobol_indices(product):
     result, first, second, _ = product
     variance, share = second.prod() - first.prod() ** 2, second - first**2

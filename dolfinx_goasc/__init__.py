@@ -32,7 +32,7 @@ if (_missing := _missing_dolfinx()) is None:
 
     from .adaptive.bprs import BPRS
     from .adaptive.solve import solve
-    from .certification.bracket import certify
+    from .certification.certify import certify
     from .errors import SolveError
     from .fields.fourier import fourier_field
     from .fields.karhunen_loeve import karhunen_loeve

@@ -1,4 +1,4 @@
-"""The facts on which the bracket rests: equilibrium, constants, enclosures and quadrature."""
+"""The facts on which the bounds rest: equilibrium, constants, enclosures and quadrature."""
 
 from mpi4py import MPI
 
@@ -14,16 +14,18 @@ from scipy import stats
 from ufl import dx, grad, inner
 
 import dolfinx_goasc as goasc
-from dolfinx_goasc.certification.bracket import prepare
-from dolfinx_goasc.certification.branches import plan
-from dolfinx_goasc.certification.cover import Cover, Tiling
-from dolfinx_goasc.certification.diffusion import recognise
-from dolfinx_goasc.certification.elements import legendre
-from dolfinx_goasc.certification.enclosures import Floor
-from dolfinx_goasc.certification.expectation import FIRST, expectation
-from dolfinx_goasc.certification.fluxes import friedrichs
-from dolfinx_goasc.certification.sampling import Sampler
-from dolfinx_goasc.certification.survey import Survey
+from dolfinx_goasc.certification.certify import prepare
+from dolfinx_goasc.certification.composite_rule import CompositeRule
+from dolfinx_goasc.certification.enclosures import Enclosures
+from dolfinx_goasc.certification.equilibration import equilibrated_fluxes
+from dolfinx_goasc.certification.expansions import legendre
+from dolfinx_goasc.certification.expectation import MIN_POINTS, expectation
+from dolfinx_goasc.certification.friedrichs import friedrichs
+from dolfinx_goasc.certification.lower_bounds import LowerBounds
+from dolfinx_goasc.certification.point_plan import plan_points
+from dolfinx_goasc.certification.recognition import recognise
+from dolfinx_goasc.certification.sobol_points import SobolPoints
+from dolfinx_goasc.certification.subdivision import Subdivision
 from dolfinx_goasc.elements.pieces import Pieces
 from dolfinx_goasc.elements.rules import simplex_rule
 from dolfinx_goasc.elements.sites import Sites, State
@@ -64,10 +66,9 @@ def test_the_interpolated_flux_is_in_equilibrium_at_random_parameters(dim, degre
     residuals = prepare(result, recognise(result._origin.context.model), layout, points)
     cells, level = residuals.cells, residuals.space.level
     ones = np.ones(level.owned, dtype=int)
-    residuals.equilibrate(
-        Cover(Tiling(residuals.problem, level, ones, points), cells.degree, ones - 1)
-    )
-    expansion = cells.flux(residuals.fluxes[0] @ residuals.lagrange(points))
+    subdivision = Subdivision(residuals.problem, level, ones, points)
+    rule = CompositeRule(subdivision, cells.degree, ones - 1)
+    expansion = cells.flux(equilibrated_fluxes(residuals, rule)[0] @ residuals.lagrange(points))
 
     # The projection, by weighted least squares in monomials.
     rule, corners = simplex_rule(dim, 2 * degree + 2), level.corners[: level.owned]
@@ -96,7 +97,7 @@ def test_the_friedrichs_constant_is_an_upper_bound_within_a_factor_of_four(whole
     assert exact < friedrichs(users_level(Model(problem, problem.u * dx), layout)) < 4 * exact
 
 
-def test_the_floor_lies_below_the_coefficient_and_near_it(layout):
+def test_the_lower_bound_lies_below_the_coefficient_and_near_it(layout):
     msh, u, v, x = square(degree=1)
     y = goasc.RandomVariable(msh, cases.UNIFORM, size=2)
     data = fem.Function(fem.functionspace(msh, ("Lagrange", 3)))
@@ -108,8 +109,8 @@ def test_the_floor_lies_below_the_coefficient_and_near_it(layout):
     points = rng.uniform(-1, 1, (8, 2))
     sites = Sites(level, np.arange(level.owned), rng.dirichlet([0.5] * 3, 2000))
     least = np.array([sites.values([k[0][1]], State(p))[0].min(axis=1) for p in points]).T
-    floor = Floor(level, k, points)(points)
-    assert np.all(floor <= least) and np.all(floor > least / 4)
+    k_min = LowerBounds(level, k, points)(points)
+    assert np.all(k_min <= least) and np.all(k_min > least / 4)
 
 
 ARITY = dict.fromkeys(["add", "multiply", "power", "min", "max", "atan2", *COMPARISONS], 2)
@@ -130,14 +131,14 @@ def test_an_enclosure_holds_every_value(op, ends, constant):
     assert np.all((low <= values + slack) & (values - slack <= high))
 
 
-SURVEYED = [
+INDICATORS = [
     lambda x, y: ufl.conditional(ufl.sqrt(x[0] ** 2 + x[1] ** 2) < 0.6 + y / 9, 1, 0),
     lambda x, y: ufl.conditional(ufl.sin(5 * x[0]) * ufl.exp(x[1]) > ufl.tanh(3 * x[1] - y), 1, 0),
     lambda x, y: ufl.conditional(abs(x[0] - 0.3) + ufl.max_value(x[1], 0.4) ** 3 < 0.5, 1, 0),
 ]
 
 
-@pytest.mark.parametrize("indicator", SURVEYED)
+@pytest.mark.parametrize("indicator", INDICATORS)
 def test_the_rarer_branch_takes_no_more_of_a_cell_than_its_share(indicator, layout):
     msh, u, v, x = square(degree=1, cells=12)
     f = indicator(x, goasc.RandomVariable(msh, cases.UNIFORM))
@@ -146,7 +147,7 @@ def test_the_rarer_branch_takes_no_more_of_a_cell_than_its_share(indicator, layo
     cells, field = Pieces.whole(users_level(model, layout)), recognise(model).load.density
     positions = np.random.default_rng(2).dirichlet([1] * 3, 2000)
     taken = cells.values(field[0][1], positions, y[0]).mean(axis=1)
-    share = Survey(cells, y)(field).share[:, 0]
+    share = Enclosures(cells, y)(field).minority[:, 0]
     assert np.all(np.minimum(taken, 1 - taken) <= 1.2 * share + 0.002 * (share > 0))
     assert WORLD.allreduce(np.sum(share == 0)) > 0.6 * 288
 
@@ -165,7 +166,7 @@ def test_the_rules_in_space_are_judged_in_a_rare_branch_too(layout):
     problem = cases.diffusion(1.0, u, v, cases.indicator(y[0] + y[1] > 1.95) * v * dx)
     model = Model(problem, problem.u * dx)
     data, grid = recognise(model).data(), SparseGrid([Axis(stats.uniform(0, 1))] * 2, [()])
-    found = plan(data, users_level(model, layout), Sampler(grid, [d.node for d in data]))
+    found = plan_points(data, users_level(model, layout), SobolPoints(grid, [d.node for d in data]))
     chance = np.average(found.pilot.y.sum(axis=1) > 1.95, weights=found.pilot.weights)
     assert chance > 0.05**2 / 2 / 4 and found.typical.sum(axis=1).max() > 1.95
 
@@ -188,6 +189,6 @@ def test_the_quadrature_finds_a_mean_that_lies_far_out_in_a_tail():
         centre = np.abs(y[:, 0] + y[:, 1]) + (y[:, 1] * y[:, 2] * y[:, 3]) ** 2
         return np.array([centre, square, square, *np.zeros((5, len(y)))])
 
-    terms, errors = expectation(integrand, grid, Sampler(grid, []), FIRST)
+    terms, errors = expectation(integrand, grid, SobolPoints(grid, []), MIN_POINTS)
     assert abs(terms[0] - (2 / np.sqrt(np.pi) + 1)) <= errors[0] < 0.1
     assert abs(terms[1] - 1) <= errors[1] < 0.3

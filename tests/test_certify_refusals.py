@@ -13,7 +13,7 @@ from scipy import stats
 from ufl import ds, dx, grad, inner
 
 import dolfinx_goasc as goasc
-from dolfinx_goasc.certification.diffusion import recognise
+from dolfinx_goasc.certification.recognition import recognise
 from dolfinx_goasc.expressions.graph import Node
 
 WORLD = MPI.COMM_WORLD
@@ -119,8 +119,8 @@ def test_a_branch_that_is_never_taken_is_no_reason_to_refuse():
 def test_dirichlet_values_count_for_what_they_are_on_the_facets():
     p = Poisson()
     wave = ufl.exp(p.y[0]) * ufl.sin(ufl.pi * p.x[0]) * ufl.sin(ufl.pi * p.x[1])
-    bracket = goasc.certify(p.result(boundary=1 + wave))
-    assert bracket.lower <= 1 + cases.SQUARE_TORSION <= bracket.upper
+    bounds = goasc.certify(p.result(boundary=1 + wave))
+    assert bounds.lower <= 1 + cases.SQUARE_TORSION <= bounds.upper
 
 
 @pytest.mark.parametrize("node", [Node("formula", value=0), Node("gamma", (Node("x", value=0),))])
@@ -156,8 +156,8 @@ def test_a_loaded_result_is_certified_after_a_resume(shared_path):
     solve_quietly(problem, goal, rtol=1e-2, checkpoint=shared_path / "run")
     with pytest.raises(ValueError, match="Resume from the file"):
         goasc.certify(goasc.load(shared_path / "run", WORLD))
-    bracket = goasc.certify(solve_quietly(problem, goal, rtol=1e-2, checkpoint=shared_path / "run"))
-    assert bracket.lower <= exact <= bracket.upper
+    bounds = goasc.certify(solve_quietly(problem, goal, rtol=1e-2, checkpoint=shared_path / "run"))
+    assert bounds.lower <= exact <= bounds.upper
     with pytest.raises(TypeError, match="result of solve"):
         goasc.certify(problem)
 

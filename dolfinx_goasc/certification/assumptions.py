@@ -1,4 +1,4 @@
-"""The assumptions that the forms' structure does not settle. All checks are collective."""
+"""The assumptions that the forms' structure does not guarantee. All checks are collective."""
 
 from mpi4py import MPI
 
@@ -11,22 +11,26 @@ from ..meshes.level import Level
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
-from .blocks import Block
-from .diffusion import Diffusion, Field, refusal, switches
-from .enclosures import exceeds
-from .partition import partition
-from .residuals import BATCH, ROUND_OFF, Residuals, batches
-from .sampling import REACH
-from .survey import Survey, is_polynomial
+from .bernstein import is_polynomial
+from .bound_terms import ROUND_OFF
+from .diffusion import DataFunction, Diffusion
+from .enclosures import Enclosures
+from .graph_queries import switches
+from .importance_density import MAX_SCORE
+from .lower_bounds import exceeds
+from .quadrature_block import QuadratureBlock
+from .refusal import refusal
+from .residuals import BATCH, Residuals, batches
+from .subdivision import subdivide
 
-PIECES = 256  # into which a Dirichlet facet may be bisected, to show that its value is tame
+MAX_PIECES = 256  # into which a Dirichlet facet may be bisected, to show that it meets its value
 
 
 def require_positive(problem: Diffusion, level: Level) -> None:
     """Refuse a coefficient that is not proven positive, bar the very ends of the laws' supports."""
     k, laws = problem.coefficient, level.model.parameters.laws
     cells = Pieces.whole(level)
-    proven = exceeds(cells, k, laws, 0.0, np.inf) and exceeds(cells, k, laws, 1e-300, REACH)
+    proven = exceeds(cells, k, laws, 0.0, np.inf) and exceeds(cells, k, laws, 1e-300, MAX_SCORE)
     if anywhere(level.mesh, not proven):
         raise refusal(
             "the coefficient could not be proven positive everywhere, for all values that the "
@@ -37,7 +41,7 @@ def require_positive(problem: Diffusion, level: Level) -> None:
 def require_exact_boundary(residuals: Residuals, y: Array) -> None:
     """Refuse unless the interpolant meets the Dirichlet values, at the (n, M) parameters.
 
-    It is compared with them at points, on pieces where the survey shows that nothing lies between.
+    It is compared with them at points, on pieces where enclosures show that nothing lies between.
     """
     level, degree = residuals.space.level, residuals.cells.degree
     if all(condition.values[0] == ZERO for condition in level.model.conditions):
@@ -45,18 +49,17 @@ def require_exact_boundary(residuals: Residuals, y: Array) -> None:
     if not any(condition.values[0].depends & Y for condition in level.model.conditions):
         y = y[:BATCH]
     checks, taken = [], np.zeros((level.owned, level.dim + 1), dtype=bool)
-    rule, budgets = simplex_rule(level.dim - 1, 2 * degree + 8), np.full(level.owned, PIECES)
+    rule, max_pieces = simplex_rule(level.dim - 1, 2 * degree + 8), np.full(level.owned, MAX_PIECES)
     for condition in reversed(level.model.conditions):
-        value: Field = [(None, condition.values[0])]
+        value: DataFunction = [(None, condition.values[0])]
         facets = level.facets(condition.region)[: level.owned] & ~taken
         if any(switch.depends & Y for switch in switches(condition.values[0])):
             raise refusal("a Dirichlet value has a kink or a jump in the random variables.")
         taken |= facets
         for facet in np.flatnonzero(facets.any(axis=0)).tolist():
             whole = Pieces.whole(level, np.flatnonzero(facets[:, facet]), facet)
-            checks.append(
-                (Block(partition(whole, [value], y[:BATCH], budgets), rule, degree), value)
-            )
+            pieces = subdivide(whole, [value], y[:BATCH], max_pieces)
+            checks.append((QuadratureBlock(pieces, rule, degree), value))
 
     lagrange, samples = residuals.lagrange(y), residuals.fields[0]
     # An interpolant is known no better than the sum of its terms' sizes allows.
@@ -68,9 +71,9 @@ def require_exact_boundary(residuals: Residuals, y: Array) -> None:
             misfit = block.values(u)[:, 0] - block.data(value, y[rows], {})
             missed |= not np.all(np.abs(misfit) <= ROUND_OFF * sizes[rows])
             if not (missed or is_polynomial(value, block.pieces)):
-                low, high, gap, share = Survey(block.pieces, y[rows])(value)
+                low, high, deviation, minority = Enclosures(block.pieces, y[rows])(value)
                 missed |= not np.all(
-                    np.where(share > 0, high - low, gap) <= ROUND_OFF * sizes[rows]
+                    np.where(minority > 0, high - low, deviation) <= ROUND_OFF * sizes[rows]
                 )
     if anywhere(level.mesh, missed):
         raise refusal(

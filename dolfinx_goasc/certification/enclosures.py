@@ -1,107 +1,258 @@
-"""Proven bounds of the data on each cell. Sampling could miss a dip; these cannot."""
+"""What a quadrature rule may overlook on a simplex, bounded by interval arithmetic.
 
-from collections.abc import Sequence
+A rule can be trusted where the data are *resolved*: each condition is decided, and the argument of
+each function stays within a span over which that function has no narrow feature. Any other data
+are split into a resolved function and a bounded deviation. Arrays broadcast to (pieces, batch).
+"""
+
+from collections import Counter
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
-from ..elements.pieces import Pieces
+from ..elements.pieces import BERNSTEIN, Pieces
 from ..expressions import graph
-from ..expressions.graph import X
-from ..meshes.level import Level
-from ..sparse_grid.laws import Law
+from ..expressions.graph import COMPARISONS, ZERO, Node, X
+from ..expressions.intervals import TAME_DEGREE, enclose, is_tame, slope
 from ..sparse_grid.polynomials import Array
-from .diffusion import Datum, Field
+from .bernstein import BernsteinBounds, LinearEnclosure, linear_product
+from .diffusion import DataFunction
+from .graph_queries import minus
+from .quadrature_block import ROUNDING
+from .support import inside
 
-BISECTIONS = 40  # in a search for a positive bound
-PAIRS = 200_000  # of pieces and boxes of parameters, at which that search gives up
-LOOSE = 0.25  # a piece is bisected if its bound is below this share of the value at its centre
-LOOSE_BISECTIONS = 4  # few, because at a jump no bisection helps
-
-
-def lower(pieces: Pieces, field: Field, low: Array, high: Array) -> Array:
-    """(pieces, boxes) lower bounds, for boxes of parameters with (boxes, M) corners."""
-    bounds, known = np.zeros((len(pieces.cells), len(low))), {}  # type: ignore[var-annotated]
-    for region, node in field if len(pieces.cells) else ():
-        flags = inside(pieces.level, region, pieces.facet)[pieces.cells, None]
-        bounds += np.where(flags, pieces.enclose(node, low, high, known)[0], 0)
-    return bounds
+FLAT_SPAN = 3.0  # of the t in a bump exp(-1 / t): it then spans as much as a resolved Gaussian
+NEARLY_LINEAR = 1 / 16  # of its range: a switch that bends less has no extremum in a piece
 
 
-class Floor:
-    """Lower bounds of a positive field on the owned cells. It needs no communication.
+class Enclosure(NamedTuple):
+    """What is proven of a function on each piece.
 
-    Args:
-        level, field: The mesh and the field.
-        y: (n, M) typical parameters, at which the bounds are made reasonably tight.
+    Attributes:
+        low, high: Its bounds.
+        deviation: How far it can be from a resolved function, outside the minority's part.
+        minority: The largest share of the piece on which a condition takes its rarer value.
     """
 
-    def __init__(self, level: Level, field: Field, y: Array) -> None:
-        self._field, pieces = field, Pieces.whole(level)
-        for step in range(BISECTIONS):
-            share = LOOSE if step < LOOSE_BISECTIONS else 0
-            loose = lower(pieces, field, y, y) <= share * lower(pieces.centres(), field, y, y)
-            rows = np.flatnonzero(loose.any(axis=1))
-            if not 0 < len(rows) * len(y) < PAIRS:
-                break
-            pieces = pieces.bisected(rows)
-        self._pieces = pieces
-
-    def __call__(self, y: Array) -> Array:
-        """The (cells, batch) bounds at (batch, M) parameters. One that fails is not positive."""
-        pieces, floor = self._pieces, np.full((self._pieces.level.owned, len(y)), np.inf)
-        for _ in range(BISECTIONS):
-            bounds = lower(pieces, self._field, y, y)
-            failed = (bounds <= 0).any(axis=1)
-            np.minimum.at(floor, pieces.cells[~failed], bounds[~failed])
-            if not 0 < failed.sum() * len(y) < PAIRS:
-                break
-            pieces = pieces.subset(failed).bisected(np.arange(failed.sum()))
-        return np.zeros_like(floor) if failed.any() else floor
+    low: Any
+    high: Any
+    deviation: Any = 0.0
+    minority: Any = 0.0
 
 
-def exceeds(pieces: Pieces, field: Field, laws: Sequence[Law], bound: float, reach: float) -> bool:
-    """Whether branch and bound proves ``field >= bound`` on the pieces.
+class Enclosures:
+    """Enclosures on some pieces, at the (batch, M) parameters. It needs no communication."""
 
-    The parameters range over their quantiles for normal scores up to ``reach``, which may be
-    infinite.
-    """
-    nodes = list(graph.walk(node for _, node in field))
-    variables = sorted(node.value for node in nodes if node.op == "y")
-    in_space = any(node.depends & X for node in nodes)
-    scores = np.tile([[[-reach]], [[reach]]], (1, 1, len(laws)))  # (ends, boxes, M)
-    for step in range(BISECTIONS):
-        ends = np.zeros(scores.shape)
-        for m in variables:
-            ends[:, :, m] = laws[m].quantiles(scores[:, :, m])
-        failed = ~(lower(pieces, field, *ends) >= bound)
-        if not failed.any():
-            return True
-        pieces, scores = pieces.subset(failed.any(axis=1)), scores[:, failed.any(axis=0)]
-        if len(pieces.cells) * scores.shape[1] > PAIRS:
-            break
-        if variables and (step % 2 or not in_space):
-            m = variables[step // (1 + in_space) % len(variables)]
-            left, right = scores.copy(), scores.copy()
-            left[1, :, m] = right[0, :, m] = special.ndtri(
-                special.ndtr(scores[:, :, m]).mean(axis=0)
+    def __init__(self, pieces: Pieces, y: Array, bernstein: BernsteinBounds | None = None) -> None:
+        self.pieces, self._y, self._bernstein = pieces, y, bernstein or BernsteinBounds(pieces, y)
+        self._known: dict[Node, Enclosure] = {}
+        self._linear: dict[Node, LinearEnclosure] = {}
+
+    def __call__(self, function: DataFunction) -> Enclosure:
+        """A function's (pieces, batch) enclosure. It is infinite where the function may be."""
+        pieces, sums = self.pieces, np.zeros((4, len(self.pieces.cells), len(self._y)))
+        with np.errstate(all="ignore"):
+            for region, node in function:
+                flags = inside(pieces.level, region, pieces.facet)[pieces.cells, None]
+                for row, part in zip(sums, self._enclosure(node), strict=True):
+                    row += np.where(flags, part, 0)
+        return Enclosure(sums[0], sums[1], sums[2], np.minimum(sums[3], 1))
+
+    def at_corners(self, switch: Node) -> Array:
+        """The (pieces, corners) values at the first parameters, with zero for mere rounding."""
+        with np.errstate(all="ignore"):
+            values = self._linearised(switch).corners
+            values = np.where(np.abs(values) > ROUNDING * self._size(switch), values, 0)
+        shape = self.pieces.shapes.shape[1], len(self.pieces.cells), len(self._y)
+        return np.broadcast_to(np.nan_to_num(values, posinf=0, neginf=0), shape)[:, :, 0].T
+
+    def _enclosure(self, node: Node) -> Enclosure:
+        if node not in self._known:
+            if not node.depends & X:
+                value = graph.evaluate(node, {}, lambda leaf: self._y[:, leaf.value])
+                found = Enclosure(*[np.asarray(value, dtype=float)] * 2)
+            elif not node.args:
+                found = Enclosure(*self._bernstein(node)[0])
+            else:
+                low, high, deviation, minority = self._operation(node)
+                if node.op == "add" and self._bernstein.degree(node) <= BERNSTEIN:
+                    tight = self._bernstein(node)[0]
+                    low, high = np.fmax(low, tight[0]), np.fmin(high, tight[1])
+                varies = high != low
+                found = Enclosure(
+                    low, high, np.fmin(deviation, np.abs(high - low)), minority * varies
+                )
+            self._known[node] = found
+        return self._known[node]
+
+    def _operation(self, node: Node) -> Enclosure:
+        if node.op in COMPARISONS:
+            low, high, minority = self._sign(minus(*node.args))
+            # Where a switch only touches zero, it does so on a set without measure.
+            low, high = (
+                np.where((low == 0) & (high > 0), high, low),
+                np.where((high == 0) & (low < 0), low, high),
             )
-            scores = np.concatenate([left, right], axis=1)
-        elif in_space:
-            pieces = pieces.bisected(np.arange(len(pieces.cells)))
-    return False
+            return Enclosure(*enclose(node.op, (low, high), (0.0, 0.0)), 0.0, minority)
+        if node.op == "where":
+            return self._conditional(node)
+        args = [self._enclosure(arg) for arg in node.args]
+        ranges, minority = [arg[:2] for arg in args], np.asarray(sum(arg.minority for arg in args))
+        deviation = np.asarray(sum(arg.deviation for arg in args))
+        if node.op == "multiply":  # as a square, x * x is seen to be positive
+            counts = Counter(node.args).items()
+            ranges = [enclose("power", self._enclosure(a)[:2], (n, n)) for a, n in counts]
+            if np.any(deviation):
+                deviation = reduce(_times, [(_largest(arg), arg.deviation) for arg in args])[1]
+        elif node.op in ("abs", "min", "max"):
+            deviation = deviation + self._kink(node)
+        elif node.op not in ("add", "&&", "||", "!"):
+            if node.op == "atan2":  # it jumps where its first argument changes sign
+                low, high, _ = self._sign(node.args[0])
+                tiny = np.finfo(float).tiny
+                low, high = (
+                    np.where(low == 0, tiny, low),
+                    np.where(high == 0, np.where(low < 0, -tiny, tiny), high),
+                )
+                ranges[0] = low, high
+            degree = self._bernstein.degree(node)
+            resolved = degree <= TAME_DEGREE or is_tame(node.op, *ranges)
+            if np.any(deviation):
+                fixed = not any(arg.depends & X for arg in node.args[1:])
+                steepest = _largest(slope(node.op, *ranges)) if fixed else np.inf
+                deviation = _product(deviation, steepest)
+            deviation = np.where(resolved, deviation, np.inf)
+        return Enclosure(*enclose(node.op, *ranges), deviation, minority)
+
+    def _conditional(self, node: Node) -> Enclosure:
+        if (t := _flat_argument(node)) is not None:
+            low, high, deviation, minority = self._enclosure(t)
+            deviation = np.where(high - low <= FLAT_SPAN, deviation, np.inf)
+            low, high = (np.exp(-1 / np.maximum(end, 1e-300)) for end in (low, high))
+            return Enclosure(low, high, deviation, minority)
+        test = self._enclosure(node.args[0])
+        first, second = (self._branch(node.args[0], node.args[1 + k], k == 0) for k in range(2))
+        deviation, minority = (
+            np.maximum(np.where(test.high, a, 0), np.where(test.low, 0, b))
+            for a, b in zip(first[2:], second[2:], strict=True)
+        )
+        bounds = enclose("where", test[:2], first[:2], second[:2])
+        return Enclosure(*bounds, deviation, minority + test.minority)
+
+    def _branch(self, test: Node, node: Node, holds: bool) -> Enclosure:
+        """A branch, where it is taken. This bounds conditional(t > 1, 1 / t, 0)."""
+        if test.op not in ("<", "<=", ">", ">=") or not test.depends & node.depends & X:
+            return self._enclosure(node)
+        small, large = test.args if test.op.startswith("<") == holds else test.args[::-1]
+        a, b = self._enclosure(small), self._enclosure(large)
+        within = Enclosures(self.pieces, self._y, self._bernstein)
+        if small.depends & X:
+            within._known[small] = a._replace(high=np.clip(b.high, a.low, a.high))
+        if large.depends & X:
+            within._known[large] = b._replace(low=np.clip(a.low, b.low, b.high))
+        return within._enclosure(node)
+
+    def _sign(self, switch: Node) -> tuple[Array, Array, Array]:
+        """A switch's bounds, and the largest share of a piece that has the rarer sign."""
+        low, high, _, _ = self._enclosure(switch)
+        corners, nonlinearity = self._linearised(switch)
+        least, most = corners.min(axis=0), corners.max(axis=0)
+        low, high = np.fmax(low, least - nonlinearity), np.fmin(high, most + nonlinearity)
+        # Rounding is forgiven only where it moves the interface little. At an extremum of the
+        # switch it could stand for a layer as thick as its square root.
+        noise = np.where(
+            nonlinearity <= NEARLY_LINEAR * (most - least), ROUNDING * self._size(switch), 0
+        )
+        low, high = (
+            np.where((low >= -noise) & (high > noise), np.maximum(low, 0), low),
+            np.where((high <= noise) & (low < -noise), np.minimum(high, 0), high),
+        )
+        # The rarer sign is confined to a slab along one facet, of this relative thickness.
+        thickness = (nonlinearity + np.minimum(-least, most)) / (most - least)
+        minority = np.fmin((self.pieces.shapes.shape[1] - 1) * np.abs(thickness), 1)
+        return low, high, np.where((low >= 0) | (high <= 0), 0, minority)
+
+    def _kink(self, node: Node) -> Array:
+        """How far abs, min or max can be from its commoner branch."""
+        low, high, _ = self._sign(_switch(node))
+        return np.maximum(np.minimum(-low, high), 0) * (2 if node.op == "abs" else 1)
+
+    def _linearised(self, node: Node) -> LinearEnclosure:
+        if node not in self._linear:
+            low, high, _, _ = self._enclosure(node)
+            corners, nonlinearity = self._linear_rule(node)
+            lost = ~np.isfinite(nonlinearity + corners.sum(axis=0))
+            self._linear[node] = LinearEnclosure(
+                np.where(lost, (low + high) / 2, corners),
+                np.where(lost, (high - low) / 2, nonlinearity),
+            )
+        return self._linear[node]
+
+    def _linear_rule(self, node: Node) -> LinearEnclosure:
+        if not node.depends & X:
+            return LinearEnclosure(np.reshape(self._enclosure(node).low, (1, 1, -1)), 0.0)
+        if not node.args or self._bernstein.degree(node) <= BERNSTEIN:
+            return self._bernstein(node)[1]
+        if node.op == "where":
+            test, (a, b) = self._enclosure(node.args[0]), map(self._linearised, node.args[1:])
+            nonlinearity = np.where(
+                test.low, a.nonlinearity, np.where(test.high, np.inf, b.nonlinearity)
+            )
+            return LinearEnclosure(np.where(test.low, a.corners, b.corners), nonlinearity)
+        args = [self._linearised(arg) for arg in node.args]
+        if node.op == "multiply":
+            return reduce(linear_product, args)
+        corners = graph.OPERATIONS[node.op](*(arg.corners for arg in args))
+        nonlinearity = np.asarray(sum(arg.nonlinearity for arg in args))
+        if node.op in ("abs", "min", "max"):
+            nonlinearity = nonlinearity + self._kink(node)
+        elif node.op != "add":
+            if any(arg.depends & X for arg in node.args[1:]):
+                return LinearEnclosure(corners, np.inf)
+            ranges = [self._enclosure(arg)[:2] for arg in node.args]
+            low, high = slopes = slope(node.op, *ranges)
+            nonlinearity = (
+                _largest(slopes) * nonlinearity + (high - low) * np.ptp(args[0].corners, axis=0) / 4
+            )
+        return LinearEnclosure(corners, nonlinearity)
+
+    def _size(self, node: Node) -> Any:
+        """What a value would be if nothing in it cancelled: the scale of its rounding error."""
+        if node.op == "x":
+            corners = self.pieces.level.corners[self.pieces.cells, :, node.value]
+            return np.abs(corners).max(axis=1, keepdims=True)
+        if node.op in ("add", "abs", "min", "max"):
+            return sum(map(self._size, node.args))
+        if node.op == "multiply":
+            return reduce(np.multiply, map(self._size, node.args))
+        return np.nan_to_num(_largest(self._enclosure(node)), posinf=0)
 
 
-def support(level: Level, datum: Datum) -> list[Pieces]:
-    """The owned cells on which a graph counts, or their facets: one entry for each local facet."""
-    facets = list(range(level.dim + 1)) if datum.on_facets else [None]
-    return [Pieces.whole(level, np.flatnonzero(inside(level, datum.region, f)), f) for f in facets]
+def _flat_argument(node: Node) -> Node | None:
+    """The t of conditional(t > 0, exp(-1 / t), 0). This is smooth, and its slope is below one."""
+    test, minus_one = node.args[0], graph.number(-1)
+    if test.op != ">" or test.args[1] != ZERO:
+        return None
+    rise = graph.apply(
+        "exp", graph.multiply(minus_one, graph.apply("power", test.args[0], minus_one))
+    )
+    return test.args[0] if node.args[1:] == (rise, ZERO) else None
 
 
-def inside(level: Level, region: int | None, facet: int | None = None) -> np.ndarray:
-    """Which owned cells lie in a region, or have this local facet in it."""
-    if facet is not None:
-        return level.facets(region)[: level.owned, facet]
-    flags = np.zeros(level.owned, dtype=bool)
-    flags[level.cells(region)] = True
-    return flags
+def _switch(node: Node) -> Node:
+    return minus(node.args[0], node.args[1] if node.args[1:] else ZERO)
+
+
+def _largest(bounds: Any) -> Any:
+    return np.maximum(np.abs(bounds[0]), np.abs(bounds[1]))
+
+
+def _product(a: Any, b: Any) -> Any:
+    """With zero times infinity as zero."""
+    return np.where((a == 0) | (b == 0), 0, a * b)
+
+
+def _times(a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
+    """The size and the deviation of a product, from those of its factors."""
+    return _product(a[0], b[0]), _product(a[0], b[1]) + _product(a[1], b[0])

@@ -1,4 +1,4 @@
-"""Quadrature in the parameters, refined until its error is a small part of the bracket."""
+"""Quadrature in the parameters, refined until its error is a small part of the half-width."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,15 +9,15 @@ import numpy as np
 from ..sparse_grid import SparseGrid, reduced_margin
 from ..sparse_grid.indices import Index, parents
 from ..sparse_grid.polynomials import Array
-from .diffusion import refusal
-from .residuals import half_width, widening
-from .sampling import REPLICATES, Points, Sampler
+from .bound_terms import half_width, widening
+from .refusal import refusal
+from .sobol_points import REPLICATES, SobolPoints, WeightedPoints
 
-FIRST, LAST = 32 * REPLICATES, 1024 * REPLICATES  # the fewest and the most random points
-MAX_CONTROL = 4096  # points of the control variate's grid
+MIN_POINTS, MAX_POINTS = 32 * REPLICATES, 1024 * REPLICATES  # the fewest and the most random points
+MAX_CONTROL_POINTS = 4096  # points of the control variate's grid
 STANDARD_ERRORS = 6.0  # Student's t with 15 degrees of freedom exceeds this once in 40,000
-SETTLED = 0.2  # the error, as a share of the half-width, at which refinement stops
-NEGLIGIBLE = 0.01  # the most that the far ends of the tails may hold, as such a share
+TOLERANCE = 0.2  # the error, as a share of the half-width, at which refinement stops
+MAX_FAR_TAIL = 0.01  # the most that the far ends of the tails may hold, as such a share
 GROWTH = 1.4  # of the control variate's grid, between two looks at its surpluses
 CHUNK = 1024  # points at which a polynomial basis is held at once
 
@@ -26,7 +26,7 @@ Integrand = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Polynomial:
+class Interpolant:
     """Orthonormal coefficients on a grid. The first is the mean."""
 
     grid: SparseGrid
@@ -39,7 +39,7 @@ class Polynomial:
 
 
 def expectation(
-    integrand: Integrand, grid: SparseGrid, sampler: Sampler, count: int
+    integrand: Integrand, grid: SparseGrid, sobol: SobolPoints, count: int
 ) -> tuple[Array, Array]:
     """The terms' expectations and their estimated errors, from at least ``count`` points.
 
@@ -50,34 +50,34 @@ def expectation(
     if not grid.axes:
         terms = integrand(np.empty((1, 0)))[:, 0]
         return terms, np.zeros_like(terms)
-    control = _Control(integrand, grid)
-    candidates = [Polynomial(grid.on([()]), control.values[:1]), control.grown()]
-    values = integrand(sampler(0, count).y)
+    control = _ControlVariate(integrand, grid)
+    candidates = [Interpolant(grid.on([()]), control.values[:1]), control.grown()]
+    values = integrand(sobol(0, count).y)
     while True:
-        points = sampler(0, count)
+        points = sobol(0, count)
         # Interpolation can diverge on a rough function, so a new one must beat the best so far.
         outcomes = [(*_estimate(values, points, p), p) for p in candidates]
         terms, errors, best = min(outcomes, key=lambda outcome: outcome[1][0])
-        allowed = SETTLED * half_width(terms)
-        if widening(terms, errors) <= allowed or count >= LAST:
+        allowed = TOLERANCE * half_width(terms)
+        if widening(terms, errors) <= allowed or count >= MAX_POINTS:
             break
         candidates = [best]
-        if errors[0] > allowed / 2 and len(control.grid) < MAX_CONTROL:
+        if errors[0] > allowed / 2 and len(control.grid) < MAX_CONTROL_POINTS:
             candidates.append(control.grown())
-        values = np.hstack([values, integrand(sampler(count, 2 * count).y)])
+        values = np.hstack([values, integrand(sobol(count, 2 * count).y)])
         count *= 2
 
-    fringe = np.abs(values) @ (points.weights * points.fringe) / count
-    unsettled = widening(terms, errors) - errors[0] > half_width(terms)
-    if unsettled or widening(terms, fringe) > NEGLIGIBLE * half_width(terms):
+    far_tail = np.abs(values) @ (points.weights * points.far_tail) / count
+    diverges = widening(terms, errors) - errors[0] > half_width(terms)
+    if diverges or widening(terms, far_tail) > MAX_FAR_TAIL * half_width(terms):
         raise refusal(
             "the mean energy of the residuals does not settle, and may be infinite. The "
             "coefficient comes too near zero, or a law's tails are too heavy for the data."
         )
-    return terms, errors + fringe
+    return terms, errors + far_tail
 
 
-def _estimate(values: Array, points: Points, control: Polynomial) -> tuple[Array, Array]:
+def _estimate(values: Array, points: WeightedPoints, control: Interpolant) -> tuple[Array, Array]:
     weighted = values * points.weights
     weighted[0] = (values[0] - control(points.y)) * points.weights
     means = weighted.reshape(len(values), -1, REPLICATES).mean(axis=1)
@@ -86,21 +86,21 @@ def _estimate(values: Array, points: Points, control: Polynomial) -> tuple[Array
     return terms, STANDARD_ERRORS * means.std(axis=1, ddof=1) / np.sqrt(REPLICATES)
 
 
-class _Control:
+class _ControlVariate:
     """The centre on a sparse grid: the run's at first, then grown where surpluses are large."""
 
     def __init__(self, integrand: Integrand, grid: SparseGrid) -> None:
         self._integrand, self.grid, self.values = integrand, grid, integrand(grid.points)[0]
         self._has = cache(lambda m, level: grid.axes[m].has(level))
 
-    def grown(self) -> Polynomial:
+    def grown(self) -> Interpolant:
         """The interpolant, after doubling the grid."""
-        target = min(2 * max(len(self.grid), 8 * len(self.grid.axes)), MAX_CONTROL)
+        target = min(2 * max(len(self.grid), 8 * len(self.grid.axes)), MAX_CONTROL_POINTS)
         while len(self.grid) < target and (new := self._chosen()):
             self.grid = self.grid.on(self.grid.indices + new)
             added = self._integrand(self.grid.points[len(self.values) :])[0]
             self.values = np.append(self.values, added)
-        return Polynomial(self.grid, self.grid.coefficients(self.values))
+        return Interpolant(self.grid, self.grid.coefficients(self.values))
 
     def _chosen(self) -> list[Index]:
         grid = self.grid

@@ -1,7 +1,5 @@
 """Fluxes in equilibrium, from a hybridised mixed problem that is factored once."""
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import la
 from petsc4py import PETSc
@@ -11,12 +9,12 @@ from ..meshes.level import Level
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere, cell_entities
-from .diffusion import refusal
-from .elements import Cells, legendre, mapped
+from .expansions import CellExpansions, apply_by_cell
+from .refusal import refusal
 
 DIRECT = {2: 3_000_000, 3: 150_000}  # facet dofs beyond which a factor takes too much memory
-THIN = 1e-8  # the least cost of a flux in any direction of a cell, relative to the greatest
-ACCURACY = 1e-11  # of the iteration that then takes over; what it leaves is in the remainder
+MIN_COST_RATIO = 1e-8  # of a flux in a cell's cheapest direction to one in its dearest
+ITERATIVE_RTOL = 1e-11  # of the solver beyond DIRECT; what it leaves is in the remainder
 
 
 class Equilibrator:
@@ -31,7 +29,7 @@ class Equilibrator:
         metric: The (cells, polynomials, polynomials) inner products that measure nearness.
     """
 
-    def __init__(self, cells: Cells, metric: Array) -> None:
+    def __init__(self, cells: CellExpansions, metric: Array) -> None:
         self._cells, element, level = cells, cells.element, cells.level
         self._moments = element.tests.shape[1]
         self._index_map = level.mesh.topology.index_map(level.dim - 1)
@@ -44,9 +42,9 @@ class Equilibrator:
 
         products, axes = cells.piola.mT @ cells.piola, range(level.dim)
         # Across a thin cell a flux costs next to nothing, and its matrix would be singular.
-        floor = THIN * np.einsum("cii->c", products)[:, None, None]
-        products += floor * np.eye(level.dim)
-        self._pull_back = cells.piola.mT + floor * np.linalg.pinv(cells.piola)
+        regularisation = MIN_COST_RATIO * np.einsum("cii->c", products)[:, None, None]
+        products += regularisation * np.eye(level.dim)
+        self._pull_back = cells.piola.mT + regularisation * np.linalg.pinv(cells.piola)
         mass = sum(
             products[:, a, b, None, None] * (element.values[a].T @ metric @ element.values[b])
             for a in axes
@@ -72,14 +70,14 @@ class Equilibrator:
                 Dirichlet sides are ignored, and those on inner facets must be zero.
         """
         element, n = self._cells.element, self._dofs.shape[1]
-        load = (element.values.mT @ mapped(self._pull_back, target)).sum(axis=1)
+        load = (element.values.mT @ apply_by_cell(self._pull_back, target)).sum(axis=1)
         flux = self._from_target @ load
         given = (element.tests @ outflow).reshape(flux[:, :n].shape)
         for _ in range(2):  # the second pass removes the first one's rounding error
             flux += self._from_source @ (source[:, : element.constraints] - self._divergence @ flux)
             multipliers = self._solve(self._jumps(flux[:, :n] - given))[self._dofs]
             flux -= self._from_target[:, :, :n] @ multipliers
-        # Closing the last gaps moves the solver's error into the divergence, where it is measured.
+        # Removing the last jumps moves the solver's error to the divergence, where it is measured.
         shares = np.where(self._fixed, 0, 0.5)[:, :, None]
         joined = flux[:, :n] - shares * self._jumps(flux[:, :n])[self._dofs]
         flux[:, :n] = np.where((self._outer & ~self._fixed)[:, :, None], given, joined)
@@ -137,36 +135,13 @@ class Equilibrator:
         else:
             ksp.setType("cg")
             ksp.pc.setType("gamg")
-            ksp.setTolerances(rtol=np.sqrt(ACCURACY), atol=0)  # there are two passes
+            ksp.setTolerances(rtol=np.sqrt(ITERATIVE_RTOL), atol=0)  # there are two passes
 
 
 def dirichlet_facets(level: Level) -> np.ndarray:
     """The (owned cells, facets) mask of the facets on which the solution is given."""
     masks = [level.facets(condition.region) for condition in level.model.conditions]
     return np.logical_or.reduce(masks)[: level.owned]
-
-
-def friedrichs(level: Level) -> float:
-    """A number C with ‖v‖ ≤ C ‖grad v‖ for all v that vanish on the Dirichlet facets. Collective.
-
-    Let w be a flux with div w ≥ d > 0 and no flow through the Neumann sides. Then
-    d ‖v‖² ≤ ∫ v² div w = -2 ∫ v w · grad v, so C = 2 max |w| / d. A coarse mesh gives the best
-    constant, since it does not resolve the peaks of w at corners.
-    """
-    cells, n = Cells(level, 1), level.dim + 1
-    metric = cells.volumes[:, None, None] * np.eye(n)
-    equilibrator = Equilibrator(cells, metric)
-    try:
-        zero = np.zeros((level.owned, n, n, 1))
-        w = cells.flux(
-            equilibrator(np.zeros((*cells.piola.shape[:2], n, 1)), metric[:, :, :1], zero)
-        )
-    finally:
-        equilibrator.close()
-    at_vertices = legendre(1, np.eye(n)) @ w
-    largest = np.linalg.norm(at_vertices[:, 1:], axis=1).max(initial=0)
-    least = total(level.comm, at_vertices[:, 0].min(initial=np.inf), MPI.MIN)
-    return float(2 * total(level.comm, largest, MPI.MAX) / least) if least > 0 else np.inf
 
 
 def _facet_dofs(level: Level, degree: int) -> np.ndarray:

@@ -14,24 +14,22 @@ from ..expressions.intervals import TAME_DEGREE
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
-from .blocks import Block
-from .diffusion import minus, switches
-from .enclosures import lower
-from .residuals import ROUND_OFF
-from .sampling import only_variable
+from .bound_terms import ROUND_OFF
+from .graph_queries import may_be_nonmonotone, minus, only_variable, switches
+from .lower_bounds import lower
+from .quadrature_block import QuadratureBlock
 
-STEEP = 25.0  # an operand that ranges over this many widths of its function acts as a switch
-CORE = 4.0  # the widths that a step or a peak spans
+STEEP_RANGE = 25.0  # an operand that ranges over this many widths of its function acts as a switch
+FEATURE_WIDTH = 4.0  # the widths that a step or a peak spans
 STEPS, PEAKS = {"tanh", "erf", "atan", "cosh"}, {"exp", "power"}
-JOINS = {"&&", "||", "multiply", "where", "min", "max"}
-FOLDS = {"power", "abs", "min", "max", "cos", "sin", "cosh"}
+CONNECTIVES = {"&&", "||", "multiply", "where", "min", "max"}
 
 
-def branches(node: Node, where: list[Pieces], y: Array) -> list[Node]:
+def feature_sets(node: Node, where: list[Pieces], y: Array) -> list[Node]:
     """Those of one graph on its pieces, given (n, M) typical parameters. Collective over the mesh.
 
     They are the two sides of each switch and of each steep function, the bands between these, and
-    the overlaps of conditions. The sampler itself resolves the functions of one variable.
+    the overlaps of conditions. ``ImportanceDensity`` resolves the functions of one variable.
     """
     found = [switch for switch in switches(node) if switch.depends & Y]
     for part in graph.walk([node]):
@@ -53,16 +51,20 @@ def _steep(part: Node, whole: Node, where: list[Pieces], y: Array) -> list[Node]
     level, where = where[0].level, [pieces for pieces in where if len(pieces.cells)]
     rows = [np.empty((0, len(y)))]
     for pieces in where:  # the operand at the centres
-        block = Block(pieces, simplex_rule(pieces.shapes.shape[1] - 1, 1))
+        block = QuadratureBlock(pieces, simplex_rule(pieces.shapes.shape[1] - 1, 1))
         rows.append((block.data([(None, operand)], y, {}) + np.zeros((1, 1, len(y))))[:, 0])
     low, high = np.quantile(
         np.nan_to_num(np.vstack(rows), posinf=0, neginf=0), [0.25, 0.75], axis=1
     )
-    steep = anywhere(level.mesh, high - low > STEEP)
+    steep = anywhere(level.mesh, high - low > STEEP_RANGE)
     if part.op in STEPS:
         # Sampling sees a step as it does a jump, unless it is folded into a peak, as in tanh².
-        levels = [-CORE / 2, CORE / 2] if part.op == "cosh" or is_folded(part, whole) else [0.0]
-        return [minus(operand, graph.number(c)) for c in levels if steep]
+        thresholds = (
+            [-FEATURE_WIDTH / 2, FEATURE_WIDTH / 2]
+            if part.op == "cosh" or may_be_nonmonotone(part, whole)
+            else [0.0]
+        )
+        return [minus(operand, graph.number(c)) for c in thresholds if steep]
     if not (steep or pole):
         return []
     # A peak of exp lies within the points' box. That of a negative power must not grow beyond it.
@@ -72,17 +74,12 @@ def _steep(part: Node, whole: Node, where: list[Pieces], y: Array) -> list[Node]
     top = total(level.comm, max(tops, default=-np.inf), MPI.MAX)
     if part.op == "exp":
         top = min(top, 0)
-    narrow = steep or top - total(level.comm, high.max(initial=-np.inf), MPI.MAX) > CORE
-    return [minus(operand, graph.number(top - CORE / 2))] if narrow and np.isfinite(top) else []
-
-
-def is_folded(step: Node, whole: Node) -> bool:
-    """Whether a graph may rise and fall again as one of its parts rises."""
-    for node in graph.walk([whole]):
-        count = sum(step in graph.walk([arg]) for arg in node.args)
-        if (node.op == "multiply" and count > 1) or (node.op in FOLDS and count):
-            return True
-    return False
+    narrow = steep or top - total(level.comm, high.max(initial=-np.inf), MPI.MAX) > FEATURE_WIDTH
+    return (
+        [minus(operand, graph.number(top - FEATURE_WIDTH / 2))]
+        if narrow and np.isfinite(top)
+        else []
+    )
 
 
 def _overlaps(node: Node) -> list[Node]:
@@ -91,7 +88,7 @@ def _overlaps(node: Node) -> list[Node]:
     for part in graph.walk([node]):
         if part.op == "multiply":
             part = graph.multiply(*(a for a in part.args if a.depends == Y and a.switches))
-        if part.depends == Y and part.op in JOINS and len(part.switches) > 1:
+        if part.depends == Y and part.op in CONNECTIVES and len(part.switches) > 1:
             found.append(minus(ZERO, graph.apply("!" if part.op == "||" else "abs", part)))
     return found
 

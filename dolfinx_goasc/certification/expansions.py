@@ -66,7 +66,7 @@ class FluxElement:
         self.constraints = comb(degree - 1 + dim, dim)
 
 
-class Cells:
+class CellExpansions:
     """The owned cells of a mesh, with fluxes of one degree.
 
     Attributes:
@@ -86,18 +86,18 @@ class Cells:
     def flux(self, dofs: Array) -> Array:
         """The expansion of (cells, dofs, batch) fluxes: the divergence, then the vector."""
         divergence = self.element.divergence @ dofs / self._determinants
-        vector = mapped(self.piola, self.element.values @ dofs[:, None])
+        vector = apply_by_cell(self.piola, self.element.values @ dofs[:, None])
         return np.concatenate([divergence[:, None], vector], axis=1)
 
     def field(self, space: Space, dofs: Array) -> Array:
         """The expansion of (local dofs, batch) Lagrange fields: the value, then the gradient."""
         table = _lagrange(space.element, self.level.dim, self.degree)
         parts = table @ dofs[space.nodes[: self.level.owned]][:, None]
-        gradient = mapped(self.gradients[:, 1:].transpose(0, 2, 1), parts[:, 1:])
+        gradient = apply_by_cell(self.gradients[:, 1:].transpose(0, 2, 1), parts[:, 1:])
         return np.concatenate([parts[:, :1], gradient], axis=1)
 
 
-def mapped(matrices: Array, vectors: Array) -> Array:
+def apply_by_cell(matrices: Array, vectors: Array) -> Array:
     """Each cell's matrix, applied to the components of (cells, dim, n, batch) vectors."""
     cells, dim, count, batch = vectors.shape
     product = matrices @ vectors.reshape(cells, dim, count * batch)

@@ -11,14 +11,14 @@ from ..elements.sites import SERIES, Sites, State
 from ..expressions import graph
 from ..expressions.graph import Node, X, Y
 from ..sparse_grid.polynomials import Array
-from .diffusion import Field
-from .elements import legendre, simplex_measures
-from .enclosures import inside
+from .diffusion import DataFunction
+from .expansions import legendre, simplex_measures
+from .support import inside
 
 ROUNDING = 8 * np.finfo(float).eps  # of a coordinate or a sum, relative to the size of its terms
 
 
-class Block:
+class QuadratureBlock:
     """One rule on some pieces. Values have shape (pieces, k, batch), or broadcast to it.
 
     Args:
@@ -48,11 +48,11 @@ class Block:
 
     @cached_property
     def rounding(self) -> Array:
-        """The (pieces, 1) share of each piece that rounding of the coordinates leaves in doubt."""
+        """The (pieces, 1) share of each piece that rounding of the coordinates leaves uncertain."""
         corners = self.pieces.shapes @ self.pieces.level.corners[self.cells]
         sides = sum(simplex_measures(np.delete(corners, i, 1)) for i in range(corners.shape[1]))
-        doubt = ROUNDING * np.abs(corners).max(axis=(1, 2)) * sides
-        return (doubt / np.maximum(measures(self.pieces), doubt + 1e-300))[:, None]
+        uncertainty = ROUNDING * np.abs(corners).max(axis=(1, 2)) * sides
+        return (uncertainty / np.maximum(measures(self.pieces), uncertainty + 1e-300))[:, None]
 
     @cached_property
     def basis(self) -> Array:
@@ -77,10 +77,10 @@ class Block:
         """The (pieces, polynomials, batch or 1) integrals against the expansions' basis."""
         return self.basis.mT @ (self.weights.mT * values)
 
-    def data(self, field: Field, y: Array, known: dict[Node, Any]) -> Any:
-        """A field at the (batch, M) parameters. ``known`` shares work between calls at these."""
+    def data(self, function: DataFunction, y: Array, known: dict[Node, Any]) -> Any:
+        """A function at the (batch, M) parameters. ``known`` shares work between calls at these."""
         terms = []
-        for region, node in field:
+        for region, node in function:
             with np.errstate(all="ignore"):  # a branch that is not taken may overflow
                 values = self._value(node, y, known)
             if region is not None:

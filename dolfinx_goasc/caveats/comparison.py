@@ -6,30 +6,22 @@ discretisation cancels in the difference.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from ..assembly.quadrature import Accuracy
 from ..errors import SolveError
-from ..expressions import graph
 from ..model.problem import Problem
 from ..results.result import Result
-from ..results.surrogate import CHUNK
-from ..sparse_grid.basis import draw
 from ..sparse_grid.polynomials import Array
-from ..spatial.discretisation import Discretisation, System, outer
+from ..spatial.discretisation import Discretisation, System
 from .curves import Curves, find_curves
+from .step_goals import MeanChange, has_steps, mean_changes
 
-SCORES = 1.0, 0.8, 1.25, 1.6, 2.0  # distances of the two points from the medians, as normal scores
-PATTERNS = 8  # of signs, tried at each distance
-STEPS = "tanh", "erf", "atan"  # with the branches, what makes a goal flat at most points
-DRAWS, WIDTH = 4096, 0.5  # for differences of such a goal's mean: points, standard deviations
-REACH = 3.0  # how far a change is extrapolated beyond the pair, in its own half-width
-DIGITS = 1e-4  # to which an iterative solver finds a change
-
-Smoothed = Callable[[Array], float]
+PAIR_SCORES = 1.0, 0.8, 1.25, 1.6, 2.0  # normal scores of the two points that are tried
+SIGN_PATTERNS = 8  # tried at each score
+SOLVER_RTOL = 1e-4  # to which an iterative solver finds a change: a caveat needs one digit
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,23 +39,23 @@ class Run:
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class SolvedPoint:
     """The run's problem, solved at one point. Methods are collective over the mesh's ranks.
 
     Attributes:
         u, functionals: The local field, and the goal's functionals.
-        smoothed: For a goal with steps, its mean change under a change of the functionals.
+        mean_change: For a goal with steps, its mean change under a change of the functionals.
     """
 
     system: System
     u: Array
     functionals: Array
-    smoothed: Smoothed | None
+    mean_change: MeanChange | None
 
     def change(self, functionals: Array) -> float:
         """How the goal changes if its functionals take these values."""
-        if self.smoothed is not None:
-            return self.smoothed(functionals - self.functionals)
+        if self.mean_change is not None:
+            return self.mean_change(functionals - self.functionals)
         forms, y = self.system.discretisation, self.system.y
         return forms.goal(y, functionals) - forms.goal(y, self.functionals)
 
@@ -71,10 +63,10 @@ class Point:
         """The solution of a nearby system, to first order, with no new factorisation."""
         start = self.u + other.boundary - self.system.boundary
         load = other.residual(start) - self.system.residual(self.u)
-        return start + self.system.solve(load, accuracy=DIGITS)
+        return start + self.system.solve(load, accuracy=SOLVER_RTOL)
 
 
-Effect = Callable[[Point], float]
+Effect = Callable[[SolvedPoint], float]
 """A cause's change of the goal at a point."""
 
 
@@ -83,16 +75,19 @@ class Comparison:
 
     def __init__(self, run: Run, result: Result) -> None:
         self._forms, self._result, self._model = run.forms, result, run.forms.model
+        self._has_steps = has_steps(self._model)
 
     def means(self, effects: Sequence[Effect]) -> tuple[Array, float]:
         """The mean of each effect, infinite if it cannot be solved for; and the goal's size."""
-        forms, points = self._forms, self._points()
-        means = self._smoothed(points) if self._is_steplike else [None] * len(points)
+        forms, points = self._forms, self._mirrored_pair()
+        means: Sequence[MeanChange | None] = [None] * len(points)
+        if self._has_steps:
+            means = mean_changes(forms, self._result, points)
 
-        def measure(y: Array, smoothed: Smoothed | None) -> list[float]:
+        def measure(y: Array, mean_change: MeanChange | None) -> list[float]:
             system = forms.system(y)
             u = system.primal()
-            point, changes = Point(system, u, forms.functionals(y, u), smoothed), []
+            point, changes = SolvedPoint(system, u, forms.functionals(y, u), mean_change), []
             for effect in effects:
                 try:
                     changes.append(effect(point))
@@ -106,7 +101,7 @@ class Comparison:
         *changes, scale = np.mean(list(map(measure, points, means)), axis=0)
         return np.array(changes), float(scale)
 
-    def _points(self) -> Array:
+    def _mirrored_pair(self) -> Array:
         """A mirrored pair at which the surrogate has about its mean.
 
         Any pair at normal scores ±1 gives the mean of linear terms and of squares. The choice
@@ -115,8 +110,8 @@ class Comparison:
         surrogate, count = self._result.surrogate, len(self._model.parameters)
         if not count:
             return np.empty((1, 0))
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (PATTERNS, count))
-        distances = np.repeat(SCORES[: 1 if self._is_steplike else None], PATTERNS)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (SIGN_PATTERNS, count))
+        distances = np.repeat(PAIR_SCORES[: 1 if self._has_steps else None], SIGN_PATTERNS)
         scores = distances[:, None] * np.resize(signs, (len(distances), count))
         laws, t = self._model.parameters.laws, np.vstack([scores, -scores])
         by_law = {law: [m for m, other in enumerate(laws) if other is law] for law in set(laws)}
@@ -130,42 +125,3 @@ class Comparison:
         for law, columns in by_law.items():
             pair[:, columns] = law.to_units(pair[:, columns])
         return pair
-
-    @cached_property
-    def _is_steplike(self) -> bool:
-        node = self._model.goal.outer
-        steps = [*node.switches, *(n for n in graph.walk([node]) if n.op in STEPS)]
-        return len(self._model.parameters) > 0 and any(n.depends & graph.U for n in steps)
-
-    def _smoothed(self, pair: Array) -> Sequence[Smoothed | None]:
-        """For a goal such as a probability: how its mean at many points follows the functionals.
-
-        Their changes at the two points of the pair are interpolated linearly in their values.
-        """
-        assert self._result._origin is not None
-        grid, fields, model = self._result._origin.grid, self._result.solution._fields, self._model
-        solved = [self._forms.functionals(y, u) for y, u in zip(grid.points, fields, strict=True)]
-        # A Latin hypercube, since differences of counts are noisy.
-        scores, rng = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS), np.random.default_rng(0)
-        y = np.array([draw(law, rng.permutation(scores)) for law in model.parameters.laws])
-        coefficients = grid.coefficients(np.array(solved))
-        blocks = np.array_split(y.T, 1 + DRAWS * len(grid) // CHUNK)
-        values = np.hstack([coefficients.T @ grid.basis(block) for block in blocks])
-        low, high = np.quantile(values, special.ndtr([-1, 1]), axis=1)
-        widths = WIDTH * (high - low) / 2 + 1e-6 * np.abs(values).max(axis=1) + 1e-300
-
-        first, second = grid.basis(pair).T @ coefficients
-        axis, offsets = (first - second) / 2 / widths, (values.T - (first + second) / 2) / widths
-        along = np.clip(offsets @ axis / (axis @ axis + WIDTH), -REACH, REACH)
-
-        def mean(shifts: Array) -> float:
-            return float(np.nanmean(outer(model.goal.outer, y, values + shifts)))
-
-        def change(shares: Array, step: Array) -> float:
-            if not (size := np.max(np.abs(step) / widths)):
-                return 0.0
-            wide = step[:, None] / size
-            slope = (mean(wide * shares / 2) - mean(-wide * shares / 2)) * size
-            return float(slope + (mean(wide) - 2 * mean(0 * wide) + mean(-wide)) * size**2 / 2)
-
-        return [partial(change, 1 + along), partial(change, 1 - along)]

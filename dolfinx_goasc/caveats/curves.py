@@ -15,11 +15,11 @@ from ..model.model import Model
 from ..parallel import allgather
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere, cell_entities, owned_cells
-from .gaps import FLAT, facet_vertices, mean_gaps
+from .curved_faces import FLAT_ANGLE, facet_vertices, mean_gaps
 from .recovery import incidence
 
-MATERIALS = 32  # a piecewise constant function with more values has no interfaces
-SLIDE = 0.02  # damps the motion of a vertex along its faces
+MAX_MATERIALS = 32  # a piecewise constant function with more values has no interfaces
+TANGENTIAL_DAMPING = 0.02  # of the motion of a vertex along its faces
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +28,13 @@ class Curves:
 
     Attributes:
         shifts: The (cells, vertices, gdim) motion after which each face has no mean gap.
-        tilts: By (cell, facet), the share by which a moved face is larger than the curved one.
-        cell_tilts: The same for each cell of a surface mesh.
+        excesses: By (cell, facet), the share by which a moved face is larger than the curved one.
+        cell_excesses: The same for each cell of a surface mesh.
     """
 
     shifts: Array
-    tilts: Array
-    cell_tilts: Array
+    excesses: Array
+    cell_excesses: Array
 
 
 def find_curves(model: Model) -> Curves | None:
@@ -42,10 +42,10 @@ def find_curves(model: Model) -> Curves | None:
     mesh, dim, owned = model.mesh, model.mesh.topology.dim, owned_cells(model.mesh)
     local, x = mesh.geometry.dofmaps[0][:owned], corners(mesh)[:owned]
     numbers = mesh.geometry.index_map().local_to_global(local.ravel()).reshape(local.shape)
-    shifts, tilts, cell_tilts = np.zeros_like(x), np.zeros(local.shape), np.zeros(owned)
+    shifts, excesses, cell_excesses = np.zeros_like(x), np.zeros(local.shape), np.zeros(owned)
 
     def measured(*tables: np.ndarray) -> Array | float:
-        """Add the shifts that some faces ask for, and return this rank's faces' tilts."""
+        """Add the shifts that some faces ask for, and return this rank's faces' excesses."""
         parts = allgather(mesh.comm, tables)
         vertices, faces, kinds = map(np.concatenate, zip(*parts, strict=True))
         if (found := mean_gaps(vertices, faces, kinds)) is None:
@@ -60,13 +60,13 @@ def find_curves(model: Model) -> Curves | None:
         kinds = _kinds(model)
         cells, facets = np.nonzero(kinds)
         at = cells[:, None], facet_vertices(dim + 1)[facets]
-        tilts[cells, facets] = measured(numbers[at], x[at], kinds[cells, facets])
+        excesses[cells, facets] = measured(numbers[at], x[at], kinds[cells, facets])
     if dim < mesh.geometry.dim:
         normals = _normal_parts(x)
         first = next(part for part in mesh.comm.allgather(normals[:1]) if len(part))
-        if anywhere(mesh, np.abs(normals - first) > FLAT):
-            cell_tilts[:] = measured(numbers, x, np.full(owned, -1.0))
-    return Curves(shifts, tilts, cell_tilts) if anywhere(mesh, shifts) else None
+        if anywhere(mesh, np.abs(normals - first) > FLAT_ANGLE):
+            cell_excesses[:] = measured(numbers, x, np.full(owned, -1.0))
+    return Curves(shifts, excesses, cell_excesses) if anywhere(mesh, shifts) else None
 
 
 def _kinds(model: Model) -> Array:
@@ -80,8 +80,10 @@ def _kinds(model: Model) -> Array:
     for f in model.functions:
         if f.function_space.element.basix_element.degree == 0:
             values = f.x.array[f.function_space.dofmap.bs * f.function_space.dofmap.list[:owned, 0]]
-            distinct = np.unique(np.hstack(mesh.comm.allgather(np.unique(values)[: MATERIALS + 1])))
-            labels += [np.searchsorted(distinct, values)] * (len(distinct) <= MATERIALS)
+            distinct = np.unique(
+                np.hstack(mesh.comm.allgather(np.unique(values)[: MAX_MATERIALS + 1]))
+            )
+            labels += [np.searchsorted(distinct, values)] * (len(distinct) <= MAX_MATERIALS)
     # Whole random weights tell the materials apart, and their sums are exact.
     weights = np.random.default_rng(0).integers(1, 2**30, len(labels))
     material = sum(map(np.multiply, weights, labels), np.ones(owned))[:, None]
@@ -110,5 +112,7 @@ def _motion(vertices: np.ndarray, x: Array, gaps: Array) -> tuple[np.ndarray, Ar
     weights = incidence(local, len(numbers)).T * volumes(x)
     weights, gdim = weights / weights.sum(axis=1)[:, None], x.shape[2]
     matrices = (weights @ _normal_parts(x).reshape(len(x), -1)).reshape(-1, gdim, gdim)
-    motion = np.linalg.solve(matrices + SLIDE * np.eye(gdim), (weights @ gaps)[:, :, None])
-    return numbers, (1 + SLIDE) * motion[:, :, 0]
+    motion = np.linalg.solve(
+        matrices + TANGENTIAL_DAMPING * np.eye(gdim), (weights @ gaps)[:, :, None]
+    )
+    return numbers, (1 + TANGENTIAL_DAMPING) * motion[:, :, 0]

@@ -87,13 +87,13 @@ class Fluctuation:
 class _Patch(Patch):
     """A patch on which a number can be added to one entry of the solution."""
 
-    nudge: tuple[Entry, float] | None = None
+    perturbation: tuple[Entry, float] | None = None
 
     def solution(self, state: State, component: int, derivative: int) -> Array:
         """A component of the field (``derivative`` 0), or its derivative along an axis."""
         value = super().solution(state, component, derivative)
-        if self.nudge is not None and self.nudge[0] == (component, derivative):
-            return value + self.nudge[1]
+        if self.perturbation is not None and self.perturbation[0] == (component, derivative):
+            return value + self.perturbation[1]
         return value
 
     def weights(self, form: list[Integral], state: State) -> Weights:
@@ -187,7 +187,7 @@ class Response:
                 change[-1] += np.sum(volume * slope * along[w])
             for w in {node.value for node in _solution_leaves(derivative)}:
                 if step := float(np.sqrt(_dot(du[w], du[w]).mean())):
-                    low, high = (self._nudged(derivative, w, sign * step) for sign in (-1, 1))
+                    low, high = (self._perturbed(derivative, w, sign * step) for sign in (-1, 1))
                     for (v,) in high:
                         second = (high[v,] - low[v,]) / (2 * step)
                         change[-1] += np.sum(volume * second * _dot(du[v], du[w])) / 2
@@ -199,12 +199,12 @@ class Response:
         low, middle, high = (self._patch.weights(form, state) for state in self._states)
         return {s: self._shift.differences(low[s], middle[s], high[s]) for s in middle}
 
-    def _nudged(self, form: list[Integral], entry: Entry, step: float) -> Weights:
-        self._patch.nudge = entry, step
+    def _perturbed(self, form: list[Integral], entry: Entry, step: float) -> Weights:
+        self._patch.perturbation = entry, step
         try:
             return self._patch.weights(form, self._states[1])
         finally:
-            self._patch.nudge = None
+            self._patch.perturbation = None
 
     def _layers(self, later: Array) -> Iterator[tuple[Array, Array]]:
         """For each normal: its part of ``later``, and a ⊗ n by (cell, point, *entry)."""
@@ -227,9 +227,9 @@ class Response:
             )
             for (v, w), (value, _, _) in self._operator.items():
                 matrix[:, :, v[0], w[0]] += n[:, :, v[1]] * n[:, :, w[1]] * value
-            slack = np.einsum("...ii->...i", matrix) == 0  # no stiffness along n
-            matrix[..., range(bs), range(bs)] += slack
-            right = flux @ n[..., None] * ~slack[..., None]
+            singular = np.einsum("...ii->...i", matrix) == 0  # no stiffness along n
+            matrix[..., range(bs), range(bs)] += singular
+            right = flux @ n[..., None] * ~singular[..., None]
             a = right / matrix if bs == 1 else np.linalg.solve(matrix, right)
             yield np.sqrt(shares[:, axis, None]) * later, a * n[:, :, None]
 

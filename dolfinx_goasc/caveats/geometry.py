@@ -21,12 +21,12 @@ from ..meshes.simplices import barycentric
 from ..model.model import Integral
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
-from .comparison import Effect, Point, Run
-from .data import boundary_functions
-from .smoothing import node_positions
+from .comparison import Effect, Run, SolvedPoint
+from .data_functions import boundary_functions
+from .smoothness import node_positions
 from .variants import cellwise, on_ancestors, variant, with_integrals
 
-STRAIN = 1e-3  # the largest in the step of the difference quotient
+MAX_STRAIN = 1e-3  # in the step of the difference quotient
 
 
 def effect(run: Run) -> Effect | None:
@@ -37,25 +37,25 @@ def effect(run: Run) -> Effect | None:
     shifts = on_ancestors(level, curves.shifts)
     strain = np.abs(level.first_gradients.mT @ shifts).max(initial=0)
     # The step is backwards, to where the chords already are: a formula may end at the curve.
-    step = -STRAIN / max(total(level.comm, strain, MPI.MAX), STRAIN)
+    step = -MAX_STRAIN / max(total(level.comm, strain, MPI.MAX), MAX_STRAIN)
     cells = np.arange(len(level.corners))
     corners = level.corners + step * level.in_ancestor(cells, level.corners) @ shifts[level.slot]
     first = level.first_corners + step * shifts
 
-    data, hidden = list(level.data), boundary_functions(run)
+    data, on_boundary = list(level.data), boundary_functions(run)
     for k, own in enumerate(level.data):
         # A function stays in place, unless it is known only on the boundary.
-        if k not in hidden:
+        if k not in on_boundary:
             values = own.values[own.nodes]
-        elif (given := hidden[k].values) is not None:
+        elif (given := on_boundary[k].values) is not None:
             values = on_ancestors(level, given)
         else:
             continue
         x = node_positions(own.element) @ first
         at = barycentric(level.first_corners, level.first_gradients, x)
         data[k] = cellwise(own.element, shape_functions(own.element, at)[0] @ values)
-    data.append(_measures(level, step * curves.tilts, step * curves.cell_tilts))
-    on_surface = level.comm.allreduce(bool(curves.cell_tilts.any()), MPI.LOR)
+    data.append(_measures(level, step * curves.excesses, step * curves.cell_excesses))
+    on_surface = level.comm.allreduce(bool(curves.cell_excesses.any()), MPI.LOR)
 
     def rescaled(part: Integral) -> Integral:
         if part.terms is None or (part.kind == "cell" and not on_surface):
@@ -66,9 +66,9 @@ def effect(run: Run) -> Effect | None:
     model = with_integrals(model, rescaled)
     moved = variant(run, model, corners=corners, first_corners=first, data=data)
 
-    def change(point: Point) -> float:
+    def change(point: SolvedPoint) -> float:
         y = point.system.y
-        with _placed(moved.space.level):
+        with _moved_mesh(moved.space.level):
             return point.change(moved.functionals(y, point.corrected(moved.system(y)))) / step
 
     return change
@@ -86,16 +86,16 @@ def _scaled(node: Node, factor: Node) -> Node:
     )
 
 
-def _measures(level: Level, tilts: Array, cell_tilts: Array) -> Data:
-    """Two linear functions: one has the mean 1 - tilt on each facet, and one on each cell."""
+def _measures(level: Level, excesses: Array, cell_excesses: Array) -> Data:
+    """Two linear functions: one has the mean 1 - excess on each facet, and one on each cell."""
     element = basix.create_element(basix.ElementFamily.P, level.mesh.basix_cell(), 1)
-    at_vertices = tilts.sum(axis=1, keepdims=True) - level.dim * tilts
-    values = np.stack(np.broadcast_arrays(at_vertices, cell_tilts[:, None]), axis=2)
+    at_vertices = excesses.sum(axis=1, keepdims=True) - level.dim * excesses
+    values = np.stack(np.broadcast_arrays(at_vertices, cell_excesses[:, None]), axis=2)
     return cellwise(element, 1 - on_ancestors(level, values))
 
 
 @contextmanager
-def _placed(level: Level) -> Iterator[None]:
+def _moved_mesh(level: Level) -> Iterator[None]:
     """Give the DOLFINx mesh the level's corners for a while, if a compiled integral reads them."""
     if all(part.terms is not None for part in level.model.integrals):
         yield

@@ -1,7 +1,8 @@
 """A polynomial of higher degree for each simplex, fitted to the nodes around it.
 
 Both a mesh's boundary and a data function are piecewise polynomials that may stand for something
-smooth. What the fit adds to its own interpolant estimates what was lost. Nothing here is parallel.
+smooth. What the fit adds to its own interpolant estimates what was lost. A *stencil* is the set
+of nodes of one fit. Nothing here is parallel.
 """
 
 from collections.abc import Iterator
@@ -25,26 +26,26 @@ def incidence(members: np.ndarray, count: int) -> sparse.csr_array:
     return sparse.csr_array(entries, shape=(len(members), count))
 
 
-def batches(
-    patches: sparse.csr_array, width: int
+def padded_batches(
+    stencils: sparse.csr_array, width: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, Array]]:
     """Rows that are not empty, with their (rows, k) members and the mask of those that are real."""
-    lengths = np.diff(patches.indptr)
+    lengths = np.diff(stencils.indptr)
     order = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]
     while len(order):
         longest = lengths[order[0]]
         rows, order = np.split(order, [max(BATCH // (longest * width), 1)])
         mask = np.arange(longest) < lengths[rows, None]
-        yield rows, patches.indices[patches.indptr[rows, None] + mask * np.arange(longest)], mask
+        yield rows, stencils.indices[stencils.indptr[rows, None] + mask * np.arange(longest)], mask
 
 
-def frames(simplices: Array) -> Array:
+def tangent_frames(simplices: Array) -> Array:
     """Orthonormal (n, gdim, dim) tangents of (n, dim + 1, gdim) simplices."""
     return np.linalg.qr((simplices[:, 1:] - simplices[:, :1]).mT)[0]
 
 
 @cache
-def exponents(dim: int, degree: int) -> np.ndarray:
+def _powers(dim: int, degree: int) -> np.ndarray:
     """The (terms, dim) powers of the monomials up to a degree, the lower degrees first."""
     powers = (p for p in product(range(degree + 1), repeat=dim) if sum(p) <= degree)
     return np.array(sorted(powers, key=sum))
@@ -52,7 +53,7 @@ def exponents(dim: int, degree: int) -> np.ndarray:
 
 def monomials(t: Array, degree: int) -> Array:
     """The (n, terms, k) monomials at (n, k, dim) points."""
-    powers = exponents(t.shape[2], degree).tolist()
+    powers = _powers(t.shape[2], degree).tolist()
     values, axes = np.empty((len(powers), *t.shape[:2])), np.moveaxis(t, 2, 0).copy()
     values[0] = 1
     for row, power in enumerate(powers[1:], start=1):
@@ -63,8 +64,8 @@ def monomials(t: Array, degree: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """Polynomials on n patches, each less the best one of the old degree.
+class LeastSquares:
+    """Polynomials on n stencils, each less the best one of the old degree.
 
     Attributes:
         before, after: The root-mean-square misfits of the old degree and of the new one.
@@ -82,17 +83,17 @@ class Fit:
         return monomials((t - self.centre) @ self.axes, self.degree).mT @ self.coefficients
 
 
-def fit(t: Array, values: Array, mask: Array, old: int, new: int) -> Fit:
+def least_squares(t: Array, values: Array, mask: Array, old: int, new: int) -> LeastSquares:
     """Least squares through (n, k, components) values at the (n, k, dim) points in ``mask``."""
     counts, real = mask.sum(axis=1), mask[:, :, None]
     centre = mask[:, None].astype(float) @ t / counts[:, None, None]
     t = (t - centre) * real
-    # In a patch's principal axes, stretched cells are as good as any. It may lack an axis.
+    # In a stencil's principal axes, stretched cells are as good as any. It may lack an axis.
     spreads, axes = np.linalg.eigh(t.mT @ t / counts[:, None, None])
     flat = spreads <= 1e-12 * spreads[:, -1:]
     axes = axes * np.where(flat, 0, 0.5 / np.sqrt(np.where(flat, 1, spreads)))[:, None]
     design = np.multiply(monomials(t @ axes, new), mask[:, None], order="C")
-    gram, degrees = design @ design.mT, exponents(t.shape[2], new).sum(axis=1)
+    gram, degrees = design @ design.mT, _powers(t.shape[2], new).sum(axis=1)
     ridge = np.array(RIDGE)[np.clip(degrees - old, 0, 2)] * 4.0 ** -np.maximum(degrees - 3, 0)
     gram += counts[:, None, None] * np.diag(ridge)
 
@@ -102,8 +103,10 @@ def fit(t: Array, values: Array, mask: Array, old: int, new: int) -> Fit:
         left = left - design[:, :low].mT @ (inverse @ (design[:, :low] @ left))
     before = np.sqrt(np.einsum("nkc,nkc->n", left, left) / counts)
     if new == old:
-        return Fit(new, centre, axes, np.zeros((len(t), low, left.shape[2])), before, before)
+        return LeastSquares(
+            new, centre, axes, np.zeros((len(t), low, left.shape[2])), before, before
+        )
     coefficients = np.linalg.solve(gram, design @ left)
     left -= design.mT @ coefficients
     after = np.sqrt(np.einsum("nkc,nkc->n", left, left) / counts)
-    return Fit(new, centre, axes, coefficients, before, after)
+    return LeastSquares(new, centre, axes, coefficients, before, after)

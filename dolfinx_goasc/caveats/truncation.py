@@ -21,7 +21,7 @@ from ..model.model import Integral, weights
 from ..parallel import agreement, total
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere, owned_cells
-from .comparison import DIGITS, Effect, Point, Run
+from .comparison import SOLVER_RTOL, Effect, Run, SolvedPoint
 from .fluctuation import Fluctuation, Response, Shift
 from .variants import data_leaves, on_ancestors, variant, with_integrals
 
@@ -81,7 +81,7 @@ class _Field:
         variance = total(level.comm, np.sum(table**2, axis=2).max(initial=0), MPI.MAX)
         self._step = float(np.sqrt(variance)) / 2
 
-    def change(self, point: Point) -> float:
+    def change(self, point: SolvedPoint) -> float:
         """The mean change of the goal over the dropped terms. Collective over the mesh's ranks."""
         system, field, dropped = point.system, self._fluctuation, self._dropped
         columns, count = field.model.parameters.columns(dropped.variable), field.table.shape[2] - 1
@@ -94,7 +94,7 @@ class _Field:
             load = load - system.matrix @ boundary if self._in_conditions else load
             if anywhere(field.model.mesh, ~np.isfinite(load)):
                 raise SolveError("The problem is not finite with the dropped terms.")
-            return boundary + system.solve(load, accuracy=DIGITS)
+            return boundary + system.solve(load, accuracy=SOLVER_RTOL)
 
         loads, boundaries = np.zeros((2, field.space.size, count + 1))
         if self._in_conditions:

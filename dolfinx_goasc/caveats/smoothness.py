@@ -20,20 +20,21 @@ from ..meshes.simplices import opposite
 from ..parallel import agreement, allgather, total
 from ..sparse_grid.polynomials import Array
 from ..topology import cell_entities, exterior_mask
-from .recovery import batches, fit, frames, incidence
+from .recovery import incidence, least_squares, padded_batches, tangent_frames
 
-EXACT = 1e-11  # of the function's size: a smaller misfit is rounding error
-SMOOTH = 0.4  # of a continuous function's misfit, what a fit may leave; of noise it leaves 0.6
-PLAIN = 0.1  # the same for a discontinuous one; of a staircase it leaves 0.2
-JUMP = 0.25  # the same for one cell of a discontinuous function that is smooth elsewhere
-PEAKED = 0.2  # a narrow peak's lower quartile of misfits over its largest; noise has 0.3 or more
-SURPLUS = 1.5  # nodes in a patch for each coefficient of its fit
-RINGS = 5  # of cells in a patch, at most
-LEVELS = 2, 4  # a continuous or discontinuous function with no more values marks regions
+ROUNDING = 1e-11  # of the function's size: a smaller misfit is rounding error
+# Of the misfit at the function's own degree, the share that the higher degree may leave:
+MISFIT_CONTINUOUS = 0.4  # of noise it leaves 0.6
+MISFIT_DISCONTINUOUS = 0.1  # of a staircase it leaves 0.2
+MISFIT_ONE_CELL = 0.25  # of a discontinuous function that is smooth elsewhere; more is a jump
+PEAK_QUARTILE = 0.2  # a narrow peak's lower quartile of misfits over its largest; noise has 0.3
+OVERSAMPLING = 1.5  # nodes in a stencil for each coefficient of its fit
+MAX_RINGS = 5  # of cells in a stencil, at most
+MAX_REGION_VALUES = 2, 4  # a continuous or discontinuous function with no more marks regions
 
 
 @dataclass(frozen=True, eq=False)
-class Nodal:
+class NodalValues:
     """A function, as tables over the first mesh's owned cells.
 
     Attributes:
@@ -61,15 +62,15 @@ def extremes(values: Array) -> Array:
     return np.max([values, -values], axis=1, initial=-np.inf)
 
 
-def lost(mesh: Mesh, f: Nodal, rich: Any) -> Array | None:
+def interpolation_error(mesh: Mesh, f: NodalValues, rich: Any) -> Array | None:
     """What interpolation lost, by (owned cell, node of ``rich``, component), if ``f`` is smooth.
 
     Collective over the mesh's ranks. Each gets the whole function, and fits its own cells.
     """
-    comm, broken, count = mesh.comm, bool(f.element.discontinuous), len(f.nodes)
+    comm, discontinuous, count = mesh.comm, bool(f.element.discontinuous), len(f.nodes)
     known = np.ones(f.nodes.shape, bool) if f.known is None else f.known
-    noise = EXACT * total(comm, np.abs(f.values).max(initial=0), MPI.MAX)
-    if _has_few_values(comm, f.values[known], LEVELS[broken], noise):
+    noise = ROUNDING * total(comm, np.abs(f.values).max(initial=0), MPI.MAX)
+    if _has_few_values(comm, f.values[known], MAX_REGION_VALUES[discontinuous], noise):
         return None
 
     local, dim = mesh.geometry.dofmaps[0][:count], mesh.topology.dim
@@ -94,20 +95,23 @@ def lost(mesh: Mesh, f: Nodal, rich: Any) -> Array | None:
         return None
 
     with agreement(comm):
-        coefficients = comb(rich.degree + dim - (f.known is not None and not broken), rich.degree)
-        found, *misfits = cells.fitted(rows, SURPLUS * coefficients, rich)
+        on_facets = f.known is not None and not discontinuous
+        coefficients = comb(rich.degree + dim - on_facets, rich.degree)
+        found, *misfits = cells.fitted(rows, OVERSAMPLING * coefficients, rich)
     before, after = (np.concatenate(comm.allgather(a))[inside] for a in misfits)
-    explained = np.mean(after < (PLAIN if broken else SMOOTH) * before) > 0.5
-    if not (explained or (not broken and np.quantile(before, 0.25) < PEAKED * before.max())):
+    allowed = MISFIT_DISCONTINUOUS if discontinuous else MISFIT_CONTINUOUS
+    explained = np.mean(after < allowed * before) > 0.5
+    peak = not discontinuous and np.quantile(before, 0.25) < PEAK_QUARTILE * before.max()
+    if not (explained or peak):
         return None
-    skipped = exact[rows] | (broken & ~(misfits[1] < JUMP * misfits[0]))
+    skipped = exact[rows] | (discontinuous & ~(misfits[1] < MISFIT_ONE_CELL * misfits[0]))
     result = np.zeros((count, rich.dim, f.values.shape[2]))
     result[wanted] = found * ~skipped[:, None, None]
     return result
 
 
 def _has_few_values(comm: MPI.Intracomm, values: Array, most: int, noise: float) -> bool:
-    """Whether each column of the ranks' (n, components) values has at most ``most`` levels."""
+    """Whether each column of the ranks' (n, components) values has at most ``most`` values."""
     for _ in range(most):
         highest = total(comm, values.max(axis=0, initial=-np.inf), MPI.MAX)
         values = np.where(values < highest - noise, values, -np.inf)
@@ -158,8 +162,10 @@ class _Cells:
         if len(alone := rows[~inner.any(axis=1)]):
             groups = sparse.vstack([groups, self._vertices[alone] @ self._around], format="csr")
         misfits = np.zeros(groups.shape[0])
-        for at, members, mask in batches(groups @ self._nodes, self._element.dim):
-            found = fit(self._positions[members], self._values[members], mask, degree, degree)
+        for at, members, mask in padded_batches(groups @ self._nodes, self._element.dim):
+            found = least_squares(
+                self._positions[members], self._values[members], mask, degree, degree
+            )
             misfits[at] = found.before
         return (misfits <= noise) @ groups
 
@@ -169,20 +175,20 @@ class _Cells:
         interpolate = shape_functions(self._element, richer)[0]
         result = np.zeros((len(x), rich.dim, self._values.shape[1]))
         before, after = np.zeros((2, len(x)))
-        for at, members, mask in batches(self._patches(rows, count), rich.dim):
+        for at, members, mask in padded_batches(self._stencils(rows, count), rich.dim):
             t, local = self._positions[members] - x[at, :1], x[at] - x[at, :1]
             if x.shape[1] <= x.shape[2]:  # on a surface, the fit is in the cell's plane
-                t, local = t @ frames(local), local @ frames(local)
-            found = fit(t, self._values[members], mask, self._element.degree, rich.degree)
+                t, local = t @ tangent_frames(local), local @ tangent_frames(local)
+            found = least_squares(t, self._values[members], mask, self._element.degree, rich.degree)
             values = found(np.vstack([richer, own]) @ local)
             result[at] = values[:, : rich.dim] - interpolate @ values[:, rich.dim :]
             before[at], after[at] = found.before, found.after
         return result, before, after
 
-    def _patches(self, rows: np.ndarray, count: float) -> sparse.csr_array:
+    def _stencils(self, rows: np.ndarray, count: float) -> sparse.csr_array:
         """The (rows, nodes) flags of the fewest rings of cells that have ``count`` nodes."""
         cells = self._vertices[rows] @ self._around
-        for _ in range(RINGS - 1):
+        for _ in range(MAX_RINGS - 1):
             if not (few := np.diff((nodes := cells @ self._nodes).indptr) < count).any():
                 return nodes
             short = cells.copy()

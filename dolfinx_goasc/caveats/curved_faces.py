@@ -1,7 +1,8 @@
 """Which faces of a polygon or polyhedron stand for a curve or surface, and their gaps to it.
 
-The faces are cut into *sheets* at sharp corners. A sheet is curved if a parabola or paraboloid
-around each face explains the bends next to it. Nothing here is parallel.
+Sharp corners divide the faces into *components*. One is curved if a parabola or paraboloid around
+each face explains the bends next to it. A face's *excess* is the share by which it is larger than
+the curved one, once it is moved to have no mean gap. Nothing here is parallel.
 """
 
 from dataclasses import dataclass
@@ -14,16 +15,17 @@ from scipy.sparse.csgraph import connected_components
 from ..elements.rules import simplex_rule
 from ..meshes.simplices import barycentric_gradients
 from ..sparse_grid.polynomials import Array
-from .recovery import batches, fit, frames, incidence
+from .recovery import incidence, least_squares, padded_batches, tangent_frames
 
-SHARP = np.radians(55)  # between a hexagon's turn and that of Gmsh's coarsest circle, a heptagon
-FLAT = 1e-5  # a smaller turn is the rounding error of a mesh file
-UNEVEN = 6.0  # a face this many times as wide as its neighbour is a straight side, not a chord
-ALIKE = 0.3  # of the bends, what a fit may leave; a corner between straight faces leaves 0.41
-ALONE = 0.39  # the same for a single face of a curved sheet
-JAGGED = 0.25  # an interface with a larger share of sharp or unexplained bends follows the cells
-SPLIT_TURN = np.radians(28)  # sides that are split into faces must turn less than a 12-gon's,
-SPLIT_UNEVEN, SPLIT_RUN = 2.5, 3  # be this even, and have this many alike in a row
+CORNER_ANGLE = np.radians(55)  # between a hexagon's turn and that of Gmsh's coarsest circle
+FLAT_ANGLE = 1e-5  # a smaller turn is the rounding error of a mesh file
+MAX_WIDTH_RATIO = 6.0  # a face this many times as wide as its neighbour is a side, not a chord
+MISFIT_COMPONENT = 0.3  # of the bends, what a fit may leave; a corner of straight faces leaves 0.41
+MISFIT_ONE_FACE = 0.39  # the same for a single face of a curved component
+MAX_UNEXPLAINED = 0.25  # an interface with more of its bends sharp or unexplained follows the cells
+# Sides that are split into faces must turn less than a 12-gon's, be this even in width, and have
+# this many alike in a row.
+SPLIT_MAX_ANGLE, SPLIT_WIDTH_RATIO, SPLIT_MIN_SIDES = np.radians(28), 2.5, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,21 +56,21 @@ def mean_gaps(vertices: np.ndarray, x: Array, kinds: Array) -> tuple[Array, Arra
     if not len(x):
         return None
     joints = _joints(vertices, x, kinds)
-    (a, b), bent = joints.faces, joints.turns > FLAT
-    if not np.any(bent & (joints.turns < SHARP)):
+    (a, b), bent = joints.faces, joints.turns > FLAT_ANGLE
+    if not np.any(bent & (joints.turns < CORNER_ANGLE)):
         return None
-    gentle = (joints.turns < SHARP) & (
-        joints.widths.max(axis=0) < UNEVEN * joints.widths.min(axis=0)
+    smooth = (joints.turns < CORNER_ANGLE) & (
+        joints.widths.max(axis=0) < MAX_WIDTH_RATIO * joints.widths.min(axis=0)
     )
-    curved, gaps, tilts = _of_faces(vertices, x, joints, gentle)
+    curved, gaps, excesses = _of_faces(vertices, x, joints, smooth)
     if (sides := _of_split_sides(x, joints)) is not None:
         split = sides[0]
-        curved[split], gaps[split], tilts[split] = True, sides[1][split], sides[2][split]
+        curved[split], gaps[split], excesses[split] = True, sides[1][split], sides[2][split]
     for kind in np.unique(kinds[curved & (kinds > 0)]):
-        explained = gentle & (curved[a] | curved[b])
-        if np.mean(~explained[bent & (kinds[a] == kind)]) > JAGGED:
+        explained = smooth & (curved[a] | curved[b])
+        if np.mean(~explained[bent & (kinds[a] == kind)]) > MAX_UNEXPLAINED:
             curved &= kinds != kind
-    return (gaps * curved[:, None], tilts * curved) if curved.any() else None
+    return (gaps * curved[:, None], excesses * curved) if curved.any() else None
 
 
 def facet_vertices(count: int) -> np.ndarray:
@@ -99,15 +101,15 @@ def _components(links: np.ndarray, count: int) -> np.ndarray:
 
 
 def _of_faces(
-    vertices: np.ndarray, x: Array, joints: _Joints, gentle: np.ndarray
+    vertices: np.ndarray, x: Array, joints: _Joints, smooth: np.ndarray
 ) -> tuple[np.ndarray, Array, Array]:
-    """Flags, gaps and slopes where all vertices lie on the curve."""
-    k, faces = x.shape[1], joints.faces[:, gentle]
+    """Flags, gaps and excesses where all vertices lie on the curve."""
+    k, faces = x.shape[1], joints.faces[:, smooth]
     # A vertex on a sharp corner becomes one node for each side of it.
-    ends = faces[:, :, None] * k + facet_vertices(k)[joints.apex[:, gentle]]
+    ends = faces[:, :, None] * k + facet_vertices(k)[joints.apex[:, smooth]]
     ends = np.take_along_axis(ends, np.argsort(vertices.ravel()[ends], axis=2), axis=2)
     nodes = _components(ends, vertices.size).reshape(vertices.shape)
-    sheets, positions = _components(faces, len(x)), np.empty((nodes.max() + 1, x.shape[2]))
+    components, positions = _components(faces, len(x)), np.empty((nodes.max() + 1, x.shape[2]))
     positions[nodes] = x
     holds = incidence(nodes, len(positions))
     rings = holds @ holds.T
@@ -115,29 +117,32 @@ def _of_faces(
 
     # A bend next to a straight part may be a corner. Evidence of a curve is a face, or a vertex
     # with faces all around it, that touches no such part.
-    straight = rings @ (bends < FLAT / 4)
+    straight = rings @ (bends < FLAT_ANGLE / 4)
     surrounded = np.bincount(nodes.ravel()[ends[0]].ravel(), minlength=len(positions)) + (k == 2)
     surrounded = (surrounded == np.bincount(nodes.ravel())) & ~(straight @ holds)
     inside = (~(rings @ straight) | holds @ surrounded) & (np.diff(rings.indptr) > k)
-    rough = np.bincount(sheets, inside & ~(ratios < ALIKE))
-    curved = (2 * rough < np.bincount(sheets, inside))[sheets] & ~straight & (ratios < ALONE)
+    rough = np.bincount(components, inside & ~(ratios < MISFIT_COMPONENT))
+    explained = 2 * rough < np.bincount(components, inside)
+    curved = explained[components] & ~straight & (ratios < MISFIT_ONE_FACE)
     # A parabola's mean is 2/3 of its height; a paraboloid's is that at the edges' midpoints.
-    return curved, gaps.mean(axis=1) * (2 / 3 if k == 2 else 1), _tilts(x, gaps)
+    return curved, gaps.mean(axis=1) * (2 / 3 if k == 2 else 1), _excesses(x, gaps)
 
 
 def _of_split_sides(x: Array, joints: _Joints) -> tuple[np.ndarray, Array, Array] | None:
-    """Flags, gaps and slopes where each chord is split into faces, as after ``refine``.
+    """Flags, gaps and excesses where each chord is split into faces, as after ``refine``.
 
-    A side of width w between turns θ has the mean gap θ w / 12, and the slope θ² / 24. A
+    A side of width w between turns α has the mean gap α w / 12, and the excess α² / 24. A
     triangle's three turns give twice their share of that.
     """
-    if not (flat := joints.turns <= FLAT).any():
+    if not (flat := joints.turns <= FLAT_ANGLE).any():
         return None
     side_of = _components(joints.faces[:, flat], len(x))
     sizes, sides = np.bincount(side_of), side_of[joints.faces]
-    chosen = np.flatnonzero(~flat & (joints.turns < SPLIT_TURN) & (sizes[sides] > 1).all(axis=0))
+    chosen = np.flatnonzero(
+        ~flat & (joints.turns < SPLIT_MAX_ANGLE) & (sizes[sides] > 1).all(axis=0)
+    )
     chosen = chosen[np.unique(np.sort(sides[:, chosen], axis=0), axis=1, return_index=True)[1]]
-    if len(chosen) < SPLIT_RUN:
+    if len(chosen) < SPLIT_MIN_SIDES:
         return None
     # The width of a side across a joint: the range of its vertices along the inward vector.
     members = incidence(side_of[:, None], len(sizes)).T.tocsr()[sides[:, chosen].ravel()]
@@ -145,7 +150,7 @@ def _of_split_sides(x: Array, joints: _Joints) -> tuple[np.ndarray, Array, Array
     along, starts = np.einsum("fvg,fg->fv", x[members.indices], inward), members.indptr[:-1]
     high, low = np.maximum.reduceat(along.max(1), starts), np.minimum.reduceat(along.min(1), starts)
     widths = (high - low).reshape(2, -1)
-    even = widths.max(axis=0) < SPLIT_UNEVEN * widths.min(axis=0)
+    even = widths.max(axis=0) < SPLIT_WIDTH_RATIO * widths.min(axis=0)
     chosen, widths = chosen[even], widths[:, even, None]
 
     pairs, bends = sides[:, chosen], -joints.inward[:, chosen].sum(axis=0)
@@ -154,29 +159,29 @@ def _of_split_sides(x: Array, joints: _Joints) -> tuple[np.ndarray, Array, Array
     largest = sums @ (widths[:, :, 0] * joints.turns[chosen]).ravel() / 24
     alike = (neighbours > 1) & (np.linalg.norm(gaps, axis=1) > largest / 2)
     runs = _components(pairs[:, alike[pairs].all(axis=0)], len(sizes))
-    curved, factor = alike & (np.bincount(runs)[runs] >= SPLIT_RUN), 1 + (neighbours == 3)
-    tilts = factor * (sums @ np.tile(joints.turns[chosen] ** 2, 2)) / 48
-    return curved[side_of], (factor[:, None] * gaps)[side_of], tilts[side_of]
+    curved, factor = alike & (np.bincount(runs)[runs] >= SPLIT_MIN_SIDES), 1 + (neighbours == 3)
+    excesses = factor * (sums @ np.tile(joints.turns[chosen] ** 2, 2)) / 48
+    return curved[side_of], (factor[:, None] * gaps)[side_of], excesses[side_of]
 
 
-def _fitted(x: Array, positions: Array, patches: sparse.csr_array) -> tuple[Array, Array, Array]:
-    """The gaps at the edges' midpoints, each patch's bend, and the share that its fit leaves."""
+def _fitted(x: Array, positions: Array, stencils: sparse.csr_array) -> tuple[Array, Array, Array]:
+    """The gaps at the edges' midpoints, each stencil's bend, and the share that its fit leaves."""
     edges = np.array(list(combinations(range(x.shape[1]), 2)))
     gaps, (bends, ratios) = np.zeros((len(x), len(edges), x.shape[2])), np.zeros((2, len(x)))
-    for rows, members, mask in batches(patches, 12):
-        centre, tangents = x[rows].mean(axis=1, keepdims=True), frames(x[rows])
+    for rows, members, mask in padded_batches(stencils, 12):
+        centre, tangents = x[rows].mean(axis=1, keepdims=True), tangent_frames(x[rows])
         offsets, own = positions[members] - centre, (x[rows] - centre) @ tangents
         t = offsets @ tangents
         heights, squares = offsets - t @ tangents.mT, np.sum(offsets**2, axis=2)
         bends[rows] = np.sqrt(np.max(np.sum(heights**2, axis=2) / squares, axis=1))
         # This factor turns a circle into its parabola, so that wide arcs are not overrated.
-        found = fit(t, heights * (np.sum(t**2, axis=2) / squares)[:, :, None], mask, 1, 2)
+        found = least_squares(t, heights * (np.sum(t**2, axis=2) / squares)[:, :, None], mask, 1, 2)
         gaps[rows] = found(own[:, edges].mean(axis=2)) - found(own)[:, edges].mean(axis=2)
         ratios[rows] = found.after / found.before
     return gaps, bends, ratios
 
 
-def _tilts(x: Array, gaps: Array) -> Array:
+def _excesses(x: Array, gaps: Array) -> Array:
     """Half the mean square slope of the gap over each face."""
     i, j = np.array(list(combinations(range(x.shape[1]), 2))).T
     rule, gradients = simplex_rule(x.shape[1] - 1, 2), barycentric_gradients(x)[:, None]

@@ -1,9 +1,14 @@
 """The algorithm of Bespalov, Praetorius, Round and Savinov (arXiv:2406.05028).
 
-Its symbols, with a bar on the cumulative indicator that goes with each estimate:
+The paper's letters are defined here, and nowhere else in the package:
 
-    mu   primal mesh error        tau    primal parameter error
-    eta  dual mesh error          sigma  dual parameter error
+                        primal    dual
+    mesh error          mu        eta
+    parameter error     tau       sigma
+
+Each is an *estimate*, which decides when to stop. With ``_bar`` it is the *cumulative indicator*
+that goes with that estimate, and steers the refinement. ``theta`` is Dörfler's fraction.
+docs/published.md gives each formula beside its function.
 """
 
 from .method import Published

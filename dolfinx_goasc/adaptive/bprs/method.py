@@ -1,4 +1,4 @@
-"""Estimation and marking, as in the paper's three algorithms."""
+"""One step of the paper's adaptive algorithm."""
 
 from collections.abc import Hashable
 from functools import partial
@@ -9,7 +9,6 @@ import numpy as np
 from ...assembly.quadrature import Accuracy
 from ...elements.space import Space
 from ...errors import ExhaustedError
-from ...marking import Sum, bulk, largest
 from ...parallel import total
 from ...results.surrogate import Surrogate
 from ...sparse_grid import SparseGrid, reduced_margin
@@ -19,14 +18,16 @@ from ...spatial.discretisation import Context
 from ..method import Estimate, Marks, Method, Tolerance, matrix_bytes
 from ..samples import Samples
 from .correction import Interpolants
+from .criterion import Criterion
+from .estimates import Margin, cumulative_mesh_indicators, goal_estimate, mesh_estimate
 from .options import BPRS
-from .two_level import Seminorm, TwoLevel, norm
+from .two_level import Seminorm, TwoLevel
 
 # The smaller marked set wins, so indicators that are mere rounding error must mark nothing. They
 # are known by their size beside the other kind for the same solution.
-NOISE = 1e-9
-LARGE = 10**6  # fine dofs
-COARSE = 5_000  # cells; on more, a rule of degree 4 errs far less than elements of degree 1
+ROUNDING_RATIO = 1e-9
+MAX_KEPT_FACTOR = 10**6  # fine dofs, beyond which the factor is freed between two uses
+FINE_RULE_CELLS = 5_000  # on more, a rule of degree 4 errs far less than elements of degree 1
 
 
 class Published(Method):
@@ -53,7 +54,7 @@ class Published(Method):
 
     def accuracy(self, space: Space) -> Accuracy:
         """No estimate sees quadrature error, so a coarse mesh gets a fine rule."""
-        return Accuracy(margin=8 if space.level.cell_count < COARSE else 2)
+        return Accuracy(margin=8 if space.level.cell_count < FINE_RULE_CELLS else 2)
 
     def start(self, samples: Samples) -> None:
         """Move to a new mesh."""
@@ -67,11 +68,9 @@ class Published(Method):
         full = self.grid.on(self.grid.indices + self._margin)
         self.samples.solve(dict(zip(full.keys, full.points, strict=True)))
         due = self._step % self.options.estimate_every == 0
-        (mu, eta), self._mesh_bars = self._mesh_errors(due)
+        (mu, eta), self._cumulative = self._mesh_errors(due)
         (tau, sigma), self._by_index = self._parameter_errors(full)
-        (mu_bar, eta_bar), (tau_bar, sigma_bar) = self._mesh_bars, self._by_index.sum(axis=1)
-        primal, dual = mu + tau, eta + sigma
-        error = primal * (dual if self.model.goal_is_linear else primal + dual)
+        (mu_bar, eta_bar), (tau_bar, sigma_bar) = self._cumulative, self._by_index.sum(axis=1)
         uncorrected, correction = self._values(full)
 
         parts = {"mu": mu, "tau": tau, "eta": eta, "sigma": sigma, "mu_bar": mu_bar}
@@ -82,7 +81,7 @@ class Published(Method):
         derivative = forms.goal_derivative(centre.y, centre.u)
         return Estimate(
             uncorrected + correction,
-            float(error),
+            goal_estimate(mu, tau, eta, sigma, self.model.goal_is_linear),
             {key: float(value) for key, value in parts.items()},
             trusted=True,
             magnitude=max(np.abs(goals).max(), forms.space.pair(abs(derivative), abs(centre.u))),
@@ -93,15 +92,15 @@ class Published(Method):
     def advance(self, tolerance: Tolerance) -> Marks | None:
         """Steps (iv) to (vi): refine either the mesh or the grid."""
         self._step += 1
-        options, mesh, grid = self.options, self._mesh_bars, self._by_index.sum(axis=1)
-        size: Any = {"squares": np.linalg.norm, "maximum": np.max, "product": np.prod}[
-            options.choice
-        ]
-        if (mesh[0] >= grid[0]) if options.join == "primal" else (size(mesh) >= size(grid)):
+        criterion = Criterion(self.options, self.model.goal_is_linear)
+        mesh, grid = self._cumulative, self._by_index.sum(axis=1)
+        if criterion.refines_mesh(mesh, grid):
             assert self._two_level is not None
-            return Marks(self._two_level.edges(self._marked_midpoints(mesh > NOISE * grid)))
-        scores = self._candidates(*self._by_index * (grid > NOISE * mesh)[:, None])
-        marked = self._joined([(bulk(s, options.theta_grid), s) for s in scores], np.asarray)
+            indicators = [self._fine[key][0] for key in self.grid.keys]
+            weights = self.grid.norms[:, None] * (mesh > ROUNDING_RATIO * grid)
+            summed = partial(total, self.samples.discretisation.space.comm)
+            return Marks(self._two_level.edges(criterion.midpoints(indicators, weights, summed)))
+        marked = criterion.indices(self._by_index * (grid > ROUNDING_RATIO * mesh)[:, None])
         chosen = [index for index, flag in zip(self._margin, marked, strict=True) if flag]
         if not all(self.grid.axes[m].has(level + 1) for index in chosen for m, level in index):
             raise ExhaustedError("A variable has all its nodes: the goal may not be smooth in it.")
@@ -143,27 +142,25 @@ class Published(Method):
         found = self.context.layout.map(lambda key: two_level(self.samples[key], due), missing)
         fine.update(zip(missing, found, strict=True))
 
-        squares = np.array([np.sum(fine[key][0].astype(float) ** 2, axis=1) for key in keys])
-        bars = self.grid.norms @ np.sqrt(total(two_level.space.comm, squares))
+        indicators = [fine[key][0] for key in keys]
+        cumulative = cumulative_mesh_indicators(two_level.space.comm, self.grid, indicators)
         if not due:
-            return [np.inf, np.inf], bars
+            return [np.inf, np.inf], cumulative
         errors: list[Any] = [fine[key][1] for key in keys]
-        if two_level.space.size_global > LARGE:  # what follows needs the factor's memory
+        if two_level.space.size_global > MAX_KEPT_FACTOR:  # what follows needs the factor's memory
             two_level.fine.close()
-        grams = [two_level.seminorm.gram([e[k] for e in errors]) for k in range(2)]
-        return [norm(gram, self.grid.gram) for gram in grams], bars
+        estimate = partial(mesh_estimate, two_level.seminorm, self.grid)
+        return [estimate([e[k] for e in errors]) for k in (0, 1)], cumulative
 
     def _parameter_errors(self, full: SparseGrid) -> tuple[list[float], Array]:
         """(tau, sigma), and the (2, margin) indicators that add up to (tau_bar, sigma_bar)."""
-        seminorm, new = Seminorm(self.samples.discretisation), slice(len(self.grid), None)
-        lagrange, samples = full.to_spectrum[:, new], [self.samples[key] for key in full.keys]
-        basis_gram, errors, indicators = (lagrange.T @ lagrange).tocsr(), [], []
-        for fields in ([s.u for s in samples], [s.z for s in samples]):
-            gram = seminorm.gram(full.to_surplus[new] @ np.array(fields))
-            by_point = np.zeros(len(full))
-            by_point[new] = np.sqrt(np.maximum(gram.diagonal(), 0) * basis_gram.diagonal())
-            errors.append(norm(gram, basis_gram))
-            indicators.append([by_point[full.rows[index]].sum() for index in self._margin])
+        seminorm, margin = Seminorm(self.samples.discretisation), Margin(self.grid, full)
+        samples, errors, indicators = [self.samples[key] for key in full.keys], [], []
+        z: list[Any] = [s.z for s in samples]  # never None, since ``duals`` is set
+        for fields in ([s.u for s in samples], z):
+            gram = margin.gram(seminorm, fields)
+            errors.append(margin.estimate(gram))
+            indicators.append(margin.indicators(gram))
         return errors, np.array(indicators)
 
     def _values(self, full: SparseGrid) -> tuple[float, float]:
@@ -179,40 +176,6 @@ class Published(Method):
             return uncorrected, interpolants.affine_correction()
         rest = slice(len(self.grid) * nested, None)  # the residual vanishes at collocation points
         return uncorrected, interpolants.correction(points[rest], weights[rest])
-
-    def _candidates(self, primal: Array, dual: Array) -> tuple[Array, Array]:
-        """The two sets of indicators that are marked."""
-        return primal, dual if self.model.goal_is_linear else primal + dual
-
-    def _marked_midpoints(self, live: np.ndarray) -> np.ndarray:
-        summed = partial(total, self.samples.discretisation.space.comm)
-        theta = self.options.theta_mesh
-        weights = (self.grid.norms[:, None] * live).astype(np.float32)
-        primal, dual = (
-            weights[:, [k]] * [self._fine[key][0][k] for key in self.grid.keys] for k in (0, 1)
-        )
-        sets = []
-        for weighted in self._candidates(primal, dual):
-            if self.options.marking == "pooled":
-                marked = bulk(weighted, theta, summed)
-            else:
-                marked = np.array([bulk(row.astype(float) ** 2, theta, summed) for row in weighted])
-            sets.append((marked.any(axis=0), weighted.max(axis=0)))
-        return self._joined(sets, summed)
-
-    def _joined(self, sets: list[tuple[np.ndarray, Array]], summed: Sum) -> np.ndarray:
-        """One marked set from two, each given as flags and the scores that rank its members."""
-        counts, join = [int(summed(flags.sum())) for flags, _ in sets], self.options.join
-        if join == "union" or not all(counts):
-            return sets[0][0] | sets[1][0]
-        (smaller, _), (other, scores) = (
-            sets if join == "primal" or counts[0] <= counts[1] else sets[::-1]
-        )
-        return (
-            smaller | largest(scores * other, min(counts), summed)
-            if join == "enlarged"
-            else smaller
-        )
 
 
 def _surrogate(full: SparseGrid, inner: int, goals: Array, names: list[str]) -> Surrogate:

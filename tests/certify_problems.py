@@ -176,7 +176,7 @@ def narrow(comm, place, profile, centre, width, dim=2, degree=1, mass=1.0):
     """A feature of about this width and mass, on a coarse mesh: the problem, goal and mean.
 
     The side x = 0 is held at zero, and a unit flux enters at x = 1, where the goal is the mean of
-    u. Without the feature, the solution and the dual are both x, and the bracket is at round-off.
+    u. Without the feature, the solution and the dual are both x, and the bounds are at round-off.
     """
     msh = mesh.create_unit_square(comm, 4, 4) if dim == 2 else mesh.create_unit_cube(comm, 2, 2, 2)
     u, v, x = cases.symbols(msh, degree)

@@ -317,12 +317,12 @@ def test_the_printed_ends_are_rounded_outward():
 
 
 def test_the_demo_closes_on_the_known_value(monkeypatch, shared_path):
-    path = Path(__file__).parent.parent / "demos" / "certified_bracket.py"
+    path = Path(__file__).parent.parent / "demos" / "certified_bounds.py"
     monkeypatch.setattr(sys, "argv", [path.name, "--rtol", "1e-2", "--output", str(shared_path)])
     script = runpy.run_path(str(path), run_name="__main__")
     plt.close("all")
     WORLD.barrier()
-    brackets = script["brackets"]
+    brackets = script["bounds"]
     assert all(b.lower <= script["EXACT"] <= b.upper for b in brackets)
     assert half_width(brackets[-1]) < half_width(brackets[0]) / 2
-    assert plt.imread(shared_path / "certified_bracket.png").std() > 0.05
+    assert plt.imread(shared_path / "certified_bounds.png").std() > 0.05

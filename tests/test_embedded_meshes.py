@@ -42,7 +42,7 @@ def test_a_pressure_pushes_all_cells_of_a_plate_the_same_way(ghosted):
 def test_pipes_stay_joined_through_refinement_repartitioning_and_files(monkeypatch, shared_path):
     """Three unit pipes meet at a point, and the end of one is held."""
     monkeypatch.setattr(refinement, "MIN_CELLS", 0)
-    monkeypatch.setattr(refinement, "SKEW", 0)
+    monkeypatch.setattr(refinement, "MAX_IMBALANCE", 0)
     points = [(0, 0)] + [
         (i * p / 2, i * q / 2) for p, q in [(1, 0), (0, 1), (-1, 0)] for i in (1, 2)
     ]

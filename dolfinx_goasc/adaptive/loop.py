@@ -181,7 +181,7 @@ class Loop:
                     "The marked cells are as small as floating point allows. Loosen the "
                     "tolerance, or move the mesh so that its finest part lies at the origin."
                 )
-            for vertices in marks.foci:
+            for vertices in marks.singular_vertices:
                 level = refined_at(level, vertices, layout) or level
             space = self._space(self.method.fitted(level))
         self.budget.admit(space, len(self.method.grid), self.method.footprint(space))

@@ -60,11 +60,11 @@ class Marks:
 
     Attributes:
         edges: Flags by (local cell, edge).
-        foci: For each further pass, the (n, gdim) vertices whose edges are split again.
+        singular_vertices: For each further pass, (n, gdim) vertices whose edges are split again.
     """
 
     edges: np.ndarray
-    foci: Sequence[Array] = field(default=())
+    singular_vertices: Sequence[Array] = field(default=())
 
 
 class Method(ABC):

@@ -10,10 +10,10 @@ from .memory import node_limit, process_limit
 from .method import Estimate, Tolerance
 
 MAX_BYTES = 8 * 2**30  # per rank, unless the user sets max_dofs
-GRACE = 1.1  # work is begun if it should end within this multiple of max_seconds
+OVERRUN = 1.1  # work is begun if it should end within this multiple of max_seconds
 # A mean counts as zero once it is within its error and this small beside the goal's magnitude:
 NEGLIGIBLE = 1e-6  # at once,
-SMALL, PATIENCE = 1e-3, 50_000  # or after this many dofs.
+SMALL, MANY_DOFS = 1e-3, 50_000  # or after this many dofs.
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Budget:
 
     def require_time(self, what: str, now: float, needed: float) -> None:
         """Raise ``ExhaustedError`` unless work of ``needed`` seconds ends near the deadline."""
-        if self.max_seconds is not None and now + needed > GRACE * self.max_seconds:
+        if self.max_seconds is not None and now + needed > OVERRUN * self.max_seconds:
             raise ExhaustedError(
                 self.spent(0, now)
                 or f"The budget max_seconds={self.max_seconds:g} is too short: after {now:.3g} s, "
@@ -73,7 +73,7 @@ def verdict(
     value, error, dofs = history[-1].value, history[-1].error, history[-1].dofs
     if estimate.trusted and error <= tolerance(value) > 0:
         return True, "The estimated error is within the tolerance."
-    negligible = (SMALL if dofs > PATIENCE else NEGLIGIBLE) * estimate.magnitude
+    negligible = (SMALL if dofs > MANY_DOFS else NEGLIGIBLE) * estimate.magnitude
     if not tolerance.atol and abs(value) <= error <= negligible:
         return False, (
             "The mean cannot be told from zero, so no relative tolerance can be met. Give atol."

@@ -1,4 +1,4 @@
-"""A UFL integrand as a sum of terms θ(y) w, in which no w holds a random variable."""
+"""A UFL integrand as a sum of terms c(y) w, in which no w holds a random variable."""
 
 from collections.abc import Iterable
 from functools import reduce
@@ -18,7 +18,7 @@ from ..model.model import Model
 
 MAX_STORED = 16  # beyond this many terms, summing stored matrices is no faster than assembling
 
-Products = dict[Node, Expr]  # the w of each θ
+Products = dict[Node, Expr]  # the w of each c
 
 
 class _InseparableError(Exception):

@@ -1,6 +1,6 @@
 """A form on one space, assembled for any parameters by two back ends.
 
-Either back end takes one integral at a time. If that is a sum of few terms θ(y) w, with no
+Either back end takes one integral at a time. If that is a sum of few terms c(y) w, with no
 parameter in w, the terms are assembled once and stored. Any other is assembled on each call.
 """
 
@@ -28,10 +28,10 @@ class BackEnd(Protocol):
 
     @property
     def factors(self) -> Sequence[Node] | None:
-        """The θ, if the integral is a sum of terms θ(y) w; otherwise ``None``."""
+        """The factors, if the integral is a sum of terms c(y) w; otherwise ``None``."""
 
     def add_terms(self, state: State, rows: Mapping[Node, Array]) -> None:
-        """Add each w to the row of its θ."""
+        """Add each w to the row of its c."""
 
     def add(self, state: State, entries: Array) -> None:
         """Add the whole integral."""

@@ -88,7 +88,7 @@ class Binding:
     def __call__(self, y: Array, u: Array | None, term: int | None = None) -> Array:
         """The values by local cell, the load, or the entries that ``couplings`` lists.
 
-        The field ``u`` is on this mesh. If ``term`` is given, only that w of Σ θ(y) w is assembled.
+        The field ``u`` is on this mesh. If ``term`` is given, only that w of Σ c(y) w is assembled.
         """
         for constant, columns in self._random:
             constant.value = y[columns]
@@ -105,9 +105,9 @@ class Binding:
         return values if self._rank else values[dofmap.list[:, 0]]
 
     def _weights(self, y: Array) -> Array:
-        """The θ. That of a branch which is taken nowhere need not be a number."""
+        """The factors c(y). That of a branch which is taken nowhere need not be a number."""
         weights = np.array(self._factors(y))
-        for term in np.flatnonzero(~np.isfinite(weights)):
+        for term in np.flatnonzero(~np.isfinite(weights)).tolist():
             if not self(y, None, term).any():
                 weights[term] = 0
         return weights

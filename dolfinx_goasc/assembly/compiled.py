@@ -47,7 +47,7 @@ class Compiled:
         self.factors = None if self._moves else form.factors
 
     def add_terms(self, state: State, rows: Mapping[Node, Array]) -> None:
-        """Add each w of Σ θ(y) w to the row of its θ."""
+        """Add each w of Σ c(y) w to the row of its c."""
         for term, factor in enumerate(self.factors or ()):
             self.add(state, rows[factor], term)
 

@@ -41,7 +41,7 @@ class CompiledForm:
             splits it by cells.
         symbols: The symbol of the unknown and of each formula.
         flags, tests: The symbol that tells each cell its side of these comparisons, if any.
-        weights, factors: For a sum of terms θ(y) w, the constant that holds the θ, and these.
+        weights, factors: For a sum of terms c(y) w, the constant for the factors, and these.
     """
 
     form: Any

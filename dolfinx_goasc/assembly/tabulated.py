@@ -26,7 +26,7 @@ class Tabulated:
         self.factors = None if self._products is None else list(self._products)
 
     def add_terms(self, state: State, rows: Mapping[Node, Array]) -> None:
-        """Add each w of Σ θ(y) w to the row of its θ."""
+        """Add each w of Σ c(y) w to the row of its c."""
         for patch, places in self._patches(state):
             for factor, terms in (self._products or {}).items():
                 np.add.at(rows[factor], places, self._kernel(patch, terms)(state).ravel())
@@ -48,7 +48,7 @@ class Tabulated:
 
 
 def _products(terms: Terms) -> dict[Node, Terms] | None:
-    """The terms as Σ θ(y) × (terms free of y), if they are such a sum."""
+    """The terms as Σ c(y) × (terms free of y), if they are such a sum."""
     result: dict[Node, Terms] = {}
     for slots, node in terms.items():
         if node.products is None:

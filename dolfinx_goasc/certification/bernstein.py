@@ -9,7 +9,7 @@ from ..elements.pieces import Pieces, bernstein, exponents
 from ..elements.rules import Rule
 from ..expressions import graph
 from ..expressions.graph import Node, X
-from ..expressions.intervals import TAME_DEGREE, Interval
+from ..expressions.intervals import RESOLVED_DEGREE, Interval
 from ..sparse_grid.polynomials import Array
 from .diffusion import DataFunction
 from .quadrature_block import ROUNDING, QuadratureBlock
@@ -93,4 +93,4 @@ def _degree(node: Node, data: tuple[int, ...]) -> float:
 def is_polynomial(function: DataFunction, pieces: Pieces) -> bool:
     """Whether a function is a polynomial of low degree, and so is resolved on any simplex."""
     data = tuple(f.element.degree for f in pieces.level.data)
-    return all(_degree(node, data) <= TAME_DEGREE for _, node in function)
+    return all(_degree(node, data) <= RESOLVED_DEGREE for _, node in function)

@@ -14,7 +14,7 @@ import numpy as np
 from ..elements.pieces import BERNSTEIN, Pieces
 from ..expressions import graph
 from ..expressions.graph import COMPARISONS, ZERO, Node, X
-from ..expressions.intervals import TAME_DEGREE, enclose, is_tame, slope
+from ..expressions.intervals import RESOLVED_DEGREE, enclose, is_resolved, slope
 from ..sparse_grid.polynomials import Array
 from .bernstein import BernsteinBounds, LinearEnclosure, linear_product
 from .diffusion import DataFunction
@@ -117,7 +117,7 @@ class Enclosures:
                 )
                 ranges[0] = low, high
             degree = self._bernstein.degree(node)
-            resolved = degree <= TAME_DEGREE or is_tame(node.op, *ranges)
+            resolved = degree <= RESOLVED_DEGREE or is_resolved(node.op, *ranges)
             if np.any(deviation):
                 fixed = not any(arg.depends & X for arg in node.args[1:])
                 steepest = _largest(slope(node.op, *ranges)) if fixed else np.inf

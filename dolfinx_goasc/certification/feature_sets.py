@@ -10,7 +10,7 @@ from ..elements.pieces import Pieces
 from ..elements.rules import simplex_rule
 from ..expressions import graph
 from ..expressions.graph import ZERO, Node, Y
-from ..expressions.intervals import TAME_DEGREE
+from ..expressions.intervals import RESOLVED_DEGREE
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
@@ -44,7 +44,7 @@ def _steep(part: Node, whole: Node, where: list[Pieces], y: Array) -> list[Node]
     """Switches for the step or the peak that a part of a graph has, if that is narrow."""
     operand, pole = part.args[0], False
     if part.op == "power":
-        if graph.degree(part, lambda _: 1) <= TAME_DEGREE:
+        if graph.degree(part, lambda _: 1) <= RESOLVED_DEGREE:
             return []
         pole = part.args[1].op == "number" and part.args[1].value < 0
         operand = graph.multiply(part.args[1], graph.apply("ln", graph.apply("abs", operand)))

@@ -9,7 +9,7 @@ from scipy import special
 
 from ..expressions import graph
 from ..expressions.graph import Node
-from ..expressions.intervals import TAME_DEGREE, Interval, enclose, is_tame
+from ..expressions.intervals import RESOLVED_DEGREE, Interval, enclose, is_resolved
 from ..sparse_grid.laws import SCORES, Law
 from ..sparse_grid.polynomials import Array
 
@@ -95,8 +95,8 @@ def _variations(law: Law, nodes: Sequence[Node], edges: Array) -> tuple[Array, n
             low, high = bounds(node)
             shares[row] = np.nan_to_num(chances * (high - low), posinf=0)
             shares[row] /= shares[row].sum() or 1
-        if graph.degree(node, lambda _: 1) > TAME_DEGREE:
-            unresolved[row] = np.logical_not(is_tame(node.op, *map(bounds, node.args)))
+        if graph.degree(node, lambda _: 1) > RESOLVED_DEGREE:
+            unresolved[row] = np.logical_not(is_resolved(node.op, *map(bounds, node.args)))
     return shares, unresolved
 
 

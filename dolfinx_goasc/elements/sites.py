@@ -16,7 +16,7 @@ from ..meshes.simplices import barycentric_gradients, opposite, rounding
 from ..sparse_grid.polynomials import Array
 from .space import Space, shape_functions
 
-SERIES = 3  # from this many terms θ(y) w(x) on, a sum is one matrix-vector product
+SERIES = 3  # from this many terms c(y) w(x) on, a sum is one matrix-vector product
 STEP = 1e-4  # of a difference, over the cell's size: leaves about eight digits
 
 
@@ -203,7 +203,7 @@ class Sites:
         return lambda values: np.einsum("ckn,cn->ck", table, values[nodes])
 
     def _split(self, node: Node) -> tuple[Callable[[Array], Array] | None, list[Node]]:
-        """A sum as a series Σ θ(y) w(x), and its other terms."""
+        """A sum as a series Σ c(y) w(x), and its other terms."""
         if node not in self._series:
             inside = [arg for arg in node.args if arg.depends & Y and arg.products is not None]
             terms = graph.collect(pair for arg in inside for pair in (arg.products or {}).items())

@@ -76,7 +76,7 @@ class Node:
 
     @cached_property
     def products(self) -> "dict[Node, Node] | None":
-        """The node as a sum of θ(y) w(x), given as ``{θ: w}``; ``None`` if it is no such sum."""
+        """The node as a sum of c(y) w(x), given as ``{c: w}``; ``None`` if it is no such sum."""
         if self.depends & U:
             return None
         if not self.depends & Y:

@@ -21,10 +21,10 @@ _SIGMOID_SLOPES = {
     "erf": lambda t: 2 / np.sqrt(np.pi) * np.exp(-t * t),
     "atan": lambda t: 1 / (1 + t * t),
 }
-# How far the operand of a tame function may range: by a difference, or away from a singularity at
-# zero by a factor. The lowest two rules of `certify` then disagree if the finer one is wrong.
+# How far the operand of a resolved function may range: by a difference, or away from a singularity
+# at zero by a factor. The lowest two rules of `certify` then disagree if the finer one is wrong.
 SPAN, RATIO = 6.0, 8.0
-TAME_DEGREE = 16  # a polynomial of higher degree can be a spike
+RESOLVED_DEGREE = 16  # a polynomial of higher degree can be a spike
 
 
 def enclose(op: str, *args: Interval) -> Interval:
@@ -106,7 +106,7 @@ def slope(op: str, argument: Interval, *others: Interval) -> Interval:
     return np.full(np.shape(low + high), -np.inf), np.inf
 
 
-def is_tame(op: str, argument: Interval, *others: Interval) -> Any:
+def is_resolved(op: str, argument: Interval, *others: Interval) -> Any:
     """Whether a smooth function has no feature that is narrow beside its operands' intervals."""
     with np.errstate(all="ignore"):
         (low, high), (near, far) = argument, enclose("abs", argument)
@@ -123,11 +123,11 @@ def is_tame(op: str, argument: Interval, *others: Interval) -> Any:
                 return far <= RATIO * near
             case "power":
                 logarithm = enclose("multiply", enclose("ln", (near, far)), others[0])
-                return (far <= RATIO * near) & is_tame("exp", logarithm)
+                return (far <= RATIO * near) & is_resolved("exp", logarithm)
             case "asin" | "acos":
                 return high - low <= RATIO * (1 - far)
             case "tan":
-                return is_tame("ln", enclose("cos", argument))
+                return is_resolved("ln", enclose("cos", argument))
             case "atan2":
                 angles = enclose(op, argument, *others)
                 return angles[1] - angles[0] <= np.pi / 2
@@ -145,9 +145,9 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     if np.ndim(n) or n != exponent[1] or not float(n).is_integer():
         low, high = _enclose("exp", _product(_enclose("ln", base), exponent))
         # The logarithm misses the powers of a negative base at whole exponents, and 0 ** 0.
-        wild = (base[0] < 0) & (np.floor(exponent[1]) >= n)
-        wild = wild | (base[1] == 0) & (n <= 0) & (exponent[1] >= 0)
-        return np.where(wild, -np.inf, low), np.where(wild, np.inf, high)
+        unbounded = (base[0] < 0) & (np.floor(exponent[1]) >= n)
+        unbounded = unbounded | (base[1] == 0) & (n <= 0) & (exponent[1] >= 0)
+        return np.where(unbounded, -np.inf, low), np.where(unbounded, np.inf, high)
     low, high = (np.power(end, abs(n)) for end in (base if n % 2 else _enclose("abs", base)))
     if n >= 0:
         return low, high

@@ -35,7 +35,7 @@ def tree_sum(terms: Sequence[Expr]) -> Expr:
 
 
 def summands(expr: Expr) -> list[Expr]:
-    """The terms of a sum, however it is bracketed."""
+    """The terms of a sum, however it is nested."""
     stack, terms, seen = [expr], [], set()
     while stack:
         # A sum that occurs twice stays whole, or repeated doubling would blow up.

@@ -32,7 +32,7 @@ TURN = np.cos(np.pi / 4)  # a surface's normal may turn this far from its mean w
 TAIL = 1e-10  # of a peak's height: what is lower may stay hidden
 # Polynomials must follow a peak this closely, or a finer rule need not do better than a coarser.
 DEGREE, MISFIT = 5, 0.005
-BEAM = 16  # pieces per cell that a search keeps
+KEPT_PIECES = 16  # per cell, in a search
 HALVINGS = 30  # of a cell in a search: 1e-9 of its size
 
 
@@ -73,7 +73,7 @@ class Curve(Feature):
         both, floor = np.ones(len(values), dtype=bool), 1e-14 * np.abs(values).max(axis=1)
         for sign, low, high in ((-1, 0, np.inf), (1, -np.inf, 0)):
             unseen = both & ~(sign * values > 0).any(axis=1)
-            both[unseen] = escapes(near.subset(unseen), self.node, y, low, high, floor[unseen])
+            both[unseen] = leaves_range(near.subset(unseen), self.node, y, low, high, floor[unseen])
         found[rows[bent]] = both
         return found
 
@@ -107,7 +107,9 @@ class Peak(Feature):
             excess = np.where(rough, np.inf, np.maximum(2 * (high - low), floor))
         # The spike of 1 / (r + ε) holds no more than its flanks, so its height alone is no reason.
         weak = _order(self.node) <= 1
-        found[rows] = rough | escapes(near, self.node, y, low, high, excess, weak * (high - low))
+        found[rows] = rough | leaves_range(
+            near, self.node, y, low, high, excess, weak * (high - low)
+        )
         return found
 
     def present(self, pieces: Pieces, low: Array, high: Array) -> np.ndarray:
@@ -146,7 +148,7 @@ def features(place: Place, interfaces: Interfaces, level: Level) -> Iterator[Fea
             stack += node.args
 
 
-def escapes(
+def leaves_range(
     pieces: Pieces,
     node: Node,
     y: Array,
@@ -175,7 +177,9 @@ def escapes(
             reach = np.fmax(below - least, most - above)
         rows = np.flatnonzero((reach > needed) & ~found[owners])
         rows = rows[np.lexsort([-reach[rows], owners[rows]])]
-        rows = rows[np.arange(len(rows)) - np.searchsorted(owners[rows], owners[rows]) < BEAM]
+        rows = rows[
+            np.arange(len(rows)) - np.searchsorted(owners[rows], owners[rows]) < KEPT_PIECES
+        ]
         pieces = pieces.subset(rows).bisected(np.arange(len(rows)))
         owners = np.tile(owners[rows], 2)
     return found

@@ -25,7 +25,7 @@ from .classification import Interfaces
 from .cutting import SLIVER, roots
 
 NEAR = 0.5  # a curve may pass through a cell whose values come within this share of their range
-BULGE = 0.07  # 1/8 for a facet as large as its cell; this is what balances spheres
+LEVEL_OFFSET = 0.07  # 1/8 for a facet as large as its cell; this is what balances spheres
 NO_PARAMETERS = np.empty(0)
 
 
@@ -117,7 +117,7 @@ def _bulge(level: Level, surface: Node) -> Array:
     sums, counts = np.zeros((2, space.size))
     np.add.at(sums, nodes, bends)
     np.add.at(counts, nodes, 1)
-    return BULGE * space.summed(sums)[nodes] / space.summed(counts)[nodes]
+    return LEVEL_OFFSET * space.summed(sums)[nodes] / space.summed(counts)[nodes]
 
 
 def _span(values: Array, near: float) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from .classification import Interfaces
 from .features import HALVINGS, Feature, features
 
 DRAWS = 6  # random points at which a moving feature is sought, beside the medians
-REACH = 4.0  # in normal scores: the range of the parameters over which it is then resolved
+MAX_SCORE = 4.0  # in normal scores: the range of the parameters over which it is then resolved
 
 
 def resolved(
@@ -52,5 +52,5 @@ def _too_large(feature: Feature, level: Level, sizes: dict[Feature, float]) -> n
         sizes[feature] = total(level.comm, least, MPI.MIN)
         for pieces in parts:
             large = pieces.subset(level.diameters[pieces.cells] >= sizes[feature])
-            found[large.cells[feature.present(large, *parameters.box(REACH))]] = True
+            found[large.cells[feature.present(large, *parameters.box(MAX_SCORE))]] = True
     return found

@@ -14,7 +14,7 @@ from ..sparse_grid.polynomials import Array
 from ..topology import anywhere, cell_entities
 from .level import Level, corners
 
-SKEW = 1.25  # repartition once the fullest rank has this many times its share of the cells
+MAX_IMBALANCE = 1.25  # repartition once the fullest rank has this many times its share of the cells
 MIN_CELLS = 200  # per rank; below this, balance does not pay for the partitioner
 BALL_CELLS = 3.0  # a cell this many radii wide has quadrature points well inside a ball
 SMALLEST = 1e-12  # an edge, relative to its coordinates, that is not split any further
@@ -76,7 +76,7 @@ def refined(level: Level, marks: np.ndarray, layout: Layout) -> Level | None:
     edges = np.unique(cell_entities(level.mesh, 1)[marks])
     level, _ = split(level, edges.astype(np.int32))
     share = level.cell_count / level.comm.size
-    if level.comm.allreduce(level.owned, MPI.MAX) > max(SKEW * share, MIN_CELLS):
+    if level.comm.allreduce(level.owned, MPI.MAX) > max(MAX_IMBALANCE * share, MIN_CELLS):
         return _repartitioned(level, layout)
     return level
 
@@ -94,7 +94,7 @@ def split(level: Level, edges: np.ndarray | None = None) -> tuple[Level, np.ndar
     mesh, parents = refine(level.mesh, edges, ghosted and not mend)
     if mend:
         parents = parents[_origins(mesh)]
-        mesh = _mended(mesh, level.corners[parents], ghosted)
+        mesh = _reoriented(mesh, level.corners[parents], ghosted)
     (ancestors,) = fetch(level.comm, [level.ancestors[parents]], mesh.topology.original_cell_index)
     return Level(level.model, mesh, ancestors), parents[_origins(mesh)]
 
@@ -121,7 +121,7 @@ def _origins(mesh: meshes.Mesh) -> np.ndarray:
     return mesh.topology.original_cell_index[: cells.size_local] - cells.local_range[0]
 
 
-def _mended(mesh: meshes.Mesh, parents: Array, ghosted: bool) -> meshes.Mesh:
+def _reoriented(mesh: meshes.Mesh, parents: Array, ghosted: bool) -> meshes.Mesh:
     """A refined mesh made anew, with each cell on its rank and turned as its parent is.
 
     DOLFINx's refinement flips cells, and tears a branch apart where it lies between ranks. The

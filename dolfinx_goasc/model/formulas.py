@@ -23,13 +23,13 @@ class Formula:
 
     Attributes:
         shape: That of one value.
-        stamp: A hash of this rank's interpolated values, to see whether they were changed.
+        digest: A hash of this rank's interpolated values, to see whether they were changed.
         fault: What went wrong when it was last evaluated on this rank, if anything ever did.
     """
 
     function: Callable[[Array], Any]
     shape: tuple[int, ...]
-    stamp: bytes = b""
+    digest: bytes = b""
     fault: str | None = None
 
     @property
@@ -104,7 +104,7 @@ def formula(V: fem.FunctionSpace, function: Callable[[Array], Any]) -> fem.Funct
     cpp_object(f).formula, f.name = own, own.name
     with agreement(V.mesh.comm):
         f.interpolate(lambda x: own.checked(x.T[:, : V.mesh.geometry.dim]))
-    own.stamp = _stamp(cpp_object(f))
+    own.digest = _digest(cpp_object(f))
     return f
 
 
@@ -125,7 +125,7 @@ def stand_in(space: fem.FunctionSpace, values: Any) -> ufl.Coefficient:
 def require_unchanged(f: Any) -> None:
     """Raise ``ValueError`` on this rank if a formula's values were written over."""
     own = cpp_object(f).formula
-    if own.stamp != _stamp(cpp_object(f)):
+    if own.digest != _digest(cpp_object(f)):
         raise ValueError(
             f"The values of the formula of {own.name} were changed after it was made, and a run "
             "would ignore that. Make a new formula, or scale this one in UFL."
@@ -139,6 +139,6 @@ def first_fault(functions: Sequence[Any], comm: MPI.Intracomm) -> str:
     return next((f"{fault} " for fault in faults if fault), "")
 
 
-def _stamp(values: Any) -> bytes:
+def _digest(values: Any) -> bytes:
     owned = values.x.index_map.size_local * values.x.bs
     return blake2b(np.asarray(values.x.array[:owned]).tobytes()).digest()

@@ -18,7 +18,7 @@ from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
 from .discretisation import LAW_ADVICE
 
-REACH = 6.0  # the range of a variable ends at this normal score, a tail of 1e-9
+MAX_SCORE = 6.0  # the range of a variable ends at this normal score, a tail of 1e-9
 INSET = 1e-4  # sites lie this near the vertices, at which a coefficient may rightly vanish
 CORNERS = 16  # random ones, for variables that act only through products
 LEADING = 16  # variables checked where only overflow can happen; the samples report the others
@@ -74,7 +74,7 @@ class Ellipticity:
                 changes(m)
             return
         # To first order, a site is worst with each bounded variable at its worse end, and the
-        # others on the sphere of radius REACH, in the direction of steepest fall.
+        # others on the sphere of radius MAX_SCORE, in the direction of steepest fall.
         falls, squares = np.zeros((2, len(middle)))
         for m in range(len(laws)):
             fall = -changes(m).min(axis=0, initial=0)
@@ -87,7 +87,7 @@ class Ellipticity:
                 np.array([changes(m)[:, site].ravel() for m in range(len(laws))]), rank
             )
             point, fall = ends[columns, there.argmin(axis=1)], -there.min(axis=1, initial=0)
-            scores = REACH * fall / (np.linalg.norm(fall[~bounded]) or 1)
+            scores = MAX_SCORE * fall / (np.linalg.norm(fall[~bounded]) or 1)
             scores *= 2 * there.argmin(axis=1) - 1
             for k in np.flatnonzero(~bounded):
                 point[k] = laws[k].quantiles(scores[[k]])[0]
@@ -127,7 +127,7 @@ class Ellipticity:
 
 def _ends(law: Law) -> Array:
     """The ends of the support; or far quantiles, where it is unbounded or the density vanishes."""
-    far = law.quantiles(np.array([-REACH, REACH]))
+    far = law.quantiles(np.array([-MAX_SCORE, MAX_SCORE]))
     if not law.bounded:
         return far
     return np.where(law.log_density(np.array([-1.0, 1.0])) > -1e300, [law.low, law.high], far)

@@ -78,7 +78,7 @@ class _Chords:
         self._outward = np.einsum("ckd,cd->ck", self._shift, self._normals)
         assert level.fit is not None
         is_kink = surface in level.fit.interfaces.kinks
-        self._beyond = [self.sites.shifted(n * self._shift) for n in (1, 2) if is_kink]
+        self._shifted_sites = [self.sites.shifted(n * self._shift) for n in (1, 2) if is_kink]
 
     def __call__(self, fields: Fields) -> Array:
         """The (cells, points) contributions."""
@@ -86,9 +86,9 @@ class _Chords:
         along = np.einsum("fckid,ckd->fcki", density.gradients, self._shift)
         across = np.einsum("fckid,cd->fcki", density.fluxes, self._normals)
         work = density.value * self._outward - np.einsum("fcki,fcki->ck", along, across)
-        if self._beyond:
+        if self._shifted_sites:
             # Where ℓ only bends, that vanishes. What is left is the triangle between the two
             # branches, in the cell that holds the gap. Its height is a second difference.
-            at_curve, further = (Density(sites, fields).value for sites in self._beyond)
+            at_curve, further = (Density(sites, fields).value for sites in self._shifted_sites)
             work += np.maximum(-self._outward, 0) * (density.value - 2 * at_curve + further) / 2
         return np.where(np.isfinite(work), self._weights * work, 0)

@@ -27,9 +27,9 @@ ALL_THIN = 750_000  # the last, if nearly all cells came from fitting
 THIN = 0.005  # volume over diameter³; a regular tetrahedron has 0.12
 REUSE = 20  # iterations with an old factor, which cost about as much as a new one
 ACCURACY = 1e-10  # relative residual at which an iteration stops
-HOPELESS = 1e-4  # relative residual above which even the last resort has failed
+FAILED_RESIDUAL = 1e-4  # relative residual above which even the last resort has failed
 NULL = 1e-11  # |Ax| / (|A| |x|) at which x shows A to be singular to working precision
-WATCH = 10  # iterations between two looks at the clock
+CLOCK_INTERVAL = 10  # iterations between two looks at the clock
 EFFICIENCY = 0.5  # a large factorisation's flops per second, over a dense product's
 
 _prefixes = (f"goasc{k}_" for k in count())
@@ -153,10 +153,10 @@ class Solver:
             raise refusal
         return next(filter(None, self._space.comm.allgather(failure)), None)
 
-    def _watch(self, ksp: Any, iteration: int, residual: float) -> int:
+    def _check_deadline(self, ksp: Any, iteration: int, residual: float) -> int:
         """A further convergence test. An error must not unwind PETSc's own frames."""
         try:
-            if iteration % WATCH == WATCH - 1:
+            if iteration % CLOCK_INTERVAL == CLOCK_INTERVAL - 1:
                 self._permit("the next iterations", lambda: (0.0, 0.0))
         except Exception as refusal:
             self._refusal = refusal
@@ -168,7 +168,7 @@ class Solver:
         (self._matrix.multTranspose if transpose else self._matrix.mult)(self._x, self._r)
         self._r.axpy(-1, self._b)
         left, load = self._r.norm(), self._b.norm()
-        if left <= max(HOPELESS * self._last_resort, 100 * self._ksp.rtol) * load:
+        if left <= max(FAILED_RESIDUAL * self._last_resort, 100 * self._ksp.rtol) * load:
             return None
         bound = self._matrix.norm(PETSc.NormType.INFINITY) * self._x.norm()
         words = f"{failures.described(self._ksp)} left a relative residual of {left / load:.1g}"
@@ -219,7 +219,7 @@ class Solver:
         for key, value in self._keys.items():
             database[key] = value
         ksp.setFromOptions()
-        ksp.addConvergenceTest(self._watch)
+        ksp.addConvergenceTest(self._check_deadline)
 
     def _drop_ksp(self) -> None:
         if self._ksp is not None:

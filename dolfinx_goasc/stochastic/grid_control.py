@@ -221,10 +221,10 @@ class GridControl:
     ) -> Array:
         """The part of the misfits that is due to variables with no effect along their own axes."""
         known = self.surpluses.known
-        idle = [m for m in self._inactive.active if known[((m, 1),)].norm < 0.01 * allowed]
-        if not (idle and self.checked):
+        negligible = [m for m in self._inactive.active if known[((m, 1),)].norm < 0.01 * allowed]
+        if not (negligible and self.checked):
             return np.zeros_like(misfits)
-        centred = batch.centred(idle, full)
+        centred = batch.centred(negligible, full)
         return misfits - (
             centred.solve(integrand) - evaluate(full.basis, coefficients[:, 0], centred)
         )

@@ -124,6 +124,12 @@ def test_a_branch_that_has_no_value_past_its_curve_is_covered():
     assert_covers(result, 0.47 * 2 / 3 * np.pi * 0.3**3)
 
 
+def test_a_formula_that_jumps_is_fitted():
+    msh = unit_box(2)
+    k = goasc.formula(fem.functionspace(msh, ("DG", 0)), lambda x: np.where(x[0] < 0.27, 1, 0.01))
+    assert_covers(solve(*resistance(msh, 2, lambda x: k), assembly="dolfinx"), 73.27)
+
+
 @pytest.fixture
 def calls(monkeypatch):
     """How often the real compiler and assemblers are called."""

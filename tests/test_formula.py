@@ -81,7 +81,24 @@ def test_vectors_components_and_gradients():
 def test_a_material_that_jumps(values, exact):
     msh = unit_box(2)
     k = goasc.formula(space(msh, "DG", 0), lambda x: values(x[0]))
-    assert_covers(solve(*resistance(msh, 2, lambda x: k)), exact)
+    result = solve(*resistance(msh, 2, lambda x: k))
+    assert_covers(result, exact)
+    assert result.value == pytest.approx(exact, 1e-11)  # the elements hold the solution
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("offset", [0, 1e-10, -3e-8, 1e-6])
+@pytest.mark.parametrize("kind", ["formula", "level set"])
+def test_a_jump_in_data_beside_a_vertex(kind, offset):
+    msh, end = unit_box(2), 1 / 3 + offset
+    k = goasc.formula(space(msh, "DG", 0), lambda x: np.where(x[0] < end, 1, 0.01))
+    if kind == "level set":
+        distance = fem.Function(space(msh, "DG", 1))
+        distance.interpolate(lambda x: x[0] - end)
+        k = ufl.conditional(distance < 0, 1, 0.01)
+    result = solve(*resistance(msh, 2, lambda x: k))
+    assert_covers(result, end + 100 * (1 - end))
+    assert result.error < 1e-8 + 1e5 * abs(offset)
 
 
 def test_a_round_material():

@@ -19,7 +19,7 @@ from ..sparse_grid.polynomials import Array
 LATTICE = {1: 32, 2: 8, 3: 4}  # intervals per edge of the points that look for an interface
 SLIVER = 1e-7  # a thinner piece would lose more to rounding than it gains
 RESOLVED = 5_000  # on more cells, those whose corners are far from a zero skip the lattice
-ROOT_STEPS = 80  # enough for a jump, where the method is little better than bisection
+SECANTS, BISECTIONS = 20, 46  # the first are enough for a smooth function, the second for a jump
 
 
 class Cutter:
@@ -36,7 +36,9 @@ class Cutter:
             vertices.remove(opposite(level.dim)[facet])
         self.edges = np.array(list(combinations(vertices, 2)))
         corners = np.eye(level.dim + 1)[vertices]
-        self.lattice = _lattice(len(vertices) - 1) @ corners
+        # A switch that jumps at a face has either sign on it, so the points keep off the faces.
+        inset = corners + SLIVER * (corners.sum(axis=0) - len(corners) * corners)
+        self.lattice = _lattice(len(vertices) - 1) @ inset
         self._corners = np.vstack([corners, corners.mean(axis=0)])
 
     def crossed(self, cells: np.ndarray, pieces: Array | None = None) -> np.ndarray:
@@ -96,17 +98,21 @@ class Cutter:
 
 
 def roots(along: Callable[[Array], Array], values: Array) -> Array:
-    """Where in [0, 1] functions with these (n, 2) end values change sign: the Illinois method."""
+    """Where in [0, 1] functions with these (n, 2) end values change sign.
+
+    The Illinois method comes first. It crawls towards a jump, so bisection finishes.
+    """
     (f0, f1), t0, t1 = values.T, np.zeros(len(values)), np.ones(len(values))
     with np.errstate(all="ignore"):
         small = 1e-13 * np.nan_to_num(np.abs(f1 - f0), posinf=0)
-        for _ in range(ROOT_STEPS):
+        for step in range(SECANTS + BISECTIONS):
             t = t1 - f1 * (t1 - t0) / (f1 - f0)
-            t = np.where(np.isfinite(f1 - f0) & np.isfinite(t), t, (t0 + t1) / 2)
+            secant = np.isfinite(f1 - f0) & np.isfinite(t) & ((step < SECANTS) | (abs(f1) <= small))
+            t = np.where(secant, t, (t0 + t1) / 2)
             f = np.nan_to_num(along(t), posinf=np.inf, neginf=-np.inf)
             flips = np.sign(f) * np.sign(f1) < 0
             t0, f0, t1, f1 = np.where(flips, t1, t0), np.where(flips, f1, f0 / 2), t, f
-            if np.all((np.abs(f) <= small) | (np.abs(t1 - t0) < 1e-12)):
+            if np.all((np.abs(f) <= small) | (np.abs(t1 - t0) < 1e-14)):
                 break
     return t1
 

@@ -79,6 +79,7 @@ def fitted(background: Level, interfaces: Interfaces, layout: Layout) -> Level:
         dict(zip(tests, flags, strict=False)),
         dict(zip(curved, flags[len(tests) :], strict=True)),
         interfaces,
+        max((share for s, share in splitter.misses.items() if s not in smooth), default=0.0),
     )
     return level
 
@@ -137,6 +138,8 @@ class _Splitter:
         parents, shapes: Each cell's background cell, and its vertices' coordinates in that.
         lying_on: For each curved surface, the numbers of the points on its chords.
         offsets: For some surfaces, what is taken off them at the background's (cells, vertices).
+        misses: For each surface, the largest share of a cell by which it passes a vertex of this
+            rank that stands in for it.
     """
 
     def __init__(self, level: Level) -> None:
@@ -145,6 +148,7 @@ class _Splitter:
         self.parents, self.shapes = np.arange(level.owned), Pieces.whole(level).shapes
         self.offsets: dict[Node, Array] = {}
         self.lying_on: dict[Node, np.ndarray] = {}
+        self.misses: dict[Node, float] = {}
         self._edges = np.transpose(np.triu_indices(level.dim + 1, 1))
         self._passes: list[tuple[Node, np.ndarray, np.ndarray]] = []
 
@@ -156,7 +160,10 @@ class _Splitter:
         """Split along a surface, given its values on the background, in the relevant cells."""
         rows = np.flatnonzero(relevant[self.parents])
         values = first[self.parents]
-        values[rows] = _snapped(self.at_vertices(surface, rows), _ranges(values[rows]), SLIVER)
+        exact, ranges = self.at_vertices(surface, rows), _ranges(values[rows])
+        values[rows] = _snapped(exact, ranges, SLIVER)
+        with np.errstate(all="ignore"):
+            self.misses[surface] = _largest_sliver(np.abs(exact) / ranges[:, None])
         if curved:
             touched = np.unique(self.points[rows][values[rows] == 0])
             self.lying_on[surface] = np.unique(np.hstack(self._level.comm.allgather(touched)))
@@ -217,6 +224,7 @@ class _Splitter:
         x, share = base[:, 0] + a + t[:, None] * (b - a), np.minimum(t, 1 - t)
         apart = share * np.linalg.norm(b - a, axis=1) > SMALLEST * np.abs(x).max(axis=1)
         keep = apart & (share > SLIVER)
+        self.misses[surface] = max(self.misses[surface], _largest_sliver(share))
         parts = allgather(level.comm, (ends[keep], t[keep], x[keep]))
         ends, t, x = map(np.concatenate, zip(*parts, strict=True))
         once = np.unique(ends, axis=0, return_index=True)[1]
@@ -257,6 +265,10 @@ class _Splitter:
 def _snapped(values: Array, scales: Array, share: float) -> Array:
     """The values, with zero for those below a share of their row's scale."""
     return np.where(np.abs(values) > share * scales[:, None], values, 0)
+
+
+def _largest_sliver(shares: Array) -> float:
+    return float(shares[shares <= SLIVER].max(initial=0))
 
 
 def _ranges(values: Array) -> Array:

@@ -8,7 +8,7 @@ from ..meshes.level import Level
 
 INTERVALS = {1: 32, 2: 16, 3: 8}  # on each edge; a narrower feature can be missed
 BISECTIONS = 30
-INSET = 1e-6  # of the edges, so that a jump between two cells is not taken for one inside them
+INSET = 1e-13  # of the edges: a jump this near to a face lies between two cells, not inside one
 LEAST = 1e-6  # a jump, over the function's range, that is taken for rounding error
 MAX_LEVELS = 16
 

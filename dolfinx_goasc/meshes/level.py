@@ -39,6 +39,8 @@ class Fit:
         outcomes: Whether each followed comparison holds in each cell.
         chords: For each curved surface, (cells, vertices) flags on the vertices of its chords.
         interfaces: The run's ``Interfaces``.
+        miss: The largest share of a cell by which a surface that has no gap term is missed,
+            because it passes too near a vertex.
     """
 
     background: "Level | None"
@@ -47,6 +49,7 @@ class Fit:
     outcomes: dict[Node, np.ndarray]
     chords: dict[Node, np.ndarray]
     interfaces: Any
+    miss: float
 
 
 class Level:

@@ -19,6 +19,7 @@ from .kinks import Kinks
 
 RICHER = Accuracy(extra=2, halvings=2, fitted=True)
 REMAINS = 2.5  # on an error that is still in the richer goal
+MISS = 100  # a cell over the thinnest layer that the search for jumps can see, with a margin
 DIGITS = 1e-3  # an iterative solve need only resolve a difference that is small already
 
 
@@ -73,8 +74,9 @@ class Enrichment:
         self._to_background = ToBackground(linear)
         self.vertices = self._to_background.vertices
         # A thin layer's thickness is a difference of rounded positions.
-        thinness = min(space.level.thinness, 1 / SLIVER) if space.level.fit else 0.0
-        self._thinness = 10 * total(space.comm, thinness, MPI.MAX)
+        fit, eps = space.level.fit, np.finfo(float).eps
+        shift = 10 * eps * min(space.level.thinness, 1 / SLIVER) + MISS * fit.miss if fit else 0.0
+        self._rounding = 1000 * eps + total(space.comm, shift, MPI.MAX)
         self.gaps, self._kinks = Gaps(rich), Kinks(rich, RICHER.halvings)
         self._embed = interpolation(space, rich, components=space.bs)
         self._restrict = interpolation(rich, space, components=space.bs)
@@ -123,7 +125,7 @@ class Enrichment:
             space.comm, [shares.sum(), energy.sum(), *sizes]
         )
         magnitude = max(magnitude, abs(goal))
-        noise = np.finfo(float).eps * (rounding + (1000 + self._thinness) * magnitude)
+        noise = np.finfo(float).eps * rounding + self._rounding * magnitude
         noise += abs(gap) * self.gaps.are_flat
         return Change(
             functionals,

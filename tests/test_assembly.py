@@ -142,6 +142,7 @@ def test_a_cut_follows_the_parameters():
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(("dim", "gdim"), [(1, 1), (2, 2), (3, 3), (2, 3)])
 @settings(max_examples=int(os.environ.get("EXAMPLES", 1)), derandomize=True, deadline=None)
 @given(st.integers(0, 2**32))

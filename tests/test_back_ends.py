@@ -46,6 +46,7 @@ def assert_same_arrays(problem, goal, points, **options):
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(("dim", "shape"), [(1, None), (2, (2,)), (3, None)])
 def test_the_back_ends_agree_on_cut_cells_and_facets(dim, shape):
     """The operator has a fixed curved cut and is affine. The load's cut moves."""

@@ -1,4 +1,4 @@
-"""The bracket holds known values, and each of its terms is needed for that."""
+"""The bounds hold known values, and each of their terms is needed for that."""
 
 import runpy
 import sys
@@ -25,19 +25,19 @@ WORLD = MPI.COMM_WORLD
 
 
 def certified(problem, goal, exact, iterations=1, **options):
-    """The bracket after some iterations, which must hold the exact value."""
+    """The bounds after some iterations, which must hold the exact value."""
     options = {"atol": 1e-14, "max_iterations": iterations} | options
-    bracket = goasc.certify(solve_quietly(problem, goal, **options))
-    assert bracket.lower <= exact <= bracket.upper
-    return bracket
+    bounds = goasc.certify(solve_quietly(problem, goal, **options))
+    assert bounds.lower <= exact <= bounds.upper
+    return bounds
 
 
-def half_width(bracket):
-    return (bracket.upper - bracket.lower) / 2
+def half_width(bounds):
+    return (bounds.upper - bounds.lower) / 2
 
 
-def distance(bracket, exact):
-    return abs((bracket.upper + bracket.lower) / 2 - exact)
+def distance(bounds, exact):
+    return abs((bounds.upper + bounds.lower) / 2 - exact)
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,7 @@ def distance(bracket, exact):
         ("lognormal_field", 3),
     ],
 )
-def test_the_bracket_holds_from_the_first_iteration(name, degree):
+def test_the_bounds_hold_from_the_first_iteration(name, degree):
     problem, goal, exact = cases.CASES[name](WORLD, degree)
     assert half_width(certified(problem, goal, exact, atol=None, rtol=1e-4)) < 0.15 * exact
 
@@ -58,10 +58,10 @@ def test_the_bracket_holds_from_the_first_iteration(name, degree):
 def test_on_setup_1_it_is_about_as_narrow_as_the_estimate():
     problem, goal, exact = cases.setup1(WORLD)
     result = solve_quietly(problem, goal, rtol=1e-3)
-    bracket = goasc.certify(result)
-    assert result.converged and bracket.lower <= exact <= bracket.upper
-    assert half_width(bracket) <= 3 * result.error
-    assert sum(bracket.parts.values()) == pytest.approx(half_width(bracket))
+    bounds = goasc.certify(result)
+    assert result.converged and bounds.lower <= exact <= bounds.upper
+    assert half_width(bounds) <= 3 * result.error
+    assert sum(bounds.parts.values()) == pytest.approx(half_width(bounds))
 
 
 def test_the_published_method_is_certified_too():
@@ -81,16 +81,16 @@ def test_manufactured_problems(seed):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_bound_is_attained_if_the_flux_is_exact(sign):
-    """The flux is linear, so r is the error's own flux, and the value is an end of the bracket."""
+    """The flux is linear, so r is the error's own flux, and the value is one of the bounds."""
     msh, u, v, _ = square(degree=1)
     a = 3 * inner(grad(u), grad(v)) * dx
     problem = goasc.Problem(a, v * dx, bcs=[goasc.Dirichlet(0.0, cases.side(msh, 0, 0))])
-    bracket = certified(problem, sign * problem.u * dx, sign / 9)
-    end = bracket.upper if sign > 0 else bracket.lower
-    assert abs(end - sign / 9) < 0.05 * half_width(bracket)
+    bounds = certified(problem, sign * problem.u * dx, sign / 9)
+    end = bounds.upper if sign > 0 else bounds.lower
+    assert abs(end - sign / 9) < 0.05 * half_width(bounds)
 
 
-def test_an_exact_solution_gives_a_bracket_at_round_off():
+def test_an_exact_solution_gives_bounds_at_round_off():
     """Also: a random Dirichlet value, a Neumann load, and a goal with terms that lack u."""
     msh, u, v, x = square(degree=2)
     y = goasc.RandomVariable(msh, stats.norm(2, 1))
@@ -130,8 +130,8 @@ def load_that_vanishes_on_the_grid():
 )
 def test_data_that_the_fluxes_miss_are_not_dropped(case):
     problem, goal, exact = case()
-    bracket = certified(problem, goal, exact)
-    assert distance(bracket, exact) > 2 * bracket.parts["residuals"] + 1e-3 * exact
+    bounds = certified(problem, goal, exact)
+    assert distance(bounds, exact) > 2 * bounds.parts["residuals"] + 1e-3 * exact
 
 
 # A coefficient k(y), and the mean of 1 / k for uniform y.
@@ -163,9 +163,9 @@ def test_rough_parameters_do_not_fool_the_quadrature(name):
     coefficient, factor = ROUGH[name]
     msh, u, v, _ = square(degree=3, cells=2)
     problem = cases.diffusion(coefficient(goasc.RandomVariable(msh, UNIFORM, size=3)), u, v, v * dx)
-    bracket = certified(problem, problem.u * dx, factor * SQUARE_TORSION)
-    spare = bracket.upper - factor * SQUARE_TORSION
-    assert spare < 2 * bracket.parts["quadrature"] + 0.1 * bracket.parts["residuals"]
+    bounds = certified(problem, problem.u * dx, factor * SQUARE_TORSION)
+    spare = bounds.upper - factor * SQUARE_TORSION
+    assert spare < 2 * bounds.parts["quadrature"] + 0.1 * bounds.parts["residuals"]
 
 
 def test_an_interface_that_moves_with_a_parameter():
@@ -225,8 +225,8 @@ def test_a_tiny_disc():
     _, u, v, x = square(degree=1, cells=2)
     problem = cases.diffusion(1.0, u, v, v * dx)
     disc = 1e9 * cases.indicator((x[0] - 0.3931) ** 2 + (x[1] - 0.2987) ** 2 < 1e-10)
-    bracket = certified(problem, (problem.u + disc) * dx, SQUARE_TORSION + np.pi / 10)
-    assert half_width(bracket) < 0.03
+    bounds = certified(problem, (problem.u + disc) * dx, SQUARE_TORSION + np.pi / 10)
+    assert half_width(bounds) < 0.03
 
 
 def test_a_narrow_window_outside_the_goals_integrals():
@@ -253,7 +253,7 @@ def test_thin_cells_with_vertices_on_an_interface(thickness):
 
 @pytest.mark.parametrize("tilt", [0.0, pytest.param(0.6, marks=pytest.mark.parallel)])
 def test_a_flat_mesh_with_three_coordinates(tilt):
-    """It has the bracket of the same problem in the plane. A normal load vector does no work."""
+    """It has the bounds of the same problem in the plane. A normal load vector does no work."""
     axes = np.array([[1, 0, 0], [0, np.sqrt(1 - tilt**2), tilt]])
     widths = []
     for mapping in (lambda x: x), (lambda x: x @ axes + [0, 0, 5 * tilt]):
@@ -287,7 +287,7 @@ def test_a_goal_with_a_gradient_term_and_a_fem_condition():
     assert half_width(certified(problem, k * problem.u.dx(0) * dx, 2 - 2 * np.log(1.5))) < 1e-4
 
 
-def test_an_iterative_solver_gives_the_same_bracket(monkeypatch):
+def test_an_iterative_solver_gives_the_same_bounds(monkeypatch):
     problem, goal, exact = cases.field_units(WORLD)
     direct = certified(problem, goal, exact)
     monkeypatch.setitem(fluxes.DIRECT, 2, 0)
@@ -296,18 +296,16 @@ def test_an_iterative_solver_gives_the_same_bracket(monkeypatch):
 
 @pytest.mark.parallel
 @pytest.mark.three_ranks
-def test_both_layouts_give_the_serial_bracket():
-    brackets = []
+def test_both_layouts_give_the_serial_bounds():
+    pairs = []
     for mesh_comm, comm in (MPI.COMM_SELF, MPI.COMM_SELF), (MPI.COMM_SELF, WORLD), (WORLD, WORLD):
         problem, goal, exact, options, _ = manufactured(mesh_comm, 11)
-        brackets.append(
-            certified(problem, goal, exact, **options | {"max_iterations": 1}, comm=comm)
-        )
+        pairs.append(certified(problem, goal, exact, **options | {"max_iterations": 1}, comm=comm))
         if WORLD.size == 1:
             break
-    assert len({(b.lower, b.upper) for b in WORLD.allgather(brackets[-1])}) == 1
-    for bracket in brackets:
-        assert half_width(bracket) == pytest.approx(half_width(brackets[0]), rel=1e-2)
+    assert len({(b.lower, b.upper) for b in WORLD.allgather(pairs[-1])}) == 1
+    for bounds in pairs:
+        assert half_width(bounds) == pytest.approx(half_width(pairs[0]), rel=1e-2)
 
 
 @pytest.mark.parallel
@@ -331,7 +329,7 @@ def test_the_demo_closes_on_the_known_value(monkeypatch, shared_path):
     script = runpy.run_path(str(path), run_name="__main__")
     plt.close("all")
     WORLD.barrier()
-    brackets = script["bounds"]
-    assert all(b.lower <= script["EXACT"] <= b.upper for b in brackets)
-    assert half_width(brackets[-1]) < half_width(brackets[0]) / 2
+    pairs = script["bounds"]
+    assert all(b.lower <= script["EXACT"] <= b.upper for b in pairs)
+    assert half_width(pairs[-1]) < half_width(pairs[0]) / 2
     assert plt.imread(shared_path / "certified_bounds.png").std() > 0.05

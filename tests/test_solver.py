@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from small_problems import resistance
 from ufl import dx, grad, inner
 from workbench import discretised
 
@@ -52,6 +53,21 @@ def test_the_solver_suits_the_problem(n, degree, vector, lower, options, expecte
         response = forms.space.pair(derivative, system.solve(load))
         assert forms.space.pair(load, system.dual(exact)) == pytest.approx(response, rel=1e-6)
         assert (forms.solver._ksp.getType(), forms.solver._ksp.pc.getType()) == expected
+
+
+@pytest.mark.parallel
+def test_a_multiple_of_the_last_matrix_keeps_its_factor():
+    """-(k u')' = 0 with a unit flux, and k = y₀ on the left half, y₀ y₁ on the right."""
+    msh = mesh.create_unit_square(WORLD, 6, 6)
+    y = goasc.RandomVariable(msh, cases.UNIFORM, size=2)
+    problem, goal = resistance(msh, 2, lambda x: y[0] * ufl.conditional(x[0] < 0.5, 1, y[1]))
+    states = []
+    with discretised(problem, goal) as forms:
+        for point in np.array([[1, 1], [0.3, 1], [-7e9, 1], [1, 1], [1, 1 + 1e-9], [2, 3]]):
+            (found,) = forms.functionals(point, forms.system(point).primal())
+            assert found == pytest.approx((1 + 1 / point[1]) / 2 / point[0], rel=1e-12, abs=0)
+            states.append(forms.solver._matrix.stateGet())
+    assert np.sign(np.diff(states)).tolist() == [0, 0, 0, 1, 1]
 
 
 @pytest.mark.parametrize(("k", "f"), [(1.0, 1e-310), (1e-310, 1e-310), (1e-200, 1e-310)])

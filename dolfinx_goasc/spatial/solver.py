@@ -29,6 +29,7 @@ REUSE = 20  # iterations with an old factor, which cost about as much as a new o
 ACCURACY = 1e-10  # relative residual at which an iteration stops
 FAILED_RESIDUAL = 1e-4  # relative residual above which even the last resort has failed
 NULL = 1e-11  # |Ax| / (|A| |x|) at which x shows A to be singular to working precision
+SAME = 2e-15  # relative difference of two entries that is rounding
 CLOCK_INTERVAL = 10  # iterations between two looks at the clock
 EFFICIENCY = 0.5  # a large factorisation's flops per second, over a dense product's
 
@@ -38,8 +39,9 @@ _prefixes = (f"goasc{k}_" for k in count())
 class Solver:
     """Solves for the free dofs. Everything is collective over the mesh's ranks.
 
-    The symbolic factorisation is made once, and a numeric one only when the matrix changes.
-    Every answer is checked by its residual. If a fast solver fails, a pivoted LU takes over.
+    The symbolic factorisation is made once, and a numeric one only when the matrix changes by
+    more than a factor. Every answer is checked by its residual. If a fast solver fails, a pivoted
+    LU takes over.
 
     Args:
         space, pattern, fixed: The matrices' space, sparsity and Dirichlet flags.
@@ -69,7 +71,9 @@ class Solver:
         self._x, self._b = self._matrix.createVecs()
         self._r = self._b.duplicate()
         self._probes = np.random.default_rng(0).standard_normal((2, space.size))
+        # The operator is a multiple of these entries, which PETSc's matrix holds in some unit.
         self._entries: Array | None = None
+        self._trace, self._multiple = 0.0, 1.0
         self._ksp: Any = None
         self._keys: dict[str, Any] = {}
         self._unit, self._symmetric, self._cautious = 0.0, True, False
@@ -78,21 +82,25 @@ class Solver:
 
     def use(self, matrix: sparse.csr_array) -> None:
         """Make this local matrix the operator."""
-        if matrix.data is self._entries:
+        data, comm = matrix.data, self._space.comm
+        if data is self._entries:
+            self._multiple = 1.0
             return
-        changed = self._entries is None or not np.array_equal(matrix.data, self._entries)
+        trace = float(total(comm, data[self._diagonal].sum()))
+        multiple = trace / self._trace if trace and self._trace else 1.0
+        changed = self._entries is None or not _is_multiple(data, self._entries, multiple)
         (v, w), skew = self._probes, False
         if self._symmetric and changed:
             av, aw = matrix @ v, matrix @ w
             skew = abs(w @ av - v @ aw) > 1e-12 * np.linalg.norm(av)
-        changed, skew = total(self._space.comm, [changed, skew], MPI.MAX)
-        self._entries = matrix.data
+        changed, skew = total(comm, [changed, skew], MPI.MAX)
         if not changed:
+            self._multiple = multiple
             return
-        if not self._unit:  # PETSc's pivot thresholds are absolute
-            trace = total(self._space.comm, matrix.data[self._diagonal].sum())
-            self._unit = trace / self._space.size_global or 1.0
-        self._matrix.setValuesCOO(matrix.data / self._unit)
+        self._entries, self._trace, self._multiple = data, trace, 1.0
+        # PETSc's pivot thresholds are absolute.
+        self._unit = self._unit or trace / self._space.size_global or 1.0
+        self._matrix.setValuesCOO(data / self._unit)
         if skew:
             self._symmetric = False
             self._drop_ksp()
@@ -115,7 +123,7 @@ class Solver:
             self._drop_ksp()
             if space.size_global > self._large:
                 self._permit("the factorisation that multigrid gave way to", self._cost_of_lu)
-        return space.field(self._x.array_r) * (size / self._unit)
+        return space.field(self._x.array_r) * (size / (self._unit * self._multiple))
 
     def close(self) -> None:
         """Free the PETSc objects."""
@@ -248,6 +256,14 @@ def check_options(options: Any) -> dict[str, Any]:
     finally:
         ksp.destroy()
     return options
+
+
+def _is_multiple(entries: Array, others: Array, factor: float) -> bool:
+    """Whether each entry is that multiple of its partner, to rounding."""
+    # A few entries settle most cases.
+    pairs = (entries[::97], others[::97]), (entries, others)
+    with np.errstate(all="ignore"):
+        return all(np.all(np.abs(a - factor * b) <= SAME * np.abs(a)) for a, b in pairs)
 
 
 def _factorisation_limit(level: Level) -> float:

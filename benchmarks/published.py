@@ -1,6 +1,7 @@
 """The published algorithm on the paper's four setups, and the paper's side results."""
 
 import argparse
+import json
 import resource
 from functools import partial
 
@@ -11,7 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 from plain import plain_loop
-from report import CHEAP_TURNS, COMM, TURNS, checked, spread, table, timed
+from report import CHEAP_TURNS, COMM, TURNS, apart, checked, spread, table, timed
 
 import dolfinx_goasc as goasc
 from dolfinx_goasc.sparse_grid import margin
@@ -30,22 +31,25 @@ def rate(result, errors):
     return np.polyfit(np.log(dofs[dofs > 1000]), np.log(np.array(errors)[dofs > 1000]), 1)[0]
 
 
-def setups(numbers, atol):
-    """Under mpirun the mesh is spread, and memory is summed over the ranks."""
-    world, rows = MPI.COMM_WORLD, []
-    for k in sorted(numbers, key=PAPER.get):  # smallest first, so that each peak is its own
-        problem, goal, exact = cases.CASES[f"setup{k}"](world, 1)
-        result, _ = timed(problem, goal, atol=atol, method=goasc.BPRS(), max_dofs=1e8)
-        errors = [abs(record.value - exact) for record in result.history]
-        peak = world.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**20
-        rates = rate(result, [record.error for record in result.history]), rate(result, errors)
-        dofs, paper = result.history[-1].dofs, PAPER[k]
-        rows.append(
-            [k, result.converged, dofs, paper[0], errors[-1], *rates, effectivity(result, exact)]
-        )
-        rows[-1] += [paper[1], peak]
+def measure(k, atol):
+    """Print a setup's row. The mesh is spread over the ranks, and memory is summed over them."""
+    world = MPI.COMM_WORLD
+    problem, goal, exact = cases.CASES[f"setup{k}"](world, 1)
+    result, _ = timed(problem, goal, atol=atol, method=goasc.BPRS(), max_dofs=1e8)
+    errors = [abs(record.value - exact) for record in result.history]
+    peak = world.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**20
+    rates = rate(result, [record.error for record in result.history]), rate(result, errors)
+    dofs, paper = result.history[-1].dofs, PAPER[k]
+    row = [k, result.converged, dofs, paper[0], errors[-1], *rates, effectivity(result, exact)]
+    if world.rank == 0:
+        print(json.dumps([*row, paper[1], peak]))
+
+
+def setups(numbers, atol, ranks=1):
+    """Each runs in a process of its own, so that its peak memory is its own."""
+    rows = [apart("published", "measure", k, atol, ranks=ranks) for k in numbers]
     head = "setup, converged, dofs, paper's dofs, true error, rate of estimate, rate of error"
-    table(head + ", effectivity, paper's, peak GiB", sorted(rows))
+    table(head + ", effectivity, paper's, peak GiB", rows)
 
 
 def default_method(turns=CHEAP_TURNS):
@@ -121,5 +125,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("setups", type=int, nargs="*", default=list(PAPER))
     parser.add_argument("--atol", type=float, default=1e-5)
+    parser.add_argument("--ranks", type=int, default=1)
     args = parser.parse_args()
-    setups(args.setups, args.atol)
+    setups(args.setups, args.atol, args.ranks)

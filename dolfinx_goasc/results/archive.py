@@ -117,10 +117,11 @@ def _unpack(file: BinaryIO, path: str | PathLike[str]) -> tuple[dict[str, Any], 
                     raise ValueError("its history is empty")
                 if damaged := archive.testzip():
                     raise ValueError(f"the checksum of {damaged} is wrong")
-                fitted = any(f"{name}.npy" in archive.namelist() for name in BACKGROUND)
+                present = {name[:-4] for name in archive.namelist() if name.endswith(".npy")}
+                fitted = not present.isdisjoint(BACKGROUND)
                 return header, {
                     name: np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
-                    for name in (*ARRAYS.split(), *BACKGROUND * fitted)
+                    for name in present.union(ARRAYS.split(), BACKGROUND * fitted)
                 }
     except MemoryError:
         raise

@@ -14,8 +14,9 @@ from scipy import sparse
 
 from ..meshes.refinement import as_arrays, from_arrays
 from ..parallel import Layout, bcast, fetch, gather
-from ..sparse_grid.basis import Basis, Marginal
-from ..sparse_grid.polynomials import Array, Polynomials
+from ..sparse_grid import storage
+from ..sparse_grid.basis import Basis
+from ..sparse_grid.polynomials import Array
 from ..topology import owned_cells
 from .archive import BACKGROUND, Arrays
 from .solution import Solution
@@ -60,7 +61,7 @@ def encode(result: Any) -> tuple[dict[str, Any], Arrays]:
     fields = np.empty((len(solution._fields), bs * index_map.size_global * (comm.rank == 0)))
     for row, field in zip(fields, solution._fields, strict=True):
         row[:] = gathered(field[: bs * index_map.size_local])
-    laws, lagrange = list(dict.fromkeys(surrogate._basis.laws)), solution._lagrange.tocoo()
+    lagrange = solution._lagrange.tocoo()
     element = space.element.basix_element
     header = {
         "converged": result.converged,
@@ -83,10 +84,7 @@ def encode(result: Any) -> tuple[dict[str, Any], Arrays]:
         "nodes": gathered(index_map.local_to_global(local.ravel()).reshape(local.shape)),
         "fields": fields,
         "points": result.points,
-        "supports": np.array([[law.low, law.high] for law in laws]),
-        "quantiles": np.array([law.table for law in laws]),
-        "recurrences": np.array([[law.polynomials.a, law.polynomials.b] for law in laws]),
-        "law_of": np.array([laws.index(law) for law in surrogate._basis.laws], dtype=int),
+        **storage.to_arrays(surrogate._basis.laws),
         "coefficients": surrogate._coefficients,
         "surrogate_degrees": _triples(surrogate._basis.degrees),
         "solution_degrees": _triples(solution._basis.degrees),
@@ -122,9 +120,7 @@ def decode(
     )
     space = fem.functionspace(mesh, element)
 
-    tables = zip(arrays["supports"], arrays["quantiles"], arrays["recurrences"], strict=True)
-    distinct = [Marginal(low, high, table, Polynomials(*ab)) for (low, high), table, ab in tables]
-    laws, count = [distinct[k] for k in arrays["law_of"]], len(arrays["fields"])
+    laws, count = storage.from_arrays(arrays), len(arrays["fields"])
 
     def basis(triples: np.ndarray, size: int) -> Basis:
         return Basis(laws, sparse.csr_array((triples[2], triples[:2]), shape=(size, len(laws))))

@@ -55,11 +55,15 @@ class PlainFunction(dict[Hashable, Array]):
         """Evaluate the function at the new points, in one call."""
         if not (keys := [key for key in points if key not in self]):
             return
-        y = np.array([points[key] for key in keys])
+        outputs = self.evaluated(np.array([points[key] for key in keys]))
+        self.update(zip(keys, outputs, strict=True))
+
+    def evaluated(self, y: Array) -> Array:
+        """The (n, 1 + functionals) outputs at (n, M) points, which are not kept."""
         outputs = np.asarray(self._function(y), dtype=float).reshape(len(y), -1)
         if (bad := ~np.isfinite(outputs).all(axis=1)).any():
             raise ValueError(f"The function is not finite at {y[bad][0]}.")
-        self.update(zip(keys, outputs, strict=True))
+        return outputs
 
     def outputs(self, keys: Iterable[Hashable]) -> Array:
         """The (keys, 1 + functionals) outputs."""

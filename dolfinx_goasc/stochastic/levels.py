@@ -1,0 +1,62 @@
+"""Discretisations of one integrand, from cheap to fine, and which of them are worth sampling."""
+
+from collections.abc import Callable, Sequence
+from itertools import combinations, pairwise
+
+import numpy as np
+
+from ..sparse_grid.polynomials import Array
+from .sequences import Points
+
+CHEAPER = 2.0  # a level serves another only if it costs this many times less
+
+
+class Level:
+    """One discretisation, with the functionals at each point that it has solved.
+
+    Args:
+        name: Tells it from the run's other levels, also in a checkpoint.
+        cost: Roughly the microseconds of a solve. It must not come from a clock.
+        solve: Gives the (n, functionals) values at some points.
+
+    Attributes:
+        ids, values: The sorted numbers of the solved points, and their functionals.
+    """
+
+    def __init__(self, name: str, cost: float, solve: Callable[[Points], Array]) -> None:
+        self.name, self.cost, self.solve = name, cost, solve
+        self.ids, self.values = np.empty(0, dtype=np.int64), np.empty((0, 0))
+
+    def __call__(self, points: Points) -> Array:
+        """The (n, functionals) values, solving the points that are new."""
+        places = np.searchsorted(self.ids, points.ids)
+        new = np.append(self.ids, -1)[places] != points.ids
+        if new.any():
+            found = self.solve(points.taking(new))
+            ids = np.append(self.ids, points.ids[new])
+            order = np.argsort(ids, kind="stable")
+            values = np.vstack([self.values, found]) if len(self.ids) else found
+            self.ids, self.values = ids[order], values[order]
+            places = np.searchsorted(self.ids, points.ids)
+        return self.values[places]
+
+
+def unexplained(values: Array, lower: Array, weights: Array) -> float:
+    """The largest share of a functional's deviation that a line through a lower level's leaves."""
+    share = 0.0
+    for own, other in zip(values.T, lower.T, strict=True):
+        a, b = (weights * (v - np.average(v, weights=weights**2)) for v in (own, other))
+        if (size := np.linalg.norm(a)) > 1e-12 * np.linalg.norm(weights * own):
+            share = max(share, float(np.linalg.norm(a - b * (a @ b) / (b @ b or 1)) / size))
+    return share
+
+
+def cheapest_chain(
+    levels: Sequence[Level], price: Callable[[list[Level]], float]
+) -> list[Level]:
+    """The levels, ending in the last, whose ``price`` is least."""
+    *cheap, fine = levels
+    cheap.sort(key=lambda level: level.cost)
+    chains = ([*some, fine] for k in range(len(levels)) for some in combinations(cheap, k))
+    apart = (c for c in chains if all(CHEAPER * a.cost <= b.cost for a, b in pairwise(c)))
+    return min(apart, key=price)

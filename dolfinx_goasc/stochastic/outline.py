@@ -1,0 +1,46 @@
+"""What the formulas and the laws show of an integrand, at no cost in solves."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..sparse_grid.polynomials import Array
+
+
+@dataclass(frozen=True)
+class Features:
+    """Functions of some variables, through which alone these may act on the integrand.
+
+    Attributes:
+        variables: Those that they involve.
+        function: Maps (M, n) variables to (features, n) values.
+    """
+
+    variables: tuple[int, ...]
+    function: Callable[[Array], Array]
+
+
+def _first(y: Array, functionals: Array) -> Array:
+    return np.asarray(functionals[0])
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The integrand is ``outer(y, J(y))``, where only the functionals J are costly.
+
+    Attributes:
+        outer: Maps (M, n) variables and (functionals, n) functionals to n values.
+        steep: Whether ``outer`` may have a step or a peak: it is no polynomial.
+        inputs: Features in which J may be simpler than in the variables.
+        watched: Features that may take a rare value, which then has to be sampled.
+        hidden: The variables of branches that no feature shows, as those on the solution.
+        gated: Whether the solution chooses a branch, so that a flat goal proves nothing.
+    """
+
+    outer: Callable[[Array, Array], Array] = _first
+    steep: bool = False
+    inputs: Sequence[Features] = ()
+    watched: Sequence[Features] = ()
+    hidden: tuple[int, ...] = ()
+    gated: bool = False

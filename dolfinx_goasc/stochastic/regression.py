@@ -1,0 +1,130 @@
+"""A sparse polynomial from scattered values, by least squares with forward selection.
+
+Each round screens the products of a term so far with one or two more degrees of any variable, and
+takes from the best of them those that are significant and lower the leave-one-out error.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from ..sparse_grid.indices import Index, shifted
+from ..sparse_grid.polynomials import Array
+
+MOST_TERMS = 400  # beyond this the fit costs more than the solves that it saves
+POINTS_PER_TERM = 3
+PAIRED = 64  # leading variables whose products are tried even if they do nothing alone
+SHORT_LIST = 96  # candidates of one round that are orthogonalised
+SIGNIFICANT = 1.3  # times log(candidates), on a term's squared t statistic; noise reaches 2
+ROUNDING = 1e-13  # of the values: a residual this small is not fitted further
+
+Tables = Sequence[Array]  # for each variable, its (degrees, n) polynomials; the first is 1
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Terms by their degrees, the first of them constant, and the (n,) leave-one-out misfits."""
+
+    terms: list[Index]
+    coefficients: Array
+    misfits: Array
+
+
+def products(tables: Tables | dict[int, Array], terms: Sequence[Index], count: int) -> Array:
+    """The (terms, count) values of some terms."""
+    values = np.ones((len(terms), count))
+    for row, term in zip(values, terms, strict=True):
+        for m, degree in term:
+            row *= tables[m][degree]
+    return values
+
+
+def fit(tables: Tables, values: Array, scales: Array) -> Fit:
+    """The polynomial for (n,) values, whose misfits count as multiplied by ``scales``."""
+    state = _Selection(values * scales, scales)
+    lowest = [
+        np.array([table[min(k, len(table) - 1)] for table in tables]).reshape(-1, len(values))
+        for k in (1, 2)
+    ]
+    while state.has_room:
+        candidates, screened = _short_list(tables, lowest, state, scales)
+        columns = products(tables, candidates, len(values)) * scales
+        if not state.take(candidates, columns, SIGNIFICANT * np.log(screened + 2)):
+            break
+    basis, columns = state.basis[: len(state.terms)], products(tables, state.terms, len(values))
+    triangle = basis @ (columns * scales).T
+    coefficients = linalg.solve_triangular(triangle, basis @ (values * scales))
+    misfits = (values - coefficients @ columns) / np.maximum(1 - state.leverage, 1e-6)
+    return Fit(state.terms, coefficients, misfits)
+
+
+class _Selection:
+    """The terms so far, an orthonormal basis of their columns, and what these leave."""
+
+    def __init__(self, values: Array, constant: Array) -> None:
+        self.terms: list[Index] = [()]
+        self.basis = np.empty((min(MOST_TERMS, len(values) // POINTS_PER_TERM + 1), len(values)))
+        self.basis[0] = first = constant / np.linalg.norm(constant)
+        self.residual, self.leverage = values - (first @ values) * first, first**2
+        self._floor = ROUNDING * np.linalg.norm(values)
+
+    @property
+    def has_room(self) -> bool:
+        return len(self.terms) < len(self.basis) and np.linalg.norm(self.residual) > self._floor
+
+    def take(self, candidates: list[Index], columns: Array, threshold: float) -> bool:
+        """Add the best of the (candidates, n) columns one by one. Say whether any was added."""
+        before, sizes = len(self.terms), np.einsum("ij,ij->i", columns, columns)
+        columns -= (columns @ self.basis[:before].T) @ self.basis[:before]
+        gram, overlaps = columns @ columns.T, columns @ self.residual
+        untried = np.ones(len(columns), dtype=bool)
+        while self.has_room and (untried := untried & (gram.diagonal() > 1e-10 * sizes)).any():
+            gains = untried * overlaps**2 / np.where(untried, gram.diagonal(), 1)
+            best = int(np.argmax(gains >= gains.max() * (1 - 1e-6)))  # rounding breaks no ties
+            freedom = len(self.residual) - len(self.terms)
+            if gains[best] * freedom <= threshold * (self.residual @ self.residual - gains[best]):
+                break
+            untried[best] = False
+            if self._add(candidates[best], columns[best]):
+                factors = gram[best] / gram[best, best]
+                overlaps, gram = overlaps - factors * overlaps[best], gram - np.outer(factors, gram[best])
+        return len(self.terms) > before
+
+    def _add(self, term: Index, column: Array) -> bool:
+        basis = self.basis[: len(self.terms)]
+        column = column - (basis @ column) @ basis
+        column /= np.linalg.norm(column)
+        residual = self.residual - (column @ self.residual) * column
+        leverage = self.leverage + column**2
+        if not _left_out(residual, leverage) < _left_out(self.residual, self.leverage):
+            return False
+        self.basis[len(self.terms)], self.residual, self.leverage = column, residual, leverage
+        self.terms.append(term)
+        return True
+
+
+def _left_out(residual: Array, leverage: Array) -> float:
+    return float(np.linalg.norm(residual / np.maximum(1 - leverage, 1e-6)))
+
+
+def _short_list(
+    tables: Tables, lowest: list[Array], state: _Selection, scales: Array
+) -> tuple[list[Index], int]:
+    """The new terms that correlate best with the residual, and how many were screened."""
+    singles = [((m, 1),) for m, table in enumerate(tables[:PAIRED]) if len(table) > 1]
+    parents = list(dict.fromkeys([*state.terms, *singles]))
+    columns, known = products(tables, parents, len(scales)) * scales, set(state.terms)
+    weighted, squares = columns * state.residual, columns**2
+    gains = np.array([(weighted @ p.T) ** 2 / (squares @ (p * p).T + 1e-300) for p in lowest])
+    found: dict[Index, None] = {}
+    for place in np.argsort(-gains.astype(np.float32), axis=None, kind="stable")[: 8 * SHORT_LIST]:
+        rest, m = divmod(int(place), len(tables))
+        step, parent = divmod(rest, len(parents))
+        term = shifted(parents[parent], m, step + 1)
+        if dict(term)[m] < len(tables[m]) and term not in known:
+            found[term] = None
+        if len(found) == SHORT_LIST:
+            break
+    return list(found), gains.size

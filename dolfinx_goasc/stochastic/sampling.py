@@ -1,0 +1,269 @@
+"""The sampling rule: randomised quasi-Monte Carlo on a chain of levels, under a control.
+
+Each level's functionals are predicted from the variables and the level below; the lowest from the
+variables alone. So every level, and no level at all, gives a prediction Q_k of the goal on the
+finest. Then E[Q] = E[Q_0] + Σ E[Q_k - Q_(k-1)], where the first term needs no solves, and the
+others vary little. All that is fitted comes from a sequence that is not used for the bar.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ..errors import ExhaustedError
+from ..sparse_grid.laws import Law
+from ..sparse_grid.polynomials import Array
+from . import strata as signals
+from .control import Control
+from .levels import Level, cheapest_chain, unexplained
+from .outline import Outline
+from .sequences import REPLICATES, TRAINING, Points, Sequences, joined
+from .steepness import Steepness
+from .strata import Strata
+from .terms import STUDENT, UNSEEN, Term, bar, has_mean, planned
+
+DENSE = "control"  # the name of the term that needs no solves
+# The least length of each sequence: for that term, on the lowest level, and on the others.
+LEAST_DENSE, LEAST_LOWEST, LEAST = 256, 16, 4
+MOST_DENSE, MOST = 2**24, 2**19
+MOST_FLAT = 256  # a goal that has not varied by this length is given up
+PILOT, MOST_TRAINING = 32, 4096  # points that compare the levels, and that fit a control
+HITS = 8  # points that each rare event must expect
+POOL = 2**13  # points at which a steep goal is probed
+GROWTH = 2.5  # of the cost in one step
+AIM = 0.9  # of the target, so that a step seldom falls just short
+TERM_COST, VARIABLE_COST = 0.004, 0.04  # microseconds of a prediction, for each of these
+ALL = range(REPLICATES)
+
+Map = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class SampledMean:
+    """What the samples say.
+
+    Attributes:
+        value, error: The mean on the finest level, and its bar.
+        variance: The goal's, roughly.
+        flat: Whether the goal was the same at all solved points, which proves nothing.
+        heavy: Whether its tail is so heavy that the mean may not exist.
+        terms: The summands by their names.
+        predict: The (n, functionals) values on the finest level, without a solve.
+        steepness: Of a steep goal, how it answers to its functionals.
+    """
+
+    value: float
+    error: float
+    variance: float
+    flat: bool
+    heavy: bool
+    terms: dict[str, Term]
+    predict: Callable[[Points], Array]
+    steepness: Steepness | None
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the error may end a run."""
+        return not (self.flat or self.heavy)
+
+    def cost(self, target: float) -> float:
+        """Roughly the microseconds of the further samples that the target needs."""
+        terms = list(self.terms.values())
+        if self.error <= target:
+            return 0.0
+        counts = zip(terms, planned(terms, AIM * target), strict=True)
+        return REPLICATES * sum(term.cost * (count - term.count) for term, count in counts)
+
+
+class Sampler:
+    """Estimates the mean from the present counts, and raises these.
+
+    Args:
+        laws: One for each independent variable.
+        outline: What the formulas show.
+        seed: Of the scrambling.
+        share: Applies a task to some items, maybe on several ranks.
+
+    Attributes:
+        counts: The length of the sequences for each level's term, by name.
+        chain: The levels in use, from cheap to fine.
+    """
+
+    def __init__(
+        self,
+        laws: Sequence[Law],
+        outline: Outline,
+        seed: int = 0,
+        share: Map = lambda task, items: list(map(task, items)),
+    ) -> None:
+        self.sequences, self.outline, self._share = Sequences(laws, seed), outline, share
+        self._signals = signals.of_laws(outline, laws) + signals.of_features(outline)
+        self.strata = Strata(self.sequences, self._signals)
+        self.counts: dict[str, int] = {}
+        self.chain: list[Level] = []
+        self._controls: dict[tuple[str, str | None], tuple[int, Control]] = {}
+        self.training = cache(partial(_training, self.strata))
+
+    def choose(self, levels: Sequence[Level], target: Callable[[float], float]) -> None:
+        """Take the chain that should reach the target soonest. The last level is the finest."""
+        pilot, fine = self.training(PILOT), levels[-1]
+        goals = self.goal(pilot, fine(pilot))
+        mean = np.average(goals, weights=pilot.weights)
+        spread = np.sqrt(np.mean((pilot.weights * (goals - mean)) ** 2))
+        # Plain Monte Carlo needs this many samples of the whole goal.
+        needed = (STUDENT * (spread or abs(mean)) / max(target(mean), 1e-9 * spread, 1e-300)) ** 2
+        cheapest, alone = min(levels, key=lambda level: level.cost), 1.0
+        for level, size in [(fine, PILOT), (cheapest, 4 * PILOT)] if len(levels) > 1 else ():
+            points = self.training(size)
+            fitted = level(points) - self._control(level, None, size).misfits
+            alone = min(alone, unexplained(level(points), fitted, points.weights))
+
+        def price(chain: list[Level]) -> float:
+            shares = [unexplained(b(pilot), a(pilot), pilot.weights) for a, b in pairwise(chain)]
+            left, costs = np.array([alone, *shares]), np.array([level.cost for level in chain])
+            counts = min(needed, 1e18) * (left @ np.sqrt(costs)) * left / np.sqrt(costs)
+            least = REPLICATES * np.array([LEAST_LOWEST] + [LEAST] * len(shares))
+            return float(costs @ np.maximum(counts, least))
+
+        self.chain = cheapest_chain(levels, price)
+        names = {DENSE, *(level.name for level in levels)}
+        self._controls = {key: own for key, own in self._controls.items() if key[0] in names}
+        self.counts = {name: count for name, count in self.counts.items() if name in names}
+
+    def measure(self) -> SampledMean:
+        """Solve what the counts ask for, and estimate."""
+        chain, counts = self.chain, self._counts(self.strata)
+        sizes = [min(REPLICATES * count // 2, MOST_TRAINING) for count in counts[1:]]
+        controls = list(map(self._control, chain, [None, *chain], sizes))
+        predict, strata = partial(_lifted, controls), self.strata
+        steepness = None
+        if self.outline.steep:
+            goal = signals.of_goal(lambda p: self.goal(p, predict(p)), len(self.sequences.laws))
+            strata = Strata(self.sequences, [*self._signals, goal])
+            pool, counts = _training(strata, POOL).weighted(1 / POOL), self._counts(strata)
+            steepness = Steepness(self.outline.outer, pool, predict(pool))
+        pilot = self.training(PILOT)
+        centre = float(np.median(self.goal(pilot, chain[-1](pilot))))
+
+        cost = sum(TERM_COST * control.terms for control in controls)
+        cost = (cost + VARIABLE_COST * len(self.sequences.laws)) * (1 + len(strata.events))
+        terms = {DENSE: self._dense(Term(counts[0], cost), strata, predict, centre)}
+        deviations = []
+        for k, level in enumerate(chain):
+            term = terms[level.name] = Term(counts[k + 1], 1.5 * level.cost + cost)
+            misfit: Any = 0.0
+            for points in strata.points(ALL, 0, term.count):
+                own = _lifted(controls[k + 1 :], points, level(points))
+                lower = _lifted(controls[k:], points, chain[k - 1](points) if k else None)
+                new = self.goal(points, own, centre) - centre
+                old = self.goal(points, lower, centre) - centre
+                term.add(points, new - old, new**2 - old**2)
+                misfit = np.maximum(misfit, np.max(points.weights * np.abs(own - lower).T, axis=1))
+                deviations += [points.weights * np.abs(new)] * (k == 0)
+            if steepness is not None:
+                largest = UNSEEN * POOL * steepness.largest(misfit) / (REPLICATES * term.count)
+                term.floor = min(largest, steepness.mean(misfit))
+
+        mean, square = np.sum([term.sums.mean(axis=1) / term.count for term in terms.values()], 0)
+        seen = np.concatenate(deviations)
+        flat = bool(seen.max() <= 1e-12 * abs(centre))
+        return SampledMean(
+            float(centre + mean),
+            np.inf if flat else bar(list(terms.values())),
+            float(max(square - mean**2, 0)),
+            flat,
+            not (flat or has_mean(seen, REPLICATES * counts[1])),
+            terms,
+            predict,
+            steepness,
+        )
+
+    def grow(self, last: SampledMean, target: float) -> None:
+        """Raise the counts towards the target."""
+        terms, lowest = list(last.terms.values()), self.chain[0].name
+        counts = dict(zip(last.terms, planned(terms, AIM * target, GROWTH), strict=True))
+        if not last.trusted:
+            counts[lowest] = max(counts[lowest], 2 * last.terms[lowest].count)
+        if last.flat and counts[lowest] > MOST_FLAT:
+            raise ExhaustedError(
+                f"The goal is the same at all {len(self.chain[0].ids):,} solved points, so its "
+                "error is unknown. An event that no solve comes near has no estimate."
+            )
+        needed = dict(zip(last.terms, planned(terms, target), strict=True))
+        for name, count in counts.items():
+            most = MOST_DENSE if name == DENSE else MOST
+            # A forecast from few samples is too rough to end a run.
+            if count > most or (needed[name] > 64 * most and 256 * count > most):
+                raise ExhaustedError(
+                    "The goal's tail is so heavy that its mean may not exist. Bound the laws, or "
+                    "ask for a quantity that stays finite."
+                    if last.heavy
+                    else f"The tolerance would need about {REPLICATES * needed[name]:.0e} samples, "
+                    f"and the limit is {REPLICATES * most:,}. Loosen it."
+                )
+        self.counts |= counts
+
+    def goal(self, points: Points, functionals: Array, otherwise: float = 0.0) -> Array:
+        """The goal from (n, functionals) values. A prediction may lie where it has no value."""
+        values = self.outline.outer(points.y.T, functionals.T)
+        return np.where(np.isfinite(values), values, otherwise)
+
+    def lowest(self, count: int) -> tuple[Points, Array]:
+        """Up to ``count`` plain points of each sequence, and the lowest level's goal there."""
+        name, chain = self.chain[0].name, self.chain
+        points = self.sequences(ALL, 0, min(count, self.counts[name]))
+        controls = [self._controls[b.name, a.name][1] for a, b in pairwise(chain)]
+        return points, self.goal(points, _lifted(controls, points, chain[0](points)))
+
+    def _counts(self, strata: Strata) -> list[int]:
+        """The counts of the dense term and the chain, raised to what each needs at least."""
+        names = [DENSE, *(level.name for level in self.chain)]
+        least = [max(LEAST_DENSE, strata.least(4 * HITS, boosted=False) / REPLICATES)]
+        least += [max(LEAST_LOWEST, strata.least(HITS) / REPLICATES)]
+        least += [max(LEAST, strata.least(HITS // 2) / REPLICATES)] * (len(names) - 2)
+        above = 0
+        for name, count in reversed(list(zip(names, least, strict=True))):
+            above = max(above, self.counts.get(name, 0), 2 ** int(np.ceil(np.log2(count))))
+            self.counts[name] = above
+        return [self.counts[name] for name in names]
+
+    def _control(self, level: Level, lower: Level | None, size: int) -> Control:
+        key = level.name, lower and lower.name
+        if self._controls.get(key, (0,))[0] != size:
+            points = self.training(size)
+            control = Control(points, level(points), self.outline.inputs, lower and lower(points))
+            self._controls[key] = size, control
+        return self._controls[key][1]
+
+    def _dense(
+        self, term: Term, strata: Strata, predict: Callable[[Points], Array], centre: float
+    ) -> Term:
+        def predictions(streams: range) -> Term:
+            own = Term(term.count, term.cost)
+            for points in strata.points(streams, 0, term.count, boosted=False):
+                values = self.goal(points, predict(points), centre) - centre
+                own.add(points, values, values**2)
+            return own
+
+        step = int(np.clip(self.sequences.step(1) // term.count, 1, REPLICATES // 2))
+        for own in self._share(predictions, [ALL[k : k + step] for k in ALL[::step]]):
+            term.sums += own.sums
+            term.low, term.high = min(term.low, own.low), max(term.high, own.high)
+        return term
+
+
+def _training(strata: Strata, size: int) -> Points:
+    points = joined(list(strata.points([TRAINING], 0, size)))
+    return points.taking(points.weights > 0)
+
+
+def _lifted(controls: Sequence[Control], points: Points, values: Array | None = None) -> Array:
+    """The finest level's functionals, as predicted from those below the first control's level."""
+    for control in controls:
+        values = control(points, values)
+    assert values is not None
+    return values

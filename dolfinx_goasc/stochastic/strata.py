@@ -1,0 +1,217 @@
+"""Rare events that the input shows, and points that sample each of them often.
+
+A *signal* is a function of the variables that costs no solve. An *event* is a value far outside a
+signal's usual range: a rare branch, a mixture's small part, a heavy tail, the far side of a steep
+threshold. Each event is a stratum with points of its own. They are picked from a longer stretch of
+the sequences, in which the signal's variables are spread more widely.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special, stats
+
+from ..sparse_grid.laws import Law
+from ..sparse_grid.polynomials import Array
+from .outline import Features, Outline
+from .sequences import TRAINING, VIEWS, Points, Sequences, joined
+
+USUAL = 1 / 16  # a signal's usual range leaves out this probability at each end
+REACH = 2.0  # an event lies this many times that range beyond it; for a normal law, 7.7 deviations
+HEAVY = 30.0  # a law is watched if its quantile at score 6 lies this many such ranges out
+POOL, SMALL_POOL = 2**16, 2**12  # points that look for events, and that find the usual ranges
+MOST_EVENTS = 4  # of one signal function; more are pooled
+MOST_BOOST = 2**10  # picking a point from more than this would cost as much as solving it
+# A point that stands for less is left out, as a law's range ends at a tail of 1e-9.
+LEAST_WEIGHT = 1e-7
+MAX_SCORE = 13.0  # a heavy tail is followed this far, where few quantile functions still work
+
+
+@dataclass(frozen=True)
+class Signals:
+    """A function from points to (signals, n) values, and the variables to spread for it."""
+
+    variables: tuple[int, ...]
+    function: Callable[[Points], Array]
+    heavy: bool = False
+
+
+def of_features(outline: Outline) -> list[Signals]:
+    """The signals of the watched features."""
+    return [Signals(own.variables, partial(_of_features, own)) for own in outline.watched]
+
+
+def of_goal(goal: Callable[[Points], Array], count: int) -> Signals:
+    """The signal of a predicted goal of ``count`` variables."""
+    return Signals(tuple(range(count)), lambda points: goal(points)[None])
+
+
+def of_laws(outline: Outline, laws: Sequence[Law]) -> list[Signals]:
+    """The signals of laws with rare parts, and of far tails, where a hidden branch may lie."""
+    odd = {law: _has_rare_values(law) for law in set(laws)}
+    found = [Signals((m,), partial(_of_law, m), True) for m, law in enumerate(laws) if odd[law]]
+    if hidden := tuple(range(len(laws))) if outline.steep else outline.hidden:
+        limit = stats.chi2.isf(USUAL / 4, len(hidden))
+        found.append(
+            Signals(hidden, lambda p: 1.0 * (np.sum(p.scores[:, hidden] ** 2, 1) > limit)[None])
+        )
+    return found
+
+
+@dataclass(frozen=True)
+class Event:
+    """Some signals of one view are out of range.
+
+    Attributes:
+        view: The widening in which its points are picked.
+        rows: Its rows among the view's flags.
+        share: Its probability under that widening.
+        boost: The length of its stretch over that of the ordinary points.
+    """
+
+    view: int
+    rows: tuple[int, ...]
+    share: float
+    boost: int = 1
+
+
+class Strata:
+    """The ordinary points and those of each event. Together they sample the laws without bias.
+
+    Args:
+        sequences: The source of the points.
+        signals: What to watch. The same list must give the same numbers to the points.
+        seen: If given, the usual ranges are those at these points, not the laws' bulk.
+    """
+
+    def __init__(
+        self, sequences: Sequences, signals: Sequence[Signals], seen: Points | None = None
+    ) -> None:
+        self._sequences, self._views = sequences, dict(enumerate(_pooled(signals), 1))
+        self._ranges: dict[int, tuple[Array, Array]] = {}
+        events = [event for view in self._views for event in self._events(view, seen)]
+        wanted = 1 / max(len(events), 4)  # of the ordinary points, for each event
+        boosts = [np.clip(2 ** round(np.log2(wanted / e.share)), 1, MOST_BOOST) for e in events]
+        events = [replace(e, boost=int(b)) for e, b in zip(events, boosts, strict=True)]
+        self.events = sorted(events, key=lambda event: event.share)
+
+    def least(self, hits: int, boosted: bool = True) -> float:
+        """The number of ordinary points at which each event expects this many."""
+        return max((hits / (e.share * e.boost**boosted) for e in self.events), default=0.0)
+
+    def points(
+        self, streams: Sequence[int], start: int, stop: int, boosted: bool = True
+    ) -> Iterator[Points]:
+        """Blocks of points that stand for this stretch of each sequence.
+
+        An ordinary point that lies in an event has the weight zero.
+        """
+        for plain in self._blocks(streams, start, stop, 0):
+            yield plain.weighted(self.stratum(plain) < 0) if self.events else plain
+        yield from self.rare(streams, start, stop, boosted)
+
+    def rare(
+        self, streams: Sequence[int], start: int, stop: int, boosted: bool = True
+    ) -> Iterator[Points]:
+        """The events' points alone."""
+        scans: dict[tuple[int, int], list[int]] = {}
+        for k, event in enumerate(self.events):
+            scans.setdefault((event.view, event.boost**boosted), []).append(k)
+        for (view, boost), own in scans.items():
+            rows, found = [row for k in own for row in self.events[k].rows], []
+            for block in self._blocks(streams, boost * start, boost * stop, view):
+                block = block.taking(self._flags(view, block)[rows].any(axis=0))
+                found.append(block.taking(np.isin(self.stratum(block), own)).weighted(1 / boost))
+                if sum(map(len, found)) > self._sequences.step(1):
+                    yield joined(found)
+                    found = []
+            if sum(map(len, found)):
+                yield joined(found)
+
+    def _blocks(self, streams: Sequence[int], start: int, stop: int, view: int) -> Iterator[Points]:
+        step = self._sequences.step(len(streams))
+        for first in range(start, stop, step):
+            points = self._sequences(streams, first, min(first + step, stop), view)
+            yield _widened(points, self._views[view]) if view else points
+
+    def _events(self, view: int, seen: Points | None) -> list[Event]:
+        signals = self._views[view]
+        with np.errstate(all="ignore"):
+            values = signals.function(seen or self._sequences([TRAINING], 0, SMALL_POOL))
+            ends = [0, 1] if seen else [USUAL, 1 - USUAL]
+            low, high = np.quantile(np.nan_to_num(values), ends, axis=1, method="nearest")
+            slack = REACH * (high - low) + 1e-12 * np.maximum(abs(low), abs(high))
+        self._ranges[view] = (low - slack)[:, None], (high + slack)[:, None]
+        size = min(POOL, 4 * self._sequences.step(1))
+        flags = np.hstack([self._flags(view, p) for p in self._blocks([TRAINING], 0, size, view)])
+        # Signals that show the same event count once.
+        firsts = {flags[row].tobytes(): row for row in np.flatnonzero(flags.any(axis=1)).tolist()}
+        rows = sorted(firsts.values(), key=lambda row: flags[row].sum())
+        groups = [(row,) for row in rows[: MOST_EVENTS - 1]] + [tuple(rows[MOST_EVENTS - 1 :])]
+        return [Event(view, g, flags[list(g)].any(axis=0).sum() / size) for g in groups if g]
+
+    def _flags(self, view: int, points: Points) -> np.ndarray:
+        """The (2 signals, n) flags of values below and above the usual ranges."""
+        with np.errstate(all="ignore"):
+            values, (low, high) = self._views[view].function(points), self._ranges[view]
+        return np.vstack([values < low, values > high])
+
+    def stratum(self, points: Points) -> np.ndarray:
+        """Each point's rarest event, or -1."""
+        stratum = np.full(len(points), -1)
+        if len(points):
+            flags = {view: self._flags(view, points) for view in {e.view for e in self.events}}
+            for k, event in reversed(list(enumerate(self.events))):
+                stratum[flags[event.view][list(event.rows)].any(axis=0)] = k
+        return stratum
+
+
+def _widened(points: Points, signals: Signals) -> Points:
+    """The points with some scores multiplied, and the weights that undo this."""
+    columns = list(signals.variables)
+    # With this width the weights' variance is about 2, however many variables there are.
+    width, scores = np.sqrt(1 + 5 / len(columns) ** 0.75), points.scores.copy()
+    weights = np.prod(width * np.exp((1 - width**2) * scores[:, columns] ** 2 / 2), axis=1)
+    scores[:, columns] = np.clip(width * scores[:, columns], -MAX_SCORE, MAX_SCORE)
+    wide = Points(points.laws, points.ids, scores, weights)
+    return wide if signals.heavy else wide.taking(weights > LEAST_WEIGHT)
+
+
+def _pooled(signals: Sequence[Signals]) -> list[Signals]:
+    """The signals by their variables. Those past the room for views share the last."""
+    groups: dict[tuple[int, ...], list[Signals]] = {}
+    for own in signals:
+        groups.setdefault(own.variables, []).append(own)
+    lists = sorted(groups.values(), key=lambda group: -len(group[0].variables))
+    lists[VIEWS // 2 :] = [rest] if (rest := sum(lists[VIEWS // 2 :], [])) else []
+    return [
+        Signals(
+            tuple(sorted({m for own in group for m in own.variables})),
+            partial(_stacked, group),
+            any(own.heavy for own in group),
+        )
+        for group in lists
+    ]
+
+
+def _stacked(group: Sequence[Signals], points: Points) -> Array:
+    return np.vstack([own.function(points) for own in group])
+
+
+def _of_features(features: Features, points: Points) -> Array:
+    return np.asarray(features.function(points.y.T), dtype=float)
+
+
+def _of_law(m: int, points: Points) -> Array:
+    """A variable, and a flag for each of its law's parts."""
+    law = points.laws[m]
+    y = law.quantiles(points.scores[:, m])
+    return np.vstack([y, np.searchsorted(law.gaps, y) == np.arange(len(law.gaps) + 1)[:, None]])
+
+
+def _has_rare_values(law: Law) -> bool:
+    y = law.quantiles(np.array([-6, special.ndtri(USUAL), -special.ndtri(USUAL), 6]))
+    below, usual, above = np.diff(y)
+    return law.discrete or len(law.gaps) > 0 or max(below, above) > HEAVY * usual

@@ -1,0 +1,92 @@
+"""The sum over sampled terms, its bar, and how to spend the next samples."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import stats
+
+from ..sparse_grid.polynomials import Array
+from .sequences import REPLICATES, Points
+
+STUDENT = float(stats.t.isf(0.0005, REPLICATES - 1))  # the 99.9% interval
+UNSEEN = 3.0  # N samples miss a set of probability 3 / N one time in twenty
+RATE = 0.6  # the scatter is forecast to fall as N to this power; plain Monte Carlo has 0.5
+
+
+@dataclass(eq=False)
+class Term:
+    """The samples of one summand.
+
+    Attributes:
+        count: The length of each sequence.
+        cost: Roughly the microseconds of a sample.
+        sums: By sequence, the weighted sums of the summand, and of its like for the goal's square.
+        low, high: The least and the largest weighted value.
+        floor: A least size for ``unseen``.
+    """
+
+    count: int
+    cost: float
+    sums: Array = field(default_factory=lambda: np.zeros((2, REPLICATES)))
+    low: float = np.inf
+    high: float = -np.inf
+    floor: float = 0.0
+
+    def add(self, points: Points, values: Array, squares: Array) -> None:
+        """Count some samples."""
+        weighted = points.weights * values
+        self.sums[0] += np.bincount(points.streams, weighted, REPLICATES)
+        self.sums[1] += np.bincount(points.streams, points.weights * squares, REPLICATES)
+        self.low, self.high = min(self.low, weighted.min()), max(self.high, weighted.max())
+
+    @property
+    def means(self) -> Array:
+        """The mean by each sequence."""
+        return np.asarray(self.sums[0] / self.count)
+
+    @property
+    def unseen(self) -> float:
+        """What a set that no sample met could add, if it is no worse than the worst that was met."""
+        mean = self.means.mean()
+        largest = max(self.high - mean, mean - self.low)
+        return float(max(UNSEEN * largest / (REPLICATES * self.count), self.floor))
+
+
+def interval(means: Array) -> float:
+    """The half-width of Student's interval from each sequence's mean."""
+    return float(STUDENT * means.std(ddof=1) / np.sqrt(REPLICATES))
+
+
+def bar(terms: Sequence[Term]) -> float:
+    """The error of the terms' sum. They share their points, so their scatter is taken together."""
+    return interval(np.sum([t.means for t in terms], axis=0)) + sum(t.unseen for t in terms)
+
+
+def planned(terms: Sequence[Term], target: float, growth: float = np.inf) -> list[int]:
+    """The counts that should meet the target, unless the cost first passes this many times today's.
+
+    The term that gains most for its cost is doubled, again and again.
+    """
+    scatter, unseen = np.array([(interval(t.means), t.unseen) for t in terms]).T
+    costs, factors = np.array([t.cost * t.count for t in terms]), np.ones(len(terms))
+    together = interval(np.sum([t.means for t in terms], axis=0)) / (np.linalg.norm(scatter) or 1)
+
+    def error(factors: Array) -> float:
+        return float(together * np.linalg.norm(scatter / factors**RATE) + np.sum(unseen / factors))
+
+    while factors.max() == 1 or (
+        error(factors) > target and costs @ factors < growth * costs.sum() and factors.max() < 2**30
+    ):
+        gains = [error(factors) - error(factors * (1 + row)) for row in np.eye(len(terms))]
+        factors[np.argmax(gains / (costs * factors))] *= 2
+    return [term.count * int(factor) for term, factor in zip(terms, factors, strict=True)]
+
+
+def has_mean(largest: Array, count: int) -> bool:
+    """Whether the largest of ``count`` deviations fall off fast enough for a mean to exist.
+
+    This is Hill's estimate of the tail's exponent, less four of its standard errors.
+    """
+    top = np.sort(largest[largest > 0])[-int(2 * np.sqrt(count)) - 1 :]
+    return len(top) < 2 or np.log(top[1:] / top[0]).mean() * (1 + 4 / np.sqrt(len(top))) < 1

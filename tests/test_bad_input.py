@@ -249,7 +249,7 @@ def test_conditions(s, bcs, message):
     ("arguments", "message"),
     [
         ((stats.poisson(3),), "discrete"),
-        ((stats.multivariate_normal([0, 0]),), "multivariate"),
+        ((stats.multivariate_t([0, 0]),), "multivariate"),
         ((stats.norm([0, 1], 1),), "size="),
         ((stats.norm(0, 0),), "scale must be positive"),
         ((stats.uniform(1, -1),), "scale must be positive"),

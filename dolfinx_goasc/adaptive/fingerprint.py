@@ -45,6 +45,8 @@ def fingerprint(first: Discretisation, centre: Array) -> Array:
     exact = np.array([*counts, *(law.median for law in laws), *spread.ravel()])
     # Quantile functions differ by more than rounding between releases of SciPy.
     rows = [_applied(first, y), _formulas(model), np.column_stack([exact, 100 * abs(exact)])]
+    correlations = model.parameters.copula.correlations()
+    rows.append(np.column_stack([correlations, np.full(len(correlations), 100.0)]))
     return np.nan_to_num(np.vstack(rows), posinf=0, neginf=0)
 
 

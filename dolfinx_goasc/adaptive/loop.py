@@ -109,6 +109,7 @@ class Loop:
         step, record, names = self.last, self.history[-1], list(self.model.parameters.names)
         level, solved = step.space.level, step.grid.on(step.estimate.solved)
         lagrange = (solved.to_spectrum @ solved.to_surplus).tocsr()
+        copula = self.model.parameters.copula
         ancestors, centres = level.ancestors[: level.owned], checkpoints.centres(self.model)
         state = self.method.name, step.memory, self._fingerprint, ancestors, centres
         return Result(
@@ -118,10 +119,10 @@ class Loop:
             reason,
             list(self.history),
             level.mesh,
-            step.grid.points,
+            copula.to_units(step.grid.points),
             names,
             step.estimate.surrogate(),
-            Solution(step.space.dolfinx, step.fields, solved.basis, lagrange, names),
+            Solution(step.space.dolfinx, step.fields, solved.basis, lagrange, names, copula),
             self.context.layout.world,
             Resume(*state, checkpoints.background(level)),
             Origin(self.context.with_graphs(), step.space, solved),
@@ -131,7 +132,7 @@ class Loop:
         """Check the problem on the first mesh, then move to the checkpoint's if there is one."""
         level, centre = first_level(self.model, self.context.layout), self.method.grid.centre
         self._ellipticity = Ellipticity(self.model, level, centre)
-        first = self._enter_mesh(self._space(level))
+        first, centre = self._enter_mesh(self._space(level)), self.model.parameters.coupled(centre)
         self._fingerprint = fingerprint(first, centre)
         stored = checkpoints.open_for(self.checkpoint, self.method, self._fingerprint)
         self._ellipticity.check_range()

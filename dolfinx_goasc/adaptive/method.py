@@ -85,7 +85,7 @@ class Method(ABC):
 
     def __init__(self, context: Context, family: Family) -> None:
         self.context, self.model = context, context.model
-        self.grid = first_grid(self.model.parameters.laws, family)
+        self.grid = first_grid(self.model.parameters.independent, family)
 
     def survey(self, level: Level) -> Level:
         """The mesh to start from, given the user's or a checkpoint's."""

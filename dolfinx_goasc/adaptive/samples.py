@@ -44,8 +44,11 @@ class Samples(dict[Hashable, Sample]):
         self.resumed = False
 
     def solve(self, points: Mapping[Any, Array]) -> None:
-        """Add the points that are missing. Collective over the run's ranks."""
+        """Add the missing points of the independent variables. Collective over the run's ranks."""
         missing = [(key, y) for key, y in points.items() if key not in self]
+        if missing and (parameters := self.discretisation.model.parameters).coupled_columns:
+            keys, x = zip(*missing, strict=True)
+            missing = list(zip(keys, parameters.coupled(np.array(x)), strict=True))
         solved = self.discretisation.context.layout.map(self._sample, missing)
         self.update(zip((key for key, _ in missing), solved, strict=True))
 

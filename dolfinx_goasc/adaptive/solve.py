@@ -107,6 +107,11 @@ def solve(
         callback = _agreed(callback, layout.world)
         with agreement(layout.across):
             model = Model(problem, goal)
+            if method is not None and (names := model.parameters.correlated):
+                raise ValueError(
+                    f"BPRS needs independent variables, and {names} are correlated. Use the "
+                    "default method (method=None)."
+                )
             context = Context(model, layout, Compiler(model, layout.world), options, assembly)
             runner = Default(context) if method is None else Published(context, method)
         with agreement(layout.world):  # a filter may turn a warning into an error on one rank

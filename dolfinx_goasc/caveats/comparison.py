@@ -79,10 +79,11 @@ class Comparison:
 
     def means(self, effects: Sequence[Effect]) -> tuple[Array, float]:
         """The mean of each effect, infinite if it cannot be solved for; and the goal's size."""
-        forms, points = self._forms, self._mirrored_pair()
+        forms, pair = self._forms, self._mirrored_pair()
+        points = self._model.parameters.coupled(pair)
         means: Sequence[MeanChange | None] = [None] * len(points)
         if self._has_steps:
-            means = mean_changes(forms, self._result, points)
+            means = mean_changes(forms, self._result, pair)
 
         def measure(y: Array, mean_change: MeanChange | None) -> list[float]:
             system = forms.system(y)
@@ -102,7 +103,7 @@ class Comparison:
         return np.array(changes), float(scale)
 
     def _mirrored_pair(self) -> Array:
-        """A mirrored pair at which the surrogate has about its mean.
+        """A mirrored pair of the independent variables, at which the surrogate has about its mean.
 
         Any pair at normal scores ±1 gives the mean of linear terms and of squares. The choice
         among them, and of other distances, accounts for products and for heavy tails.
@@ -113,7 +114,7 @@ class Comparison:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (SIGN_PATTERNS, count))
         distances = np.repeat(PAIR_SCORES[: 1 if self._has_steps else None], SIGN_PATTERNS)
         scores = distances[:, None] * np.resize(signs, (len(distances), count))
-        laws, t = self._model.parameters.laws, np.vstack([scores, -scores])
+        laws, t = self._model.parameters.independent, np.vstack([scores, -scores])
         by_law = {law: [m for m, other in enumerate(laws) if other is law] for law in set(laws)}
         for law, columns in by_law.items():
             t[:, columns] = law.from_scores(t[:, columns])

@@ -33,17 +33,19 @@ def has_steps(model: Model) -> bool:
 def mean_changes(forms: Discretisation, result: Result, pair: Array) -> list[MeanChange]:
     """How the goal's mean over many points follows the functionals, for each of a (2, M) pair.
 
-    Their changes at the two points of the pair are interpolated linearly in their values.
-    Collective over the mesh's ranks.
+    The pair is in the independent variables. The functionals' changes at its two points are
+    interpolated linearly in their values. Collective over the mesh's ranks.
     """
     assert result._origin is not None
     grid, fields, model = result._origin.grid, result.solution._fields, forms.model
-    solved = [forms.functionals(y, u) for y, u in zip(grid.points, fields, strict=True)]
+    points = model.parameters.coupled(grid.points)
+    solved = [forms.functionals(y, u) for y, u in zip(points, fields, strict=True)]
     # A Latin hypercube, since differences of counts are noisy.
     scores, rng = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS), np.random.default_rng(0)
-    y = np.array([draw(law, rng.permutation(scores)) for law in model.parameters.laws])
+    x = np.array([draw(law, rng.permutation(scores)) for law in model.parameters.independent])
+    y = model.parameters.coupled(x.T).T
     coefficients = grid.coefficients(np.array(solved))
-    blocks = np.array_split(y.T, 1 + DRAWS * len(grid) // CHUNK)
+    blocks = np.array_split(x.T, 1 + DRAWS * len(grid) // CHUNK)
     values = np.hstack([coefficients.T @ grid.basis(block) for block in blocks])
     low, high = np.quantile(values, special.ndtr([-1, 1]), axis=1)
     widths = DIFFERENCE_STEP * (high - low) / 2 + 1e-6 * np.abs(values).max(axis=1) + 1e-300

@@ -53,6 +53,8 @@ def certify(result: Result) -> Bracket:
             "it was loaded from a file, which does not hold the forms. Resume from the file with "
             "solve(problem, goal, checkpoint=path), and certify what that returns."
         )
+    if names := origin.context.model.parameters.correlated:
+        raise refusal(f"the bound needs independent variables, and {names} are correlated.")
     problem = recognise(origin.context.model)
     layout = Layout(origin.context.model.mesh.comm, result._comm)
     try:

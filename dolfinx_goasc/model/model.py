@@ -154,7 +154,8 @@ class Model:
         """Whether the goal may have kinks or jumps in the parameters."""
         compiled = [e for part in self.integrals if part.terms is None for e in part.integrands]
         tests = terminals(e for integrand in compiled for e in _comparisons(integrand))
-        return bool(self.switches or self.unknown in tests or any(map(declaration, tests)))
+        branches = self.switches or self.unknown in tests or any(map(declaration, tests))
+        return bool(branches or self.parameters.jumps)
 
     @cached_property
     def is_oriented(self) -> bool:

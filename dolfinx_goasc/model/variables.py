@@ -2,31 +2,38 @@
 
 import weakref
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from numbers import Integral
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from scipy import special
+from scipy import special, stats
 from scipy.stats import qmc
 
 from ..compatibility import CppConstant, cpp_object, set_cpp_object
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
+from ..stochastic.copula import Copula, Group
+from .joint_law import JointLaw, joint_law
+
+STANDARD_NORMAL = Law(stats.norm())
 
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
     """What the user said of a variable. ``count`` is its place in the order of creation."""
 
-    law: Law
-    shape: tuple[int, ...]
+    law: JointLaw
     name: str | None
     count: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The variable's UFL shape."""
+        return self.law.shape
 
 
 class _Value(CppConstant):
@@ -54,7 +61,7 @@ class _Described(ufl.Constant):
         own = cpp_object(self).declaration
         name = "" if own.name is None else f" {own.name!r}"
         size = f", size={own.shape[0]}" if own.shape else ""
-        return f"<RandomVariable #{own.count}{name} ~ {_in_words(own.law)}{size}>"
+        return f"<RandomVariable #{own.count}{name} ~ {own.law.words}{size}>"
 
     def _ufl_compute_hash_(self) -> int:
         return hash(self._repr)  # that of the plain constant, to which this one is equal
@@ -64,30 +71,38 @@ class RandomVariable(_Described, fem.Constant):
     """A ``fem.Constant`` with a probability law.
 
     Its value starts at the median, so forms that hold it still run in a plain
-    ``LinearProblem``. Different variables, and the components of one, are independent.
+    ``LinearProblem``. Different variables are independent. So are the components of one, unless
+    they have a ``correlation`` or a multivariate normal law.
 
     Args:
         mesh: The mesh of the forms in which it will stand.
-        distribution: A continuous ``scipy.stats`` distribution, frozen or new-style.
-        size: The number of independent copies in a vector; ``None`` for a scalar.
+        distribution: A ``scipy.stats`` law of one variable, frozen or new-style, continuous or
+            discrete, or a ``gaussian_kde``. For a vector also a list of these, one for each
+            component, or a frozen ``multivariate_normal``.
+        size: The number of components of a vector. With ``None``, a list, a multivariate normal
+            or ``correlation`` gives it; otherwise the variable is a scalar.
         name: Its name in results and messages.
+        correlation: The matrix of a Gaussian copula: the correlations of the normal scores
+            Φ⁻¹(Fᵢ(yᵢ)), where Fᵢ is the distribution function of component i.
     """
 
     def __init__(
-        self, mesh: Mesh, distribution: Any, size: int | None = None, name: str | None = None
+        self,
+        mesh: Mesh,
+        distribution: Any,
+        size: int | None = None,
+        name: str | None = None,
+        correlation: Any = None,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise TypeError("The first argument of RandomVariable is the DOLFINx mesh.")
-        if size is not None and (isinstance(size, bool) or not isinstance(size, Integral)):
-            raise TypeError(f"size must be an integer or None, not {size!r}.")
-        if size is not None and size < 1:
-            raise ValueError(f"size must be at least 1, not {size}.")
         if name is not None and not isinstance(name, str):
             raise TypeError(f"name must be a string, not {name!r}.")
-        law, shape = Law(distribution), () if size is None else (int(size),)
-        super().__init__(mesh, np.full(shape, law.median))
-        value = _Value(np.full(shape, law.median))
-        value.declaration = Declaration(law, shape, name, self.count())
+        law = joint_law(distribution, size, correlation)
+        medians = np.reshape([marginal.median for marginal in law.marginals], law.shape)
+        super().__init__(mesh, medians)
+        value = _Value(medians)
+        value.declaration = Declaration(law, name, self.count())
         set_cpp_object(self, value)
         _entries_of(mesh).append(_Entry(value.declaration, weakref.ref(value)))
 
@@ -108,8 +123,14 @@ def declaration(constant: Any) -> Declaration | None:
 class Parameters:
     """The random variables among some constants, in order of creation, one column per component.
 
+    A rule sees independent variables, which ``coupled`` turns into the user's.
+
     Attributes:
-        laws, names: One per column.
+        laws, names: One per column. The laws are the marginals, in the user's units.
+        independent: The laws that a rule sees: a standard normal for a correlated column, and
+            its own law for any other.
+        copula: The map between the two.
+        coupled_columns: The correlated columns.
     """
 
     def __init__(self, constants: Iterable[ufl.Constant]) -> None:
@@ -117,11 +138,18 @@ class Parameters:
         self.laws: list[Law] = []
         self.names: list[str] = []
         self._first: dict[Declaration, int] = {}
+        groups: list[Group] = []
         for k, variable in enumerate(sorted(found, key=lambda d: d.count)):
             name = f"y{k}" if variable.name is None else variable.name
-            self._first[variable] = len(self.names)
+            self._first[variable] = first = len(self.names)
             self.names += [f"{name}[{i}]" if i is not None else name for i in _entries(variable)]
-            self.laws += [variable.law] * len(_entries(variable))
+            self.laws += variable.law.marginals
+            groups += [replace(g, columns=first + g.columns) for g in variable.law.groups]
+        self.copula = Copula(groups)
+        self.coupled_columns = set(self.copula.marginals)
+        self.independent = [
+            STANDARD_NORMAL if m in self.coupled_columns else law for m, law in enumerate(self.laws)
+        ]
 
     def __len__(self) -> int:
         """The number of columns."""
@@ -136,20 +164,32 @@ class Parameters:
         """The (M,) medians."""
         return np.array([law.median for law in self.laws])
 
+    @cached_property
+    def jumps(self) -> bool:
+        """Whether ``coupled`` has jumps or kinks, as it does for a correlated discrete law."""
+        discrete = (getattr(self.laws[m], "discrete", False) for m in self.coupled_columns)
+        return bool(self.copula.switches) or any(discrete)
+
+    @property
+    def correlated(self) -> str:
+        """The first group of correlated columns in words; empty if there is none."""
+        names = [self.names[m] for group in self.copula.groups[:1] for m in group.columns]
+        if len(names) > 3:
+            names[2:] = [f"{len(names) - 2} more"]
+        return f"{', '.join(names[:-1])} and {names[-1]}" if names else ""
+
+    def coupled(self, x: Array) -> Array:
+        """The variables at (..., M) values of ``independent``; ``x`` if none is correlated."""
+        return self.copula.to_units(x)
+
     def box(self, reach: float) -> Array:
-        """The (2, M) quantiles at the normal scores ± ``reach``."""
-        return self._at(np.outer([-reach, reach], np.ones(len(self))))
+        """The (2, M) quantiles of the marginals at the normal scores ± ``reach``."""
+        return _quantiles(self.laws, np.outer([-reach, reach], np.ones(len(self))))
 
     def draws(self, count: int, seed: int) -> Array:
-        """A seeded (count, M) Latin hypercube."""
-        return self._at(special.ndtri(qmc.LatinHypercube(len(self), rng=seed).random(count)))
-
-    def _at(self, scores: Array) -> Array:
-        y = np.empty_like(scores)
-        for law in set(self.laws):
-            columns = [other is law for other in self.laws]
-            y[:, columns] = law.quantiles(scores[:, columns])
-        return y
+        """Seeded (count, M) points of the joint law, from a Latin hypercube."""
+        scores = special.ndtri(qmc.LatinHypercube(len(self), rng=seed).random(count))
+        return self.coupled(_quantiles(self.independent, scores))
 
     def columns(self, constant: ufl.Constant) -> np.ndarray | None:
         """The constant's columns, in its own shape; ``None`` if it is not random."""
@@ -172,7 +212,7 @@ class Parameters:
             if e.value() is not None or not (e.used or e.declaration.name in names)
         ]
         return [
-            f"{'one without a name' if d.name is None else repr(d.name)} ~ {_in_words(d.law)}"
+            f"{'one without a name' if d.name is None else repr(d.name)} ~ {d.law.words}"
             for d in (entry.declaration for entry in entries)
             if d not in self._first
         ]
@@ -181,9 +221,9 @@ class Parameters:
         """A point in words. Of many variables, only those furthest from their medians."""
         shown: Iterable[int] = range(len(self))
         if len(self) > 12:
-            tails = [
-                abs(law.distribution.cdf(v) - 0.5) for law, v in zip(self.laws, y, strict=True)
-            ]
+            # Counted in the table, so that a discrete law's median lies in neither tail.
+            pairs = zip(self.laws, y, strict=True)
+            tails = [abs(np.nansum(np.sign(law.table - v))) for law, v in pairs]
             shown = sorted(np.argsort(np.negative(tails), kind="stable")[:12])
         text = ", ".join(f"{self.names[m]} = {y[m]:.6g}" for m in shown)
         return text + (f" (and {len(self) - 12} more)" if len(self) > 12 else "")
@@ -194,16 +234,12 @@ def _entries_of(mesh: Mesh) -> list[_Entry]:
     return vars(mesh.ufl_domain()).setdefault("_goasc_variables", [])
 
 
-@lru_cache(16)  # UFL asks for a repr each time that it compares two constants
-def _in_words(law: Law) -> str:
-    given = law.distribution
-    if not hasattr(given, "dist"):
-        return " ".join(str(given).split())
-    arguments = [*map(str, given.args), *(f"{key}={value}" for key, value in given.kwds.items())]
-    name = getattr(given.dist, "name", None)
-    if name in (None, "Distribution"):
-        name = type(given.dist).__name__
-    return f"{name}({', '.join(arguments)})"
+def _quantiles(laws: list[Law], scores: Array) -> Array:
+    y = np.empty_like(scores)
+    for law in set(laws):
+        columns = [other is law for other in laws]
+        y[:, columns] = law.quantiles(scores[:, columns])
+    return y
 
 
 def _entries(variable: Declaration) -> list[int | None]:

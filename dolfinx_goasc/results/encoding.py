@@ -17,6 +17,7 @@ from ..parallel import Layout, bcast, fetch, gather
 from ..sparse_grid import storage
 from ..sparse_grid.basis import Basis
 from ..sparse_grid.polynomials import Array
+from ..stochastic.copula import Copula
 from ..topology import owned_cells
 from .archive import BACKGROUND, Arrays
 from .solution import Solution
@@ -85,6 +86,7 @@ def encode(result: Any) -> tuple[dict[str, Any], Arrays]:
         "fields": fields,
         "points": result.points,
         **storage.to_arrays(surrogate._basis.laws),
+        **surrogate._copula.to_arrays(),
         "coefficients": surrogate._coefficients,
         "surrogate_degrees": _triples(surrogate._basis.degrees),
         "solution_degrees": _triples(solution._basis.degrees),
@@ -126,14 +128,17 @@ def decode(
         return Basis(laws, sparse.csr_array((triples[2], triples[:2]), shape=(size, len(laws))))
 
     coefficients, error = arrays["coefficients"], header["surrogate_error"]
+    copula = Copula.from_arrays(arrays)
     surrogate = Surrogate(
-        basis(arrays["surrogate_degrees"], len(coefficients)), coefficients, error, names
+        basis(arrays["surrogate_degrees"], len(coefficients)), coefficients, error, names, copula
     )
     lagrange = sparse.csr_array(
         (arrays["lagrange_values"], arrays["lagrange"]), shape=(count, count)
     )
     fields = stored_fields(arrays, space)
-    solution = Solution(space, fields, basis(arrays["solution_degrees"], count), lagrange, names)
+    solution = Solution(
+        space, fields, basis(arrays["solution_degrees"], count), lagrange, names, copula
+    )
     origin = mesh.topology.original_cell_index[: owned_cells(mesh)]
     (ancestors,) = fetch(comm, [arrays["ancestors"]], origin)
     background = {name: arrays[name] for name in BACKGROUND if name in arrays}

@@ -158,20 +158,25 @@ def distribution(
 
 
 def sobol(result: Result, ax: Axes | None = None, *, most: int = 10) -> Axes:
-    """The Sobol indices of the ``most`` variables that matter most."""
+    """The Sobol indices of the ``most`` variables that matter most. Correlated ones are one."""
     if most < 1:
         raise ValueError(f"most must be at least 1, not {most}.")
     ax, indices = _axes(ax), result.surrogate.sobol()
     if not result.names:
         return _remark(ax, "no random variables")
-    chosen = np.argsort(-indices.total_order, kind="stable")[:most]
+    labels = dict(enumerate(result.names))
+    for first, *others in indices.groups:
+        names = [labels[first], *map(labels.pop, others)]
+        shown = names if len(names) <= 3 else [names[0], "…", names[-1]]
+        labels[first] = f"{', '.join(shown)}\n(correlated group of {len(names)})"
+    chosen = sorted(labels, key=lambda m: -indices.total_order[m])[:most]
     rows = np.arange(len(chosen))
     ax.barh(rows - 0.2, indices.total_order[chosen], 0.4, color=BLUE, label="with interactions")
     ax.barh(rows + 0.2, indices.first_order[chosen], 0.4, color=ORANGE, label="alone")
-    ax.set_yticks(rows, [result.names[m] for m in chosen], **PLAIN)
+    ax.set_yticks(rows, [labels[m] for m in chosen], **PLAIN)
     ax.set(xlabel="share of the goal's variance", xlim=(0, None), ylim=(len(rows), -0.6))
-    if len(chosen) < len(result.names):
-        ax.set_ylabel(f"largest {len(chosen)} of {len(result.names)}")
+    if len(chosen) < len(labels):
+        ax.set_ylabel(f"largest {len(chosen)} of {len(labels)}")
     ax.legend(fontsize="small", loc="lower right")
     return ax
 

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from ..sparse_grid.basis import Basis
 from ..sparse_grid.polynomials import Array
-from .surrogate import CHUNK, checked_points
+from ..stochastic.copula import INDEPENDENT, Copula
+from .surrogate import CHUNK, independent_points
 
 
 class Solution:
@@ -25,13 +26,14 @@ class Solution:
         basis: Basis,
         lagrange: sparse.csr_array,
         names: Sequence[str],
+        copula: Copula = INDEPENDENT,
     ) -> None:
         self._space, self._fields, self._names = space, fields, names
-        self._basis, self._lagrange = basis, lagrange
+        self._basis, self._lagrange, self._copula = basis, lagrange, copula
 
     def __call__(self, point: Any) -> fem.Function:
         """The field at one (M,) point, in the variables' own units."""
-        y = checked_points(np.atleast_1d(point), self._basis, self._names)
+        y = independent_points(np.atleast_1d(point), self._basis, self._names, self._copula)
         if y.ndim != 1:
             raise ValueError(f"solution takes one point at a time, not shape {y.shape}.")
         return self._combined(self._basis(y[None])[:, 0] @ self._lagrange, "u")

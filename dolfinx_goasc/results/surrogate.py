@@ -9,7 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from ..sparse_grid.basis import Basis, draw
+from ..sparse_grid.laws import SCORES
 from ..sparse_grid.polynomials import Array
+from ..stochastic.copula import INDEPENDENT, Copula
 
 CHUNK = 2**20  # numbers in one block of an evaluation, which bounds its memory
 ROUNDING = 1e-12  # a standard deviation this small beside the mean is taken for rounding error
@@ -17,10 +19,17 @@ ROUNDING = 1e-12  # a standard deviation this small beside the mean is taken for
 
 @dataclass(frozen=True)
 class SobolIndices:
-    """Each variable's share of the variance, alone and with all its interactions."""
+    """Each variable's share of the variance, alone and with all its interactions.
+
+    Attributes:
+        first_order, total_order: One entry for each variable.
+        groups: The columns of each group of correlated variables. Their shares cannot be told
+            apart, so each member has the index of its whole group. Count it once in a sum.
+    """
 
     first_order: Array
     total_order: Array
+    groups: tuple[tuple[int, ...], ...] = ()
 
 
 class Surrogate:
@@ -33,15 +42,23 @@ class Surrogate:
         error: The estimated root-mean-square error of its values, from the parameters alone.
     """
 
+    _copula = INDEPENDENT  # for the pickles of releases that had none
+
     def __init__(
-        self, basis: Basis, coefficients: Array, error: float, names: Sequence[str]
+        self,
+        basis: Basis,
+        coefficients: Array,
+        error: float,
+        names: Sequence[str],
+        copula: Copula = INDEPENDENT,
     ) -> None:
         self._basis, self._coefficients, self._names = basis, coefficients, names
+        self._copula = copula
         self.error = float(error)
 
     def __call__(self, points: Any) -> Array:
         """The goal at (n, M) points in the variables' own units, as (n,); or at one (M,) point."""
-        y = checked_points(points, self._basis, self._names)
+        y = independent_points(points, self._basis, self._names, self._copula)
         values = self._values(np.atleast_2d(y))
         return values if y.ndim == 2 else values[0]
 
@@ -65,12 +82,18 @@ class Surrogate:
         return values
 
     def sobol(self) -> SobolIndices:
-        """The Sobol indices. All are zero if the goal does not vary."""
-        involves = sparse.csr_array(self._basis.degrees > 0).astype(float)
+        """The Sobol indices. Correlated variables count as one. All are zero for a fixed goal."""
+        groups = tuple(tuple(group.columns.tolist()) for group in self._copula.groups)
+        columns, leader = np.arange(len(self._names)), np.arange(len(self._names))
+        for group in groups:
+            leader[list(group)] = group[0]
+        merged = sparse.csr_array((np.ones(len(columns)), (columns, leader)), (len(columns),) * 2)
+        involves = sparse.csr_array(self._basis.degrees @ merged > 0).astype(float)
         varies = self.variance() > (ROUNDING * self.mean()) ** 2
         shares = self._coefficients**2 / (self.variance() if varies else np.inf)
         alone = np.diff(involves.indptr) == 1
-        return SobolIndices(involves.T @ (shares * alone), involves.T @ shares)
+        first_order, total_order = involves.T @ (shares * alone), involves.T @ shares
+        return SobolIndices(first_order[leader], total_order[leader], groups)
 
     def _values(self, y: Array) -> Array:
         values, step = np.empty(len(y)), max(CHUNK // max(len(self._coefficients), y.shape[1]), 1)
@@ -79,27 +102,34 @@ class Surrogate:
         return values
 
 
-def checked_points(points: Any, basis: Basis, names: Sequence[str]) -> Array:
-    """The points as an array, with a warning if any lies outside the laws' support."""
+def independent_points(points: Any, basis: Basis, names: Sequence[str], copula: Copula) -> Array:
+    """The user's points in the basis's variables, with a warning if the law rules any out."""
     y = np.asarray(points, dtype=float)
     if y.ndim not in (1, 2) or y.shape[-1] != len(names):
         raise ValueError(
             f"A point has one value for each of the {len(names)} parameters, along the last "
             f"axis; this array has shape {y.shape}."
         )
-    if y.size:
-        low, high = np.atleast_2d(y).min(axis=0), np.atleast_2d(y).max(axis=0)
-        if not np.isfinite([low, high]).all():
-            raise ValueError("The points hold NaN or infinite values.")
-        outside = [
-            name
-            for name, law, a, b in zip(names, basis.laws, low, high, strict=True)
-            if a < law.low - 1e-14 * abs(law.low) or b > law.high + 1e-14 * abs(law.high)
-        ]
-        if outside:
-            warnings.warn(
-                f"Points lie outside the support of {', '.join(outside[:5])}. The values there "
-                "are extrapolated, and can be far off.",
-                stacklevel=3,
-            )
-    return y
+    if not y.size:
+        return y
+    low, high = np.atleast_2d(y).min(axis=0), np.atleast_2d(y).max(axis=0)
+    if not np.isfinite([low, high]).all():
+        raise ValueError("The points hold NaN or infinite values.")
+    laws = [copula.marginals.get(m, law) for m, law in enumerate(basis.laws)]
+    outside = [
+        name
+        for name, law, a, b in zip(names, laws, low, high, strict=True)
+        if a < law.low - 1e-14 * abs(law.low) or b > law.high + 1e-14 * abs(law.high)
+    ]
+    x, where = copula.from_units(y), "outside the support of"
+    if not outside:
+        far = (g.columns for g in copula.groups if np.abs(x[..., g.columns]).max() > SCORES[-1])
+        outside = [names[m] for columns in far for m in columns]
+        where = "far from all that is likely under the correlation of"
+    if outside:
+        warnings.warn(
+            f"Points lie {where} {', '.join(outside[:5])}. The values there are extrapolated, and "
+            "can be far off.",
+            stacklevel=3,
+        )
+    return x

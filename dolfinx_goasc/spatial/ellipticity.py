@@ -28,7 +28,8 @@ class Ellipticity:
     """The second-order coefficients at points of the first mesh. Collective over its ranks."""
 
     def __init__(self, model: Model, level: Level, centre: Array) -> None:
-        self._model, self._centre = model, centre
+        # The range is explored in the independent variables, where distance measures rarity.
+        self._model, self._origin, self._centre = model, centre, model.parameters.coupled(centre)
         vertices = (1 - INSET) * np.eye(level.dim + 1) + INSET / (level.dim + 1)
         positions = np.vstack([simplex_rule(level.dim, 4).positions, vertices])
         self._shape = level.owned, len(positions)
@@ -45,7 +46,7 @@ class Ellipticity:
         nodes = [node for _, terms in self._parts for node in terms.values()]
         self._safe = self._isotropic and all(map(_is_positive, nodes))
         self._random = any(node.depends & Y for node in nodes)
-        values = self._eigenvalues(centre)
+        values = self._eigenvalues(self._centre)
         # The form may be written with either sign, and may lack a direction or a region.
         self._sign = (values != 0) * np.sign(model.mesh.comm.allreduce(np.sign(values).sum()) + 0.5)
 
@@ -59,20 +60,23 @@ class Ellipticity:
         self.check(self._centre)
         if not self._random:
             return
-        laws, centre, comm = self._model.parameters.laws, self._centre, self._model.mesh.comm
+        parameters, centre, comm = self._model.parameters, self._origin, self._model.mesh.comm
+        laws, coupled = parameters.independent, parameters.coupled
         by_law = {law: _ends(law) for law in set(laws)}
         ends = np.array([by_law[law] for law in laws])
-        middle, bounded = self._checked(centre), np.array([law.bounded for law in laws])
+        middle, bounded = self._checked(self._centre), np.array([law.bounded for law in laws])
         columns = np.arange(len(laws))
 
         def changes(m: int) -> Array:
-            points = [np.where(columns == m, end, centre) for end in ends[m]]
+            points = coupled(np.where(columns == m, ends[m, :, None], centre))
             return np.array([self._checked(y) / middle - 1 for y in points])
 
         if self._safe:
             for m in range(min(len(laws), LEADING)):
                 changes(m)
             return
+        for y in parameters.copula.extremes(centre, MAX_SCORE):
+            self._checked(y)
         # To first order, a site is worst with each bounded variable at its worse end, and the
         # others on the sphere of radius MAX_SCORE, in the direction of steepest fall.
         falls, squares = np.zeros((2, len(middle)))
@@ -91,10 +95,10 @@ class Ellipticity:
             scores *= 2 * there.argmin(axis=1) - 1
             for k in np.flatnonzero(~bounded):
                 point[k] = laws[k].quantiles(scores[[k]])[0]
-            self._checked(point)
+            self._checked(coupled(point))
         if bounded.sum() > 1:
             for sides in np.random.default_rng(0).integers(2, size=(CORNERS, len(laws))):
-                self._checked(np.where(bounded, ends[columns, sides], centre))
+                self._checked(coupled(np.where(bounded, ends[columns, sides], centre)))
         # For an affine coefficient the worst corner was found exactly, so samples need no check.
         self._safe = self._isotropic and self._model.is_affine and bool(bounded.all())
 

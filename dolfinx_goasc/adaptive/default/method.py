@@ -9,7 +9,7 @@ import numpy as np
 from ...assembly.quadrature import Accuracy
 from ...elements.space import Space
 from ...errors import ExhaustedError
-from ...expressions.graph import U, X
+from ...expressions.graph import Node, U, X
 from ...interfaces.classification import Interfaces
 from ...interfaces.fitting import fitted, unfitted
 from ...interfaces.survey import resolved
@@ -17,6 +17,7 @@ from ...meshes.level import Level
 from ...model.model import Model
 from ...results.surrogate import Surrogate
 from ...sparse_grid.indices import Index, as_index, closure
+from ...sparse_grid.polynomials import Array
 from ...spatial.discretisation import Context, outer
 from ...stochastic.grid_control import NODES, GridControl
 from ...stochastic.integrand import Branches
@@ -165,6 +166,7 @@ class Default(Method):
         goal, error = grid.coefficients[:, 0].copy(), self._mesh_error + grid.error
         for index, rows in self._pilot.rows.items():
             goal[grid.full.rows[index]] += mesh.change[rows, 0]
+        names, copula = self.model.parameters.names, self.model.parameters.copula
         return Estimate(
             float(self._value),
             error,
@@ -172,9 +174,7 @@ class Default(Method):
             trusted=self._calibrated and grid.trusted,
             magnitude=max(grid.scale, mesh.magnitude),
             solved=self._fresh,
-            surrogate=partial(
-                Surrogate, grid.full.basis, goal, grid.misfit, self.model.parameters.names
-            ),
+            surrogate=partial(Surrogate, grid.full.basis, goal, grid.misfit, names, copula),
             obstacle=self._obstacle(error, allowed, dominant),
         )
 
@@ -216,7 +216,8 @@ class Default(Method):
             return 0.0
         dense, coarse = self._control.dense(self._parameter.full, self._parameter.coefficients)
         richer = coarse + evaluate(self._pilot.basis, self._mesh.change[:, 1:], dense)
-        shifts = outer(node, dense.y.T, richer.T) - outer(node, dense.y.T, coarse.T)
+        y = self.model.parameters.coupled(dense.y).T
+        shifts = outer(node, y, richer.T) - outer(node, y, coarse.T)
         return float(np.abs(np.nan_to_num(shifts)).mean())
 
     def _obstacle(self, error: float, allowed: float, dominant: list[DominantVertex]) -> str | None:
@@ -237,5 +238,9 @@ class Default(Method):
 
 def _branches(model: Model) -> Branches:
     """The branches that the parameters and the goal's functionals choose alone."""
-    switches = [partial(outer, switch) for switch in model.switches if not switch.depends & X]
-    return Branches(model.is_rough, switches)
+
+    def evaluated(switch: Node, x: Array, functionals: Array) -> Array:
+        return outer(switch, model.parameters.coupled(x.T).T, functionals)
+
+    switches = [partial(evaluated, switch) for switch in model.switches if not switch.depends & X]
+    return Branches(model.is_rough, [*switches, *model.parameters.copula.switches])

@@ -51,20 +51,18 @@ def joint_law(distribution: Any, size: Any, correlation: Any) -> JointLaw:
             )
         (laws, matrix), words = _normal(distribution), "multivariate_normal"
     elif isinstance(distribution, list | tuple):
-        laws, words = (
-            _listed(distribution),
-            _shortened([*map(_in_words, distribution[: LISTED + 1])]),
-        )
+        laws = _listed(distribution)
+        words = _shortened([*map(_in_words, distribution[: LISTED + 1])])
     else:
         law, words = _single(distribution), _in_words(distribution)
+        laws = [law] * int(size or (1 if matrix is None else len(matrix)))
         if size is None and matrix is None:
-            return JointLaw([law], (), (), words)
-        if size is None and np.size(matrix) == 1:
+            return JointLaw(laws, (), (), words)
+        if size is None and len(laws) == 1:
             raise ValueError(
                 "A scalar has no components to correlate. Give all the correlated variables to "
                 "one RandomVariable, as a list of laws, with their correlation matrix."
             )
-        laws = [law] * int(size or np.shape(matrix)[0])
     if size is not None and size != len(laws):
         raise ValueError(f"size is {size}, but the laws are for {len(laws)}. Leave size out.")
     if correlation is not None and matrix is not None:

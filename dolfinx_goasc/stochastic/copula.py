@@ -176,10 +176,14 @@ def correlated_groups(laws: Sequence[Law], correlation: Array) -> list[Group]:
     """The diagonal blocks of a valid correlation matrix, without those of a single variable."""
     count, labels = connected_components(np.abs(correlation) > UNCORRELATED, directed=False)
     blocks = [own for k in range(count) if len(own := np.flatnonzero(labels == k)) > 1]
-    used = {laws[m] for own in blocks for m in own}
+    used = {laws[m] for own in blocks for m in own.tolist()}
     maps = {law: ScoreMap(law.low, law.high, law.table, law) for law in used}
     return [
-        Group(own, principal_factor(correlation[np.ix_(own, own)]), [maps[laws[m]] for m in own])
+        Group(
+            own,
+            principal_factor(correlation[np.ix_(own, own)]),
+            [maps[laws[m]] for m in own.tolist()],
+        )
         for own in blocks
     ]
 

@@ -312,3 +312,23 @@ def test_bad_input_is_refused(msh, distribution, size, correlation, message):
 )
 def test_laws_are_put_into_words(distribution, words):
     assert _in_words(distribution) == words
+
+
+def test_a_caveat_is_that_of_the_same_law_written_in_ufl():
+    def caveat(variable):
+        msh = mesh.create_unit_interval(WORLD, 4)
+        (u, v, _), (k, f) = symbols(msh, 3), variable(msh)
+        data = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+        data.interpolate(lambda x: 2 + np.sin(2 * x[0]))
+        problem = diffusion(k, u, v, f * data * v * ufl.dx)
+        goal = 1 + ufl.tanh(10 * (goasc.integral(problem.u * ufl.dx) - 0.75))
+        with pytest.warns(UserWarning, match="data"):
+            return solve(problem, goal, rtol=1e-2).caveats["data"]
+
+    def by_hand(msh):
+        z = goasc.RandomVariable(msh, NORMAL, 2)
+        return 3 + 0.2 * z[0], 10 + 0.2 * (0.6 * z[0] + 0.8 * z[1])
+
+    law = stats.multivariate_normal([3, 10], 0.04 * pair(0.6))
+    found = caveat(lambda msh: goasc.RandomVariable(msh, law))
+    assert found == pytest.approx(caveat(by_hand), rel=0.05)

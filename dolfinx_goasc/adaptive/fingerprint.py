@@ -41,8 +41,12 @@ def fingerprint(first: Discretisation, centre: Array) -> Array:
     offsets = {law: law.quantiles(SCORES) - law.median for law in set(laws)}
     spread = np.array([offsets[law] for law in laws]).reshape(-1, len(SCORES))
     y = centre + spread[:, -2] * (0.5 + 0.4 * np.sin(np.arange(len(laws))))
+    y = np.where([law.discrete for law in laws], centre, y)
     counts = first.space.level.cell_count, first.space.size_global
     exact = np.array([*counts, *(law.median for law in laws), *spread.ravel()])
+    # Quantiles do not see a small change in a discrete law's probabilities.
+    lists = [law.atoms for law in laws if law.atoms is not None]
+    exact = np.append(exact, [a.masses @ np.arcsinh(np.abs(a.values - a.values[0])) for a in lists])
     # Quantile functions differ by more than rounding between releases of SciPy.
     rows = [_applied(first, y), _formulas(model), np.column_stack([exact, 100 * abs(exact)])]
     return np.nan_to_num(np.vstack(rows), posinf=0, neginf=0)

@@ -115,13 +115,12 @@ class Comparison:
         scores = distances[:, None] * np.resize(signs, (len(distances), count))
         laws, t = self._model.parameters.laws, np.vstack([scores, -scores])
         by_law = {law: [m for m, other in enumerate(laws) if other is law] for law in set(laws)}
+        y = np.empty_like(t)
         for law, columns in by_law.items():
+            y[:, columns] = law.quantiles(t[:, columns])
             t[:, columns] = law.from_scores(t[:, columns])
-        values = surrogate._coefficients @ surrogate._basis.at_reference(t)
+        values = surrogate._coefficients @ surrogate._basis.at_reference(t, y)
         misfit = np.abs(values.reshape(2, -1).mean(axis=0) - surrogate.mean())
         spread = np.sqrt(surrogate.variance()) + 1e-9 * abs(surrogate.mean()) or 1.0
         cost = misfit / spread + 0.1 * np.abs(np.log(distances))
-        pair = t.reshape(2, -1, count)[:, np.argmin(cost.round(6))]
-        for law, columns in by_law.items():
-            pair[:, columns] = law.to_units(pair[:, columns])
-        return pair
+        return y.reshape(2, -1, count)[:, np.argmin(cost.round(6))]

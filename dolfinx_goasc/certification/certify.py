@@ -13,7 +13,7 @@ from ..meshes.refinement import users_level
 from ..model.model import Model
 from ..parallel import Layout
 from ..results.result import Origin, Result
-from ..sparse_grid import SparseGrid
+from ..sparse_grid import Axis, SparseGrid
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Discretisation
 from .assumptions import require_exact_boundary, require_positive
@@ -53,7 +53,13 @@ def certify(result: Result) -> Bracket:
             "it was loaded from a file, which does not hold the forms. Resume from the file with "
             "solve(problem, goal, checkpoint=path), and certify what that returns."
         )
-    problem = recognise(origin.context.model)
+    problem, parameters = recognise(origin.context.model), origin.context.model.parameters
+    for name, law in zip(parameters.names, parameters.laws, strict=True):
+        if law.discrete:
+            raise refusal(
+                f"the law of {name} is discrete. Certify a run for each of its values, and "
+                "average the bounds."
+            )
     layout = Layout(origin.context.model.mesh.comm, result._comm)
     try:
         with threadpool_limits(1):
@@ -88,6 +94,8 @@ def prepare(result: Result, problem: Diffusion, layout: Layout, y: Array) -> Res
     space, primals = result._origin.space, result.solution._fields
     context = replace(result._origin.context, layout=layout)
     grid = _with_boundary_variables(result._origin.grid, context.model)
+    if grid.axes is not result._origin.grid.axes:
+        primals = primals[:0]  # they belong to other nodes
     discretisation = Discretisation(context, space, Accuracy())
 
     def sample(i: int) -> Array:
@@ -109,4 +117,11 @@ def _with_boundary_variables(grid: SparseGrid, model: Model) -> SparseGrid:
     """The grid, made to hold affine Dirichlet values. A run may not have reached them yet."""
     values = graph.walk(condition.values[0] for condition in model.conditions)
     needed = sorted(((node.value, 1),) for node in values if node.op == "y")
+    # Pieces under a logarithm do not hold the variable itself; a plain axis may.
+    axes = list(grid.axes)
+    for ((m, _),) in filter(grid.is_piecewise, needed):
+        if any(piece.frozen or piece.map.power != 1 for piece in axes[m].pieces):
+            axes[m] = Axis(axes[m].law)
+    if axes != list(grid.axes):
+        grid = SparseGrid(axes, [i for i in grid.indices if all(axes[m].has(k) for m, k in i)])
     return grid.on(grid.indices + [index for index in needed if index not in grid.rows])

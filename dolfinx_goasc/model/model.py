@@ -152,9 +152,14 @@ class Model:
     @cached_property
     def is_rough(self) -> bool:
         """Whether the goal may have kinks or jumps in the parameters."""
+        return bool(self.switches) or self.hides_switches
+
+    @cached_property
+    def hides_switches(self) -> bool:
+        """Whether an integral that has no graph may branch on the parameters or the solution."""
         compiled = [e for part in self.integrals if part.terms is None for e in part.integrands]
         tests = terminals(e for integrand in compiled for e in _comparisons(integrand))
-        return bool(self.switches or self.unknown in tests or any(map(declaration, tests)))
+        return self.unknown in tests or any(map(declaration, tests))
 
     @cached_property
     def is_oriented(self) -> bool:

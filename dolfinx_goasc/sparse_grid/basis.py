@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .laws import SCORES, Law
+from .piecewise import Piecewise
 from .polynomials import Array, Polynomials
 
 STENCIL = 6  # table entries per inverse interpolation: near round-off for the usual laws
@@ -45,8 +46,12 @@ def to_reference(law: Law | Marginal, y: Array) -> Array:
     return np.clip(t, scores[right - 1], scores[right])
 
 
-def draw(law: Law | Marginal, scores: Array) -> Array:
+def draw(law: Law | Marginal | Piecewise, scores: Array) -> Array:
     """The variable's values at standard normal ``scores``, from the quantile table."""
+    if isinstance(law, Piecewise):
+        return np.interp(scores, *law.quantiles)
+    if isinstance(law, Law) and law.discrete:
+        return law.quantiles(scores)
     table, known = _increasing(law.table)
     return np.interp(scores, known, table)
 
@@ -77,21 +82,31 @@ class Basis:
         degrees: The (n, M) degrees of each product in each variable.
     """
 
-    laws: Sequence[Law | Marginal]
+    laws: Sequence[Law | Marginal | Piecewise]
     degrees: sparse.csr_array
 
     def __call__(self, y: Array) -> Array:
         """Values at the (k, M) points ``y``, given in the variables' units, as (n, k)."""
         t = np.zeros(y.shape)
         for m, _, _ in self._factors:
-            t[:, m] = to_reference(self.laws[m], y[:, m])
-        return self.at_reference(t)
+            if not isinstance(law := self.laws[m], Piecewise):
+                t[:, m] = to_reference(law, y[:, m])
+        return self.at_reference(t, y)
 
-    def at_reference(self, t: Array) -> Array:
-        """Values at (k, M) points that are given in the reference variables, as (n, k)."""
+    def at_reference(self, t: Array, y: Array | None = None) -> Array:
+        """Values at (k, M) points that are given in the reference variables, as (n, k).
+
+        A piecewise axis has no reference variable, and needs the same points in units, ``y``.
+        """
         values = np.ones((self.degrees.shape[0], len(t)))
         for m, rows, degrees in self._factors:
-            values[rows] *= self.laws[m].polynomials(t[:, m], degrees.max() + 1)[degrees]
+            law, count = self.laws[m], degrees.max() + 1
+            if not isinstance(law, Piecewise):
+                values[rows] *= law.polynomials(t[:, m], count)[degrees]
+            elif y is None:
+                raise ValueError(f"Variable {m} has a piecewise axis, and needs points in units.")
+            else:
+                values[rows] *= law(y[:, m], count)[degrees]
         return values
 
     @cached_property

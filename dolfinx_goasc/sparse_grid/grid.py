@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,10 +19,15 @@ from .basis import Basis
 from .indices import Index, parents, shifted
 from .laws import Law
 from .nodes import Axis, Family
+from .piecewise_axis import PiecewiseAxis
 from .polynomials import Array
 
-Point = tuple[tuple[int, int], ...]
-"""The nonzero node numbers of a point, as sorted ``(variable, number)`` pairs."""
+Point = tuple[tuple[int, Any], ...]
+"""The nodes of a point that are not the centre's, as sorted ``(variable, label)`` pairs.
+
+An ``Axis`` labels a node by its number. A ``PiecewiseAxis`` labels it by its value, so a key
+never changes its meaning when one axis takes the place of another.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +36,15 @@ class Block:
 
     Attributes:
         new: The points that it adds.
-        tensor: All points of its tensor grid. Read as degrees, they name its polynomials.
+        tensor: All points of its tensor grid.
+        numbers: The new points by their node numbers. Read as degrees, they name polynomials.
         to_surplus: The (new, tensor) map from values to surpluses.
         to_spectrum: The (tensor, new) map from surpluses to orthonormal coefficients.
     """
 
     new: list[Point]
     tensor: list[Point]
+    numbers: list[Point]
     to_surplus: Array
     to_spectrum: Array
 
@@ -45,7 +53,7 @@ class SparseGrid:
     """The sparse grid of a monotone index set.
 
     Args:
-        axes: The law and nodes of each variable. The variables are independent.
+        axes: An ``Axis`` or a ``PiecewiseAxis`` for each variable. These are independent.
         indices: The index set, with parents before children. The default is the root alone.
 
     Attributes:
@@ -53,7 +61,7 @@ class SparseGrid:
         rows: The slice of the points that each index adds.
     """
 
-    def __init__(self, axes: Sequence[Axis], indices: Iterable[Index] = ((),)) -> None:
+    def __init__(self, axes: Sequence[Any], indices: Iterable[Index] = ((),)) -> None:
         self.axes = axes
         self._blocks: dict[Index, Block] = {}
         self._fill(indices)
@@ -89,13 +97,45 @@ class SparseGrid:
         if index not in self._blocks:
             levels = [(self.axes[m], level) for m, level in index]
             maps = [axis.hierarchy(level) for axis, level in levels]
+            numbers = _tensor(index, [range(axis.size(k - 1), axis.size(k)) for axis, k in levels])
+            tensor = _tensor(index, [range(axis.size(k)) for axis, k in levels])
             self._blocks[index] = Block(
-                _tensor(index, [range(axis.size(k - 1), axis.size(k)) for axis, k in levels]),
-                _tensor(index, [range(axis.size(k)) for axis, k in levels]),
+                self._labelled(numbers) if self.is_piecewise(index) else numbers,
+                self._labelled(tensor) if self.is_piecewise(index) else tensor,
+                numbers,
                 reduce(_kronecker, [pair[0] for pair in maps], np.ones((1, 1))),
                 reduce(_kronecker, [pair[1] for pair in maps], np.ones((1, 1))),
             )
         return self._blocks[index]
+
+    def is_piecewise(self, index: Index) -> bool:
+        """Whether the index involves a piecewise axis."""
+        return any(isinstance(self.axes[m], PiecewiseAxis) for m, _ in index)
+
+    def norm_by_piece(self, index: Index, surpluses: Array) -> float:
+        """The sum, over the pieces, of mass times root mean square of what an index adds.
+
+        It lies between the L1 and the L2 norm. The latter overrates what a rare piece can do to
+        the mean.
+        """
+        matrix, cells = np.ones((1, 1)), np.zeros(1, dtype=int)
+        for m, level in index:
+            axis = self.axes[m]
+            if isinstance(axis, PiecewiseAxis):
+                local, pieces = axis.by_piece(level)
+            else:
+                local, pieces = axis.hierarchy(level)[1], np.zeros(axis.size(level), dtype=int)
+            matrix = _kronecker(matrix, local)
+            cells = np.add.outer(cells * (pieces.max() + 1), pieces).ravel()
+        return float(np.sqrt(np.bincount(cells, (matrix @ surpluses) ** 2)).sum())
+
+    def new_points(self, index: Index) -> Array:
+        """The (new, M) points that any index adds, in the variables' units."""
+        numbers = self.block(index).numbers
+        points = np.tile(self.centre, (len(numbers), 1))
+        for k, (m, level) in enumerate(index):
+            points[:, m] = self.axes[m].values(level)[[point[k][1] for point in numbers]]
+        return points
 
     @cached_property
     def centre(self) -> Array:
@@ -105,20 +145,18 @@ class SparseGrid:
     @cached_property
     def points(self) -> Array:
         """The (n, M) points, in the variables' units."""
-        points = np.tile(self.centre, (len(self), 1))
-        for index, rows in self.rows.items():
-            for k, (m, level) in enumerate(index):
-                points[rows, m] = self.axes[m].values(level)[[key[k][1] for key in self.keys[rows]]]
-        return points
+        return np.vstack([np.empty((0, len(self.axes))), *map(self.new_points, self.rows)])
 
     @cached_property
     def basis(self) -> Basis:
         """The orthonormal basis of the grid's polynomial space."""
-        pairs = np.array([pair for key in self.keys for pair in key], dtype=int).reshape(-1, 2)
+        numbers = [point for index in self.rows for point in self.block(index).numbers]
+        pairs = np.array([pair for key in numbers for pair in key], dtype=int).reshape(-1, 2)
         starts = np.cumsum([0, *map(len, self.keys)])
         shape = len(self), len(self.axes)
         degrees = sparse.csr_array((pairs[:, 1], pairs[:, 0], starts), shape=shape)
-        return Basis([axis.law for axis in self.axes], degrees)
+        laws = [a.functions if isinstance(a, PiecewiseAxis) else a.law for a in self.axes]
+        return Basis(laws, degrees)
 
     @cached_property
     def to_surplus(self) -> sparse.csr_array:
@@ -195,6 +233,9 @@ class SparseGrid:
     def _position(self) -> dict[Point, int]:
         return {key: i for i, key in enumerate(self.keys)}
 
+    def _labelled(self, points: list[Point]) -> list[Point]:
+        return [tuple((m, self.axes[m].label(k)) for m, k in point) for point in points]
+
     def _stacked(self, matrices: list[Array]) -> sparse.csr_array:
         """One (new, tensor) matrix per index, as the rows of an (n, n) matrix."""
         columns: list[int] = []
@@ -208,7 +249,10 @@ class SparseGrid:
 
 def first_grid(laws: Sequence[Law], family: Family) -> SparseGrid:
     """The grid of one point. Variables of one law share their nodes."""
-    axes = {law: Axis(law, family) for law in laws}
+    axes = {
+        law: PiecewiseAxis.first(law) if law.discrete else Axis(law, family)
+        for law in dict.fromkeys(laws)
+    }
     return SparseGrid([axes[law] for law in laws])
 
 

@@ -5,62 +5,146 @@ polynomials need not be dense under the law itself (under a lognormal they are n
 """
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
+from . import distributions
+from .atoms import Atoms, atoms_of
+from .distributions import is_mixture, is_named
+from .inversion import Inverse
+from .panels import Panels
 from .polynomials import Array, Polynomials
 
 MAX_DEGREE = 130  # of the orthonormal polynomials; enough for a Gauss rule on 129 nodes
 SCORES = np.linspace(-14.0, 14.0, 3585)  # where quantiles are tabulated: beyond the last node
 LEGENDRE, HERMITE = Polynomials.legendre(MAX_DEGREE), Polynomials.hermite(MAX_DEGREE)
+PANEL_SCORES = np.linspace(-11.5, 11.5, 185)  # the edges of ``measure``: tails of 1e-30 are left
+MANY = 4000  # more quantiles than this repay a table of the inverse,
+MANY_ROOTS = 100  # or than this, if SciPy finds each by iteration
+TABULATED = 5.5  # the scores that this table serves; past them SciPy's cdf may have few digits
+MAX_GAPS = 11  # each part costs solves of its own
+WIDE_STEP = 10  # times the median step between a discrete law's values, to count as a gap
 
 
 class Law:
-    """A continuous univariate ``scipy.stats`` distribution, frozen or new-style.
+    """A univariate ``scipy.stats`` distribution of either style, or a ``gaussian_kde``.
 
     Attributes:
         low, high: The support, in the variable's own units.
         median: The median, in those units.
+        atoms: The values of a discrete law.
     """
 
+    atoms: Atoms | None = None  # released pickles lack it
+
     def __init__(self, distribution: Any) -> None:
-        self.distribution = distribution = _continuous(distribution)
-        frozen = hasattr(distribution, "ppf")
-        self._ppf = distribution.ppf if frozen else distribution.icdf
-        self._isf = distribution.isf if frozen else distribution.iccdf
-        with np.errstate(all="ignore"):
+        self.distribution = distribution = distributions.univariate(distribution)
+        with _quiet():
             low, high = distribution.support()
-            quartiles = None if np.ndim(low) else self._ppf(np.array([0.25, 0.5, 0.75]))
-        if quartiles is None:
-            raise ValueError(
-                "The distribution has array parameters, so it is not one law. Give scalar "
-                "parameters, and use size= for independent copies."
-            )
+            if np.ndim(low):
+                raise ValueError(
+                    "The distribution has array parameters, so it is not one law. Give scalar "
+                    "parameters, and use size= for independent copies."
+                )
+            if not low <= high:
+                raise ValueError(distributions.INVALID)
+            self.low, self.high = float(low), float(high)
+            self.bounded = bool(np.isfinite(self.high - self.low))
+            if distributions.is_discrete(distribution):
+                self.atoms = atoms_of(distribution)
+                self.median = float(self.atoms.quantiles(np.zeros(1))[0])
+                return
+            if isinstance(distribution, distributions.KernelDensity):
+                self.median = distribution.mean()  # tells the two tails apart, for the table
+                self.median = float(self.quantiles(np.zeros(1))[0])
+                return
+            frozen = hasattr(distribution, "ppf")
+            self._ppf = distribution.ppf if frozen else distribution.icdf
+            self._isf = distribution.isf if frozen else distribution.iccdf
+            quartiles = self._ppf(np.array([0.25, 0.5, 0.75]))
         if not (np.all(np.isfinite(quartiles)) and quartiles[0] < quartiles[2]):
-            raise ValueError(
-                "The distribution's parameters are not valid: its scale must be positive and its "
-                "shape parameters in range. For a fixed value use fem.Constant."
-            )
-        self.low, self.high, self.median = float(low), float(high), float(quartiles[1])
-        self.bounded = bool(np.isfinite(self.high - self.low))
+            raise ValueError(distributions.INVALID)
+        self.median = float(quartiles[1])
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the variable takes separate values only."""
+        return self.atoms is not None
+
+    def cdf(self, y: Any) -> Array:
+        """The probability of a value of at most ``y``."""
+        if self.atoms is not None:
+            return self.atoms.below[np.searchsorted(self.atoms.values, y, side="right")]
+        with _quiet():
+            return self.distribution.cdf(y)
+
+    def sf(self, y: Any) -> Array:
+        """The probability of a value above ``y``, accurate where it is small."""
+        if self.atoms is not None:
+            return self.atoms.above[np.searchsorted(self.atoms.values, y, side="right")]
+        with _quiet():
+            return (getattr(self.distribution, "sf", None) or self.distribution.ccdf)(y)
+
+    def scores(self, y: Array) -> Array:
+        """The standard normal scores that match these values."""
+        upper, scores = y > self.median, np.empty(np.shape(y))
+        scores[upper] = -special.ndtri(self.sf(y[upper]))
+        scores[~upper] = special.ndtri(self.cdf(y[~upper]))
+        return scores
 
     def to_units(self, t: Array) -> Array:
         """The variable's values at the reference values ``t``."""
-        if self.bounded:
-            return self.low * (1 - t) / 2 + self.high * (1 + t) / 2
-        return self.quantiles(t)
+        if not self.bounded:
+            return self.quantiles(t)
+        y = self.low * (1 - t) / 2 + self.high * (1 + t) / 2
+        if self.atoms is None:
+            return y
+        values = self.atoms.values
+        return values[np.searchsorted((values[:-1] + values[1:]) / 2, y)]
 
     def quantiles(self, scores: Array) -> Array:
-        """The quantiles that match these standard normal scores, accurate in both tails."""
-        tail, upper = special.ndtr(-np.abs(scores)), scores > 0
-        values = np.empty(np.shape(scores))
-        # Quantile functions complain in the far tails, where callers check the values anyway.
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            values[upper], values[~upper] = self._isf(tail[upper]), self._ppf(tail[~upper])
+        """The quantiles that match these standard normal scores, accurate in both tails.
+
+        Many at once may come from a table, and then err by about 1e-9 in the score.
+        """
+        scores = np.asarray(scores, dtype=float)
+        if self.atoms is not None:
+            return self.atoms.quantiles(scores)
+        with _quiet():
+            if (values := self._closed_form(scores)) is not None:
+                return values
+            if is_mixture(self.distribution):
+                flat = scores.ravel()
+                return self._inverse(flat, polished=flat.size <= MANY_ROOTS).reshape(scores.shape)
+            if scores.size <= self._few:
+                return self._by_scipy(scores)
+            values, far = self._inverse(scores), np.abs(scores) > TABULATED
+            values[far] = self._by_scipy(scores[far])
         return values
+
+    @cached_property
+    def gaps(self) -> Array:
+        """Increasing values that separate the law's distinct parts; none for an ordinary law."""
+        if self.atoms is None:
+            return self._panels.valleys(MAX_GAPS) if len(self._landmarks) else np.empty(0)
+        values, steps = self.atoms.values, np.diff(self.atoms.values)
+        widest = np.argsort(-steps, kind="stable")[: MAX_GAPS * self.bounded]
+        if len(steps) > MAX_GAPS:
+            widest = widest[steps[widest] > WIDE_STEP * np.median(steps)]
+        return np.sort(values[widest] + steps[widest] / 2)
+
+    def measure(self, low: float = -np.inf, high: float = np.inf) -> tuple[Array, Array]:
+        """Increasing values that the variable takes in (low, high], and weights that integrate."""
+        if self.atoms is not None:
+            inside = slice(*np.searchsorted(self.atoms.values, [low, high], side="right"))
+            return self.atoms.values[inside], self.atoms.masses[inside]
+        with _quiet():
+            return self._panels.between(low, high)
 
     def from_scores(self, scores: Array) -> Array:
         """The reference values that match these standard normal scores."""
@@ -85,10 +169,69 @@ class Law:
         """The polynomials in t that are orthonormal under the law."""
         if not self.bounded:
             return HERMITE
-        family = getattr(self.distribution, "dist", self.distribution)
-        if isinstance(family, type(stats.uniform)) or type(family).__name__ == "Uniform":
+        if self.uniform:
             return LEGENDRE
         return Polynomials.of_measure(*self._discretised(), MAX_DEGREE)
+
+    @cached_property
+    def uniform(self) -> bool:
+        """Whether it is SciPy's uniform law."""
+        return is_named(self.distribution, "uniform", "Uniform")
+
+    def _closed_form(self, scores: Array) -> Array | None:
+        """The quantiles of a uniform, normal or lognormal law."""
+        given = self.distribution
+        if self.uniform:
+            inset = (self.high - self.low) * special.ndtr(-np.abs(scores))
+            return np.where(scores > 0, self.high - inset, self.low + inset)
+        if is_named(given, "norm", "Normal StandardNormal"):
+            return self.median + self._deviation * scores
+        if is_named(given, "lognorm"):
+            shape = given.kwds["s"] if "s" in given.kwds else given.args[0]
+            return self.low + (self.median - self.low) * np.exp(shape * scores)
+        return None
+
+    @cached_property
+    def _deviation(self) -> float:
+        given = self.distribution
+        return float(given.std() if hasattr(given, "std") else given.standard_deviation())
+
+    @cached_property
+    def _few(self) -> float:
+        """How many quantiles SciPy is asked for at once."""
+        kind = distributions.family(self.distribution)
+        if isinstance(kind, stats.rv_histogram):
+            return np.inf
+        return MANY_ROOTS if getattr(type(kind), "_ppf", None) is stats.rv_continuous._ppf else MANY
+
+    @cached_property
+    def _landmarks(self) -> Array:
+        with _quiet():
+            return distributions.landmarks(self.distribution)
+
+    @cached_property
+    def _inverse(self) -> Inverse:
+        start = self._landmarks
+        if not is_mixture(self.distribution):
+            start = self._by_scipy(np.linspace(-TABULATED, TABULATED, 45))
+        return Inverse(self.scores, self.distribution.pdf, start)
+
+    @cached_property
+    def _panels(self) -> Panels:
+        edges = np.concatenate([self.quantiles(PANEL_SCORES), [self.low, self.high]])
+        edges = np.clip(edges[np.isfinite(edges)], self.low, self.high)
+        marks = self._landmarks[(edges.min() < self._landmarks) & (self._landmarks < edges.max())]
+        with _quiet():
+            return Panels.adapted(self.distribution.pdf, self._mass, np.union1d(edges, marks))
+
+    def _mass(self, left: Array, right: Array) -> Array:
+        return self.cdf(right) - self.cdf(left)
+
+    def _by_scipy(self, scores: Array) -> Array:
+        tail, upper = special.ndtr(-np.abs(scores)), scores > 0
+        values = np.empty(np.shape(scores))
+        values[upper], values[~upper] = self._isf(tail[upper]), self._ppf(tail[~upper])
+        return values
 
     def _scaled(self, y: Array) -> Array:
         return np.clip(2 * (y - self.low) / (self.high - self.low) - 1, -1, 1)
@@ -121,29 +264,8 @@ class Law:
         return np.concatenate(points), w / w.sum()
 
 
-def _continuous(distribution: Any) -> Any:
-    """The distribution, if it is one continuous law."""
-    family = getattr(distribution, "dist", distribution)
-    lineage = " ".join(cls.__name__ for cls in type(family).__mro__)
-    if isinstance(family, stats.rv_discrete) or "DiscreteDistribution" in lineage:
-        raise TypeError(
-            "The law is discrete, and only continuous laws are supported. Solve once for each "
-            "value of the discrete variable, and average the results."
-        )
-    if "multi_rv" in lineage:
-        raise TypeError(
-            "The law is multivariate. Write it in UFL as a function of independent variables, "
-            "such as mean + factor * y with y = RandomVariable(mesh, stats.norm(), size=n)."
-        )
-    if isinstance(distribution, stats.rv_histogram):
-        return distribution()  # it has no parameters to freeze
-    if isinstance(distribution, stats.rv_continuous | type):
-        raise TypeError(
-            "The law is not frozen. Call it with its parameters, as in stats.norm(0, 1)."
-        )
-    if not (isinstance(family, stats.rv_continuous) or hasattr(family, "iccdf")):
-        raise TypeError(
-            "The law must be a continuous scipy.stats distribution, such as stats.uniform(-1, 2), "
-            f"not {type(distribution).__name__}."
-        )
-    return distribution
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """SciPy's functions complain in the far tails, where callers check the values anyway."""
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        yield

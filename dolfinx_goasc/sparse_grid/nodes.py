@@ -28,6 +28,8 @@ class Axis:
 
     def __init__(self, distribution: Any, family: Family = "leja-pairs") -> None:
         self.law = distribution if isinstance(distribution, Law) else Law(distribution)
+        if self.law.discrete:
+            raise TypeError("The law is discrete, and these nodes need a continuous one.")
         if family not in ("clenshaw-curtis", "leja", "leja-pairs"):
             raise ValueError(f"Unknown node family {family!r}.")
         if family == "clenshaw-curtis" and not self.law.bounded:
@@ -54,6 +56,14 @@ class Axis:
         y = self.values(level)
         inside = self.law.bounded or np.all((self.law.low < y) & (y < self.law.high))
         return bool(inside) and len(np.unique(y)) == len(y)
+
+    def completes(self, level: int) -> bool:
+        """Whether this level holds every value of the variable, which here it never does."""
+        return False
+
+    def label(self, number: int) -> int | str:
+        """What stands for a node in the key of a point."""
+        return number
 
     def nodes(self, level: int) -> Array:
         """The nodes up to this level, in the reference variable."""

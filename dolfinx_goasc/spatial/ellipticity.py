@@ -130,6 +130,8 @@ def _ends(law: Law) -> Array:
     far = law.quantiles(np.array([-MAX_SCORE, MAX_SCORE]))
     if not law.bounded:
         return far
+    if law.atoms is not None:
+        return law.atoms.values[[0, -1]]
     return np.where(law.log_density(np.array([-1.0, 1.0])) > -1e300, [law.low, law.high], far)
 
 

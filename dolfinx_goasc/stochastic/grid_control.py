@@ -1,7 +1,7 @@
 """The error of the quadrature in the parameters, and how the grid grows to reduce it."""
 
 from dataclasses import dataclass
-from typing import Any, Final
+from typing import Any
 
 import numpy as np
 
@@ -10,19 +10,20 @@ from ..marking import bulk
 from ..sparse_grid import SparseGrid
 from ..sparse_grid.indices import Index, closure, shifted
 from ..sparse_grid.polynomials import Array
-from . import random_points
+from . import random_points, tails
+from .axes import AxisControl, piecewise
 from .inactive import InactiveGroups
 from .integrand import Branches, Integrand
 from .random_points import RandomPoints, evaluate, latin_hypercube
 from .surpluses import Surpluses
 
-NODES: Final = "leja-pairs"
 BULK = 0.6  # Dörfler's fraction for indices
 CHECKS, ROUGH_CHECKS = 12, 64  # check points, solved before a run may stop
 REMAINDER = 4.0  # on the part of the misfit at these points that is expected not to average out
 MISFIT = 2.0  # on their whole mean misfit, where none of it can be expected to
 SPREAD = 0.3  # the weight of an index's variance, so that the statistics converge with the mean
 EVEN = 0.3  # the share of a surplus that is even in one more variable, and so can have a mean
+PILOT_NODES = 100  # that piecewise axes may add to a pilot grid; each is an enriched solve
 RESOLVED = 0.3  # a margin that adds more than this share of the goal is not believed at all
 
 
@@ -39,6 +40,8 @@ class ParameterError:
         full, coefficients: The grid with its solved margin, and the outputs' interpolant on it.
         indicators: One for each margin index, then one for each inactive group.
         worst: The check point with the largest misfit, if the margin cannot explain that misfit.
+        allowed: The tolerance.
+        divergent: A variable along which the mean seems not to exist. The error is then infinite.
     """
 
     error: float
@@ -50,6 +53,8 @@ class ParameterError:
     coefficients: Array
     indicators: Array
     worst: RandomPoints | None
+    allowed: float
+    divergent: int | None
 
     @property
     def trusted(self) -> bool:
@@ -66,12 +71,18 @@ class GridControl:
     """
 
     def __init__(self, grid: SparseGrid, branches: Branches) -> None:
-        self._branches, self._rough = branches, branches.rough
-        self.surpluses, self._inactive = Surpluses(grid), InactiveGroups(grid)
+        self._branches, self._axes = branches, AxisControl(grid, branches)
+        self._start(grid)
+        # A group moves its variables evenly about their means, which such laws may never take.
+        for m in piecewise(grid):
+            self._inactive.activate(m)
         self.checks, self.checked = 0, False
 
     def cover(self, grid: SparseGrid, integrand: Integrand) -> None:
         """Solve what this grid and its margin lack."""
+        self._axes.probe(grid, integrand)
+        for m in self._axes.remainders(grid):
+            self._inactive.activate(m)
         self.surpluses.cover(grid, self._inactive.active, integrand)
         self._inactive.measure(integrand)
 
@@ -79,6 +90,7 @@ class GridControl:
         """Solve the margin anew, and move to new check points, unless to ``repeat`` a check."""
         self.surpluses.refresh(self.surpluses.solved, integrand)
         self._inactive.measure(integrand, again=True)
+        self._axes.probe(self.surpluses.grid, integrand, again=True)
         self.checks += not (repeat and self.checked)
         self.checked = True
 
@@ -100,6 +112,7 @@ class GridControl:
         by_index, in_mean = self._margin_effects(scale)
         indicators = np.append(by_index, self._inactive.indicators(scale, self._rough))
         error = abs(surpluses.mean(solved[len(grid.rows) :])) + indicators.sum()
+        error += sum(self._axes.remainders(grid).values())
         misfit, worst = 0.0, None
         if grid.axes:
             batch = (
@@ -117,21 +130,40 @@ class GridControl:
                 misfits = self._without_main_effect(
                     batch, misfits, full, coefficients, integrand, allowed
                 )
-            if (unexplained := MISFIT * float(batch.weights @ np.abs(misfits))) > error:
-                worst = batch.taking([int(np.argmax(batch.weights * np.abs(misfits)))])
+            sizes = batch.weights * np.abs(misfits)
+            if self.checked and (
+                rare := random_points.in_rare_parts(grid, self._edges, self.checks)
+            ):
+                misfits = rare.solve(integrand) - evaluate(full.basis, coefficients[:, 0], rare)
+                sizes = np.append(sizes, rare.weights * np.abs(misfits))
+                batch = random_points.joined([batch, rare])
+            if (unexplained := MISFIT * float(sizes.sum())) > error:
+                worst = batch.taking([int(np.argmax(sizes))])
             error += unexplained
         resolved = unresolved <= max(RESOLVED * scale, 1e3 * noise)
-        misfit, vanishes = max(misfit, unresolved), self._rough and not scale
-        return ParameterError(
-            float(error), resolved, vanishes, scale, misfit, full, coefficients, indicators, worst
-        )
+        misfit = max(misfit, unresolved, self._piecewise_margin())
+        vanishes = (self._rough or bool(self._branches.kinks)) and not scale
+        found = scale, misfit, full, coefficients, indicators, worst, allowed, self._axes.divergent
+        return ParameterError(float(error), resolved, vanishes, *found)
 
     def grown(self, last: ParameterError, integrand: Integrand) -> SparseGrid:
-        """The next grid. Marked predictions are solved first, and marked groups are split."""
+        """The next grid. Marked predictions are solved first, and marked groups are split.
+
+        It has other axes if any had to be fitted, and then keeps no index along those.
+        """
+        if last.divergent is not None:
+            raise ExhaustedError(tails.no_mean(f"variable {last.divergent}"))
         surpluses, groups = self.surpluses, list(self._inactive.groups)
         grid, margin = surpluses.grid, surpluses.margin
         indicators = last.indicators * [*map(self._can_grow, margin), *[True] * len(groups)]
-        if indicators.sum() < 0.2 * last.indicators.sum():
+        largest = np.flatnonzero(bulk(last.indicators, BULK)[: len(margin)])
+        slow = [margin[k] for k in largest if surpluses.known[margin[k]].values is not None]
+        if fitted := self._axes.fitted(surpluses, slow, integrand, last.allowed):
+            return fitted
+        cut_off = sum(self._axes.remainders(grid).values())
+        if indicators.sum() < 0.2 * last.indicators.sum() or cut_off > max(
+            last.allowed, 10 * indicators.sum()
+        ):
             raise ExhaustedError(
                 "A variable has all its nodes, and the mean has not settled. The goal may have a "
                 "kink, a jump or a heavy tail in the parameters: smooth it, or loosen the "
@@ -161,18 +193,55 @@ class GridControl:
         return points, evaluate(full.basis, coefficients[:, 1:], points)
 
     def memory(self) -> dict[str, Any]:
-        """The margin, the groups and the checks, as JSON data."""
+        """The axes, the margin, the groups and the checks, as JSON data."""
         lists = {"surpluses": self.surpluses.memory(), "dormant": self._inactive.memory()}
-        return lists | {"checks": self.checks, "checked": self.checked}
+        axes = self._axes.memory(self.surpluses.grid)
+        return lists | axes | {"checks": self.checks, "checked": self.checked}
 
     def recall(self, memory: dict[str, Any]) -> None:
-        """Take up a stored state."""
+        """Take up a stored state. Grids must then be made from ``surpluses.grid``."""
+        self._start(self._axes.recall(memory))
         self.surpluses.recall(memory["surpluses"])
         self._inactive.recall(memory["dormant"])
         self.checks, self.checked = memory["checks"], memory["checked"]
 
+    def pilot(self, old: SparseGrid) -> SparseGrid:
+        """A pilot grid moved to the present axes, with the first levels of the piecewise ones.
+
+        A rare piece or a heavy tail adds little to the field, but its solutions may need a mesh of
+        their own.
+        """
+        grid, known = self.surpluses.grid, self.surpluses.known
+        kept = [i for i in old.indices if all(old.axes[m] is grid.axes[m] for m, _ in i)]
+        solved, room = set(self.surpluses.solved), PILOT_NODES
+        for level in (1, 2):
+            own = [((m, level),) for m in piecewise(grid) if ((m, level),) in solved]
+            for index in sorted(own, key=lambda index: -float(f"{known[index].norm:.6e}")):
+                if (room := room - len(grid.block(index).new)) >= 0 or len(kept) == 1:
+                    kept.append(index)
+        kept = closure(kept)
+        return old if old.axes is grid.axes and kept == old.indices else grid.on(kept)
+
+    def _start(self, grid: SparseGrid) -> None:
+        self.surpluses, self._inactive = Surpluses(grid), InactiveGroups(grid)
+        kinks, cut = self._branches.kinks, piecewise(grid)
+        self._rough = self._branches.rough or any(kinks[m] and m not in cut for m in kinks)
+        edges = {m: np.union1d(grid.axes[m].law.gaps, kinks.get(m, ())) for m in cut}
+        self._edges = {m: own for m, own in edges.items() if len(own)}
+
     def _can_grow(self, index: Index) -> bool:
-        return all(self.surpluses.grid.axes[m].has(level + 1) for m, level in index)
+        axes = self.surpluses.grid.axes
+        return all(axes[m].has(level + 1) or axes[m].completes(level) for m, level in index)
+
+    def _piecewise_margin(self) -> float:
+        """The true L2 norm of what the margin adds along piecewise axes."""
+        grid, known = self.surpluses.grid, self.surpluses.known
+        spectra = [
+            grid.block(index).to_spectrum @ values[:, 0]
+            for index in self.surpluses.margin
+            if grid.is_piecewise(index) and (values := known[index].values) is not None
+        ]
+        return float(np.linalg.norm([np.linalg.norm(spectrum) for spectrum in spectra]))
 
     def _margin_effects(self, scale: float) -> tuple[Array, float]:
         """Each margin index's indicator, and how much of the margin's norm reaches the mean."""
@@ -183,7 +252,9 @@ class GridControl:
             own = surpluses.known[index]
             # The mean can vanish by accident. For a smooth goal it is about the L2 norm, times
             # one more step of the observed decay in each variable that the index involves.
-            expected = own.norm * np.prod([surpluses.decay(index, m, scale) for m, _ in index])
+            # Over several pieces the decay of one would hide that of another, so none is assumed.
+            plain = [m for m, level in index if not surpluses.grid.is_piecewise(((m, level),))]
+            expected = own.norm * np.prod([surpluses.decay(index, m, scale) for m in plain])
             slowest = max(surpluses.slowest_decay(index, m, scale) for m, _ in index)
             rows.append(
                 [abs(own.mean), expected, own.norm, min(2 * slowest, 1) * EVEN ** (len(index) - 1)]

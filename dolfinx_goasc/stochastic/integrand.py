@@ -1,7 +1,7 @@
 """All that a rule in the parameters may know of the function that it integrates."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -32,13 +32,15 @@ class Branches:
     """What is known of an integrand's kinks and jumps.
 
     Attributes:
-        rough: Whether it may have any.
+        rough: Whether it may have any that are not among the ``kinks``.
         switches: Functions whose signs choose its branches. Each maps (M, n) parameters and
             (functionals, n) functionals to n values. The list need not be complete.
+        kinks: By variable, the values at which it alone chooses a branch. Its axis is cut there.
     """
 
     rough: bool = False
     switches: Sequence[Callable[[Array, Array], Array]] = ()
+    kinks: Mapping[int, Sequence[float]] = field(default_factory=dict)
 
 
 class PlainFunction(dict[Hashable, Array]):

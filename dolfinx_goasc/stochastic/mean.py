@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import ExhaustedError
-from ..sparse_grid.grid import first_grid
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
-from .grid_control import NODES, GridControl
+from .axes import start_grid
+from .grid_control import GridControl
 from .integrand import Branches, PlainFunction
 from .random_points import latin_hypercube
 
@@ -45,8 +45,9 @@ def mean(
         branches: Its kinks and jumps; by default it is taken to be smooth.
         max_solves: No step is begun once this many points are solved.
     """
-    integrand, grid = PlainFunction(function), first_grid(laws, NODES)
-    control, spare = GridControl(grid, branches or Branches()), [latin_hypercube(grid, 0, 2)]
+    branches = branches or Branches()
+    integrand, grid = PlainFunction(function), start_grid(laws, branches)
+    control, spare = GridControl(grid, branches), [latin_hypercube(grid, 0, 2)]
     while True:
         control.cover(grid, integrand)
         value = control.surpluses.mean(grid.indices)

@@ -1,7 +1,9 @@
 """Seeded random points. Those that are solved, the check points, test what the grid says."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations, islice, product
+from math import prod
 
 import numpy as np
 from scipy import special
@@ -13,6 +15,9 @@ from .integrand import Branches, Integrand
 
 DENSE = 2**14  # points at which only the interpolants are evaluated
 BRANCHES = 16  # the rarest patterns of branches that get check points of their own
+RARE = 0.15  # a part of the laws that is less likely than this gets check points of its own:
+PER_PART, RARE_PARTS = 2, 32  # so many each, for so many parts
+MAX_CHOICES = 500  # pairs or triples of variables whose parts are combined
 INTERACTING = 5  # the most variables in an interaction that is added at once
 
 
@@ -77,8 +82,9 @@ def joined(batches: Sequence[RandomPoints]) -> RandomPoints:
 
 def evaluate(basis: Basis, coefficients: Array, points: RandomPoints) -> Array:
     """An interpolant at the points."""
-    blocks = np.array_split(points.t, 1 + len(points.t) * len(coefficients) // 2**21)
-    return np.concatenate([basis.at_reference(t).T @ coefficients for t in blocks])
+    count = 1 + len(points.t) * len(coefficients) // 2**21
+    blocks = zip(np.array_split(points.t, count), np.array_split(points.y, count), strict=True)
+    return np.concatenate([basis.at_reference(t, y).T @ coefficients for t, y in blocks])
 
 
 def by_branch(
@@ -103,13 +109,43 @@ def by_branch(
     return dense.taking(np.concatenate(rows), np.concatenate(weights))
 
 
+def in_rare_parts(grid: SparseGrid, edges: Mapping[int, Array], seed: int) -> RandomPoints | None:
+    """Points in the rare parts between these edges, and where up to three variables' parts meet.
+
+    The weights add up to each part's probability. Along an axis a part is solved with the other
+    variables at the centre, which shows nothing of what they do there.
+    """
+    parts = {}
+    for m, own in edges.items():
+        rules = map(grid.axes[m].law.measure, [-np.inf, *own], [*own, np.inf])
+        parts[m] = [(m, y, np.cumsum(w)) for y, w in rules if len(y)]
+    cells: list[tuple[tuple[int, Array, Array], ...]] = []
+    for count in (1, 2, 3):
+        choices = islice(combinations(parts.values(), count), MAX_CHOICES)
+        found = [(prod(p[2][-1] for p in c), c) for lists in choices for c in product(*lists)]
+        rare = sorted((pair for pair in found if pair[0] < RARE), key=lambda pair: -pair[0])
+        cells += [cell for _, cell in rare[: RARE_PARTS - len(cells)]]
+        if len(cells) == RARE_PARTS:
+            break
+    if not cells or len(grid.axes) < 2:
+        return None
+    points = latin_hypercube(grid, seed, PER_PART * len(cells))
+    y, weights, rng = points.y, points.weights, np.random.default_rng(seed)
+    for row, cell in enumerate(cells * PER_PART):
+        weights[row] = prod(below[-1] for _, _, below in cell) / PER_PART
+        for m, values, below in cell:
+            y[row, m] = values[np.searchsorted(below, rng.uniform(0.02, 0.98) * below[-1])]
+    keys: list[Hashable] = [("part", seed, len(y), row) for row in range(len(y))]
+    return RandomPoints(keys, y, points.t, weights)
+
+
 def interacting(
     point: RandomPoints, full: SparseGrid, coefficients: Array, integrand: Integrand
 ) -> list[int]:
     """The variables without which the interpolant's misfit at one point would change most."""
     variants = [point] + [point.centred([m], full) for m in range(len(full.axes))]
     integrand.solve({p.keys[0]: p.y[0] for p in variants})
-    fitted = full.basis.at_reference(np.vstack([p.t for p in variants])).T @ coefficients
+    fitted = evaluate(full.basis, coefficients, joined(variants))
     misfit, *others = integrand.outputs(p.keys[0] for p in variants)[:, 0] - fitted
     changes = np.abs(np.array(others) - misfit)
     largest = np.argsort(-changes, kind="stable")[:INTERACTING]

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..sparse_grid import SparseGrid, reduced_margin
-from ..sparse_grid.grid import Point
 from ..sparse_grid.indices import Index, as_index, parents, shifted
 from ..sparse_grid.polynomials import Array
 from .integrand import Integrand
@@ -22,7 +21,8 @@ class Surplus:
     """What one index adds.
 
     Attributes:
-        mean, norm: The mean and the L2 norm of what it adds to the goal.
+        mean, norm: The mean and the L2 norm of what it adds to the goal. On a piecewise axis
+            the norm is ``SparseGrid.norm_by_piece``.
         field_share: See ``Integrand.field_shares``.
         values: The (new points, outputs) hierarchical surpluses; ``None`` if it is a prediction.
     """
@@ -55,7 +55,14 @@ class Surpluses:
 
     def cover(self, grid: SparseGrid, variables: Iterable[int], integrand: Integrand) -> None:
         """Take up this grid, and solve or predict what it and its margin lack."""
-        self.grid, self.margin = grid, reduced_margin(grid.indices, variables)
+        if grid.axes is not self.grid.axes:
+            self._forget({m for m, axis in enumerate(grid.axes) if axis is not self.grid.axes[m]})
+        self.grid = grid
+        self.margin = [
+            index
+            for index in reduced_margin(grid.indices, variables)
+            if not any(grid.axes[m].completes(level - 1) for m, level in index)
+        ]
         self.refresh(grid.indices, integrand)
         new = [index for index in self.margin if index not in self.known]
         mixed = [i for i in new if len(i) > 1 and not any(map(self._flat_parents, parents(i)))]
@@ -67,7 +74,8 @@ class Surpluses:
     def refresh(self, indices: Iterable[Index], integrand: Integrand) -> None:
         """Solve these indices for the present integrand."""
         blocks = {index: self.grid.block(index) for index in indices if index not in self.fresh}
-        integrand.solve({key: self._point(key) for block in blocks.values() for key in block.new})
+        points = (zip(b.new, self.grid.new_points(i), strict=True) for i, b in blocks.items())
+        integrand.solve({key: y for pairs in points for key, y in pairs})
         shares = integrand.field_shares(list(blocks.values()))
         for (index, block), share in zip(blocks.items(), shares, strict=True):
             self._store(index, block.to_surplus @ integrand.outputs(block.tensor), share)
@@ -138,15 +146,17 @@ class Surpluses:
         own = self.known[index].norm
         return [p for p in parents(index) if p and self.known[p].norm < own / 10]
 
-    def _point(self, key: Point) -> Array:
-        y = self.grid.centre.copy()
-        for m, node in key:
-            y[m] = self.grid.axes[m].values((node + 1) // 2)[node]
-        return y
+    def _forget(self, variables: set[int]) -> None:
+        """Drop what was known along axes that have been replaced."""
+        self.known = {i: s for i, s in self.known.items() if variables.isdisjoint(dict(i))}
+        self.fresh &= set(self.known)
+        self.wanted = [index for index in self.wanted if index in self.known]
 
     def _store(self, index: Index, values: Array, field_share: float) -> None:
         spectrum = self.grid.block(index).to_spectrum @ values[:, 0]
         norm = float(np.linalg.norm(spectrum))
+        if self.grid.is_piecewise(index):
+            norm = self.grid.norm_by_piece(index, values[:, 0])
         self.known[index] = Surplus(float(spectrum[0]), norm, field_share, values)
 
     def _prediction(self, index: Index) -> Surplus:

@@ -44,6 +44,11 @@ class Published(Method):
                 "default method (method=None) takes any degree."
             )
         for name, law in zip(model.parameters.names, model.parameters.laws, strict=True):
+            if law.discrete:
+                raise ValueError(
+                    f"BPRS needs continuous laws, and that of {name} is discrete. Use the default "
+                    "method (method=None)."
+                )
             if not law.bounded:
                 raise ValueError(
                     f"BPRS needs bounded laws, and that of {name} is unbounded. Truncate it, or "

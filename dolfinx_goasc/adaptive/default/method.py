@@ -9,21 +9,22 @@ import numpy as np
 from ...assembly.quadrature import Accuracy
 from ...elements.space import Space
 from ...errors import ExhaustedError
-from ...expressions.graph import U, X
+from ...expressions.graph import U
 from ...interfaces.classification import Interfaces
 from ...interfaces.fitting import fitted, unfitted
 from ...interfaces.survey import resolved
 from ...meshes.level import Level
-from ...model.model import Model
 from ...results.surrogate import Surrogate
 from ...sparse_grid.indices import Index, as_index, closure
 from ...spatial.discretisation import Context, outer
-from ...stochastic.grid_control import NODES, GridControl
-from ...stochastic.integrand import Branches
+from ...stochastic import tails
+from ...stochastic.axes import NODES, start_grid
+from ...stochastic.grid_control import GridControl
 from ...stochastic.random_points import evaluate
 from ..method import Estimate, Marks, Method, Tolerance, matrix_bytes
 from ..samples import Samples
 from . import reasons
+from .branches import branches_of
 from .mesh_error import SAFETY, Calibration, Pilots
 from .mesh_marking import STAGNANT, DominantVertex, MeshMarker
 
@@ -47,7 +48,9 @@ class Default(Method):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context, NODES)
-        self._control, self._pilot = GridControl(self.grid, _branches(self.model)), self.grid
+        branches = branches_of(self.model)
+        self.grid = start_grid(self.model.parameters.laws, branches)
+        self._control, self._pilot = GridControl(self.grid, branches), self.grid
         self._calibration, self._marker = Calibration(), MeshMarker()
         self._pilots: Pilots | None = None
         self._errors: list[float] = []
@@ -129,9 +132,9 @@ class Default(Method):
 
     def recall(self, memory: dict[str, Any]) -> None:
         """Take up a stored state."""
-        self.grid = self.grid.on(as_index(memory["indices"]))
-        self._pilot = self.grid.on(as_index(memory["pilot"]))
         self._control.recall(memory)
+        self.grid = self._control.surpluses.grid.on(as_index(memory["indices"]))
+        self._pilot = self.grid.on(as_index(memory["pilot"]))
         self._calibration.recall(memory["calibration"])
         self._marker.previous = memory["leaders"]
 
@@ -191,6 +194,7 @@ class Default(Method):
 
     def _widen_pilot(self) -> None:
         """Add the largest surpluses to the pilot grid, until it follows goal and field roughly."""
+        self._pilot = self._control.pilot(self._pilot)
         surpluses, chosen = self._control.surpluses, self._pilot.indices
         known, scale = surpluses.known, surpluses.norm(surpluses.solved) or 1
         rest = sorted(
@@ -220,6 +224,8 @@ class Default(Method):
         return float(np.abs(np.nan_to_num(shifts)).mean())
 
     def _obstacle(self, error: float, allowed: float, dominant: list[DominantVertex]) -> str | None:
+        if (variable := self._parameter.divergent) is not None:
+            return tails.no_mean(self.model.parameters.names[variable])
         level = self.samples.discretisation.space.level.background
         if dominant and dominant[0].rate > UNMOVED and level.grading < POINTLIKE:
             return reasons.unmoved(dominant[0], self.model)
@@ -233,9 +239,3 @@ class Default(Method):
         if earlier and min(recent) > min(earlier[-5:]) / 2:
             return reasons.stalled(STALL, self._mesh_error > self._parameter.error, self.model)
         return None
-
-
-def _branches(model: Model) -> Branches:
-    """The branches that the parameters and the goal's functionals choose alone."""
-    switches = [partial(outer, switch) for switch in model.switches if not switch.depends & X]
-    return Branches(model.is_rough, switches)

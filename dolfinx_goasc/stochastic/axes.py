@@ -1,0 +1,215 @@
+"""Which axis each variable starts with, and when it gets one that is fitted to the goal."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Final
+
+import numpy as np
+from scipy import special
+
+from ..sparse_grid import Axis, SparseGrid
+from ..sparse_grid.distributions import is_mixture
+from ..sparse_grid.indices import Index, closure, shifted
+from ..sparse_grid.laws import Law
+from ..sparse_grid.pieces import Piece, pieces
+from ..sparse_grid.piecewise_axis import PiecewiseAxis
+from . import tails
+from .fitting import AHEAD, Fit
+from .integrand import Branches, Integrand
+from .lines import Line
+from .surpluses import Surpluses
+from .tails import Tail
+
+NODES: Final = "leja-pairs"
+WIDE = 10.0  # a bounded positive law whose quartiles differ by this factor spans many decades
+# The level from which an axis's decay is judged, and the forecast level that is too deep:
+PLAIN_LEVELS = 6, 16  # on a plain axis, which is cheap in mixed indices and so is kept long;
+PIECEWISE_LEVELS = 3, 7  # on a piecewise one, or a plain one whose law has a heavy end
+TRIAL_LEVEL, MAX_FITS = 3, 4  # of an axis's first fit, each later one a level deeper; their number
+SAVING = 0.7  # of a plain axis's forecast nodes: the most that its successor may need
+SHARE = 0.1  # of the tolerance, for a fitted axis
+TAIL_SHARE = 0.03  # of the tolerance, for a tail that is cut off,
+TAIL_LIMIT = 0.2  # and for all such tails, before they are cut further out
+SLOW_TAIL = 0.75  # a tail that falls at a lower rate is cut off; at 0.5 the variance is infinite
+UNKNOWN = 1e-3  # of the goal's size: the tolerance, while the value is too near zero to give one
+
+
+def start_grid(laws: Sequence[Law], branches: Branches) -> SparseGrid:
+    """The grid of one point. An axis is piecewise if its law or the goal's branches ask for it."""
+    kinds = [(law, tuple(branches.kinks.get(m, ()))) for m, law in enumerate(laws)]
+    axes = {
+        (law, kinks): PiecewiseAxis.first(law, kinks)
+        if kinks or _is_irregular(law)
+        else Axis(law, NODES)
+        for law, kinks in dict.fromkeys(kinds)
+    }
+    return SparseGrid([axes[kind] for kind in kinds])
+
+
+def piecewise(grid: SparseGrid) -> list[int]:
+    """The variables whose axes are piecewise."""
+    return [m for m, axis in enumerate(grid.axes) if isinstance(axis, PiecewiseAxis)]
+
+
+class AxisControl:
+    """Watches the tails and the decay along each axis, and fits the axes that need it.
+
+    Attributes:
+        tails: The heavy ones, by variable and side.
+        fits: For each variable that has had any: their number, and the level at which to look again.
+    """
+
+    def __init__(self, grid: SparseGrid, branches: Branches) -> None:
+        self._laws, self._branches = [axis.law for axis in grid.axes], branches
+        self._ends = [(m, s) for m, law in enumerate(self._laws) for s in tails.heavy_ends(law)]
+        self.tails: dict[tuple[int, int], Tail] = {}
+        self.fits: dict[int, tuple[int, int]] = {}
+
+    def probe(self, grid: SparseGrid, integrand: Integrand, again: bool = False) -> None:
+        """Solve along the tails that are new or slow, or along all."""
+        for end in self._ends:
+            cut, old = _cut(grid, *end), self.tails.get(end)
+            if again or cut or old is None or old.rate < SLOW_TAIL:
+                self.tails[end] = tails.probe(integrand, self._laws, *end, cut or 1.0)
+
+    @property
+    def divergent(self) -> int | None:
+        """A variable along which the mean seems not to exist."""
+        return next((tail.variable for tail in self.tails.values() if tail.diverges), None)
+
+    def remainders(self, grid: SparseGrid) -> dict[int, float]:
+        """By variable, the error from tails that are cut off, or that are yet to be."""
+        found: dict[int, float] = {}
+        for (m, side), tail in self.tails.items():
+            if (cut := _cut(grid, m, side)) or tail.rate < SLOW_TAIL:
+                found[m] = found.get(m, 0.0) + tail.beyond(cut or 0.5)
+        return found
+
+    def fitted(
+        self, surpluses: Surpluses, marked: Iterable[Index], integrand: Integrand, allowed: float
+    ) -> SparseGrid | None:
+        """The grid with new axes for slow tails and slow marked indices, if there are any."""
+        grid, scale = surpluses.grid, surpluses.norm(surpluses.solved)
+        allowed = allowed if allowed > 1e-12 * scale else UNKNOWN * scale
+        requests: dict[int, tuple[Line, float]] = {}
+        remainders = self.remainders(grid)
+        for m, size in remainders.items():
+            if size * len(remainders) > TAIL_LIMIT * allowed:
+                own = [tail for tail in self.tails.values() if tail.variable == m]
+                line = replace(min(own, key=lambda tail: tail.rate).line, centre=grid.centre)
+                requests[m] = line, np.inf
+        for index in marked:
+            for m, _ in index:
+                if m not in requests and (nodes := self._forecast(surpluses, index, m, allowed)):
+                    requests[m] = Line(m, grid.new_points(index)[0], grid.centre), nodes
+        axes, indices = list(grid.axes), grid.indices
+        for m, (line, nodes) in requests.items():
+            count = self.fits.get(m, (0, 0))[0]
+            if count >= MAX_FITS:
+                continue
+            axis = self._fit(surpluses, line, integrand, allowed / 4**count, TRIAL_LEVEL + count)
+            reached = max(dict(index).get(m, 0) for index in grid.indices)
+            if axis.size(TRIAL_LEVEL + AHEAD) > SAVING * nodes:
+                self.fits[m] = count + 1, 2 * reached
+                continue
+            axes[m], self.fits[m] = axis, (count + 1, TRIAL_LEVEL + count + 2)
+            first = [((m, level),) for level in (1, 2) if axis.has(level + 1)]
+            indices = [index for index in indices if m not in dict(index)] + first
+        return None if axes == list(grid.axes) else SparseGrid(axes, closure(indices))
+
+    def memory(self, grid: SparseGrid) -> dict[str, Any]:
+        """The piecewise axes and the fits, as JSON data."""
+        return {
+            "axes": [[m, grid.axes[m].memory()] for m in piecewise(grid)],
+            "fits": [[m, *fit] for m, fit in self.fits.items()],
+        }
+
+    def recall(self, memory: dict[str, Any]) -> SparseGrid:
+        """Take up a stored state, and give its grid of one point. Older files have plain axes."""
+        self.fits = {m: (count, level) for m, count, level in memory.get("fits", ())}
+        stored = dict(memory.get("axes", ()))
+        kinds = [(law, repr(stored.get(m))) for m, law in enumerate(self._laws)]
+        axes = {
+            (law, text): PiecewiseAxis.recalled(law, stored[m]) if m in stored else Axis(law, NODES)
+            for (law, text), m in {kind: m for m, kind in enumerate(kinds)}.items()
+        }
+        return SparseGrid([axes[kind] for kind in kinds])
+
+    def _forecast(self, surpluses: Surpluses, index: Index, m: int, allowed: float) -> float:
+        """Zero if an axis will do. If not, the nodes that a successor must undercut."""
+        axis, level = surpluses.grid.axes[m], dict(index)[m]
+        plain = isinstance(axis, Axis) and not tails.heavy_ends(axis.law)
+        if axis.completes(level) or (self._branches.rough and isinstance(axis, Axis)):
+            return 0.0  # a kink that moves with other variables is not removed by any axis
+        if not axis.has(level + 1):
+            return np.inf
+        earliest, deepest = PLAIN_LEVELS if plain else PIECEWISE_LEVELS
+        count, again = self.fits.get(m, (0, 0))
+        if level < max(earliest, again):
+            return 0.0
+        norms = [surpluses.known[shifted(index, m, -k)].norm for k in range(min(level, 4))]
+        now, before = max(norms[:2]), max(norms[2:])
+        if norms[0] <= SHARE * allowed:
+            return 0.0
+        fall = np.log(before / now) / min(level - 2, 2) if before > now else 0.0
+        needed = level + np.log(norms[0] / (SHARE * allowed)) / fall if fall else np.inf
+        if needed <= deepest + 2 * count:
+            return 0.0
+        return (
+            2 * needed + 1 if isinstance(axis, Axis) and axis.has(int(min(needed, 99))) else np.inf
+        )
+
+    def _fit(
+        self, surpluses: Surpluses, line: Line, integrand: Integrand, allowed: float, level: int
+    ) -> PiecewiseAxis:
+        m, grid = line.variable, surpluses.grid
+        law, centre = self._laws[m], float(grid.centre[m])
+        edges = np.unique([-np.inf, *law.gaps, *self._branches.kinks.get(m, ()), np.inf]).tolist()
+        inner, outer = edges[1:-1], dict[int, list[Piece]]({-1: [], 1: []})
+        for side in tails.heavy_ends(law):
+            if (cut := self._cut_off(m, side, inner, integrand, allowed)) is not None:
+                tail = Piece.of(law, *sorted([cut, side * np.inf]), centre)  # type: ignore[call-arg,arg-type]
+                if len(tail.y):
+                    edges[min(-side, 0)], outer[side] = cut, [replace(tail, frozen=True)]
+        known = {}
+        for index in surpluses.fresh:
+            if m in dict(index):
+                y, keys = grid.new_points(index), grid.block(index).new
+                on_line = np.delete(y == line.base, m, axis=1).all(axis=1)
+                known |= dict(zip(y[on_line, m], integrand.outputs(keys)[on_line, 0], strict=True))
+        fit = Fit(partial(line, integrand), known, level)
+        middle, _ = fit(pieces(law, edges, centre), SHARE * allowed)
+        return PiecewiseAxis(outer[-1] + middle + outer[1])
+
+    def _cut_off(
+        self, m: int, side: int, edges: list[float], integrand: Integrand, allowed: float
+    ) -> float | None:
+        """The value past which a tail is negligible, and holds no edge."""
+        law, target = self._laws[m], TAIL_SHARE * allowed / np.sqrt(len(self._ends))
+        past = (law.sf if side > 0 else law.cdf)(np.array(edges))
+        most = min([tails.MASSES[0], *(past / 100)])
+        tail = tails.probe(integrand, self._laws, m, side, most, target)
+        masses = most * 10.0 ** -np.arange(0, 28, 0.5)
+        if not len(masses := masses[masses >= tail.masses[-1] / 1.1]):
+            return None
+        mass = next((p for p in masses if tail.beyond(p) <= target), masses[-1])
+        return float(law.quantiles(-side * special.ndtri([mass]))[0])
+
+
+def _cut(grid: SparseGrid, variable: int, side: int) -> float:
+    """The mass that is cut off at one end of an axis."""
+    axis = grid.axes[variable]
+    if isinstance(axis, PiecewiseAxis) and (piece := axis.pieces[min(-side, 0)]).frozen:
+        return piece.mass
+    return 0.0
+
+
+def _is_irregular(law: Law) -> bool:
+    """Whether the plain axis would put nodes where the variable does not go, or miss a part."""
+    if law.discrete or is_mixture(law.distribution) or len(law.gaps):
+        return True
+    if not (law.bounded and law.low > 0):
+        return False
+    lower, upper = law.quantiles(special.ndtri([0.25, 0.75]))
+    return bool(upper > WIDE * lower)

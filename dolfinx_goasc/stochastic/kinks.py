@@ -1,0 +1,65 @@
+"""Where a switch that depends on one variable alone changes its branch."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..sparse_grid.laws import Law
+from ..sparse_grid.polynomials import Array
+
+MAX_KINKS = 16  # along one axis; each costs solves, and with more the goal counts as rough
+HALVINGS = 60  # take an interval down to round-off
+MAX_UNDECIDED = 2000  # intervals that are halved at once; more show that the bounds are too loose
+SAME = 1e-14  # roots this close beside their size are one
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A function of one variable, whose sign chooses a branch.
+
+    Attributes:
+        values: Its values.
+        bounds: Its least and greatest values between two arrays, or wider bounds. They show two
+            roots that lie too close together for the law's quadrature rule.
+    """
+
+    values: Callable[[Array], Array]
+    bounds: Callable[[Array, Array], tuple[Array, Array]] | None = None
+
+    def signs(self, y: Array) -> Array:
+        """-1, 0 or 1; and 2 where it has no value."""
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(np.sign(self.values(y)), nan=2)
+
+
+def kinks(law: Law, switches: Sequence[Switch]) -> list[float] | None:
+    """The values at which to cut an axis so that no piece branches; ``None`` if too many."""
+    y, found = law.measure()[0], [np.empty(0)]
+    for switch in switches:
+        points = y if law.discrete else _separating(switch, y)
+        signs = switch.signs(points)
+        flips = np.flatnonzero(signs[:-1] != signs[1:])
+        left, right = points[flips], points[flips + 1]
+        for _ in range(0 if law.discrete else HALVINGS):
+            same = switch.signs(middle := (left + right) / 2) == signs[flips]
+            left, right = np.where(same, middle, left), np.where(same, right, middle)
+        found.append((left + right) / 2)
+    roots = np.unique(np.concatenate(found))
+    width = np.ptp(law.quantiles(np.array([-1.0, 1.0])))
+    roots = roots[np.diff(roots, prepend=-np.inf) > SAME * (np.abs(roots) + 1e-3 * width)]
+    return roots.tolist() if len(roots) <= MAX_KINKS else None
+
+
+def _separating(switch: Switch, y: Array) -> Array:
+    """More points, until the switch keeps its sign between neighbours that agree in it."""
+    left, right, points = y[:-1], y[1:], [y]
+    while switch.bounds and len(points) < HALVINGS:
+        low, high = switch.bounds(left, right)
+        middle = (left + right) / 2
+        undecided = (low <= 0) & (high >= 0) & (low < high) & (left < middle) & (middle < right)
+        if not 0 < undecided.sum() < MAX_UNDECIDED:
+            break
+        points.append(middle := middle[undecided])
+        left, right = np.append(left[undecided], middle), np.append(middle, right[undecided])
+    return np.unique(np.concatenate(points))

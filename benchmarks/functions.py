@@ -211,7 +211,10 @@ def main(first=FIRST_SEED, count=COUNT):
     from report import table
 
     world = MPI.COMM_WORLD
-    runs, rows = world.allreduce(list(map(run, range(first + world.rank, first + count, world.size)))), []
+    runs, rows = (
+        world.allreduce(list(map(run, range(first + world.rank, first + count, world.size)))),
+        [],
+    )
     for kind in FAMILIES:
         own = [(f.converged, f.rule == "sampling", f.solves, r) for k, f, r in runs if k == kind]
         done, sampled, solves, ratios = np.array(own).T

@@ -61,13 +61,16 @@ class Layout:
         self.across.Free()
         del self.on_task, self.around_task, self.permit
 
-    def map(self, task: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
+    def map(
+        self, task: Callable[[Item], Answer], items: Sequence[Item], kind: str = ""
+    ) -> list[Answer]:
         """Share the items among the groups, and give every group all answers, in order.
 
-        A task is collective over its group. If one fails, every rank raises its error.
+        A task is collective over its group. If one fails, every rank raises its error. Tasks
+        of one ``kind`` take about the same time; by default it is the function's name.
         """
         groups, answers = self.across.size, []
-        kind = getattr(task, "__qualname__", "")
+        kind = kind or getattr(task, "__qualname__", "")
         count = len(range(self.across.rank, len(items), groups))
         for start in range(0, len(items), ROUND * groups):
             batch, mine = items[start : start + ROUND * groups], []

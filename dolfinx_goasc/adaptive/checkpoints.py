@@ -1,8 +1,9 @@
 """Recognising a stored run, and taking it up again."""
 
 import os
-from collections.abc import Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from hashlib import blake2b
 from os import PathLike
 from typing import Any
@@ -12,18 +13,16 @@ from scipy import spatial
 
 from ..elements.space import Space
 from ..meshes.level import Level, corners
-from ..meshes.refinement import as_arrays, rebuilt
+from ..meshes.refinement import as_arrays, oriented, rebuilt
 from ..model.model import Model
 from ..parallel import agreement, gather
 from ..results import archive, encoding
 from ..results.result import Record
-from ..sparse_grid import SparseGrid
-from ..sparse_grid.indices import as_index
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Context
 from ..topology import owned_cells
 from .fingerprint import match
-from .method import Method
+from .method import Kept, Method
 
 
 def digest(*arrays: np.ndarray) -> bytes:
@@ -36,12 +35,15 @@ def centres(model: Model) -> Array:
     return corners(model.mesh)[: owned_cells(model.mesh)].mean(axis=1)
 
 
-def background(level: Level) -> archive.Arrays:
-    """This rank's slices of the mesh that a level was split from, if it was."""
-    if (own := level.background) is level:
-        return {}
-    arrays = *as_arrays(own.mesh), own.ancestors[: own.owned]
-    return dict(zip(archive.BACKGROUND, arrays, strict=True))
+def slices(meshes: dict[str, Level]) -> archive.Arrays:
+    """This rank's slices of the arrays of some meshes, under their names."""
+    return {
+        f"{name}_{part}": array
+        for name, own in meshes.items()
+        for part, array in zip(
+            archive.MESH, (*as_arrays(own.mesh), own.ancestors[: own.owned]), strict=True
+        )
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,21 +59,27 @@ class Stored:
         """Whether the fields lie on a mesh that was split from another one."""
         return "background_x" in self.arrays
 
-    def level(self, context: Context) -> Level:
-        """Its background mesh. The first mesh's cells are matched by position, not by number."""
+    def level(self, context: Context, name: str = "background") -> Level:
+        """Its background mesh, or another. First cells are matched by position, not by number."""
         arrays, parts = self.arrays, gather(context.layout.group, centres(context.model))
-        prefix = "background_" * self.is_fitted
-        x, cells, ancestors = (arrays[prefix + name] for name in ("x", "cells", "ancestors"))
+        prefix = f"{name}_" * (f"{name}_x" in arrays)
+        x, cells, ancestors = (arrays[prefix + part] for part in archive.MESH)
         if parts:
             ancestors = spatial.KDTree(np.vstack(parts)).query(arrays["first_centres"])[1][
                 ancestors
             ]
         return rebuilt(context.model, context.layout, x, cells, ancestors)
 
-    def fields(self, space: Space, grid: SparseGrid) -> dict[Hashable, Array]:
-        """Its primal fields, by point."""
-        keys = grid.on(as_index(self.memory["solved"])).keys
-        return dict(zip(keys, encoding.stored_fields(self.arrays, space.dolfinx), strict=True))
+    def kept(self, context: Context, space: Space | None) -> Kept:
+        """Its solves; with its fields, if ``space`` is given, which must be on its own mesh."""
+
+        def mesh(name: str) -> Level:
+            return oriented(self.level(context, name), context.layout)
+
+        names = [name[:-2] for name in self.arrays if name.endswith("_x")]
+        fields = space and encoding.stored_fields(self.arrays, space.dolfinx)
+        meshes: dict[str, Callable[[], Level]] = {name: partial(mesh, name) for name in names}
+        return Kept(fields, meshes, encoding.tables(self.arrays))
 
 
 def open_for(path: str | PathLike[str] | None, method: Method, own: Array) -> Stored | None:

@@ -19,8 +19,10 @@ from ..results.progress import Progress
 from ..results.result import Origin, Record, Result
 from ..results.solution import Solution
 from ..sparse_grid import SparseGrid
+from ..sparse_grid.indices import as_index
 from ..spatial.discretisation import Discretisation
 from ..spatial.ellipticity import Ellipticity
+from ..stochastic.choice import GRID, SAMPLING
 from . import checkpoints
 from .deadline import Deadline
 from .fingerprint import fingerprint
@@ -107,9 +109,19 @@ class Loop:
         """The last finished iteration as a result."""
         assert self.last is not None
         step, record, names = self.last, self.history[-1], list(self.model.parameters.names)
-        level, solved = step.space.level, step.grid.on(step.estimate.solved)
-        lagrange = (solved.to_spectrum @ solved.to_surplus).tocsr()
-        copula = self.model.parameters.copula
+        level, sampled = step.space.level, step.estimate.sampled
+        solved, copula = step.grid.on(step.estimate.solved), self.model.parameters.copula
+        meshes = {"background": level.background} if level.background is not level else {}
+        if sampled is None:
+            lagrange = (solved.to_spectrum @ solved.to_surplus).tocsr()
+            points, tables = copula.to_units(step.grid.points), {}
+            solution = Solution(
+                step.space.dolfinx, step.fields, solved.basis, lagrange, names, copula
+            )
+        else:
+            points, solution, tables = sampled.points(), sampled.solution(), sampled.tables
+            solved = step.grid.on(as_index(step.memory["solved"]))
+            meshes |= sampled.meshes
         ancestors, centres = level.ancestors[: level.owned], checkpoints.centres(self.model)
         state = self.method.name, step.memory, self._fingerprint, ancestors, centres
         return Result(
@@ -119,13 +131,13 @@ class Loop:
             reason,
             list(self.history),
             level.mesh,
-            copula.to_units(step.grid.points),
+            points,
             names,
             step.estimate.surrogate(),
-            Solution(step.space.dolfinx, step.fields, solved.basis, lagrange, names, copula),
+            solution,
             self.context.layout.world,
-            Resume(*state, checkpoints.background(level)),
-            Origin(self.context.with_graphs(), step.space, solved),
+            Resume(*state, checkpoints.slices(meshes), tables),
+            Origin(self.context.with_graphs(), step.space, solved, step.fields),
         )
 
     def _begin(self) -> None:
@@ -148,16 +160,17 @@ class Loop:
         start = self.method.fitted(self.method.survey(oriented(level, self.context.layout)))
         space = self._enter_mesh(self._space(start)).space
         self.method.samples.resumed = True
-        if space.level.mesh is level.mesh and not stored.is_fitted:
-            self.method.samples.guesses = stored.fields(space, self.method.grid)
+        same = space.level.mesh is level.mesh and not stored.is_fitted
+        self.method.resume(stored.memory, stored.kept(self.context, space if same else None))
 
     def _finish_iteration(self, estimate: Estimate) -> tuple[bool, str | None]:
         """Record, store and show an iteration, and say whether and why the run ends here."""
         samples, grid = self.method.samples, self.method.grid
         space, seconds = samples.discretisation.space, self._deadline.seconds()
         self._deadline.finish_iteration(space.size_global)
-        sizes = space.size_global * len(grid), len(grid), self._earlier_seconds + seconds
-        record = Record(estimate.value, estimate.error, *sizes, estimate.parts)
+        count, rule = (estimate.sampled.count, SAMPLING) if estimate.sampled else (len(grid), GRID)
+        sizes = space.size_global * count, count, self._earlier_seconds + seconds
+        record = Record(estimate.value, estimate.error, *sizes, estimate.parts, rule)
         fields = [samples[key].u for index in estimate.solved for key in grid.block(index).new]
         step = Step(estimate, grid, space, fields, self.method.memory())
         # The first pass after a resume only rebuilds the stored iteration, as a rule.
@@ -185,7 +198,7 @@ class Loop:
             for vertices in marks.singular_vertices:
                 level = refined_at(level, vertices, layout) or level
             space = self._space(self.method.fitted(level))
-        self.budget.admit(space, len(self.method.grid), self.method.footprint(space))
+        self.budget.admit(space, self.method.points, self.method.footprint(space))
         if marks is not None:
             self._deadline.admit_mesh(space.size_global)
             self._enter_mesh(space)

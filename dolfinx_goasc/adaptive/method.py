@@ -10,9 +10,10 @@ import numpy as np
 from ..assembly.quadrature import Accuracy
 from ..elements.space import Space
 from ..meshes.level import Level
+from ..results.solution import Solution
 from ..results.surrogate import Surrogate
 from ..sparse_grid.grid import first_grid
-from ..sparse_grid.indices import Index
+from ..sparse_grid.indices import Index, as_index
 from ..sparse_grid.nodes import Family
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Context
@@ -32,6 +33,37 @@ class Tolerance:
 
 
 @dataclass(frozen=True, eq=False)
+class Sampled:
+    """What an iteration that sampled has in place of a grid's points and fields.
+
+    Attributes:
+        count: The number of points that were solved on its mesh.
+        points, solution: Build those of the result, at any later time.
+        meshes, tables: The cheap levels' meshes and all levels' samples, for a checkpoint.
+    """
+
+    count: int
+    points: Callable[[], Array]
+    solution: Callable[[], Solution]
+    meshes: dict[str, Level]
+    tables: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Kept:
+    """A checkpoint's solves.
+
+    Attributes:
+        fields: Its local fields, if they lie on the present mesh.
+        meshes, tables: As in ``Sampled``. Building a mesh is collective over the run's ranks.
+    """
+
+    fields: list[Array] | None
+    meshes: dict[str, Callable[[], Level]]
+    tables: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """What a method knows after one iteration.
 
@@ -42,6 +74,7 @@ class Estimate:
         solved: The indices whose points are all solved on the present mesh.
         surrogate: Builds the surrogate, at any later time.
         obstacle: Why going on is pointless, if it is.
+        sampled: Set if the iteration sampled.
     """
 
     value: float
@@ -52,6 +85,7 @@ class Estimate:
     solved: list[Index]
     surrogate: Callable[[], Surrogate]
     obstacle: str | None = None
+    sampled: Sampled | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +120,17 @@ class Method(ABC):
     def __init__(self, context: Context, family: Family) -> None:
         self.context, self.model = context, context.model
         self.grid = first_grid(self.model.parameters.independent, family)
+
+    @property
+    def points(self) -> int:
+        """About how many points the next iteration has."""
+        return len(self.grid)
+
+    def resume(self, memory: dict[str, Any], kept: Kept) -> None:
+        """Take up a checkpoint's solves, after ``recall`` and on its mesh."""
+        if kept.fields is not None:
+            keys = self.grid.on(as_index(memory["solved"])).keys
+            self.samples.guesses = dict(zip(keys, kept.fields, strict=True))
 
     def survey(self, level: Level) -> Level:
         """The mesh to start from, given the user's or a checkpoint's."""

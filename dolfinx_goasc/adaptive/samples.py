@@ -39,7 +39,7 @@ class Samples(dict[Hashable, Sample]):
     def __init__(
         self, discretisation: Discretisation, ellipticity: Ellipticity, duals: bool
     ) -> None:
-        self.discretisation, self._ellipticity, self._duals = discretisation, ellipticity, duals
+        self.discretisation, self.ellipticity, self._duals = discretisation, ellipticity, duals
         self.guesses: dict[Hashable, Array] = {}
         self.resumed = False
 
@@ -73,7 +73,7 @@ class Samples(dict[Hashable, Sample]):
         (key, y), discretisation = item, self.discretisation
         u, z = self.guesses.get(key), None
         if u is None or self._duals:
-            self._ellipticity.check(y)
+            self.ellipticity.check(y)
             system = discretisation.system(y)
             u = system.primal() if u is None else u
             z = system.dual(u) if self._duals else None

@@ -167,7 +167,7 @@ class Parameters:
     @cached_property
     def jumps(self) -> bool:
         """Whether ``coupled`` has jumps or kinks, as it does for a correlated discrete law."""
-        discrete = (getattr(self.laws[m], "discrete", False) for m in self.coupled_columns)
+        discrete = (self.laws[m].discrete for m in self.coupled_columns)
         return bool(self.copula.switches) or any(discrete)
 
     @property

@@ -16,20 +16,25 @@ import numpy as np
 
 from ..parallel import agreement
 
-FORMAT, VERSION = "dolfinx-goasc", 2
+FORMAT, VERSION = "dolfinx-goasc", 3
 HEADER_KEYS = "converged reason history names element surrogate_error method memory caveats"
 ARRAYS = (
     "x cells nodes fields points supports quantiles recurrences law_of coefficients "
     "surrogate_degrees solution_degrees lagrange lagrange_values ancestors first_centres "
     "fingerprint"
 )
-BACKGROUND = "background_x", "background_cells", "background_ancestors"  # all of them, or none
+MESH = "x", "cells", "ancestors"  # the arrays of a mesh; any further mesh has its name before them
 
 Arrays = dict[str, np.ndarray]
 
 
 class PathError(OSError, ValueError):
     """A path cannot be written. This is bad input before a run, and a mishap during one."""
+
+
+def is_mesh(name: str) -> bool:
+    """Whether an array is part of a mesh."""
+    return name.rpartition("_")[2] in MESH
 
 
 def replace(
@@ -118,10 +123,11 @@ def _unpack(file: BinaryIO, path: str | PathLike[str]) -> tuple[dict[str, Any], 
                 if damaged := archive.testzip():
                     raise ValueError(f"the checksum of {damaged} is wrong")
                 present = {name[:-4] for name in archive.namelist() if name.endswith(".npy")}
-                fitted = not present.isdisjoint(BACKGROUND)
+                meshes = {name.rpartition("_")[0] for name in present if is_mesh(name)} - {""}
+                parts = [f"{mesh}_{part}" for mesh in meshes for part in MESH]
                 return header, {
                     name: np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
-                    for name in present.union(ARRAYS.split(), BACKGROUND * fitted)
+                    for name in present.union(ARRAYS.split(), parts)
                 }
     except MemoryError:
         raise

@@ -19,12 +19,12 @@ from ..sparse_grid.basis import Basis
 from ..sparse_grid.polynomials import Array
 from ..stochastic.copula import Copula
 from ..topology import owned_cells
-from .archive import BACKGROUND, Arrays
+from .archive import MESH, Arrays, is_mesh
 from .solution import Solution
 from .surrogate import Surrogate
 
-# Read by one rank only.
-SPREAD = "x", "cells", "nodes", "fields", "ancestors", "first_centres", *BACKGROUND
+SPREAD = "nodes", "fields", "first_centres"  # read by one rank only, as the meshes are
+TABLE = "sampled_"  # before the names of a sampling run's tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,9 @@ class Resume:
         fingerprint: Numbers that identify the problem and the goal.
         ancestors: For each owned cell, its global cell in the first mesh.
         first_centres: This rank's slice of the centres of the first mesh's cells.
-        background: Its slices of the arrays of the mesh that the last one was split from, if any.
+        meshes: Its slices of the arrays of the further meshes: that which the last one was split
+            from, and the cheap levels of sampling.
+        tables: The samples of those levels, the same on every rank.
     """
 
     method: str
@@ -45,7 +47,8 @@ class Resume:
     fingerprint: Array
     ancestors: np.ndarray
     first_centres: Array
-    background: Arrays
+    meshes: Arrays
+    tables: Arrays
 
 
 def encode(result: Any) -> tuple[dict[str, Any], Arrays]:
@@ -76,6 +79,7 @@ def encode(result: Any) -> tuple[dict[str, Any], Arrays]:
             "shape": [int(n) for n in space.value_shape],
         },
         "surrogate_error": surrogate.error,
+        "solution_terms": int(lagrange.shape[0]),
         "method": resume.method,
         "memory": resume.memory,
     }
@@ -95,16 +99,19 @@ def encode(result: Any) -> tuple[dict[str, Any], Arrays]:
         "ancestors": gathered(resume.ancestors),
         "first_centres": gathered(resume.first_centres),
         "fingerprint": resume.fingerprint,
-        **{name: gathered(part) for name, part in resume.background.items()},
+        **{name: gathered(part) for name, part in resume.meshes.items()},
+        **{TABLE + name: table for name, table in resume.tables.items()},
     }
 
 
 def shared(arrays: Arrays, comm: MPI.Intracomm) -> Arrays:
     """Rank 0's small arrays on every rank. Of the others, the other ranks hold empty slices."""
     outline = {
-        name: array if name not in SPREAD else array[:, :0] if name == "fields" else array[:0]
+        name: array[:0] if name in SPREAD or is_mesh(name) else array
         for name, array in arrays.items()
     }
+    if arrays:
+        outline["fields"] = arrays["fields"][:, :0]
     return bcast(comm, outline) | arrays
 
 
@@ -132,24 +139,30 @@ def decode(
     surrogate = Surrogate(
         basis(arrays["surrogate_degrees"], len(coefficients)), coefficients, error, names, copula
     )
+    terms = header.get("solution_terms", count)
     lagrange = sparse.csr_array(
-        (arrays["lagrange_values"], arrays["lagrange"]), shape=(count, count)
+        (arrays["lagrange_values"], arrays["lagrange"]), shape=(terms, count)
     )
     fields = stored_fields(arrays, space)
     solution = Solution(
-        space, fields, basis(arrays["solution_degrees"], count), lagrange, names, copula
+        space, fields, basis(arrays["solution_degrees"], terms), lagrange, names, copula
     )
     origin = mesh.topology.original_cell_index[: owned_cells(mesh)]
     (ancestors,) = fetch(comm, [arrays["ancestors"]], origin)
-    background = {name: arrays[name] for name in BACKGROUND if name in arrays}
+    meshes = {name: own for name, own in arrays.items() if is_mesh(name) and name not in MESH}
     state = header["method"], header["memory"], arrays["fingerprint"]
     return (
         mesh,
         surrogate,
         solution,
         arrays["points"],
-        Resume(*state, ancestors, arrays["first_centres"], background),
+        Resume(*state, ancestors, arrays["first_centres"], meshes, tables(arrays)),
     )
+
+
+def tables(arrays: Arrays) -> Arrays:
+    """A file's tables of samples."""
+    return {k.removeprefix(TABLE): table for k, table in arrays.items() if k.startswith(TABLE)}
 
 
 def stored_fields(arrays: Arrays, space: fem.FunctionSpace) -> list[Array]:

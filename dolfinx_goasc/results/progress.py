@@ -7,7 +7,8 @@ import time
 
 from .result import Record, Result
 
-ROW = "{:>4} {:>17} {:>9} {:>9} {:>9} {:>10} {:>7} {:>8}"
+ROW = "{:>4} {:>17} {:>9} {:>9} {:>9} {:>10} {:>7} {:>8} {:>8}"
+LAST_COLUMNS = "dofs", "points", "seconds", "rule"
 REDRAW = 0.25  # seconds between bars, so that a short iteration shows none
 
 
@@ -32,11 +33,9 @@ class Progress:
         """Show a finished iteration."""
         if not self._started:
             self._started = True
-            self._line(
-                ROW.format("step", "value", "error", *self._shares, "dofs", "points", "seconds")
-            )
+            self._line(ROW.format("step", "value", "error", *self._shares, *LAST_COLUMNS))
         errors = (f"{e:.2e}" for e in (record.error, *(record.parts[s] for s in self._shares)))
-        sizes = record.dofs, record.points, f"{record.seconds:.1f}"
+        sizes = record.dofs, record.points, f"{record.seconds:.1f}", record.rule
         self._line(ROW.format(iteration, f"{record.value:.10g}", *errors, *sizes))
 
     def close(self, result: Result | None = None) -> None:

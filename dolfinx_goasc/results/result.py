@@ -3,7 +3,7 @@
 import csv
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
@@ -17,6 +17,7 @@ from ..elements.space import Space
 from ..sparse_grid import SparseGrid
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Context
+from ..stochastic.choice import GRID
 from . import archive, encoding
 from .solution import Solution
 from .surrogate import Surrogate
@@ -29,9 +30,11 @@ class Record:
     Attributes:
         value, error: As in ``Result``.
         dofs: Mesh dofs times ``points``.
-        points: The number of collocation points, without the margin.
+        points: The number of collocation points, without the margin; or that of the samples on
+            this iteration's mesh.
         seconds: The run's time so far.
         parts: The method's own figures.
+        rule: ``"grid"`` or ``"sampling"``: how the mean over the parameters was taken.
     """
 
     value: float
@@ -40,15 +43,20 @@ class Record:
     points: int
     seconds: float
     parts: Mapping[str, float]
+    rule: str = GRID
 
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """The forms, space and grid behind a result's fields. A file cannot hold these."""
+    """The forms, space and grid behind a result, and the fields at that grid's first points.
+
+    A file cannot hold these.
+    """
 
     context: Context
     space: Space
     grid: SparseGrid
+    fields: Sequence[Array]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,7 +70,8 @@ class Result:
         reason: Why the run ended.
         history: One record per iteration.
         mesh: The last mesh.
-        points: The (n, M) collocation points, without the margin, in the variables' own units.
+        points: The (n, M) collocation points without the margin, or the samples on the last
+            mesh, in the variables' own units.
         names: The names of the M columns.
         surrogate: The goal as a function of the parameters.
         solution: The field as a function of the parameters.
@@ -88,11 +97,12 @@ class Result:
 
     def __repr__(self) -> str:
         last, state = self.history[-1], "converged" if self.converged else "NOT converged"
+        noun = "point" if last.rule == GRID else "sample"
         sizes = ", ".join(f"{key} ({roughly(size)})" for key, size in self.caveats.items())
         return (
             f"E[Q] = {with_error(self.value, self.error)} ({state})\n{self.reason}\n"
             f"{_counted(len(self.history), 'iteration')}, {last.dofs // last.points:,} mesh dofs x "
-            f"{_counted(last.points, 'point')}, {_counted(len(self.names), 'parameter')}, "
+            f"{_counted(last.points, noun)}, {_counted(len(self.names), 'parameter')}, "
             f"{last.seconds:.1f} s"
         ) + (f"\nNot covered by the error: {sizes}" if sizes else "")
 
@@ -108,10 +118,10 @@ class Result:
         """Write the history as CSV, one row per iteration. Collective over the run's ranks."""
         text, parts = io.StringIO(), list(self.history[-1].parts)
         rows = [
-            [k, r.value, r.error, r.dofs, r.points, r.seconds, *(r.parts[p] for p in parts)]
+            [k, r.value, r.error, r.dofs, r.points, r.seconds, *(r.parts[p] for p in parts), r.rule]
             for k, r in enumerate(self.history)
         ]
-        head = ["iteration", "value", "error", "dofs", "points", "seconds", *parts]
+        head = ["iteration", "value", "error", "dofs", "points", "seconds", *parts, "rule"]
         csv.writer(text).writerows([head, *rows])
         archive.replace(path, lambda file: file.write(text.getvalue().encode()), self._comm)
 

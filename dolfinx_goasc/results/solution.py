@@ -14,9 +14,9 @@ from .surrogate import CHUNK, independent_points
 
 
 class Solution:
-    """The interpolant of the solved fields. Calls are collective over the mesh's ranks.
+    """The interpolant of the solved fields, or a fit to them. Calls are collective over the mesh.
 
-    The mesh and the grid were adapted to the goal, so the field carries no error bar.
+    The mesh and the points were adapted to the goal, so the field carries no error bar.
     """
 
     def __init__(
@@ -40,15 +40,26 @@ class Solution:
 
     def mean(self) -> fem.Function:
         """The mean field."""
+        if self._sampled:
+            return self._combined(np.eye(len(self._fields))[-2], "mean")
         return self._combined(self._lagrange[[0]].toarray()[0], "mean")
 
     def variance(self) -> fem.Function:
         """The function that has each component's variance at each node."""
+        if self._sampled:
+            f = self._combined(np.eye(len(self._fields))[-1], "variance")
+            np.maximum(f.x.array, 0, out=f.x.array)
+            return f
         f, step = fem.Function(self._space, name="variance"), max(CHUNK // len(self._fields), 1)
         for start in range(0, len(f.x.array), step):
             block = np.array([field[start : start + step] for field in self._fields])
             f.x.array[start : start + step] = np.sum((self._lagrange @ block)[1:] ** 2, axis=0)
         return f
+
+    @property
+    def _sampled(self) -> bool:
+        """Whether the fields are sums over samples. The last two are then mean and variance."""
+        return bool(self._lagrange.shape[0] < len(self._fields))
 
     def _combined(self, weights: Array, name: str) -> fem.Function:
         f = fem.Function(self._space, name=name)

@@ -1,5 +1,6 @@
 """Discretisations of one integrand, from cheap to fine, and which of them are worth sampling."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from itertools import combinations, pairwise
 
@@ -11,21 +12,24 @@ from .sequences import Points
 CHEAPER = 2.0  # a level serves another only if it costs this many times less
 
 
-class Level:
+class Level(ABC):
     """One discretisation, with the functionals at each point that it has solved.
 
     Args:
         name: Tells it from the run's other levels, also in a checkpoint.
         cost: Roughly the microseconds of a solve. It must not come from a clock.
-        solve: Gives the (n, functionals) values at some points.
 
     Attributes:
         ids, values: The sorted numbers of the solved points, and their functionals.
     """
 
-    def __init__(self, name: str, cost: float, solve: Callable[[Points], Array]) -> None:
-        self.name, self.cost, self.solve = name, cost, solve
+    def __init__(self, name: str, cost: float) -> None:
+        self.name, self.cost = name, cost
         self.ids, self.values = np.empty(0, dtype=np.int64), np.empty((0, 0))
+
+    @abstractmethod
+    def solve(self, points: Points) -> Array:
+        """The (n, functionals) values, whether or not they are known."""
 
     def __call__(self, points: Points) -> Array:
         """The (n, functionals) values, solving the points that are new."""
@@ -41,6 +45,18 @@ class Level:
         return self.values[places]
 
 
+class PlainLevel(Level):
+    """A NumPy function from (n, M) points to (n, functionals) values, as a level."""
+
+    def __init__(self, name: str, cost: float, function: Callable[[Array], Array]) -> None:
+        super().__init__(name, cost)
+        self._function = function
+
+    def solve(self, points: Points) -> Array:
+        """The function's values."""
+        return self._function(points.y)
+
+
 def unexplained(values: Array, lower: Array, weights: Array) -> float:
     """The largest share of a functional's deviation that a line through a lower level's leaves."""
     share = 0.0
@@ -51,9 +67,7 @@ def unexplained(values: Array, lower: Array, weights: Array) -> float:
     return share
 
 
-def cheapest_chain(
-    levels: Sequence[Level], price: Callable[[list[Level]], float]
-) -> list[Level]:
+def cheapest_chain(levels: Sequence[Level], price: Callable[[list[Level]], float]) -> list[Level]:
     """The levels, ending in the last, whose ``price`` is least."""
     *cheap, fine = levels
     cheap.sort(key=lambda level: level.cost)

@@ -15,10 +15,12 @@ class Features:
     Attributes:
         variables: Those that they involve.
         function: Maps (M, n) variables to (features, n) values.
+        heavy: Whether they are smooth, and watched only for a heavy tail.
     """
 
     variables: tuple[int, ...]
     function: Callable[[Array], Array]
+    heavy: bool = False
 
 
 def _first(y: Array, functionals: Array) -> Array:
@@ -31,7 +33,7 @@ class Outline:
 
     Attributes:
         outer: Maps (M, n) variables and (functionals, n) functionals to n values.
-        steep: Whether ``outer`` may have a step or a peak: it is no polynomial.
+        steep: Whether ``outer`` may have a step or a peak: as a threshold has.
         inputs: Features in which J may be simpler than in the variables.
         watched: Features that may take a rare value, which then has to be sampled.
         hidden: The variables of branches that no feature shows, as those on the solution.

@@ -11,7 +11,7 @@ from .outline import Outline
 from .sequences import TRAINING, Points, Sequences, joined
 
 HITS = 6  # points that are solved in each event
-BLIND = 10.0  # a grid that misses this many times its own estimate has no way to find the rest
+POOL = 2**14  # points that look for events; each check pays for them
 
 
 def unseen_error(
@@ -33,12 +33,13 @@ def unseen_error(
     def goal(points: Points) -> Array:
         return outline.outer(points.y.T, interpolated(points)[:, 1:].T)
 
-    signals = strata.of_features(outline) + [strata.of_goal(goal, len(grid.axes))] * outline.steep
+    signals = [own for own in strata.of_features(outline) if not own.heavy]
+    signals += [strata.of_goal(goal, len(grid.axes))] * outline.steep
     if not signals:
         return 0.0
     seen = Points(sequences.laws, np.arange(len(grid)), grid.points, np.ones(len(grid)))
     vars(seen)["y"] = grid.points  # signals of the formulas need no scores
-    found = strata.Strata(sequences, signals, seen)
+    found = strata.Strata(sequences, signals, seen, POOL)
     count = 2 ** int(np.ceil(np.log2(max(found.least(HITS), 1))))
     if not (parts := list(found.rare([TRAINING], 0, count))):
         return 0.0

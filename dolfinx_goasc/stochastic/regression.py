@@ -41,15 +41,16 @@ def products(tables: Tables | dict[int, Array], terms: Sequence[Index], count: i
     return values
 
 
-def fit(tables: Tables, values: Array, scales: Array) -> Fit:
-    """The polynomial for (n,) values, whose misfits count as multiplied by ``scales``."""
-    state = _Selection(values * scales, scales)
-    lowest = [
-        np.array([table[min(k, len(table) - 1)] for table in tables]).reshape(-1, len(values))
-        for k in (1, 2)
-    ]
+def fit(tables: Tables, values: Array, scales: Array, enough: float = 0.0) -> Fit:
+    """The polynomial for (n,) values, whose misfits count as multiplied by ``scales``.
+
+    No more terms are added once the root mean square of these products is down to ``enough``.
+    """
+    state = _Selection(values * scales, scales, enough * np.sqrt(len(values)))
+    singles = [(m, k) for m, table in enumerate(tables) for k in range(1, len(table))]
+    rows = np.vstack([table[1:] for table in tables])
     while state.has_room:
-        candidates, screened = _short_list(tables, lowest, state, scales)
+        candidates, screened = _short_list(tables, singles, rows, state, scales)
         columns = products(tables, candidates, len(values)) * scales
         if not state.take(candidates, columns, SIGNIFICANT * np.log(screened + 2)):
             break
@@ -63,12 +64,12 @@ def fit(tables: Tables, values: Array, scales: Array) -> Fit:
 class _Selection:
     """The terms so far, an orthonormal basis of their columns, and what these leave."""
 
-    def __init__(self, values: Array, constant: Array) -> None:
+    def __init__(self, values: Array, constant: Array, enough: float) -> None:
         self.terms: list[Index] = [()]
         self.basis = np.empty((min(MOST_TERMS, len(values) // POINTS_PER_TERM + 1), len(values)))
         self.basis[0] = first = constant / np.linalg.norm(constant)
         self.residual, self.leverage = values - (first @ values) * first, first**2
-        self._floor = ROUNDING * np.linalg.norm(values)
+        self._floor = max(ROUNDING * float(np.linalg.norm(values)), enough)
 
     @property
     def has_room(self) -> bool:
@@ -89,7 +90,10 @@ class _Selection:
             untried[best] = False
             if self._add(candidates[best], columns[best]):
                 factors = gram[best] / gram[best, best]
-                overlaps, gram = overlaps - factors * overlaps[best], gram - np.outer(factors, gram[best])
+                overlaps, gram = (
+                    overlaps - factors * overlaps[best],
+                    gram - np.outer(factors, gram[best]),
+                )
         return len(self.terms) > before
 
     def _add(self, term: Index, column: Array) -> bool:
@@ -110,21 +114,31 @@ def _left_out(residual: Array, leverage: Array) -> float:
 
 
 def _short_list(
-    tables: Tables, lowest: list[Array], state: _Selection, scales: Array
+    tables: Tables, singles: list[tuple[int, int]], rows: Array, state: _Selection, scales: Array
 ) -> tuple[list[Index], int]:
     """The new terms that correlate best with the residual, and how many were screened."""
-    singles = [((m, 1),) for m, table in enumerate(tables[:PAIRED]) if len(table) > 1]
-    parents = list(dict.fromkeys([*state.terms, *singles]))
+    leading = [(pair,) for pair in singles if pair[0] < PAIRED and pair[1] == 1]
+    parents = list(dict.fromkeys([*state.terms, *leading]))
     columns, known = products(tables, parents, len(scales)) * scales, set(state.terms)
-    weighted, squares = columns * state.residual, columns**2
-    gains = np.array([(weighted @ p.T) ** 2 / (squares @ (p * p).T + 1e-300) for p in lowest])
-    found: dict[Index, None] = {}
-    for place in np.argsort(-gains.astype(np.float32), axis=None, kind="stable")[: 8 * SHORT_LIST]:
-        rest, m = divmod(int(place), len(tables))
-        step, parent = divmod(rest, len(parents))
-        term = shifted(parents[parent], m, step + 1)
+    steps = [k for k, (_, degree) in enumerate(singles) if degree <= 2]
+    alone, paired = _gains(columns[:1], rows, state), _gains(columns[1:], rows[steps], state)
+    gains, found = np.append(alone, paired), dict[Index, None]()
+    for place in np.argsort(-gains, kind="stable")[: 8 * SHORT_LIST].tolist():
+        if place < len(singles):
+            parent, (m, degree) = 0, singles[place]
+        else:
+            parent, step = divmod(place - len(singles), len(steps))
+            parent, (m, degree) = parent + 1, singles[steps[step]]
+        term = shifted(parents[parent], m, degree)
         if dict(term)[m] < len(tables[m]) and term not in known:
             found[term] = None
         if len(found) == SHORT_LIST:
             break
     return list(found), gains.size
+
+
+def _gains(columns: Array, rows: Array, state: _Selection) -> Array:
+    """For the product of each column and each row, the share of the residual along it."""
+    overlaps = (columns * (state.residual / np.linalg.norm(state.residual))) @ rows.T
+    gains = overlaps**2 / ((columns * columns) @ (rows * rows).T + 1e-300)
+    return gains.astype(np.float32)  # so that rounding does not order equal ones

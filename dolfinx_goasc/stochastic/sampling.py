@@ -15,12 +15,15 @@ from typing import Any
 import numpy as np
 
 from ..errors import ExhaustedError
-from ..sparse_grid.laws import Law
+from ..sparse_grid import SparseGrid
+from ..sparse_grid.basis import Basis
 from ..sparse_grid.polynomials import Array
 from . import strata as signals
 from .control import Control
 from .levels import Level, cheapest_chain, unexplained
 from .outline import Outline
+from .regression import fit
+from .regressors import Variables
 from .sequences import REPLICATES, TRAINING, Points, Sequences, joined
 from .steepness import Steepness
 from .strata import Strata
@@ -34,6 +37,8 @@ MOST_FLAT = 256  # a goal that has not varied by this length is given up
 PILOT, MOST_TRAINING = 32, 4096  # points that compare the levels, and that fit a control
 HITS = 8  # points that each rare event must expect
 POOL = 2**13  # points at which a steep goal is probed
+KEPT = 1024  # points of each level that are kept to judge a surrogate
+SURROGATE = 1024  # points at which it is fitted
 GROWTH = 2.5  # of the cost in one step
 AIM = 0.9  # of the target, so that a step seldom falls just short
 TERM_COST, VARIABLE_COST = 0.004, 0.04  # microseconds of a prediction, for each of these
@@ -53,6 +58,8 @@ class SampledMean:
         heavy: Whether its tail is so heavy that the mean may not exist.
         terms: The summands by their names.
         predict: The (n, functionals) values on the finest level, without a solve.
+        strata: The rare events that were sampled apart.
+        solved: Some plain points of each level, and the goal as that level predicts it.
         steepness: Of a steep goal, how it answers to its functionals.
     """
 
@@ -63,6 +70,8 @@ class SampledMean:
     heavy: bool
     terms: dict[str, Term]
     predict: Callable[[Points], Array]
+    strata: Strata
+    solved: list[tuple[Points, Array]]
     steepness: Steepness | None
 
     @property
@@ -83,7 +92,7 @@ class Sampler:
     """Estimates the mean from the present counts, and raises these.
 
     Args:
-        laws: One for each independent variable.
+        grid: Its axes give the independent variables' laws and orthonormal functions.
         outline: What the formulas show.
         seed: Of the scrambling.
         share: Applies a task to some items, maybe on several ranks.
@@ -95,11 +104,12 @@ class Sampler:
 
     def __init__(
         self,
-        laws: Sequence[Law],
+        grid: SparseGrid,
         outline: Outline,
         seed: int = 0,
         share: Map = lambda task, items: list(map(task, items)),
     ) -> None:
+        laws, self.variables = [axis.law for axis in grid.axes], Variables(grid)
         self.sequences, self.outline, self._share = Sequences(laws, seed), outline, share
         self._signals = signals.of_laws(outline, laws) + signals.of_features(outline)
         self.strata = Strata(self.sequences, self._signals)
@@ -152,7 +162,7 @@ class Sampler:
         cost = sum(TERM_COST * control.terms for control in controls)
         cost = (cost + VARIABLE_COST * len(self.sequences.laws)) * (1 + len(strata.events))
         terms = {DENSE: self._dense(Term(counts[0], cost), strata, predict, centre)}
-        deviations = []
+        deviations, solved = [], []
         for k, level in enumerate(chain):
             term = terms[level.name] = Term(counts[k + 1], 1.5 * level.cost + cost)
             misfit: Any = 0.0
@@ -163,6 +173,9 @@ class Sampler:
                 old = self.goal(points, lower, centre) - centre
                 term.add(points, new - old, new**2 - old**2)
                 misfit = np.maximum(misfit, np.max(points.weights * np.abs(own - lower).T, axis=1))
+                if len(solved) == k:
+                    rows = np.argsort(points.ids)[:KEPT]
+                    solved.append((points.taking(rows), centre + new[rows]))
                 deviations += [points.weights * np.abs(new)] * (k == 0)
             if steepness is not None:
                 largest = UNSEEN * POOL * steepness.largest(misfit) / (REPLICATES * term.count)
@@ -179,6 +192,8 @@ class Sampler:
             not (flat or has_mean(seen, REPLICATES * counts[1])),
             terms,
             predict,
+            strata,
+            solved,
             steepness,
         )
 
@@ -212,12 +227,24 @@ class Sampler:
         values = self.outline.outer(points.y.T, functionals.T)
         return np.where(np.isfinite(values), values, otherwise)
 
-    def lowest(self, count: int) -> tuple[Points, Array]:
-        """Up to ``count`` plain points of each sequence, and the lowest level's goal there."""
-        name, chain = self.chain[0].name, self.chain
-        points = self.sequences(ALL, 0, min(count, self.counts[name]))
-        controls = [self._controls[b.name, a.name][1] for a, b in pairwise(chain)]
-        return points, self.goal(points, _lifted(controls, points, chain[0](points)))
+    def predicted(self, last: SampledMean, points: Points) -> Array:
+        """The goal by the control."""
+        return self.goal(points, last.predict(points), last.value)
+
+    def surrogate(self, last: SampledMean) -> tuple[Basis, Array, float]:
+        """An orthonormal basis, the goal's coefficients in it, and their root-mean-square error.
+
+        It is fitted to the control, so the solved points that judge it are new to it.
+        """
+
+        def misfit(function: Callable[[Points], Array]) -> float:
+            return max(float(np.sqrt(np.mean((function(p) - q) ** 2))) for p, q in last.solved)
+
+        predicted, points = partial(self.predicted, last), _training(last.strata, SURROGATE)
+        tables, scales = self.variables.tables(points), np.sqrt(points.weights)
+        found = fit(tables, predicted(points), scales, enough=misfit(predicted))
+        basis, coefficients = self.variables.basis(found.terms), found.coefficients
+        return basis, coefficients, misfit(lambda p: coefficients @ basis.at_reference(p.t, p.y))
 
     def _counts(self, strata: Strata) -> list[int]:
         """The counts of the dense term and the chain, raised to what each needs at least."""
@@ -235,7 +262,8 @@ class Sampler:
         key = level.name, lower and lower.name
         if self._controls.get(key, (0,))[0] != size:
             points = self.training(size)
-            control = Control(points, level(points), self.outline.inputs, lower and lower(points))
+            values = level(points), lower and lower(points)
+            control = Control(self.variables, self.outline.inputs, points, *values)
             self._controls[key] = size, control
         return self._controls[key][1]
 

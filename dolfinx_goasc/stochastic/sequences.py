@@ -52,16 +52,18 @@ class Points:
     @property
     def streams(self) -> np.ndarray:
         """Each point's sequence."""
-        return self.ids % STREAMS
+        return split(self.ids)[0]
 
     @property
     def plain(self) -> np.ndarray:
         """Flags on the points that follow the laws themselves."""
-        return self.ids // STREAMS % VIEWS == 0
+        return split(self.ids)[1] == 0
 
     def taking(self, rows: np.ndarray | slice) -> "Points":
         """Some of the points."""
-        return Points(self.laws, self.ids[rows], self.scores[rows], self.weights[rows])
+        points = Points(self.laws, self.ids[rows], self.scores[rows], self.weights[rows])
+        vars(points).update({name: vars(self)[name][rows] for name in {"y", "t"} & set(vars(self))})
+        return points
 
     def weighted(self, factors: Array | float) -> "Points":
         """The same points, with their weights multiplied."""
@@ -77,6 +79,11 @@ class Points:
             columns = np.flatnonzero([other is law for other in self.laws])
             values[:, columns] = function(law, self.scores[:, columns])
         return values
+
+
+def split(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each point's sequence, its widening, and its place in the sequence."""
+    return ids % STREAMS, ids // STREAMS % VIEWS, ids // (STREAMS * VIEWS)
 
 
 def joined(parts: Sequence[Points]) -> Points:

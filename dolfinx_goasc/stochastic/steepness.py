@@ -56,10 +56,14 @@ class Steepness:
         functionals[j] += shift
         values = self._outer(self._y[:, rows], functionals)
         if not (finite := np.isfinite(values)).all():  # the shift has left a root's domain
-            values = np.where(finite, values, self._outer(self._y[:, rows], self.functionals[rows].T))
+            values = np.where(
+                finite, values, self._outer(self._y[:, rows], self.functionals[rows].T)
+            )
         return np.nan_to_num(values)
 
     @staticmethod
     def _least_shifts(functionals: Array) -> Array:
         low, high = np.quantile(functionals, [0.16, 0.84], axis=0)
-        return np.maximum(WIDTH * (high - low) / 2, 1e-12 * np.abs(functionals).max(axis=0)) + 1e-300
+        return (
+            np.maximum(WIDTH * (high - low) / 2, 1e-12 * np.abs(functionals).max(axis=0)) + 1e-300
+        )

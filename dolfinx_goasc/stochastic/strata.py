@@ -16,7 +16,7 @@ from scipy import special, stats
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
 from .outline import Features, Outline
-from .sequences import TRAINING, VIEWS, Points, Sequences, joined
+from .sequences import TRAINING, VIEWS, Points, Sequences, joined, split
 
 USUAL = 1 / 16  # a signal's usual range leaves out this probability at each end
 REACH = 2.0  # an event lies this many times that range beyond it; for a normal law, 7.7 deviations
@@ -40,7 +40,7 @@ class Signals:
 
 def of_features(outline: Outline) -> list[Signals]:
     """The signals of the watched features."""
-    return [Signals(own.variables, partial(_of_features, own)) for own in outline.watched]
+    return [Signals(f.variables, partial(_of_features, f), f.heavy) for f in outline.watched]
 
 
 def of_goal(goal: Callable[[Points], Array], count: int) -> Signals:
@@ -50,7 +50,7 @@ def of_goal(goal: Callable[[Points], Array], count: int) -> Signals:
 
 def of_laws(outline: Outline, laws: Sequence[Law]) -> list[Signals]:
     """The signals of laws with rare parts, and of far tails, where a hidden branch may lie."""
-    odd = {law: _has_rare_values(law) for law in set(laws)}
+    odd = {law: has_rare_values(law) for law in set(laws)}
     found = [Signals((m,), partial(_of_law, m), True) for m, law in enumerate(laws) if odd[law]]
     if hidden := tuple(range(len(laws))) if outline.steep else outline.hidden:
         limit = stats.chi2.isf(USUAL / 4, len(hidden))
@@ -84,14 +84,19 @@ class Strata:
         sequences: The source of the points.
         signals: What to watch. The same list must give the same numbers to the points.
         seen: If given, the usual ranges are those at these points, not the laws' bulk.
+        pool: The number of points that look for each event.
     """
 
     def __init__(
-        self, sequences: Sequences, signals: Sequence[Signals], seen: Points | None = None
+        self,
+        sequences: Sequences,
+        signals: Sequence[Signals],
+        seen: Points | None = None,
+        pool: int = POOL,
     ) -> None:
         self._sequences, self._views = sequences, dict(enumerate(_pooled(signals), 1))
         self._ranges: dict[int, tuple[Array, Array]] = {}
-        events = [event for view in self._views for event in self._events(view, seen)]
+        events = [event for view in self._views for event in self._events(view, seen, pool)]
         wanted = 1 / max(len(events), 4)  # of the ordinary points, for each event
         boosts = [np.clip(2 ** round(np.log2(wanted / e.share)), 1, MOST_BOOST) for e in events]
         events = [replace(e, boost=int(b)) for e, b in zip(events, boosts, strict=True)]
@@ -130,13 +135,24 @@ class Strata:
             if sum(map(len, found)):
                 yield joined(found)
 
+    def numbered(self, ids: np.ndarray) -> Points:
+        """The points with these numbers, in that order, without their weights."""
+        scores = np.empty((len(ids), len(self._sequences.laws)))
+        streams, views, places = split(ids)
+        for stream, view in set(zip(streams.tolist(), views.tolist(), strict=True)):
+            rows = np.flatnonzero((streams == stream) & (views == view))
+            for block in self._blocks([stream], 0, 2 ** int(places[rows].max()).bit_length(), view):
+                _, found, own = np.intersect1d(block.ids, ids[rows], True, return_indices=True)
+                scores[rows[own]] = block.scores[found]
+        return Points(self._sequences.laws, ids, scores, np.ones(len(ids)))
+
     def _blocks(self, streams: Sequence[int], start: int, stop: int, view: int) -> Iterator[Points]:
         step = self._sequences.step(len(streams))
         for first in range(start, stop, step):
             points = self._sequences(streams, first, min(first + step, stop), view)
             yield _widened(points, self._views[view]) if view else points
 
-    def _events(self, view: int, seen: Points | None) -> list[Event]:
+    def _events(self, view: int, seen: Points | None, pool: int) -> list[Event]:
         signals = self._views[view]
         with np.errstate(all="ignore"):
             values = signals.function(seen or self._sequences([TRAINING], 0, SMALL_POOL))
@@ -144,7 +160,7 @@ class Strata:
             low, high = np.quantile(np.nan_to_num(values), ends, axis=1, method="nearest")
             slack = REACH * (high - low) + 1e-12 * np.maximum(abs(low), abs(high))
         self._ranges[view] = (low - slack)[:, None], (high + slack)[:, None]
-        size = min(POOL, 4 * self._sequences.step(1))
+        size = min(pool, 4 * self._sequences.step(1))
         flags = np.hstack([self._flags(view, p) for p in self._blocks([TRAINING], 0, size, view)])
         # Signals that show the same event count once.
         firsts = {flags[row].tobytes(): row for row in np.flatnonzero(flags.any(axis=1)).tolist()}
@@ -211,7 +227,8 @@ def _of_law(m: int, points: Points) -> Array:
     return np.vstack([y, np.searchsorted(law.gaps, y) == np.arange(len(law.gaps) + 1)[:, None]])
 
 
-def _has_rare_values(law: Law) -> bool:
+def has_rare_values(law: Law) -> bool:
+    """Whether a law has separate parts, or a long tail."""
     y = law.quantiles(np.array([-6, special.ndtri(USUAL), -special.ndtri(USUAL), 6]))
     below, usual, above = np.diff(y)
     return law.discrete or len(law.gaps) > 0 or max(below, above) > HEAVY * usual

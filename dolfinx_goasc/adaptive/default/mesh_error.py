@@ -14,7 +14,7 @@ from ...sparse_grid.indices import as_index
 from ...sparse_grid.polynomials import Array
 from ...spatial.enrichment import Change, Enrichment
 from ...stochastic.inactive import first_active
-from ...stochastic.random_points import evaluate, latin_hypercube
+from ...stochastic.random_points import RandomPoints, evaluate, latin_hypercube
 from ..samples import Samples
 
 FALL = 2.5  # of the indicators, after which the goal's movement says what they are worth
@@ -103,6 +103,12 @@ class Calibration:
         self.meshes = [{as_index(k): (goal, size) for k, goal, size in mesh} for mesh in meshes]
 
 
+def mirrored_batches(grid: SparseGrid, calibration: Calibration) -> list[RandomPoints]:
+    """The batch of pairs that is the same on every mesh, and this mesh's own."""
+    draws = {(0, PAIRS), (len(calibration.meshes), calibration.pairs)} if grid.axes else ()
+    return [latin_hypercube(grid, *draw, first_active(len(grid.axes))) for draw in sorted(draws)]
+
+
 class Pilots:
     """Enriched solves on one mesh. Collective over the run's ranks.
 
@@ -111,21 +117,32 @@ class Pilots:
     other is new, since a mesh may suit the points that it was adapted to and no others. The
     random points count in mirrored pairs: an error that is odd in the parameters, as from modes
     that the mesh does not resolve, leaves the mean alone. Of a long series only the tail is
-    mirrored, so that its products with the first_active terms cancel too.
+    mirrored, so that its products with the leading terms cancel too.
+
+    Args:
+        samples, batches, calibration: The mesh's solves, its random points, and the history.
+        earlier: Others on this mesh, whose solves are kept.
+        weighted: Whether the batches were drawn in proportion to the goal, and need no damping.
 
     Attributes:
         readings: The enriched goal and the indicators' sum, for each point or pair that counts.
     """
 
-    def __init__(self, samples: Samples, grid: SparseGrid, calibration: Calibration) -> None:
-        self._samples, self._calibration = samples, calibration
-        self.enrichment = Enrichment(samples.discretisation)
-        self.changes: dict[Hashable, Change] = {}
-        self.readings: Readings = {}
-        draws = {(0, PAIRS), (len(calibration.meshes), calibration.pairs)} if grid.axes else ()
-        tail = first_active(len(grid.axes))
-        self.batches = [latin_hypercube(grid, *draw, tail) for draw in sorted(draws)]
-        samples.solve({k: y for b in self.batches for k, y in zip(b.keys, b.y, strict=True)})
+    def __init__(
+        self,
+        samples: Samples,
+        batches: list[RandomPoints],
+        calibration: Calibration,
+        earlier: "Pilots | None" = None,
+        weighted: bool = False,
+    ) -> None:
+        self._samples, self._calibration, self._weighted = samples, calibration, weighted
+        self.enrichment: Enrichment = (
+            earlier.enrichment if earlier else Enrichment(samples.discretisation)
+        )
+        self.changes: dict[Hashable, Change] = earlier.changes if earlier else {}
+        self.batches, self.readings = batches, Readings()
+        samples.solve({k: y for b in batches for k, y in zip(b.keys, b.y, strict=True)})
 
     def measure(self, pilot: SparseGrid) -> MeshError:
         """The mesh error, by the pilot grid or a batch of random points, whichever finds more."""
@@ -139,10 +156,11 @@ class Pilots:
             self.changes |= {(a, b): self.changes[a].averaged(self.changes[b]) for a, b in pairs}
             # A point far out in a tail has a large goal, and a large error for that reason alone.
             own = self._mean("magnitude", batch.keys, batch.weights)
-            damping = magnitude / own if own > magnitude > 0 else 1
-            rules.append((pairs, np.full(half, damping / half)))
+            damping = magnitude / own if own > magnitude > 0 and not self._weighted else 1
+            weights = 2 * damping * batch.weights[:half]
+            rules.append((pairs, weights))
             misses = self._differences(batch.keys) - evaluate(pilot.basis, change, batch)
-            misfits += list(damping * (misses[:half] + misses[half:]) / 2)
+            misfits += list(half * weights[:, None] * (misses[:half] + misses[half:]) / 2)
         if misfits:
             change[0] += np.mean(misfits, axis=0)
             sampling_error = np.abs(misfits)[:, 0].mean() / np.sqrt(len(misfits))
@@ -169,7 +187,7 @@ class Pilots:
         )
 
     def _solve(self, keys: list[Hashable]) -> None:
-        samples, missing = self._samples, [key for key in keys if key not in self.changes]
+        samples, missing = self._samples, [k for k in dict.fromkeys(keys) if k not in self.changes]
         layout = samples.discretisation.context.layout
         found = layout.map(lambda key: self.enrichment(samples[key].y, samples[key].u), missing)
         self.changes.update(zip(missing, found, strict=True))

@@ -4,7 +4,6 @@ from ...model.model import Model
 from ...sparse_grid.polynomials import Array
 from .mesh_marking import DominantVertex
 
-VANISHES = "The goal is zero on the whole grid, so its error is unknown. Smooth its threshold."
 ROUNDING = "The error is down to rounding error, and is still not within the tolerance. Loosen it."
 
 
@@ -32,10 +31,7 @@ def stalled(iterations: int, in_space: bool, model: Model) -> str:
     found = f"The error has not halved in {iterations} iterations, and most of it is"
     if in_space:
         return f"{found} mesh error. {_singularities(model)}"
-    return (
-        f"{found} parameter error. The goal may be not smooth in the parameters; if so, smooth "
-        "it. Otherwise loosen the tolerance."
-    )
+    return f"{found} parameter error. Loosen the tolerance."
 
 
 def too_many_points(limit: int) -> str:

@@ -1,0 +1,74 @@
+"""Running sums over sampled fields, whose memory does not grow with the samples."""
+
+from itertools import combinations_with_replacement, islice
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from ...parallel import total
+from ...sparse_grid.indices import Index, multi_index
+from ...sparse_grid.polynomials import Array
+from ...stochastic.regression import products
+from ...stochastic.regressors import Variables
+from ...stochastic.sequences import Points
+
+TERMS, DEGREE = 48, 6  # of the field's polynomial: each term takes the memory of a field
+POINTS_PER_TERM = 4
+
+
+class FieldMoments:
+    """Sums of u times each term of a polynomial, of u times the goal, and of u².
+
+    Each group of ranks adds the points that it solves, at its local dofs.
+
+    Attributes:
+        gram: The sums of the products of the terms and the goal with each other.
+        sums: The (terms + 2, local dofs) others.
+    """
+
+    def __init__(self, variables: Variables, dofs: int) -> None:
+        self._variables, count = variables, len(variables)
+        degrees = (
+            np.bincount(chosen, minlength=count)
+            for k in range(1, DEGREE + 1)
+            for chosen in combinations_with_replacement(range(count), k)
+        )
+        sizes = [own.count for own in variables]
+        possible = (multi_index(own) for own in degrees if (own < sizes).all())
+        self._terms: list[Index] = [(), *islice(possible, TERMS - 1)]
+        self.gram = np.zeros((len(self._terms) + 1,) * 2)
+        self.sums = np.zeros((len(self._terms) + 2, dofs))
+
+    def add(self, points: Points, fields: Array, goals: Array) -> None:
+        """Count the (n, local dofs) fields and (n,) goals of points that follow the laws."""
+        tables = self._variables.tables(points, DEGREE + 1)
+        rows = np.vstack([products(tables, self._terms, len(points)), goals])
+        self.gram += rows @ rows.T
+        self.sums[:-1] += rows @ fields
+        self.sums[-1] += np.einsum("ij,ij->j", fields, fields)
+
+    def totals(self, across: MPI.Intracomm) -> tuple[Array, Array]:
+        """Copies of ``gram`` and ``sums``, over all groups. Collective over ``across``."""
+        return np.array(total(across, self.gram)), np.array(total(across, self.sums))
+
+    def parts(
+        self, gram: Array, sums: Array, mean: float, variance: float
+    ) -> tuple[list[Array], list[Index], sparse.csr_array]:
+        """The sums with the mean and variance fields, some terms, and the map to their coefficients.
+
+        The goal's mean and variance are known better than these points show. So the part of u that
+        follows the goal is corrected by them.
+        """
+        count = gram[0, 0]
+        first, mixed, second = sums[[0, -2, -1]] / count
+        average, square = gram[-1, [0, -1]] / count
+        spread = square - average**2
+        slope = (mixed - average * first) / spread if spread > 1e-12 * square else 0 * first
+        rest = np.maximum(second - first**2 - slope**2 * spread, 0)
+        moments = [first + slope * (mean - average), rest + slope**2 * variance]
+        used = int(np.clip(count / POINTS_PER_TERM, 1, len(self._terms)))
+        inverse = np.zeros((used, len(sums) + len(moments)))
+        inverse[:, :used] = np.linalg.pinv(gram[:used, :used], 1e-10, hermitian=True)
+        return [*sums, *moments], self._terms[:used], sparse.csr_array(inverse)

@@ -1,0 +1,98 @@
+"""The sparse grid on one mesh after another, with a small pilot grid for the enriched solves."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...model.model import Model
+from ...results.surrogate import Surrogate
+from ...sparse_grid.indices import as_index, closure
+from ...stochastic.grid_rule import GridRule
+from ...stochastic.outline import Outline
+from ...stochastic.random_points import evaluate
+from ..method import Tolerance
+from ..samples import Samples
+from .branches import branches_of
+from .findings import Findings
+from .mesh_error import Calibration, MeshError, Pilots, mirrored_batches
+
+PILOT_MISFIT = 0.2  # the pilot grid follows the goal and the field this closely,
+PILOT_POINTS = 32  # or has this many points
+
+
+class OnGrid:
+    """Its methods are collective over the run's ranks.
+
+    Attributes:
+        memory: The state that the last estimate started from or found, as JSON data.
+    """
+
+    def __init__(self, model: Model, outline: Outline, calibration: Calibration) -> None:
+        self._model, self._outline, self._calibration = model, outline, calibration
+        self.rule = GridRule(model.parameters.independent, branches_of(model), outline)
+        self._pilot, self.memory = self.rule.grid, dict[str, Any]()
+
+    def start(self, samples: Samples, checked: bool) -> None:
+        """Move to a new mesh. ``checked`` says whether the last check still stands."""
+        self._samples, control = samples, self.rule.control
+        control.surpluses.fresh.clear()
+        control.checked &= checked
+
+    def estimate(self, tolerance: Tolerance, pilots: Pilots | None) -> Findings:
+        """Solve what the grid and its margin lack, and measure, with the last ``pilots`` if any."""
+        rule, samples, control = self.rule, self._samples, self.rule.control
+        control.cover(rule.grid, samples)
+        self._widen_pilot()
+        batches = mirrored_batches(rule.grid, self._calibration)
+        pilots = Pilots(samples, batches, self._calibration, pilots)
+        mesh = pilots.measure(self._pilot)
+        value = float(control.surpluses.mean(rule.grid.indices) + mesh.change[0, 0])
+        rule.measure(samples, batches, tolerance(value), mesh.noise)
+
+        found, parameters = rule.found, self._model.parameters
+        goal = found.coefficients[:, 0].copy()
+        for index, rows in self._pilot.rows.items():
+            goal[found.full.rows[index]] += mesh.change[rows, 0]
+        solved = [index for index in control.surpluses.solved if index in control.surpluses.fresh]
+        lists = {"indices": rule.grid.indices, "solved": solved, "pilot": self._pilot.indices}
+        self.memory = control.memory() | lists
+        fit = found.full.basis, goal, found.misfit
+        surrogate = partial(Surrogate, *fit, parameters.names, parameters.copula)
+        errors = self._shift(mesh), rule.error, rule.trusted
+        return Findings(value, pilots, mesh, *errors, found.scale, solved, surrogate)
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        """Take up a stored state."""
+        rule = self.rule
+        rule.control.recall(memory)
+        rule.grid = rule.control.surpluses.grid.on(as_index(memory["indices"]))
+        self._pilot, self.memory = rule.grid.on(as_index(memory["pilot"])), memory
+
+    def _widen_pilot(self) -> None:
+        """Add the largest surpluses to the pilot grid, until it follows goal and field roughly."""
+        self._pilot = self.rule.control.pilot(self._pilot)
+        surpluses, chosen = self.rule.control.surpluses, self._pilot.indices
+        known, scale = surpluses.known, surpluses.norm(surpluses.solved) or 1
+        rest = sorted(
+            (round(max(known[index].norm / scale, known[index].field_share), 9), index)
+            for index in set(surpluses.solved) - set(chosen)
+        )
+        misfits = np.sqrt(np.cumsum([size**2 for size, _ in rest]))
+        for _, index in reversed(rest[np.searchsorted(misfits, PILOT_MISFIT) :]):
+            if sum(2 ** len(i) for i in closure([*chosen, index])) > PILOT_POINTS:
+                break
+            chosen = closure([*chosen, index])
+        if len(chosen) > len(self._pilot.rows):
+            self._pilot = self.rule.grid.on(chosen)
+        surpluses.refresh(chosen, self._samples)
+
+    def _shift(self, mesh: MeshError) -> float:
+        """The mean absolute change of a steep goal, from the functionals' interpolants."""
+        found, outer = self.rule.found, self._outline.outer
+        if not (self._outline.steep and found.full.axes):
+            return 0.0
+        dense, coarse = self.rule.control.dense(found.full, found.coefficients)
+        richer = coarse + evaluate(self._pilot.basis, mesh.change[:, 1:], dense)
+        shifts = outer(dense.y.T, richer.T) - outer(dense.y.T, coarse.T)
+        return float(np.abs(np.nan_to_num(shifts)).mean())

@@ -1,0 +1,225 @@
+"""The sampling rule on one mesh after another. Earlier meshes stay on as its cheap levels."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...assembly.quadrature import Accuracy
+from ...elements.space import Space, lagrange
+from ...meshes.level import Level as Mesh
+from ...meshes.refinement import first_level
+from ...results.solution import Solution
+from ...results.surrogate import Surrogate
+from ...sparse_grid import SparseGrid
+from ...sparse_grid.polynomials import Array
+from ...spatial.discretisation import Context, Discretisation
+from ...stochastic.levels import CHEAPER
+from ...stochastic.outline import Outline
+from ...stochastic.sampling import PILOT, SampledMean, Sampler
+from ..method import Kept, Sampled, Tolerance
+from ..samples import Samples
+from . import enriched_points
+from .field_moments import FieldMoments
+from .findings import Findings
+from .mesh_error import Calibration, Pilots
+from .sampled_levels import CheapLevelError, Solved
+
+LINEAR, FIRST = "linear", "first"  # the first mesh at degree 1, and at the user's degree
+APART = 2.5  # a mesh is kept as a level if it costs this many times the last that was kept
+MOST_KEPT = 5
+SHARE = 0.7  # of the tolerance, for which the levels are chosen
+PAIRS = 2  # in a batch of enriched points; with no pilot grid they see the parameters alone
+FIELD_POINTS = 256  # solved again for the fields, if a checkpoint's cannot be used
+
+
+class OnSamples:
+    """Its methods are collective over the run's ranks.
+
+    Args:
+        context, outline, calibration: The run's.
+        root: The first grid of one point.
+        fitted: Gives the mesh to solve on, from the one that is refined.
+
+    Attributes:
+        found: The last measurement.
+        memory: The state that the last estimate started from or found, as JSON data.
+    """
+
+    found: SampledMean
+
+    def __init__(
+        self,
+        context: Context,
+        outline: Outline,
+        calibration: Calibration,
+        root: SparseGrid,
+        fitted: Callable[[Mesh], Mesh],
+    ) -> None:
+        self._context, self._calibration, self._root = context, calibration, root
+        self._fitted, self.memory = fitted, dict[str, Any]()
+        self.sampler = Sampler(root, outline, share=context.layout.map)
+        self._levels: list[Solved] = []  # by their cost; the last is on the present mesh
+        self._samples: Samples | None = None
+        self._fixed: enriched_points.Drawn = []
+
+    @property
+    def fine(self) -> Solved:
+        """The level on the present mesh."""
+        return self._levels[-1]
+
+    def estimate(self, samples: Samples, tolerance: Tolerance, pilots: Pilots | None) -> Findings:
+        """Solve what the counts ask for, and measure, with the last ``pilots`` if any."""
+        if samples is not self._samples:
+            self._start(samples, self._kept(samples))
+        self.found = found = self._measured(tolerance)
+        sampler, parameters = self.sampler, self._context.model.parameters
+
+        def drawn(pairs: int, seed: int) -> enriched_points.Drawn:
+            return enriched_points.drawn(
+                found.strata, partial(sampler.predicted, found), pairs, seed
+            )
+
+        self._fixed = self._fixed or drawn(PAIRS, 0)
+        if not self._new and (meshes := len(self._calibration.meshes)):
+            self._new = drawn(max(self._calibration.pairs, PAIRS), meshes)
+        batches = [
+            enriched_points.as_batch(pairs, parameters.independent)
+            for pairs in (self._fixed, self._new)
+            if pairs
+        ]
+        samples.solve({(): self._root.centre})
+        pilots = Pilots(samples, batches, self._calibration, pilots, weighted=True)
+        mesh = pilots.measure(self._root)
+        value = float(found.value + mesh.change[0, 0])
+
+        def surrogate() -> Surrogate:
+            basis, coefficients, error = sampler.surrogate(found)
+            coefficients[0] = value
+            return Surrogate(basis, coefficients, error, parameters.names, parameters.copula)
+
+        errors = self._shift(pilots), found.error, found.trusted
+        scale = float(np.sqrt(found.variance + found.value**2))
+        return Findings(value, pilots, mesh, *errors, scale, [()], surrogate, self._sampled())
+
+    def resume(self, samples: Samples, memory: dict[str, Any], kept: Kept) -> None:
+        """Take up a checkpoint's levels and samples."""
+        meshes = {LINEAR: self._first, FIRST: self._first} | kept.meshes
+        *names, _ = memory["levels"]
+        self._start(samples, [self._level(name, meshes[name](), samples) for name in names])
+        self.sampler.counts = dict(memory["counts"])
+        self._fixed, self._new = memory["fixed"], memory["new"]
+        trials = self.sampler.training(PILOT)
+        for level in self._levels:
+            ids, values = kept.tables[f"{level.name}_ids"], kept.tables[f"{level.name}_values"]
+            restored = level.restore(ids, values, trials)
+        if restored and kept.fields is None:
+            self.fine.solve(self.sampler.strata.numbered(self.fine.ids[:FIELD_POINTS]))
+        elif restored and kept.fields and self._context.layout.across.rank == 0:
+            self._moments.gram[:] = kept.tables["gram"]
+            self._moments.sums[:] = kept.fields[: len(self._moments.sums)]
+
+    def close(self) -> None:
+        """Free the solvers."""
+        for level in self._levels:
+            level.close()
+
+    def _start(self, samples: Samples, cheap: list[Solved]) -> None:
+        forms, self._samples, self._chosen = samples.discretisation, samples, False
+        self._levels = [
+            *cheap,
+            Solved(f"mesh{len(self._calibration.meshes)}", forms, samples.ellipticity),
+        ]
+        self._moments = FieldMoments(self.sampler.variables, forms.space.size)
+        self.fine.on_fields = self._moments.add
+        self._new: enriched_points.Drawn = []
+
+    def _kept(self, samples: Samples) -> list[Solved]:
+        """The cheap levels for a new mesh."""
+        model, space = self._context.model, samples.discretisation.space
+        if not self._levels:
+            # Another degree would have to be compiled anew.
+            tabulated = self._context.assembly == "auto" and all(
+                p.terms is not None for p in model.integrals
+            )
+            first = self._first()
+            wanted = {
+                LINEAR: tabulated and model.degree > 1,
+                FIRST: APART * first.cell_count <= space.level.cell_count,
+            }
+            return [self._level(name, first, samples) for name in wanted if wanted[name]]
+        *cheap, last = self._levels
+        last.on_fields = None
+        if all(APART * level.cost <= last.cost for level in cheap if level.name != LINEAR):
+            cheap.append(last)
+        if len(cheap) > MOST_KEPT:
+            del cheap[1]
+        return cheap
+
+    def _first(self) -> Mesh:
+        return first_level(self._context.model, self._context.layout)
+
+    def _level(self, name: str, mesh: Mesh, samples: Samples) -> Solved:
+        space, mesh = self._context.model.space, self._fitted(mesh)
+        own = (
+            lagrange(mesh, 1, tuple(space.value_shape))
+            if name == LINEAR
+            else Space(mesh, space.ufl_element())
+        )
+        forms = Discretisation(self._context, own, Accuracy(fitted=True))
+        return Solved(name, forms, samples.ellipticity)
+
+    def _measured(self, tolerance: Tolerance) -> SampledMean:
+        while True:
+            try:
+                if not self._chosen:
+                    cheap = [own for own in self._levels if CHEAPER * own.cost <= self.fine.cost]
+                    self.sampler.choose([*cheap, self.fine], lambda value: SHARE * tolerance(value))
+                    self._chosen = True
+                return self.sampler.measure()
+            except CheapLevelError as failure:
+                self._levels.remove(level := failure.args[0])
+                self._chosen = False
+                level.close()
+
+    def _shift(self, pilots: Pilots) -> float:
+        """The mean absolute change of a steep goal, if its functionals change about in proportion."""
+        if (steepness := self.found.steepness) is None or self._samples is None:
+            return 0.0
+        keys = [(), *(key for batch in pilots.batches for key in batch.keys)]
+        coarse = self._samples.outputs(keys)[:, 1:]
+        changes = np.array([pilots.changes[key].functionals for key in keys]) - coarse
+        slopes = np.sum(changes * coarse, axis=0) / (np.sum(coarse**2, axis=0) + 1e-300)
+        rest = np.sqrt(np.mean((changes - slopes * coarse) ** 2, axis=0))
+        return steepness.mean(np.abs(slopes * steepness.functionals) + rest)
+
+    def _sampled(self) -> Sampled:
+        """What the result and a checkpoint need of this iteration."""
+        sampler, found, moments, fine = self.sampler, self.found, self._moments, self.fine
+        parameters, space = self._context.model.parameters, fine.discretisation.space
+        gram, sums = moments.totals(self._context.layout.across)
+        tables: dict[str, np.ndarray] = {"gram": gram}
+        for level in self._levels:
+            tables |= {f"{level.name}_ids": level.ids, f"{level.name}_values": level.values}
+        meshes = {
+            own.name: own.mesh for own in self._levels[:-1] if own.name not in (LINEAR, FIRST)
+        }
+        self.memory = {
+            "levels": [level.name for level in self._levels],
+            "counts": dict(sampler.counts),
+            "fixed": self._fixed,
+            "new": self._new,
+        }
+
+        def solution() -> Solution:
+            fields, terms, inverse = moments.parts(gram, sums, found.value, found.variance)
+            basis = sampler.variables.basis(terms)
+            return Solution(
+                space.dolfinx, fields, basis, inverse, parameters.names, parameters.copula
+            )
+
+        def points(ids: np.ndarray = fine.ids) -> Array:
+            return parameters.coupled(sampler.strata.numbered(ids).y)
+
+        return Sampled(len(fine.ids), points, solution, meshes, tables)

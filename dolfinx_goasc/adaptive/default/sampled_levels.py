@@ -1,0 +1,85 @@
+"""A discretisation as a level of the sampling rule, and the cheap ones that a run keeps."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...errors import SolveError
+from ...meshes.level import Level as Mesh
+from ...sparse_grid.polynomials import Array
+from ...spatial.batches import Batches
+from ...spatial.discretisation import Discretisation, outer
+from ...spatial.ellipticity import Ellipticity
+from ...stochastic.levels import Level
+from ...stochastic.sequences import Points
+
+TRIALS = 4  # stored samples that are solved again before the others are believed
+SAME = 1e-7  # of a functional's size: an iterative solver's error, with a margin
+
+
+class CheapLevelError(Exception):
+    """A cheap level cannot be solved, as a low degree may not be. Its argument is that level."""
+
+
+class Solved(Level):
+    """A level whose points the groups share out in batches. Collective over the run's ranks.
+
+    Attributes:
+        on_fields: Set on the finest level. It is told the points, (n, local dofs) fields and goals
+            that this group finds. Only there is a failure the user's.
+    """
+
+    def __init__(self, name: str, discretisation: Discretisation, ellipticity: Ellipticity) -> None:
+        self.discretisation, self._batches = discretisation, Batches(discretisation, ellipticity)
+        self.on_fields: Callable[[Points, Array, Array], None] | None = None
+        super().__init__(name, self._batches.cost)
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh before any fitting, which is what a checkpoint holds."""
+        return self.discretisation.space.level.background
+
+    def solve(self, points: Points) -> Array:
+        """The (n, functionals) values."""
+        layout = self.discretisation.context.layout
+        groups = layout.across.size
+        count = min(groups * -(-len(points) // (groups * self._batches.size)), len(points))
+        batches = [points.taking(rows) for rows in np.array_split(np.arange(len(points)), count)]
+        try:
+            return np.vstack(layout.map(self._batch, batches, f"level {self.name}"))
+        except SolveError:
+            if self.on_fields is None:
+                raise CheapLevelError(self) from None
+            raise
+
+    def restore(self, ids: np.ndarray, values: Array, trials: Points) -> bool:
+        """Take up stored samples, if those among ``trials`` come out the same. Say if they did.
+
+        A fitted mesh may be split differently on another number of ranks.
+        """
+        trials = trials.taking(np.flatnonzero(np.isin(trials.ids, ids))[:TRIALS])
+        listener, self.on_fields = self.on_fields, self.on_fields and (lambda *_: None)
+        stored = values[np.searchsorted(ids, trials.ids)]
+        same = len(trials) and np.all(
+            np.abs(self.solve(trials) - stored) <= SAME * np.abs(stored).max(axis=0)
+        )
+        self.on_fields = listener
+        if same:
+            self.ids, self.values = ids, values
+        return bool(same)
+
+    def close(self) -> None:
+        """Free the solvers. A later solve makes new ones."""
+        self._batches.close()
+        self.discretisation.close()
+
+    def _batch(self, points: Points) -> Array:
+        forms = self.discretisation
+        y = forms.model.parameters.coupled(points.y)
+        fields, functionals = self._batches(y)
+        if self.on_fields is not None:
+            goals = outer(forms.model.goal.outer, y.T, functionals.T)
+            for k in np.flatnonzero(~np.isfinite(goals)):
+                forms.goal(y[k], functionals[k])  # raises, with the cause
+            self.on_fields(points.taking(points.plain), fields[points.plain], goals[points.plain])
+        return functionals

@@ -1,0 +1,71 @@
+"""The grid as one of two rules: its control, its test at rare events, and when it hands over."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..sparse_grid.laws import Law
+from .axes import start_grid
+from .choice import GRID, Choice
+from .grid_control import GridControl, OutOfNodesError, ParameterError
+from .integrand import Branches, Integrand
+from .outline import Outline
+from .random_points import RandomPoints
+from .rare_check import unseen_error
+from .sequences import Sequences
+
+BLIND = 10.0  # a grid that misses this many times its own estimate has no way to find the rest
+
+
+class GridRule:
+    """A grid that grows until it is done, or until sampling promises to be done sooner.
+
+    Attributes:
+        found: The last measurement.
+        error: The estimated error of the grid's quadrature.
+    """
+
+    found: ParameterError
+
+    def __init__(self, laws: Sequence[Law], branches: Branches, outline: Outline) -> None:
+        self._laws, self._outline, self.rough = laws, outline, branches.rough
+        self.grid = start_grid(laws, branches)
+        self.control, self.error, self._blind = GridControl(self.grid, branches), np.inf, False
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the error may end a run."""
+        return bool(self.found.trusted and self.error < np.inf)
+
+    def measure(
+        self, integrand: Integrand, spare: list[RandomPoints], allowed: float, noise: float
+    ) -> None:
+        """As ``GridControl.measure``; after a check, with the rare events too."""
+        control, unseen = self.control, 0.0
+        self.found = found = control.measure(integrand, spare, allowed, noise)
+        if control.checked and found.error <= allowed:
+            fit = found.full, found.coefficients
+            unseen = unseen_error(self._sequences, self._outline, *fit, integrand)
+        varies = control.surpluses.norm(control.surpluses.solved[1:]) > 10 * noise
+        if found.vanishes or (self._outline.gated and self._laws and not varies):
+            unseen = np.inf
+        self.error, self._blind = max(found.error, unseen), unseen > BLIND * found.error
+
+    def advance(self, integrand: Integrand, choice: Choice, target: float, cost: float) -> None:
+        """Grow the grid, or change the choice. ``cost`` is the microseconds of a solve."""
+        if not self._laws:
+            return
+        if self._blind and self.error > target:
+            return choice.give_up_grid()
+        size = len(self.found.full)
+        choice.after_grid(size, self.error, self.found.misfit, target, self.rough, cost)
+        try:
+            if choice.rule == GRID:
+                self.grid = self.control.grown(self.found, integrand)
+        except OutOfNodesError:
+            choice.give_up_grid()
+
+    @cached_property
+    def _sequences(self) -> Sequences:
+        return Sequences(self._laws)

@@ -26,6 +26,9 @@ from .tabulated import Tabulated
 class BackEnd(Protocol):
     """One integral on one space. It adds this rank's share to arrays, in a ``Numbering``."""
 
+    integral: Integral
+    takes_batches: bool  # whether ``add`` takes a leading axis of samples
+
     @property
     def factors(self) -> Sequence[Node] | None:
         """The factors, if the integral is a sum of terms c(y) w; otherwise ``None``."""
@@ -43,6 +46,11 @@ class Assembler:
     A call gives this rank's share: of a functional by local cell, of a load by local dof, or of
     a matrix by entry of its ``pattern``. Integrals without a graph go to DOLFINx, and so do all
     others unless ``tabulate`` is set.
+
+    Attributes:
+        factors: The c(y), if the whole form is a stored sum of terms c(y) w; otherwise ``None``.
+            They are the same on all ranks.
+        repeated: The parts that are not stored.
     """
 
     def __init__(
@@ -55,23 +63,36 @@ class Assembler:
         tabulate: bool,
     ) -> None:
         self._numbering = numbering = Numbering(space, rank)
-        self._parts: list[BackEnd] = [
+        parts: list[BackEnd] = [
             Tabulated(part, numbering, accuracy)
             if tabulate and part.terms
             else Compiled(part, numbering, accuracy, compiler)
             for part in integrals
             if part.terms != {}
         ]
+        self._factors: dict[Node, None] = {}
+        self._to_store, self.repeated = [], []
+        for part in parts:
+            if part.factors is None or len(self._factors.keys() | part.factors) > MAX_STORED:
+                self.repeated.append(part)
+            else:
+                self._to_store.append(part)
+                self._factors |= dict.fromkeys(part.factors)
+        self.factors = None if self.repeated else list(self._factors)
         self._stored: Callable[[Array], Array] | None = None
 
     def __call__(self, state: State) -> Array:
-        """The form's entries."""
+        """The form's (..., entries), at a point or at each of a batch."""
         with np.errstate(all="ignore"):  # overflow is reported later, with its cause
             if self._stored is None:
-                self._stored, self._parts = self._store(state)
+                self._stored = self._store(next(state.samples()) if state.batch else state)
             entries = self._stored(state.y)
-            for part in self._parts:
-                part.add(state, entries)
+            for part in self.repeated:
+                if part.takes_batches or not state.batch:
+                    part.add(state, entries)
+                else:
+                    for sample, row in zip(state.samples(), entries, strict=True):
+                        part.add(sample, row)
         return entries
 
     @property
@@ -79,21 +100,15 @@ class Assembler:
         """The sparsity of a form of rank 2."""
         return self._numbering.pattern
 
-    def _store(self, state: State) -> tuple[Callable[[Array], Array], list[BackEnd]]:
-        """The sum of what can be stored, as a function of y, and the parts that are left."""
-        factors: dict[Node, None] = {}
-        stored, left = [], []
-        for part in self._parts:
-            if part.factors is None or len(factors.keys() | part.factors) > MAX_STORED:
-                left.append(part)
-            else:
-                stored.append(part)
-                factors |= dict.fromkeys(part.factors)
+    def _store(self, state: State) -> Callable[[Array], Array]:
+        """The sum of what can be stored, as a function of y."""
+        factors = self._factors
         table = np.zeros((len(factors), self._numbering.size))
-        for part in stored:
+        for part in self._to_store:
             part.add_terms(state, dict(zip(factors, table, strict=True)))
+        self._to_store = []
         # The factor of a branch that is taken nowhere need not be a number.
         used = table.any(axis=1)
         weights = parameter_functions(list(compress(factors, used)))
         table = table if used.all() else table[used]
-        return lambda y: weights(y) @ table, left
+        return lambda y: np.dot(weights(y), table)

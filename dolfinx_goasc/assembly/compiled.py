@@ -26,11 +26,13 @@ from .quadrature import Accuracy, Patch, cells_by_facet, interface_moves, interf
 class Compiled:
     """A ``BackEnd``. Construction is collective over the run's ranks; the methods are not."""
 
+    takes_batches = False
+
     def __init__(
         self, integral: Integral, numbering: Numbering, accuracy: Accuracy, compiler: Compiler
     ) -> None:
         space, level = numbering.space, numbering.space.level
-        self._integral, self._numbering, self._accuracy = integral, numbering, accuracy
+        self.integral, self._numbering, self._accuracy = integral, numbering, accuracy
         self._form = form = compiler.form(integral, space, accuracy)
         self._whole = Binding(
             form, numbering.rank, level, space.dolfinx, _entities(integral, level)
@@ -71,7 +73,7 @@ class Compiled:
 
     def _leave_out_cut_cells(self, state: State) -> list[Patch]:
         """Restrict the form on the level's mesh to the whole cells, and return the pieces."""
-        found = list(patches(self._integral, self._numbering.space, self._accuracy, state))
+        found = list(patches(self.integral, self._numbering.space, self._accuracy, state))
         self._whole.restrict(listed([(p.facet, p.cells) for p in found if p.pieces is None]))
         return [patch for patch in found if patch.pieces is not None]
 

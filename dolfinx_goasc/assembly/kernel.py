@@ -42,30 +42,44 @@ class Kernel:
                 by_node = block.setdefault(rs, {})
                 by_node[node] = by_node.get(node, 0) + g * patch.measures[:, None]
         self.blocks = {components: _merged(block) for components, block in blocks.items()}
+        # If no ∂φ varies in a cell, only the mean of each weight matters.
+        self._constant = all(s.derivative and space.degree == 1 for slots in terms for s in slots)
 
     def __call__(self, state: State) -> Array:
-        """The tensors, of shape (simplices, bs ** rank, n ** rank)."""
-        space, patch, count = self.space, self.patch, len(self.patch.cells)
+        """The tensors, of shape (..., simplices, bs ** rank, n ** rank)."""
+        space, patch, shape = self.space, self.patch, (*state.batch, len(self.patch.cells))
         weights = dict(zip(self.nodes, patch.values(self.nodes, state), strict=True))
+        if self._constant:
+            weights = {node: _mean(values, patch.rule) for node, values in weights.items()}
         n, bs, blocks = space.nodes.shape[1], space.bs, {}
         for components, block in self.blocks.items():
             used = {node for by_node in block.values() for node in by_node}
             points = max((np.shape(weights[node]) or (1,))[-1] for node in used)
-            left = np.empty((count, len(block), points))
+            left = np.empty((*shape, len(block), points))
             for k, by_node in enumerate(block.values()):
                 (node, g), *others = by_node.items()
-                np.multiply(g, weights[node], out=left[:, k])
+                np.multiply(g, weights[node], out=left[..., k, :])
                 for node, g in others:
-                    left[:, k] += g * weights[node]
+                    left[..., k, :] += g * weights[node]
             right = _products(space.element, patch.rule, tuple(block), points == 1)
-            blocks[components] = left.reshape(count, -1) @ right
+            blocks[components] = (left.reshape(-1, len(right)) @ right).reshape(*shape, -1)
         if len(blocks) == bs**self.rank == 1:
-            tensors = blocks.popitem()[1][:, None]
+            tensors = blocks.popitem()[1]
         else:
-            tensors = np.zeros((count, *[bs] * self.rank, n**self.rank))
+            tensors = np.zeros((*shape, *[bs] * self.rank, n**self.rank))
             for components, values in blocks.items():
-                np.moveaxis(tensors, 0, -2)[components] = values
-        return patch.on_cells(tensors.reshape(count, bs**self.rank, -1), space, self.rank)
+                np.moveaxis(tensors, range(-self.rank - 1, -1), range(self.rank))[components] = (
+                    values
+                )
+        return patch.on_cells(tensors.reshape(*shape, bs**self.rank, -1), space, self.rank)
+
+
+def _mean(values: Any, rule: Rule) -> Any:
+    """The (..., 1) mean of values at a rule's points."""
+    if np.shape(values)[-1:] != rule.weights.shape:
+        return values
+    means = values.reshape(-1, len(rule.weights)) @ (rule.weights / rule.weights.sum())
+    return means.reshape(*values.shape[:-1], 1)
 
 
 def _merged(block: dict[Derivatives, Factors]) -> dict[tuple[Derivatives, ...], Factors]:

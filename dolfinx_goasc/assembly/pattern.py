@@ -6,6 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from ..elements.space import Space
+from ..sparse_grid.polynomials import Array
+
+LONG_ROW = 1000  # values per sample from which a call for each costs less than their joint index
 
 
 class Numbering:
@@ -69,3 +72,15 @@ class Pattern:
         used, local = np.unique(dofs, return_inverse=True)
         rows, columns = np.broadcast_arrays(local[:, :, None, :, None], dofs[:, None, :, None, :])
         return self._numbered[used][rows.ravel(), columns.ravel()].astype(np.intp)
+
+
+def scatter(entries: Array, places: np.ndarray, values: Array) -> None:
+    """Add (..., places) values, in any shape, to contiguous (..., size) entries."""
+    if entries.ndim == 1:
+        np.add.at(entries, places, values.ravel())
+    elif len(places) >= LONG_ROW:
+        for row, own in zip(entries, values.reshape(len(entries), len(places)), strict=True):
+            np.add.at(row, places, own)
+    else:
+        starts = entries.shape[1] * np.arange(len(entries))[:, None]
+        np.add.at(entries.reshape(-1), (starts + places).ravel(), values.ravel())

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..elements.pieces import degree_in_space
 from ..elements.rules import Rule, simplex_rule
-from ..elements.sites import Sites, State
+from ..elements.sites import Sites, State, by_cell
 from ..elements.space import Space, shape_functions
 from ..expressions import graph
 from ..expressions.graph import Node, U, X, Y
@@ -67,6 +67,7 @@ class Patch(Sites):
         positions = rule.positions if pieces is None else rule.positions @ pieces
         super().__init__(level, cells, positions, facet, fitted)
         self.rule, self.pieces = rule, pieces
+        self._key = (rule, facet, fitted, cells.tobytes()) if pieces is None else None
         self._expansions: dict[Any, Array] = {}
 
     @cached_property
@@ -91,25 +92,28 @@ class Patch(Sites):
         return self._expansions[space.element]
 
     def on_cells(self, tensors: Array, space: Space, rank: int) -> Array:
-        """The (simplices, blocks, n ** rank) element tensors of pieces, in their cells' bases."""
+        """The (..., simplices, blocks, n ** rank) tensors of pieces, in their cells' bases."""
         if self.pieces is None or rank == 0:
             return tensors
         expansion, n = self.expansion(space), space.nodes.shape[1]
         if rank == 1:
             return tensors @ expansion
-        square = tensors.reshape(len(tensors), -1, n, n) @ expansion[:, None]
+        square = tensors.reshape(*tensors.shape[:-1], n, n) @ expansion[:, None]
         return (expansion.mT[:, None] @ square).reshape(tensors.shape)
 
     def solution(self, state: State, component: int, derivative: int) -> Array:
-        """A component of the field (``derivative`` 0), or its derivative along an axis."""
+        """A component of each field (``derivative`` 0), or its derivative along an axis."""
         assert state.space is not None and state.u is not None
-        local = state.u[state.space.dofs[self.cells, component]]
+        local = state.u.take(state.space.dofs[self.cells, component], axis=-1)
         if self.pieces is not None:
-            local = np.einsum("cij,cj->ci", self.expansion(state.space), local)
+            local = by_cell(self.expansion(state.space), local)
         table = reference_table(state.space.element, self.rule)
         if not derivative:
             return local @ table[0].T
-        chain = self.gradients[:, 1:, derivative - 1, None] * local[:, None]
+        along = self.gradients[:, 1:, derivative - 1]
+        if state.batch:  # the chain rule then costs less on the table than on the fields
+            return by_cell(np.tensordot(along, table[1:], 1), local)
+        chain = along[:, :, None] * local[:, None]
         table = table[1:].transpose(0, 2, 1).reshape(-1, self.shape[1])
         return chain.reshape(len(local), len(table)) @ table
 

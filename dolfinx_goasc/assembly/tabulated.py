@@ -10,7 +10,7 @@ from ..expressions.lowering import Terms
 from ..model.model import Integral
 from ..sparse_grid.polynomials import Array
 from .kernel import Kernel
-from .pattern import Numbering
+from .pattern import Numbering, scatter
 from .quadrature import Accuracy, Patch, interface_moves, patches
 
 
@@ -18,18 +18,19 @@ class Tabulated:
     """A ``BackEnd`` for an integral that has graphs. Nothing in it is collective."""
 
     def __init__(self, integral: Integral, numbering: Numbering, accuracy: Accuracy) -> None:
-        self._integral, self._numbering, self._accuracy = integral, numbering, accuracy
+        self.integral, self._numbering, self._accuracy = integral, numbering, accuracy
         self._terms = integral.terms or {}
         self._moves = interface_moves(integral, numbering.space.level, accuracy)
         self._products = None if self._moves else _products(self._terms)
         self._kept: list[tuple[Kernel, np.ndarray]] | None = None
+        self.takes_batches = not self._moves
         self.factors = None if self._products is None else list(self._products)
 
     def add_terms(self, state: State, rows: Mapping[Node, Array]) -> None:
         """Add each w of Σ c(y) w to the row of its c."""
         for patch, places in self._patches(state):
             for factor, terms in (self._products or {}).items():
-                np.add.at(rows[factor], places, self._kernel(patch, terms)(state).ravel())
+                scatter(rows[factor], places, self._kernel(patch, terms)(state))
 
     def add(self, state: State, entries: Array) -> None:
         """Add the whole integral. Its kernels are kept, with their tables, unless its cuts move."""
@@ -37,10 +38,10 @@ class Tabulated:
         if self._kept is None and not self._moves:
             self._kept = list(kernels)
         for kernel, places in self._kept or kernels:
-            np.add.at(entries, places, kernel(state).ravel())
+            scatter(entries, places, kernel(state))
 
     def _patches(self, state: State) -> Iterator[tuple[Patch, np.ndarray]]:
-        for patch in patches(self._integral, self._numbering.space, self._accuracy, state):
+        for patch in patches(self.integral, self._numbering.space, self._accuracy, state):
             yield patch, self._numbering.of_cells(patch.cells)
 
     def _kernel(self, patch: Patch, terms: Terms) -> Kernel:

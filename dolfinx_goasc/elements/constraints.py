@@ -51,13 +51,15 @@ class Constraints:
 
     def __call__(self, y: Array) -> Array:
         """The field that has the Dirichlet values, and is zero at the free dofs."""
-        values = np.zeros(self._space.size)
-        if self._homogeneous:
-            return values
-        for sites, node, dofs, shares in self._sources:
+        return self.shares(y) if self._homogeneous else self._space.summed(self.shares(y))
+
+    def shares(self, y: Array) -> Array:
+        """This rank's (..., local dofs) share of that field, at (..., M) points. Not collective."""
+        values = np.zeros((*y.shape[:-1], self._space.size))
+        for sites, node, dofs, shares in [] if self._homogeneous else self._sources:
             terms = shares * np.where(shares > 0, sites.values([node], State(y))[0], 0)
-            values += np.bincount(dofs.ravel(), terms.ravel(), len(values))
-        return self._space.summed(values)
+            np.add.at(values.T, dofs.T, np.broadcast_to(terms, values.shape[:-1] + dofs.shape).T)
+        return values
 
     def misfits(self, y: Array) -> Array:
         """The field that has, at the dofs of each facet, its mean interpolation error there."""

@@ -1,6 +1,6 @@
 """Graphs evaluated at fixed points of a mesh, with all that is free of y and u tabulated once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from copy import copy
 from functools import cached_property
 from math import prod
@@ -21,11 +21,26 @@ STEP = 1e-4  # of a difference, over the cell's size: leaves about eight digits
 
 
 class State(NamedTuple):
-    """What a graph may depend on beside position: parameters, and a field with its space."""
+    """What a graph may depend on beside position: parameters, and a field with its space.
+
+    For a batch, ``y`` and ``u`` have a leading axis of samples. So has all that depends on them.
+    If ``shared`` is given, forms keep their graphs' values in it, for others with the same sites.
+    """
 
     y: Array
     u: Array | None = None
     space: Space | None = None
+    shared: dict[Hashable, dict[Node, Any]] | None = None
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The shape of the leading axis, which is empty at a single point."""
+        return self.y.shape[:-1]
+
+    def samples(self) -> Iterator["State"]:
+        """The single points of a batch."""
+        for k, y in enumerate(self.y):
+            yield State(y, None if self.u is None else self.u[k], self.space)
 
 
 class Sites:
@@ -51,6 +66,7 @@ class Sites:
         self.level, self.cells, self.positions, self.facet = level, cells, positions, facet
         self.shape, self.fitted = (len(cells), positions.shape[-2]), fitted
         self._outcomes = level.fit.outcomes if fitted and level.fit else {}
+        self._key: Hashable = None  # if set, equal for equal sites on one level
         self._fixed: dict[Node, Any] = {}
         self._series: dict[Node, tuple[Callable[[Array], Array] | None, list[Node]]] = {}
         self._data_tables: dict[tuple[int, int], Array] = {}
@@ -87,6 +103,8 @@ class Sites:
     def values(self, nodes: list[Node], state: State) -> list[Any]:
         """The values of some graphs."""
         known: dict[Node, Any] = {}
+        if state.shared is not None and self._key is not None:
+            known = state.shared.setdefault(self._key, known)
         with np.errstate(all="ignore"):  # a branch that is not taken may overflow
             values = [self._value(node, state, known) for node in nodes]
         if self._outcomes and not all(np.isfinite(v).all() for v in values):
@@ -108,7 +126,7 @@ class Sites:
         return moved
 
     def solution(self, state: State, component: int, derivative: int) -> Array:
-        """A component of the field (``derivative`` 0), or its derivative along an axis."""
+        """A component of one field (``derivative`` 0), or its derivative along an axis."""
         assert state.space is not None and state.u is not None
         table = shape_functions(
             state.space.element.basix_element, self.positions, min(derivative, 1)
@@ -124,7 +142,7 @@ class Sites:
     def _moved(self, x: Array) -> "Sites":
         """Sites at other coordinates, at which each comparison has its true outcome."""
         moved = copy(self)
-        moved.x, moved._outcomes = x, {}
+        moved.x, moved._outcomes, moved._key = x, {}, None
         moved._fixed, moved._series, moved._data_tables, moved._formulas = {}, {}, {}, {}
         return moved
 
@@ -166,7 +184,8 @@ class Sites:
             return self._fixed[node]
         if node not in known:
             if node.op == "y":
-                known[node] = state.y[node.value]
+                y = state.y
+                known[node] = y[:, node.value, None, None] if state.batch else y[node.value]
             elif node.op == "u":
                 known[node] = self.solution(state, *node.value)
             else:
@@ -200,7 +219,7 @@ class Sites:
             table = _physical(data.element, positions, gradients, derivative)
             self._data_tables[function, derivative] = table
         table, nodes = self._data_tables[function, derivative], data.nodes[slot]
-        return lambda values: np.einsum("ckn,cn->ck", table, values[nodes])
+        return lambda values: by_cell(table, values.take(nodes, axis=-1))
 
     def _split(self, node: Node) -> tuple[Callable[[Array], Array] | None, list[Node]]:
         """A sum as a series Σ c(y) w(x), and its other terms."""
@@ -221,7 +240,13 @@ class Sites:
             function, _, derivative = modes[0].value
             values, at_sites = self.level.data[function].values, self._data(function, derivative)
             columns = [w.value[1] for w in modes]
-            return lambda y: at_sites(values @ np.bincount(columns, factors(y), values.shape[1]))
+
+            def combined(y: Array) -> Array:
+                weights = np.zeros((*y.shape[:-1], values.shape[1]))
+                np.add.at(weights.T, columns, factors(y).T)
+                return at_sites(weights @ values.T)
+
+            return combined
         table, known = np.empty((len(modes), *shape)), {}  # type: ignore[var-annotated]
         for row, mode in zip(table, modes, strict=True):
             row[:] = self._evaluate(mode, known)
@@ -231,18 +256,28 @@ class Sites:
 
 
 def parameter_functions(nodes: list[Node]) -> Callable[[Array], Array]:
-    """The map from y to the values of graphs that depend on nothing else."""
+    """The map from (..., M) parameters to the (..., nodes) values of graphs of them alone."""
     columns = np.array([node.value if node.op == "y" else 0 for node in nodes], dtype=int)
     others = [(k, node) for k, node in enumerate(nodes) if node.op != "y"]
 
     def values(y: Array) -> Array:
-        result, known = y[columns] if len(y) else np.empty(len(nodes)), {}  # type: ignore[var-annotated]
+        result = y.take(columns, axis=-1) if y.size else np.empty((*y.shape[:-1], len(nodes)))
+        known: dict[Node, Any] = {}
         with np.errstate(all="ignore"):
             for k, node in others:
-                result[k] = graph.evaluate(node, known, lambda leaf: y[leaf.value])
+                result[..., k] = graph.evaluate(node, known, lambda leaf: y.T[leaf.value])
         return result
 
     return values
+
+
+def by_cell(matrices: Array, vectors: Array) -> Array:
+    """The (..., cells, k) products of (cells, k, n) matrices and (..., cells, n) vectors."""
+    if vectors.ndim == 2:
+        return np.einsum("ckn,cn->ck", matrices, vectors)
+    products = np.empty((*vectors.shape[:2], matrices.shape[1]))
+    np.matmul(vectors.swapaxes(0, 1), matrices.mT, out=products.swapaxes(0, 1))
+    return products
 
 
 def _combination(weights: Array, table: Array) -> Array:
@@ -250,10 +285,10 @@ def _combination(weights: Array, table: Array) -> Array:
     rows = table.reshape(len(table), prod(table.shape[1:]))
     if not np.isfinite(weights).all():
         weights = np.where(rows.any(axis=1), weights, 0)
-    used = np.flatnonzero(weights)
-    if 4 * len(used) < len(weights):  # as at a grid point, where most centred variables are zero
-        weights, rows = weights[used], rows[used]
-    return (weights @ rows).reshape(table.shape[1:])
+    used = np.flatnonzero(weights if weights.ndim == 1 else weights.any(axis=0))
+    if 4 * len(used) < len(rows):  # as at a grid point, where most centred variables are zero
+        weights, rows = weights[..., used], rows[used]
+    return (weights @ rows).reshape(weights.shape[:-1] + table.shape[1:])
 
 
 def _physical(element: Any, positions: Array, gradients: Array, derivative: int) -> Array:

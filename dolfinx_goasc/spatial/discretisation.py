@@ -52,6 +52,9 @@ class Discretisation:
     """Construction is collective over the run's ranks, and all else over the mesh's.
 
     It owns PETSc objects, which ``close`` frees.
+
+    Attributes:
+        operator, right_side, goal_forms: The assemblers of a, L and the goal's functionals.
     """
 
     def __init__(self, context: Context, space: Space, accuracy: Accuracy) -> None:
@@ -60,18 +63,18 @@ class Discretisation:
         assembler = partial(context.assembler, space=space, accuracy=accuracy)
         self.constraints = Constraints(model.conditions, space, accuracy.fitted)
         with agreement(context.layout.world):  # memory may run out on one rank alone
-            self._operator = assembler(model.operator, 2)
-            self._load = assembler(model.load, 1)
-            self._functionals = [assembler(form, 0) for form in model.goal.functionals]
+            self.operator = assembler(model.operator, 2)
+            self.right_side = assembler(model.load, 1)
+            self.goal_forms = [assembler(form, 0) for form in model.goal.functionals]
             self._derivatives = [assembler(form, 1) for form in model.goal.derivatives]
 
     def matrix(self, y: Array) -> sparse.csr_array:
         """This rank's share of the operator, with no regard to the Dirichlet conditions."""
-        return self._operator.pattern.matrix(self._operator(State(y)))
+        return self.operator.pattern.matrix(self.operator(State(y)))
 
     def load(self, y: Array) -> Array:
         """The load L."""
-        return self._load(State(y))
+        return self.right_side(State(y))
 
     def system(self, y: Array) -> "System":
         """The linear system at ``y``."""
@@ -84,7 +87,7 @@ class Discretisation:
 
     def by_cell(self, y: Array, u: Array) -> Array:
         """The (functionals, local cells) parts of the goal's functionals."""
-        return np.array([form(State(y, u, self.space)) for form in self._functionals])
+        return np.array([form(State(y, u, self.space)) for form in self.goal_forms])
 
     def functionals(self, y: Array, u: Array) -> Array:
         """The values of the goal's functionals."""
@@ -121,7 +124,7 @@ class Discretisation:
     @cached_property
     def solver(self) -> Solver:
         """The solver that all systems of this discretisation share."""
-        pattern, options = self._operator.pattern, self.context.petsc_options
+        pattern, options = self.operator.pattern, self.context.petsc_options
         permit = self.context.layout.permit
         return Solver(self.space, pattern, self.constraints.fixed, options, permit)
 

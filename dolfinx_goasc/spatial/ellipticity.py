@@ -3,6 +3,10 @@
 A factorisation goes through an indefinite matrix without complaint, so this is checked apart.
 """
 
+from collections import defaultdict
+from itertools import combinations_with_replacement
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -13,6 +17,7 @@ from ..errors import SolveError
 from ..expressions.graph import Node, Y
 from ..meshes.level import Level
 from ..model.model import Model
+from ..parallel import total
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
@@ -21,6 +26,7 @@ from .discretisation import LAW_ADVICE
 MAX_SCORE = 6.0  # the range of a variable ends at this normal score, a tail of 1e-9
 INSET = 1e-4  # sites lie this near the vertices, at which a coefficient may rightly vanish
 CORNERS = 16  # random ones, for variables that act only through products
+MARGIN = 1e-12  # of a tensor's trace: a smaller eigenvalue may be rounding, so it is computed
 LEADING = 16  # variables checked where only overflow can happen; the samples report the others
 
 
@@ -32,6 +38,7 @@ class Ellipticity:
         vertices = (1 - INSET) * np.eye(level.dim + 1) + INSET / (level.dim + 1)
         positions = np.vstack([simplex_rule(level.dim, 4).positions, vertices])
         self._shape = level.owned, len(positions)
+        self._site_count = level.cell_count * len(positions)
         self._parts = []
         for integral in model.operator:
             terms = {
@@ -53,6 +60,24 @@ class Ellipticity:
         """Raise ``SolveError`` if the coefficient has lost its sign at ``y``."""
         if not self._safe and (self._random or y is self._centre):
             self._checked(y)
+
+    @property
+    def workload(self) -> tuple[list[Node], int]:
+        """The graphs that a sample's check evaluates, and at how many sites of the global mesh."""
+        parts = self._parts if self._random and not self._safe else []
+        return [node for _, terms in parts for node in terms.values()], self._site_count
+
+    def refused(self, y: Array) -> np.ndarray:
+        """Which of (n, M) points ``check`` refuses."""
+        refused = np.zeros(len(y), dtype=bool)
+        if self._random and not self._safe:
+            comm = self._model.mesh.comm
+            for k in np.flatnonzero(total(comm, self._suspects(y))):
+                try:
+                    self._checked(y[k])
+                except SolveError:
+                    refused[k] = True
+        return refused
 
     def check_range(self) -> None:
         """Check both ends of each variable's range, and where all of them act together."""
@@ -110,6 +135,31 @@ class Ellipticity:
             raise SolveError(f"The operator's leading coefficient {fault}{cause}")
         return values
 
+    def _suspects(self, y: Array) -> np.ndarray:
+        """Flags on (n, M) points. At all others, the pivots show that no local site has a fault."""
+        tensors: dict[int, dict[tuple[int, int], Array]] = {}
+        for sites, terms in self._parts:
+            cells = slice(None) if len(sites.cells) == self._shape[0] else sites.cells
+            found = sites.values(list(terms.values()), State(y))
+            for (component, i, j), values in zip(terms, found, strict=True):
+                tensor, key = tensors.setdefault(component, {}), (max(i, j), min(i, j))
+                if key not in tensor:
+                    tensor[key] = np.zeros((len(y), *self._shape))
+                tensor[key][:, cells] += values if i == j else values / 2
+        flags = np.zeros(len(y), dtype=bool)
+        for component, tensor in tensors.items():
+            signs = self._sign[:, :, component]
+            if self._isotropic:
+                tests = [(signs[..., i], values) for (i, _), values in tensor.items()]
+            else:
+                sign = np.sign(signs.sum(axis=2))
+                tests = [(sign, pivot) for pivot in _pivots(tensor, signs.shape[2])]
+            for sign, values in tests:
+                with np.errstate(invalid="ignore"):
+                    holds = (sign * values > 0) & np.isfinite(values)
+                flags |= ~(holds | (sign == 0)).all(axis=(1, 2))
+        return flags
+
     def _eigenvalues(self, y: Array) -> Array:
         """Those of each component's own diffusion tensor."""
         dim, bs = self._model.mesh.geometry.dim, self._model.space.dofmap.bs
@@ -131,6 +181,18 @@ def _ends(law: Law) -> Array:
     if not law.bounded:
         return far
     return np.where(law.log_density(np.array([-1.0, 1.0])) > -1e300, [law.low, law.high], far)
+
+
+def _pivots(lower: dict[tuple[int, int], Array], dim: int) -> list[Array]:
+    """The pivots of symmetric tensors, given by their lower entries, less a margin."""
+    a: dict[tuple[int, int], Any] = defaultdict(float, lower)
+    with np.errstate(all="ignore"):
+        margin = MARGIN * sum(a[i, i] for i in range(dim))
+        for k in range(dim):
+            a[k, k] = a[k, k] - margin + np.zeros_like(next(iter(lower.values())))
+            for j, i in combinations_with_replacement(range(k + 1, dim), 2):
+                a[i, j] = a[i, j] - a[i, k] * (a[j, k] / a[k, k])
+    return [a[k, k] for k in range(dim)]
 
 
 def _is_positive(node: Node) -> bool:

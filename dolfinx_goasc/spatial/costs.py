@@ -1,0 +1,96 @@
+"""What a sample in a batch takes, forecast from global sizes so that all partitions agree.
+
+The constants are microseconds, fitted on one core to problems of 30 to 20,000 dofs in one to three
+dimensions. Only their ratios matter, and the forecasts hold within a factor of about two.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ..assembly.assembler import Assembler
+from ..assembly.quadrature import interface_moves, rule_degree
+from ..elements.rules import simplex_rule
+from ..elements.sites import SERIES
+from ..expressions.graph import Node, U, X, Y
+from .discretisation import Discretisation
+from .ellipticity import Ellipticity
+
+ARITHMETIC, FUNCTION, PRODUCT = 1.5e-3, 8e-3, 1e-4  # per number: a sum, an exp, a term of a GEMM
+ENTRY = 4e-3  # per entry of a cell's tensor: to store it, and add it to the array
+COMPILED, CUT = 40.0, 2500.0  # per integral: DOLFINx's calls, and finding a moving interface
+CUT_CELL = 2.0  # per cell that is searched for it
+SINGLE = 500.0  # the calls of a solve that is not in a batch
+FLOOR = 3.0  # the calls of one that is
+SOLVE = 0.08  # per dof: substitution, the residual and copies
+FACTOR = {1: (0.05, 1.0), 2: (0.06, 1.3), 3: (6e-3, 1.75)}  # c and p of c dofs^p, by dimension
+MULTIGRID = 15.0  # per dof, which bounds that
+CHEAP = {"add", "multiply", "where", "min", "max", "abs", "<", ">", "<=", ">=", "u"}
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The time of a sample on one rank, and the numbers in its work arrays."""
+
+    microseconds: float
+    numbers: float = 0.0
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(self.microseconds + other.microseconds, self.numbers + other.numbers)
+
+
+def sample_cost(forms: Discretisation, ellipticity: Ellipticity, batched: bool) -> Cost:
+    """The check, assembly, solve and functionals at one point. Not collective."""
+    space, factors = forms.space, forms.operator.factors
+    dofs, tensor = space.size_global, space.bs * space.nodes.shape[1]
+    cost = Cost((FLOOR if batched else SINGLE) + SOLVE * dofs, 8 * dofs)
+    if factors is None or len(factors) > 1:
+        (scale, power), entries = FACTOR[space.level.dim], space.level.cell_count * tensor**2
+        cost += Cost(min(scale * dofs**power, MULTIGRID * dofs), 2 * entries)
+    seen: set[Node] = set()  # the forms share their coefficients' values
+    for rank, form in [
+        (2, forms.operator),
+        (1, forms.right_side),
+        *((0, f) for f in forms.goal_forms),
+    ]:
+        cost += _assembly(forms, form, tensor**rank, seen)
+    nodes, sites = ellipticity.workload
+    return cost + _evaluation(nodes, sites, set()) + _arithmetic(4 * sites * len(nodes))
+
+
+def _assembly(forms: Discretisation, form: Assembler, entries: int, seen: set[Node]) -> Cost:
+    space, level, cost = forms.space, forms.space.level, Cost(0)
+    for part in form.repeated:
+        integral, cells = part.integral, float(level.cell_count)
+        if integral.kind == "exterior_facet":
+            cells = 2 * level.dim * cells ** (1 - 1 / level.dim)
+        degree = (
+            rule_degree(integral, space, forms.accuracy) if integral.terms else 2 * space.degree
+        )
+        sites = cells * len(simplex_rule(level.dim, degree).weights)
+        nodes = (integral.terms or {}).values()
+        own = _evaluation(nodes, sites, seen if part.takes_batches else set())
+        own += _arithmetic(sites * len(nodes))
+        own += Cost(entries * (ENTRY * cells + PRODUCT * sites * len(nodes)), entries * cells)
+        if integral.terms and interface_moves(integral, level, forms.accuracy):
+            own += Cost(CUT + CUT_CELL * cells)
+        cost += own if part.takes_batches else Cost(COMPILED + 2 * own.microseconds)
+    return cost
+
+
+def _arithmetic(numbers: float) -> Cost:
+    return Cost(ARITHMETIC * numbers, numbers)
+
+
+def _evaluation(roots: Iterable[Node], sites: float, seen: set[Node]) -> Cost:
+    """Of the graphs' parts that vary both in space and from sample to sample."""
+    cost, stack = Cost(0), list(roots)
+    while stack:
+        if (node := stack.pop()) in seen or not (node.depends & X and node.depends & (Y | U)):
+            continue
+        seen.add(node)
+        series = {arg for arg in node.args if node.op == "add" and arg.products is not None}
+        series = series if len(series) >= SERIES else set()
+        each = ARITHMETIC if node.op in CHEAP else FUNCTION
+        cost += Cost(sites * (each + PRODUCT * len(series)), sites)
+        stack += [arg for arg in node.args if arg not in series]
+    return cost

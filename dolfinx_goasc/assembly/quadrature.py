@@ -112,7 +112,8 @@ class Patch(Sites):
             return local @ table[0].T
         along = self.gradients[:, 1:, derivative - 1]
         if state.batch:  # the chain rule then costs less on the table than on the fields
-            return by_cell(np.tensordot(along, table[1:], 1), local)
+            points = slice(1 if state.space.degree == 1 else None)
+            return by_cell(np.tensordot(along, table[1:, points], 1), local)
         chain = along[:, :, None] * local[:, None]
         table = table[1:].transpose(0, 2, 1).reshape(-1, self.shape[1])
         return chain.reshape(len(local), len(table)) @ table

@@ -23,7 +23,8 @@ from .whole_systems import WholeSystems
 
 SMALL = {1: 20_000, 2: 6_000, 3: 1_500}  # dofs up to which a batch is faster, by dimension
 DISTRIBUTED = 3  # times as many on several ranks, where a single solve waits for messages
-BLOCK = 2**22  # numbers in a rank's work arrays: enough to hide the calls; more are no faster
+BLOCK = 2**21  # numbers in a rank's work arrays: enough to hide the calls; more are no faster
+HEAP = 3 * 2**20  # numbers in the array that sets glibc's threshold, which ends at 32 MiB
 FIELDS = 2**21  # numbers in the fields of one call
 MICROSECONDS = 150_000  # of one call, so that a deadline or Ctrl-C is met soon
 HUGE = 1e280  # a sum of squares below this rules out the overflow that a single solve reports
@@ -77,6 +78,9 @@ class Batches:
 
     @cached_property
     def _whole(self) -> WholeSystems:
+        # Once it has freed so large an array, glibc stops handing each block's work arrays back
+        # to the system. Their page faults would take up to a third of the time.
+        np.empty(HEAP)
         forms = self._forms
         return WholeSystems(forms.space, forms.operator.pattern, forms.constraints.fixed)
 

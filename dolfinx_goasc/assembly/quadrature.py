@@ -35,12 +35,14 @@ class Accuracy:
         extra: Degrees added to that, and to a degree that the user has set.
         halvings: How often the pieces along an interface are halved before they are cut.
         fitted: Whether each cell of a fitted mesh takes the branch of its own side throughout.
+        most: A limit on the degree of any rule that each sample has to apply anew.
     """
 
     margin: int = 4
     extra: int = 0
     halvings: int = 0
     fitted: bool = False
+    most: int | None = None
 
 
 @lru_cache(256)
@@ -149,8 +151,12 @@ def rule_degree(integral: Integral, space: Space, accuracy: Accuracy) -> int:
     if (degree := highest(np.inf)) > 2 * ceiling:
         degree = min(highest(2), ceiling) + accuracy.extra
     if (chosen := integral.metadata.get("quadrature_degree", -1)) >= 0:
-        return max(chosen + accuracy.extra, int(degree)) if accuracy.extra else chosen
-    return int(min(degree, MAX_DEGREE))
+        degree = max(chosen + accuracy.extra, degree) if accuracy.extra else chosen
+    else:
+        degree = min(degree, MAX_DEGREE)
+    if accuracy.most is not None and any(n.depends & Y and not n.products for n in terms.values()):
+        degree = min(degree, accuracy.most)
+    return int(degree)
 
 
 @lru_cache(256)

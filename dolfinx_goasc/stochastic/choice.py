@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..sparse_grid.polynomials import Array
 from .terms import STUDENT
 
 GRID, SAMPLING = "grid", "sampling"
@@ -12,9 +13,9 @@ SET_UP = 1000  # solves that sampling is taken to cost at least, before it has b
 PATIENCE = 2000  # points after which a grid that is not done lets sampling try in any case
 LOYALTY = 4.0  # the grid comes back only if it promises this many times less
 OVERHEAD = 500.0  # microseconds by which a grid's point costs more than one of a batch
-# The least power of its points by which a grid's error is taken to fall. A smooth goal's may stall
-# at first, and then falls ever faster.
-SMOOTH_RATE, ROUGH_RATE = 1.0, 0.25
+SLOWEST = 0.25  # the least power of its points as which a grid's error is taken to fall
+ONE_VARIABLE = 3.0  # the same for a smooth goal of one variable, which speeds up as it goes
+YOUNG = 150  # points up to which a stall may be chance, so that the first levels say more
 
 
 @dataclass
@@ -24,38 +25,41 @@ class Choice:
     Attributes:
         rule: The one in use.
         grid: The grid's points and error at each of its steps.
+        rate: The least power at which that error is taken to fall.
         finished: Whether the grid cannot go on.
         sampling: Its last forecast, in solves on the finest level; ``None`` before it is tried.
     """
 
     rule: str = GRID
     grid: list[tuple[int, float]] = field(default_factory=list)
+    rate: float = SLOWEST
     finished: bool = False
     sampling: float | None = None
 
-    def after_grid(
-        self, points: int, error: float, misfit: float, target: float, rough: bool, cost: float
-    ) -> None:
-        """Choose after a step of the grid, whose interpolant leaves this L2 ``misfit``."""
+    def record(self, points: int, error: float, effects: Array | None) -> None:
+        """Note a step of the grid, and if the goal is smooth, each variable's relative effect."""
         self.grid = [step for step in self.grid if step[0] < points] + [(points, error)]
-        if error <= target:
-            return
-        remaining = self._remaining(target, rough, cost)
+        self.rate = SLOWEST
+        if effects is not None and (strength := float(np.linalg.norm(effects))):
+            dimension = float(effects.sum() / strength) ** 2
+            # One more order takes that many times the points, and gains the strength's square.
+            expected = -2 * np.log(strength) / np.log(1 + 2 * dimension) * (points < YOUNG)
+            self.rate = float(max(SLOWEST, ONE_VARIABLE / dimension, expected))
+
+    def after_grid(self, misfit: float, target: float, cost: float) -> None:
+        """Choose after that step. Sampling would have to average a ``misfit`` of this L2 norm."""
+        expected = max(SET_UP, min(STUDENT * misfit / (target or 1e-300), 1e100) ** 1.5)
         if self.sampling is not None:
             expected = self.sampling
-        elif points >= PATIENCE:
+        elif self.grid[-1][0] >= PATIENCE:
             expected = 0.0
-        elif rough:  # a fit to the features may well leave far less than the interpolant does
-            expected = SET_UP
-        else:
-            expected = max(SET_UP, min(STUDENT * misfit / (target or 1e-300), 1e100) ** 1.5)
-        if remaining > expected:
+        if self._remaining(target, cost) > expected:
             self.rule = SAMPLING
 
-    def after_sampling(self, remaining: float, target: float, rough: bool, cost: float) -> None:
+    def after_sampling(self, remaining: float, target: float, cost: float) -> None:
         """Choose after a step of sampling, which forecasts this ``remaining`` cost."""
         self.sampling = remaining / cost
-        if not self.finished and LOYALTY * self._remaining(target, rough, cost) < self.sampling:
+        if not self.finished and LOYALTY * self._remaining(target, cost) < self.sampling:
             self.rule = GRID
 
     def give_up_grid(self) -> None:
@@ -64,17 +68,14 @@ class Choice:
 
     def memory(self) -> dict[str, Any]:
         """The state as JSON data."""
-        return dict(vars(self), grid=list(self.grid))
+        return dict(vars(self))
 
-    def _remaining(self, target: float, rough: bool, cost: float) -> float:
-        """The grid's further cost, in batched solves, by the rate since it was a quarter its size."""
+    def _remaining(self, target: float, cost: float) -> float:
+        """The grid's further cost in batched solves, by its rate since it was a quarter as big."""
         points, errors = np.array(self.grid).T
-        errors, rate = np.minimum.accumulate(errors), 0.0
+        errors, rate = np.minimum.accumulate(errors), self.rate
         then = max(int(np.searchsorted(points, points[-1] / 4, side="right")) - 1, 0)
         if points[-1] >= 2 * points[then] and 0 < errors[-1] <= errors[then] < np.inf:
-            rate = np.log(errors[then] / errors[-1]) / np.log(points[-1] / points[then])
-        elif len(points) < 3:
-            rate = SMOOTH_RATE
-        rate = max(rate, ROUGH_RATE if rough else SMOOTH_RATE)
+            rate = max(rate, np.log(errors[then] / errors[-1]) / np.log(points[-1] / points[then]))
         excess = np.clip(self.grid[-1][1] / (target or 1e-300), 1, 1e30)
         return float(points[-1] * (excess ** (1 / rate) - 1) * (1 + OVERHEAD / cost))

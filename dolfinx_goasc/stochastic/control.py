@@ -13,6 +13,7 @@ from .sequences import Points
 
 MOST_FEATURES = 16
 BLOCK = 4096  # points whose products fit the cache
+TRIAL = 700  # points on which a fit and that of the logarithm are compared
 MOST_LOG = 5.0  # by which a predicted logarithm may exceed all fitted ones
 
 
@@ -93,15 +94,19 @@ class _Part:
 
 
 def _best_link(tables: list[Array], values: Array, weights: Array, lower: Array | None) -> _Part:
-    def part(targets: Array, scales: Array, link: _Link) -> _Part:
-        found = fit(tables, targets, scales)
-        return _Part(found, link, values - link(targets - found.misfits, lower))
-
     changes, sign = values if lower is None else values - lower, float(np.sign(values[0]))
-    options = [part(changes, weights, _Link(widened_range(changes)))]
+    options = [(changes, weights, _Link(widened_range(changes)))]
     if (sign * values > 0).all() and (lower is None or (sign * lower > 0).all()):
         logs = np.log(np.abs(values)) - (0 if lower is None else np.log(np.abs(lower)))
         (low, high), sizes = widened_range(logs), np.sqrt(np.abs(values) / np.abs(values).max())
-        link = _Link((low, min(high, logs.max() + MOST_LOG)), sign)
-        options.append(part(logs, weights * sizes, link))
-    return min(options, key=lambda option: float(np.linalg.norm(weights * option.misfits)))
+        options.append((logs, weights * sizes, _Link((low, min(high, logs.max() + MOST_LOG)), sign)))
+
+    def part(targets: Array, scales: Array, link: _Link, rows: np.ndarray | slice) -> _Part:
+        found = fit([table[:, rows] for table in tables], targets[rows], scales[rows])
+        fitted = link(targets[rows] - found.misfits, None if lower is None else lower[rows])
+        return _Part(found, link, values[rows] - fitted)
+
+    rows = np.sort(np.random.default_rng(0).permutation(len(values))[:TRIAL])
+    trials = [part(*option, rows) for option in options]
+    best = int(np.argmin([np.linalg.norm(weights[rows] * trial.misfits) for trial in trials]))
+    return trials[best] if len(values) <= TRIAL else part(*options[best], slice(None))

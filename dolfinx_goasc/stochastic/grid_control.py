@@ -187,6 +187,15 @@ class GridControl:
             chosen += [tuple((m, 1) for m in found), *within[: 2 ** len(found)]]
         return grid.on(closure([*grid.indices, *filter(self._can_grow, chosen)]))
 
+    @property
+    def main_effects(self) -> Array:
+        """About the L2 norm of what each variable adds alone, on its first level."""
+        known, inactive = self.surpluses.known, self._inactive
+        norms = [known[((m, 1),)].norm for m in inactive.active]
+        for group, effect in inactive.groups.items():
+            norms += [effect.norm / np.sqrt(len(group))] * len(group) if effect else []
+        return np.array(norms)
+
     def dense(self, full: SparseGrid, coefficients: Array) -> tuple[RandomPoints, Array]:
         """Many points, and the (points, functionals) interpolants there."""
         points = latin_hypercube(full, self.checks, random_points.DENSE)

@@ -29,7 +29,7 @@ class GridRule:
     found: ParameterError
 
     def __init__(self, laws: Sequence[Law], branches: Branches, outline: Outline) -> None:
-        self._laws, self._outline, self.rough = laws, outline, branches.rough
+        self._laws, self._outline, self._rough = laws, outline, branches.rough
         self.grid = start_grid(laws, branches)
         self.control, self.error, self._blind = GridControl(self.grid, branches), np.inf, False
 
@@ -58,8 +58,10 @@ class GridRule:
             return
         if self._blind and self.error > target:
             return choice.give_up_grid()
-        size = len(self.found.full)
-        choice.after_grid(size, self.error, self.found.misfit, target, self.rough, cost)
+        effects = None if self._rough else self.control.main_effects / (self.found.scale or 1)
+        choice.record(len(self.found.full), self.error, effects)
+        # Of a rough goal, a fit to the features may leave far less than the interpolant does.
+        choice.after_grid(self.found.misfit * (not self._rough), target, cost)
         try:
             if choice.rule == GRID:
                 self.grid = self.control.grown(self.found, integrand)

@@ -91,7 +91,7 @@ def mean(
             if sampler is None or name == GRID:
                 grid.advance(integrand, choice, allowed, COST)
             else:
-                choice.after_sampling(found.cost(allowed), allowed, grid.rough, COST)
+                choice.after_sampling(found.cost(allowed), allowed, COST)
                 sampler.grow(found, allowed)
         except ExhaustedError:
             return outcome

@@ -41,7 +41,9 @@ KEPT = 1024  # points of each level that are kept to judge a surrogate
 SURROGATE = 1024  # points at which it is fitted
 GROWTH = 2.5  # of the cost in one step
 AIM = 0.9  # of the target, so that a step seldom falls just short
-TERM_COST, VARIABLE_COST = 0.004, 0.04  # microseconds of a prediction, for each of these
+# Microseconds of a prediction: for the point, for each term, and for each variable.
+POINT_COST, TERM_COST, VARIABLE_COST = 0.15, 0.004, 0.04
+FIT_COST = 200.0  # of a fit, for each point
 ALL = range(REPLICATES)
 
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
@@ -147,7 +149,7 @@ class Sampler:
     def measure(self) -> SampledMean:
         """Solve what the counts ask for, and estimate."""
         chain, counts = self.chain, self._counts(self.strata)
-        sizes = [min(REPLICATES * count // 2, MOST_TRAINING) for count in counts[1:]]
+        sizes = map(_training_size, chain, counts[1:], [4 * PILOT] + [PILOT] * len(chain))
         controls = list(map(self._control, chain, [None, *chain], sizes))
         predict, strata = partial(_lifted, controls), self.strata
         steepness = None
@@ -159,10 +161,11 @@ class Sampler:
         pilot = self.training(PILOT)
         centre = float(np.median(self.goal(pilot, chain[-1](pilot))))
 
-        cost = sum(TERM_COST * control.terms for control in controls)
+        cost = POINT_COST + sum(TERM_COST * control.terms for control in controls)
         cost = (cost + VARIABLE_COST * len(self.sequences.laws)) * (1 + len(strata.events))
         terms = {DENSE: self._dense(Term(counts[0], cost), strata, predict, centre)}
-        deviations, solved = [], []
+        deviations: list[Array] = []
+        solved: list[tuple[Points, Array]] = []
         for k, level in enumerate(chain):
             term = terms[level.name] = Term(counts[k + 1], 1.5 * level.cost + cost)
             misfit: Any = 0.0
@@ -259,10 +262,10 @@ class Sampler:
         return [self.counts[name] for name in names]
 
     def _control(self, level: Level, lower: Level | None, size: int) -> Control:
-        key = level.name, lower and lower.name
-        if self._controls.get(key, (0,))[0] != size:
+        key = level.name, lower.name if lower else None
+        if key not in self._controls or self._controls[key][0] != size:
             points = self.training(size)
-            values = level(points), lower and lower(points)
+            values = level(points), lower(points) if lower else None
             control = Control(self.variables, self.outline.inputs, points, *values)
             self._controls[key] = size, control
         return self._controls[key][1]
@@ -282,6 +285,12 @@ class Sampler:
             term.sums += own.sums
             term.low, term.high = min(term.low, own.low), max(term.high, own.high)
         return term
+
+
+def _training_size(level: Level, count: int, least: int) -> int:
+    """Half as many points as a level's bar has; fewer if the fit would cost more than they do."""
+    size = REPLICATES * count / 2 * min(level.cost / FIT_COST, 1)
+    return int(np.clip(2 ** int(np.log2(size + 1)), least, MOST_TRAINING))
 
 
 def _training(strata: Strata, size: int) -> Points:

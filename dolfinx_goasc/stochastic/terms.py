@@ -86,7 +86,7 @@ def planned(terms: Sequence[Term], target: float, growth: float = np.inf) -> lis
 def has_mean(largest: Array, count: int) -> bool:
     """Whether the largest of ``count`` deviations fall off fast enough for a mean to exist.
 
-    This is Hill's estimate of the tail's exponent, less four of its standard errors.
+    This is Hill's estimate of the tail's exponent, less three of its standard errors.
     """
     top = np.sort(largest[largest > 0])[-int(2 * np.sqrt(count)) - 1 :]
-    return len(top) < 2 or np.log(top[1:] / top[0]).mean() * (1 + 4 / np.sqrt(len(top))) < 1
+    return len(top) < 2 or np.log(top[1:] / top[0]).mean() * (1 + 3 / np.sqrt(len(top))) < 1

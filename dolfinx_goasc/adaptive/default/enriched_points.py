@@ -21,7 +21,8 @@ Drawn = list[Any]  # JSON data: for each pair, a number, a weight, and the score
 def drawn(strata: Strata, goal: Callable[[Points], Array], pairs: int, seed: int) -> Drawn:
     """Mirrored pairs, chosen in proportion to the size of the predicted ``goal`` plus its mean.
 
-    Each rare event gets one point too, which is its own partner.
+    Each rare event gets one point too, which is its own partner, and as a rule the same on each
+    mesh.
     """
     points = joined(list(strata.points([TRAINING], 0, CANDIDATES)))
     points = points.taking(points.weights > 0)
@@ -34,7 +35,7 @@ def drawn(strata: Strata, goal: Callable[[Points], Array], pairs: int, seed: int
     for group in np.unique(groups):
         rows, count = np.flatnonzero(groups == group), pairs if group < 0 else 1
         masses = np.cumsum(points.weights[rows] * sizes[rows])
-        places = (np.arange(count) + rng.random()) / count
+        places = (np.arange(count) + (rng.random() if group < 0 else 0.5)) / count
         for k in rows[np.searchsorted(masses, places * masses[-1])]:
             weight = masses[-1] / (sizes[k] * count * CANDIDATES)
             found.append(

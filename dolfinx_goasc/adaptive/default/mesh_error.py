@@ -122,7 +122,7 @@ class Pilots:
     Args:
         samples, batches, calibration: The mesh's solves, its random points, and the history.
         earlier: Others on this mesh, whose solves are kept.
-        weighted: Whether the batches were drawn in proportion to the goal, and need no damping.
+        weighted: Whether the last batch was drawn in proportion to the goal. It needs no damping.
 
     Attributes:
         readings: The enriched goal and the indicators' sum, for each point or pair that counts.
@@ -156,7 +156,8 @@ class Pilots:
             self.changes |= {(a, b): self.changes[a].averaged(self.changes[b]) for a, b in pairs}
             # A point far out in a tail has a large goal, and a large error for that reason alone.
             own = self._mean("magnitude", batch.keys, batch.weights)
-            damping = magnitude / own if own > magnitude > 0 and not self._weighted else 1
+            drawn = self._weighted and batch is self.batches[-1]
+            damping = magnitude / own if own > magnitude > 0 and not drawn else 1
             weights = 2 * damping * batch.weights[:half]
             rules.append((pairs, weights))
             misses = self._differences(batch.keys) - evaluate(pilot.basis, change, batch)

@@ -171,7 +171,7 @@ class Default(Method):
         return self._on_samples
 
     def _estimate(self, tolerance: Tolerance) -> Estimate:
-        pilots = self._found and self._found.pilots
+        pilots = self._found.pilots if self._found else None
         if self._choice.rule == GRID:
             self._found = found = self._on_grid.estimate(tolerance, pilots)
             self._full = len(self._on_grid.rule.found.full)
@@ -201,12 +201,12 @@ class Default(Method):
         """Grow the rule in use, or change to the other."""
         rule, choice = self._on_grid.rule, self._choice
         if choice.rule == GRID:
-            cost = SOLVE_COST * self.samples.discretisation.space.size_global
+            cost = SOLVE_COST * (self.samples.discretisation.space.size_global + 100)
             rule.advance(self.samples, choice, target, cost)
             self.grid = rule.grid
             return
         own = self._sampling()
-        choice.after_sampling(own.found.cost(target), target, rule.rough, own.fine.cost)
+        choice.after_sampling(own.found.cost(target), target, own.fine.cost)
         if choice.rule == SAMPLING and not refine_mesh:
             own.sampler.grow(own.found, target)
 

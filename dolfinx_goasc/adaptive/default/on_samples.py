@@ -23,14 +23,15 @@ from ..samples import Samples
 from . import enriched_points
 from .field_moments import FieldMoments
 from .findings import Findings
-from .mesh_error import Calibration, Pilots
+from .mesh_error import Calibration, Pilots, mirrored_batches
 from .sampled_levels import CheapLevelError, Solved
 
 LINEAR, FIRST = "linear", "first"  # the first mesh at degree 1, and at the user's degree
+CRUDE = Accuracy(fitted=True, most=1)  # at degree 1, finer rules would take most of the time
 APART = 2.5  # a mesh is kept as a level if it costs this many times the last that was kept
 MOST_KEPT = 5
 SHARE = 0.7  # of the tolerance, for which the levels are chosen
-PAIRS = 2  # in a batch of enriched points; with no pilot grid they see the parameters alone
+PAIRS = 2  # of enriched points that are new on each mesh; with no pilot grid, one is too few
 FIELD_POINTS = 256  # solved again for the fields, if a checkpoint's cannot be used
 
 
@@ -62,7 +63,7 @@ class OnSamples:
         self.sampler = Sampler(root, outline, share=context.layout.map)
         self._levels: list[Solved] = []  # by their cost; the last is on the present mesh
         self._samples: Samples | None = None
-        self._fixed: enriched_points.Drawn = []
+        self._drawn: enriched_points.Drawn = []
 
     @property
     def fine(self) -> Solved:
@@ -75,20 +76,12 @@ class OnSamples:
             self._start(samples, self._kept(samples))
         self.found = found = self._measured(tolerance)
         sampler, parameters = self.sampler, self._context.model.parameters
-
-        def drawn(pairs: int, seed: int) -> enriched_points.Drawn:
-            return enriched_points.drawn(
-                found.strata, partial(sampler.predicted, found), pairs, seed
-            )
-
-        self._fixed = self._fixed or drawn(PAIRS, 0)
-        if not self._new and (meshes := len(self._calibration.meshes)):
-            self._new = drawn(max(self._calibration.pairs, PAIRS), meshes)
-        batches = [
-            enriched_points.as_batch(pairs, parameters.independent)
-            for pairs in (self._fixed, self._new)
-            if pairs
-        ]
+        if not self._drawn:
+            pairs, seed = max(self._calibration.pairs, PAIRS), len(self._calibration.meshes)
+            goal = partial(sampler.predicted, found)
+            self._drawn = enriched_points.drawn(found.strata, goal, pairs, seed)
+        fixed = mirrored_batches(self._root, self._calibration)[0]
+        batches = [fixed, enriched_points.as_batch(self._drawn, parameters.independent)]
         samples.solve({(): self._root.centre})
         pilots = Pilots(samples, batches, self._calibration, pilots, weighted=True)
         mesh = pilots.measure(self._root)
@@ -109,7 +102,7 @@ class OnSamples:
         *names, _ = memory["levels"]
         self._start(samples, [self._level(name, meshes[name](), samples) for name in names])
         self.sampler.counts = dict(memory["counts"])
-        self._fixed, self._new = memory["fixed"], memory["new"]
+        self._drawn = memory["enriched"]
         trials = self.sampler.training(PILOT)
         for level in self._levels:
             ids, values = kept.tables[f"{level.name}_ids"], kept.tables[f"{level.name}_values"]
@@ -133,7 +126,7 @@ class OnSamples:
         ]
         self._moments = FieldMoments(self.sampler.variables, forms.space.size)
         self.fine.on_fields = self._moments.add
-        self._new: enriched_points.Drawn = []
+        self._drawn = []
 
     def _kept(self, samples: Samples) -> list[Solved]:
         """The cheap levels for a new mesh."""
@@ -162,13 +155,11 @@ class OnSamples:
 
     def _level(self, name: str, mesh: Mesh, samples: Samples) -> Solved:
         space, mesh = self._context.model.space, self._fitted(mesh)
-        own = (
-            lagrange(mesh, 1, tuple(space.value_shape))
-            if name == LINEAR
-            else Space(mesh, space.ufl_element())
-        )
-        forms = Discretisation(self._context, own, Accuracy(fitted=True))
-        return Solved(name, forms, samples.ellipticity)
+        if name == LINEAR:
+            own, accuracy = lagrange(mesh, 1, tuple(space.value_shape)), CRUDE
+        else:
+            own, accuracy = Space(mesh, space.ufl_element()), Accuracy(fitted=True)
+        return Solved(name, Discretisation(self._context, own, accuracy), samples.ellipticity)
 
     def _measured(self, tolerance: Tolerance) -> SampledMean:
         while True:
@@ -208,8 +199,7 @@ class OnSamples:
         self.memory = {
             "levels": [level.name for level in self._levels],
             "counts": dict(sampler.counts),
-            "fixed": self._fixed,
-            "new": self._new,
+            "enriched": self._drawn,
         }
 
         def solution() -> Solution:

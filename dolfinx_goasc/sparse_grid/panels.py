@@ -57,7 +57,7 @@ class Panels:
             return np.empty(0), np.empty(0)
         inside = self.edges[(low < self.edges) & (self.edges < high)]
         edges = np.unique(np.concatenate([[low, high], inside, np.linspace(low, high, CUTS + 1)]))
-        first, last = np.diff(edges)[[0, -1]]
+        first, last = edges[:3][-1] - low, high - edges[-3:][0]  # the outermost may be slivers
         edges = np.union1d(edges, np.append(low + first * GRADED, high - last * GRADED))
         left, right = edges[:-1], edges[1:]
         k = np.minimum(np.searchsorted(self.edges, left, side="right"), len(self.weights)) - 1

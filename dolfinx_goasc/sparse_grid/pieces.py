@@ -14,7 +14,8 @@ from .piecewise import Local, Map
 from .polynomials import Array, Polynomials, lagrange
 
 MAX_NODES = 25  # in one piece; a piece that needs more is better split
-POWERS = 0.0, -1.0, 0.5  # beside 1: scales of many decades, resistances, and roots
+POWERS = 0.0, -1.0  # beside 1: for scales of many decades, and for resistances
+ROOT = 0.5  # and about an end of the piece, where a goal may have a root's singularity
 # The range of t over its mean deviation. An exponential tail has 94. With more, the nodes would
 # all go to the tail, and the bulk would be unseen.
 MAX_SKEW = 130.0
@@ -86,6 +87,8 @@ class Piece:
         if len(self.y) <= MAX_NODES:
             return [Map()]
         maps = [Map(), *(Map(float(o), power) for power in POWERS for o in outside)]
+        own = max(self.low, self.law.low), min(self.high, self.law.high)
+        maps += [Map(float(o), ROOT) for o in outside if o in own]
         return [m for m in maps if self._skew(m) <= MAX_SKEW]
 
     def with_first_map(self) -> "Piece":
@@ -122,7 +125,7 @@ class Piece:
         if self.size == 1:
             return np.array([self.quantile(0.5) if self.frozen else first])
         with np.errstate(divide="ignore"):
-            score = np.log(w / np.abs(np.gradient(t))) / 2
+            score = np.log(w / np.maximum(np.abs(np.gradient(t)), 1e-16)) / 2
             below, above = np.cumsum(w), np.cumsum(w[::-1])[::-1]
             # A pole of the density would attract the first nodes.
             score = np.minimum(score, score[(below > 0.05) & (above > 0.05)].max())

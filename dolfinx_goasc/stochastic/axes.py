@@ -178,7 +178,7 @@ class AxisControl:
                 y, keys = grid.new_points(index), grid.block(index).new
                 on_line = np.delete(y == line.base, m, axis=1).all(axis=1)
                 known |= dict(zip(y[on_line, m], integrand.outputs(keys)[on_line, 0], strict=True))
-        fit = Fit(partial(line, integrand), known, level)
+        fit = Fit(partial(line, integrand), known, level, [0.0, law.low, law.high, law.median, *inner])
         middle, _ = fit(pieces(law, edges, centre), SHARE * allowed)
         return PiecewiseAxis(outer[-1] + middle + outer[1])
 

@@ -35,11 +35,13 @@ class Fit:
         goal: The goal at distinct values of the variable.
         known: The values at which it is solved already, with the goal there.
         level: That at which the pieces are tried.
+        origins: Where the goal may be singular, and so a map may have its origin.
     """
 
     def __init__(
-        self, goal: Callable[[Array], Array], known: dict[float, float], level: int
+        self, goal: Callable[[Array], Array], known: dict[float, float], level: int, origins: Sequence[float]
     ) -> None:
+        self._origins = origins
         self._goal, self._known, self._level = goal, known, level
 
     def __call__(self, pieces: Sequence[Piece], target: float) -> tuple[list[Piece], float]:
@@ -71,13 +73,16 @@ class Fit:
         if count < 5:
             return Trial(piece, 0.0)
         sizes = []
-        for size in (count - 2, count):
+        for size in (3, count - 2, count):
             surplus, spectrum = piece.hierarchy(size - 2, size)
             sizes.append(piece.mass * float(np.linalg.norm(spectrum @ surplus @ goals[:size])))
         y, values, masses = self._inside(piece)
         fitted = lagrange(piece.reference(nodes), piece.reference(y)) @ goals
-        before, last = sizes[0], max(sizes[1], float(masses @ np.abs(values - fitted)) / STRAY)
-        return Trial(piece, last and last * (last / max(before, last)) ** AHEAD)
+        if not (last := max(sizes[2], float(masses @ np.abs(values - fitted)) / STRAY)):
+            return Trial(piece, 0.0)
+        # One step's fall can be steep by accident, so it is held against the mean of all.
+        rate = max(last / max(sizes[1], last), (last / max(sizes[0], last)) ** (2 / (count - 3)))
+        return Trial(piece, last * rate**AHEAD)
 
     def _suggested(self, piece: Piece) -> Piece:
         """The piece under the map in which a low polynomial best fits the known values."""
@@ -94,14 +99,15 @@ class Fit:
             coefficients = np.linalg.lstsq(matrix * roots[:, None], values * roots)[0]
             return max(float(masses @ np.abs(matrix @ coefficients - values)), floor)
 
-        best = min(piece.maps, key=misfit, default=piece.map)
+        maps = [m for m in piece.maps if m.origin in self._origins]
+        best = min(maps, key=misfit, default=piece.map)
         return replace(piece, map=best) if BETTER * misfit(best) < misfit(piece.map) else piece
 
     def _trouble(self, piece: Piece) -> float:
         """The value that halves the error of joining the known values by lines."""
         y, values, masses = self._inside(piece)
         t = piece.reference(y)
-        steps = np.diff(t) + 1e-300
+        steps = np.maximum(np.abs(np.diff(t)), 1e-12)
         bends = np.abs(np.diff(np.diff(values) / steps) / (steps[1:] + steps[:-1]))
         bends = np.minimum(np.append(bends[0], bends), np.append(bends, bends[-1]))
         between = np.diff(np.interp(y, piece.y, np.cumsum(piece.w)))

@@ -24,6 +24,8 @@ MISFIT = 2.0  # on their whole mean misfit, where none of it can be expected to
 SPREAD = 0.3  # the weight of an index's variance, so that the statistics converge with the mean
 EVEN = 0.3  # the share of a surplus that is even in one more variable, and so can have a mean
 PILOT_NODES = 100  # that piecewise axes may add to a pilot grid; each is an enriched solve
+FLAT = 1e-3  # a fall this steep in one level is exactness, not convergence
+RULE_ERROR = 1e-11  # of the goal's size: that of the rule from which a piece has its weights
 RESOLVED = 0.3  # a margin that adds more than this share of the goal is not believed at all
 
 
@@ -113,6 +115,7 @@ class GridControl:
         indicators = np.append(by_index, self._inactive.indicators(scale, self._rough))
         error = abs(surpluses.mean(solved[len(grid.rows) :])) + indicators.sum()
         error += sum(self._axes.remainders(grid).values())
+        error += RULE_ERROR * scale * any(not grid.axes[m].law.discrete for m in piecewise(grid))
         misfit, worst = 0.0, None
         if grid.axes:
             batch = (
@@ -177,6 +180,8 @@ class GridControl:
                 surpluses.wanted.append(margin[k])
             else:
                 chosen += [margin[k], *surpluses.prerequisites(margin[k])]
+        # An axis may be exact along its own line only. Its flat index would hide the mixed ones.
+        chosen += [i for i in margin if len(grid.axes) > 1 and self._turns_flat(i)]
         if last.worst is not None:
             found = random_points.interacting(
                 last.worst, last.full, last.coefficients[:, 0], integrand
@@ -232,6 +237,14 @@ class GridControl:
     def _can_grow(self, index: Index) -> bool:
         axes = self.surpluses.grid.axes
         return all(axes[m].has(level + 1) or axes[m].completes(level) for m, level in index)
+
+    def _turns_flat(self, index: Index) -> bool:
+        """Whether it is the first index along a piecewise axis that adds next to nothing."""
+        surpluses, ((m, level), *others) = self.surpluses, index
+        if others or level < 2 or not surpluses.grid.is_piecewise(index):
+            return False
+        own, parent, before = (surpluses.known[shifted(index, m, -k)].norm for k in range(3))
+        return own < FLAT * parent and parent > FLAT * before
 
     def _piecewise_margin(self) -> float:
         """The true L2 norm of what the margin adds along piecewise axes."""

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import ExhaustedError
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
-from .axes import start_grid
+from .axes import piecewise, start_grid
 from .grid_control import GridControl
 from .integrand import Branches, PlainFunction
 from .random_points import latin_hypercube
@@ -52,7 +52,9 @@ def mean(
         control.cover(grid, integrand)
         value = control.surpluses.mean(grid.indices)
         allowed = max(atol, rtol * abs(value))
-        noise = ROUNDING * np.abs(integrand.outputs(grid.keys)[:, 0]).max()
+        sizes = np.abs(integrand.outputs(grid.keys)[:, 0])
+        # The largest value of a piecewise axis may lie far out in a tail, and have no weight.
+        noise = ROUNDING * (np.abs(grid.weights) @ sizes if piecewise(grid) else sizes.max())
         found = control.measure(integrand, spare, allowed, noise)
         if found.trusted and found.error + noise <= allowed:
             control.check(integrand)

@@ -120,7 +120,10 @@ def random_function(law, order, rng):
         "abs": (lambda y: 1 / (1 + np.abs(z(y))), [z]),
         "root": (lambda y: 1 + np.sqrt(np.abs(z(y))), [z]),
         "clip": (lambda y: np.exp(np.clip(y, c, d) / (abs(c) + abs(d))), [z, lambda y: y - d]),
-        "rare": (lambda y: np.where(y > rare, big, 1) * (2 + np.arctan(z(y))), [lambda y: y - rare]),
+        "rare": (
+            lambda y: np.where(y > rare, big, 1) * (2 + np.arctan(z(y))),
+            [lambda y: y - rare],
+        ),
     }
     if law.low >= 0:
         shift = law.low == 0 and width * 10 ** -u(0, 2)
@@ -162,9 +165,10 @@ def main(first, count):
     print("group         runs missed unconverged slack  solves: median  90%   most")
     for group, rows in groups.items():
         missed, failed, slack, solves = np.array(rows).T
+        slack = np.median(slack[slack > 0]) if (slack > 0).any() else 0
         print(
             f"{group:12}{len(rows):6}{missed.sum():7.0f}{failed.sum():12.0f}"
-            f"{np.median(slack[slack > 0]) if (slack > 0).any() else 0:6.0f}{np.median(solves):16.0f}"
+            f"{slack:6.0f}{np.median(solves):16.0f}"
             f"{np.quantile(solves, 0.9):5.0f}{solves.max():7.0f}"
         )
 

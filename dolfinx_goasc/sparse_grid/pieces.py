@@ -6,6 +6,7 @@ they are atoms of a discrete law, and never lie in a gap.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,6 +20,7 @@ ROOT = 0.5  # and about an end of the piece, where a goal may have a root's sing
 # The range of t over its mean deviation. An exponential tail has 94. With more, the nodes would
 # all go to the tail, and the bulk would be unseen.
 MAX_SKEW = 130.0
+NEAR = 10.0  # widths of a piece: about an origin further off, a map is almost linear
 PLAIN = 3.0  # the variable itself is the first map, unless it is this much more lopsided
 # The first nodes keep out of an infinite tail of this mass, where no coefficient was checked,
 EARLY_NODES, FAR = 9, 1e-9
@@ -83,7 +85,8 @@ class Piece:
         """The maps under which its mass is not too lopsided."""
         ends = 0.0, self.law.low, self.law.high, self.law.median, self.low, self.high
         origins = [o for o in dict.fromkeys(ends) if np.isfinite(o)]
-        outside = [o for o in origins if not self.y[0] <= o <= self.y[-1]]
+        first, last = self.y[[0, -1]]
+        outside = [o for o in origins if 0 < max(first - o, o - last) < NEAR * (last - first)]
         if len(self.y) <= MAX_NODES:
             return [Map()]
         maps = [Map(), *(Map(float(o), power) for power in POWERS for o in outside)]
@@ -185,7 +188,7 @@ class Piece:
 def pieces(law: Law, edges: "list[float] | Array", centre: float) -> list[Piece]:
     """The pieces with mass between these edges, each cut further until a map suits it."""
     found = []
-    for low, high in zip(edges[:-1], edges[1:], strict=True):
+    for low, high in pairwise(edges):
         if not len((piece := Piece.of(law, float(low), float(high), centre)).y):
             continue
         if any(m.power in (0, 1) for m in piece.maps):

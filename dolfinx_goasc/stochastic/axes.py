@@ -14,6 +14,7 @@ from ..sparse_grid.indices import Index, closure, shifted
 from ..sparse_grid.laws import Law
 from ..sparse_grid.pieces import Piece, pieces
 from ..sparse_grid.piecewise_axis import PiecewiseAxis
+from ..sparse_grid.polynomials import Array
 from . import tails
 from .fitting import AHEAD, Fit
 from .integrand import Branches, Integrand
@@ -32,6 +33,7 @@ SHARE = 0.1  # of the tolerance, for a fitted axis
 TAIL_SHARE = 0.03  # of the tolerance, for a tail that is cut off,
 TAIL_LIMIT = 0.2  # and for all such tails, before they are cut further out
 SLOW_TAIL = 0.75  # a tail that falls at a lower rate is cut off; at 0.5 the variance is infinite
+GROWTH = 3e3  # of the goal within a piece of a tail; with more, the first nodes would not see it
 UNKNOWN = 1e-3  # of the goal's size: the tolerance, while the value is too near zero to give one
 
 
@@ -57,7 +59,7 @@ class AxisControl:
 
     Attributes:
         tails: The heavy ones, by variable and side.
-        fits: For each variable that has had any: their number, and the level at which to look again.
+        fits: By variable, their number so far, and the level at which to look again.
     """
 
     def __init__(self, grid: SparseGrid, branches: Branches) -> None:
@@ -165,36 +167,38 @@ class AxisControl:
     ) -> PiecewiseAxis:
         m, grid = line.variable, surpluses.grid
         law, centre = self._laws[m], float(grid.centre[m])
-        edges = np.unique([-np.inf, *law.gaps, *self._branches.kinks.get(m, ()), np.inf]).tolist()
-        inner, outer = edges[1:-1], dict[int, list[Piece]]({-1: [], 1: []})
+        marks = np.union1d(law.gaps, self._branches.kinks.get(m, ()))
+        edges, ends, outer = [marks], [-np.inf, np.inf], list[Piece]()
         for side in tails.heavy_ends(law):
-            if (cut := self._cut_off(m, side, inner, integrand, allowed)) is not None:
-                tail = Piece.of(law, *sorted([cut, side * np.inf]), centre)  # type: ignore[call-arg,arg-type]
-                if len(tail.y):
-                    edges[min(-side, 0)], outer[side] = cut, [replace(tail, frozen=True)]
-        known = {}
+            if len(steps := self._tail_edges(m, side, marks, integrand, allowed)):
+                low, high = sorted([steps[-1], side * np.inf])
+                outer.append(replace(Piece.of(law, low, high, centre), frozen=True))
+                ends[side > 0] = steps[-1]
+                edges.append(steps)
+        known: dict[float, float] = {}
         for index in surpluses.fresh:
             if m in dict(index):
                 y, keys = grid.new_points(index), grid.block(index).new
                 on_line = np.delete(y == line.base, m, axis=1).all(axis=1)
                 known |= dict(zip(y[on_line, m], integrand.outputs(keys)[on_line, 0], strict=True))
-        fit = Fit(partial(line, integrand), known, level, [0.0, law.low, law.high, law.median, *inner])
-        middle, _ = fit(pieces(law, edges, centre), SHARE * allowed)
-        return PiecewiseAxis(outer[-1] + middle + outer[1])
+        origins = [0.0, law.low, law.high, law.median, *marks]
+        fit = Fit(partial(line, integrand), known, level, origins)
+        inner = fit(pieces(law, np.unique(np.concatenate([ends, *edges])), centre), SHARE * allowed)
+        return PiecewiseAxis(sorted((p for p in inner + outer if len(p.y)), key=lambda p: p.low))
 
-    def _cut_off(
-        self, m: int, side: int, edges: list[float], integrand: Integrand, allowed: float
-    ) -> float | None:
-        """The value past which a tail is negligible, and holds no edge."""
+    def _tail_edges(
+        self, m: int, side: int, marks: Array, integrand: Integrand, allowed: float
+    ) -> Array:
+        """Values that lead out along a tail. Past the last it is negligible, and has no mark."""
         law, target = self._laws[m], TAIL_SHARE * allowed / np.sqrt(len(self._ends))
-        past = (law.sf if side > 0 else law.cdf)(np.array(edges))
-        most = min([tails.MASSES[0], *(past / 100)])
+        most = min([tails.MASSES[0], *((law.sf if side > 0 else law.cdf)(marks) / 100)])
         tail = tails.probe(integrand, self._laws, m, side, most, target)
         masses = most * 10.0 ** -np.arange(0, 28, 0.5)
         if not len(masses := masses[masses >= tail.masses[-1] / 1.1]):
-            return None
-        mass = next((p for p in masses if tail.beyond(p) <= target), masses[-1])
-        return float(law.quantiles(-side * special.ndtri([mass]))[0])
+            return np.empty(0)
+        cut = next((p for p in masses if tail.beyond(p) <= target), masses[-1])
+        count = np.ceil(max((1 - tail.rate) * np.log(0.1 / cut) / np.log(GROWTH), 1))
+        return law.quantiles(-side * special.ndtri(np.geomspace(0.1, cut, int(count) + 1)[1:]))
 
 
 def _cut(grid: SparseGrid, variable: int, side: int) -> float:

@@ -15,6 +15,7 @@ from ..sparse_grid.polynomials import Array, lagrange
 
 AHEAD = 3  # levels past the trial's, at which a piece's error is forecast
 BETTER = 3.0  # another map is tried if it fits the known values this much more closely
+SPAN = 10.0  # and the logarithm is, on a piece whose ends differ by this factor
 MAX_PIECES = 20  # each multiplies the points of a mixed index
 MAX_SOLVES = 500  # after which no more pieces are split
 STRAY = 3.0  # a misfit at other known values this far above the last surplus shows a hidden feature
@@ -39,32 +40,39 @@ class Fit:
     """
 
     def __init__(
-        self, goal: Callable[[Array], Array], known: dict[float, float], level: int, origins: Sequence[float]
+        self,
+        goal: Callable[[Array], Array],
+        known: dict[float, float],
+        level: int,
+        origins: Sequence[float],
     ) -> None:
         self._origins = origins
         self._goal, self._known, self._level = goal, known, level
 
-    def __call__(self, pieces: Sequence[Piece], target: float) -> tuple[list[Piece], float]:
-        """The fitted pieces, and the sum of their forecast errors."""
+    def __call__(self, pieces: Sequence[Piece], target: float) -> list[Piece]:
+        """The fitted pieces."""
         limit, small = len(self._known) + MAX_SOLVES, target / MAX_PIECES
         trials = [self._best(piece, small) for piece in pieces]
-        while (error := sum(trial.error for trial in trials)) > target:
+        while sum(trial.error for trial in trials) > target:
             if len(trials) >= len(pieces) + MAX_PIECES or len(self._known) > limit:
                 break
             errors = np.array([trial.error for trial in trials])
             piece = trials[k := int(np.argmax(errors >= 0.999 * errors.max()))].piece
             trials[k : k + 1] = [self._best(p, small) for p in piece.split(self._trouble(piece))]
-        return [trial.piece for trial in trials], error
+        return [trial.piece for trial in trials]
 
     def _best(self, piece: Piece, small: float) -> Trial:
-        """The piece under the better of at most two maps."""
+        """The piece under the best of at most three maps."""
         if piece.frozen or len(piece.y) <= 2 * (self._level + AHEAD) + 1:
             return Trial(piece, 0.0)
         first = self._tried(self._suggested(piece))
-        if first.error <= small or (other := self._suggested(first.piece)) is first.piece:
+        if first.error <= small:
             return first
-        second = self._tried(other)
-        return second if second.error < 0.999 * first.error else first
+        # Low degrees do not show that powers of y converge fastest in its logarithm.
+        logs = [m for m in piece.maps if m == Map(0, 0) and np.ptp(m(piece.y)) > np.log(SPAN)]
+        maps = dict.fromkeys([self._suggested(first.piece).map, *logs])
+        others = [self._tried(replace(piece, map=m)) for m in maps if m != first.piece.map]
+        return min([first, *others], key=lambda trial: float(f"{trial.error:.3e}"))
 
     def _tried(self, piece: Piece) -> Trial:
         count = min(2 * self._level + 1, piece.size)
@@ -105,7 +113,7 @@ class Fit:
 
     def _trouble(self, piece: Piece) -> float:
         """The value that halves the error of joining the known values by lines."""
-        y, values, masses = self._inside(piece)
+        y, values, _ = self._inside(piece)
         t = piece.reference(y)
         steps = np.maximum(np.abs(np.diff(t)), 1e-12)
         bends = np.abs(np.diff(np.diff(values) / steps) / (steps[1:] + steps[:-1]))

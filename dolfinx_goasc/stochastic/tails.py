@@ -17,7 +17,7 @@ from ..sparse_grid.polynomials import Array
 from .integrand import Integrand
 from .lines import Line
 
-MASSES = 10.0 ** -np.arange(3, 30, 2)  # beyond the quantiles that may be solved
+MASSES: Array = np.logspace(-3, -29, 14)  # beyond the quantiles that may be solved
 FIRST = 4  # are always solved: down to 1e-9, the range over which a coefficient is checked
 # A tail is heavy if it lacks, so far out, the moment of this order. So is a lognormal's from
 # a deviation of 0.95 on.
@@ -145,7 +145,7 @@ def probe(
 
 @lru_cache(64)
 def _quantiles(law: Law, side: int) -> tuple[Array, Array]:
-    """The masses and quantiles of a tail, as far as they are distinct numbers inside the support."""
+    """The masses and quantiles of a tail, as far as they are distinct and inside the support."""
     y = law.quantiles(-side * special.ndtri(MASSES))
     with np.errstate(all="ignore"):
         sound = (side * np.diff(y, prepend=law.median) > 0) & (law.low < y) & (y < law.high)

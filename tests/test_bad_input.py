@@ -248,7 +248,7 @@ def test_conditions(s, bcs, message):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ((stats.poisson(3),), "discrete"),
+        ((stats.poisson(0),), "only one value"),
         ((stats.multivariate_normal([0, 0]),), "multivariate"),
         ((stats.norm([0, 1], 1),), "size="),
         ((stats.norm(0, 0),), "scale must be positive"),

@@ -151,7 +151,9 @@ def test_modes_do_not_depend_on_numbering_or_distribution(n, ghosts):
     np.testing.assert_allclose(nodal(first)[1], nodal(second)[1], atol=1e-12)
 
 
-@pytest.mark.parametrize("law", [stats.uniform(2, 5), stats.Normal(mu=1, sigma=3), stats.gamma(2)])
+@pytest.mark.parametrize(
+    "law", [stats.uniform(2, 5), stats.Normal(mu=1, sigma=3), stats.gamma(2), stats.poisson(1)]
+)
 def test_any_law_is_standardised(interval, law):
     field = karhunen_loeve(
         interval, "gaussian", correlation_length=1, mean=7, terms=2, distribution=law
@@ -224,7 +226,7 @@ OWN = {"correlation_length": None}
         ({"smoothness": 2}, ValueError, "matern"),
         ({"covariance": "matern", "smoothness": 0}, ValueError, "positive"),
         ({"distribution": stats.cauchy()}, ValueError, "finite variance"),
-        ({"distribution": stats.poisson(1)}, TypeError, "discrete"),
+        ({"distribution": stats.zipf(2.5)}, ValueError, "finite variance"),
         ({"covariance": lambda x, y: x[0] * y[0]}, ValueError, "its own"),
         (OWN | {"covariance": lambda x, y: x[1] * y[1]}, ValueError, "IndexError"),
         (OWN | {"covariance": lambda x, y: np.linalg.norm(x - y)}, ValueError, "shape"),

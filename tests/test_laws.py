@@ -181,8 +181,12 @@ def test_draws_follow_a_density_with_jumps(name):
 @pytest.mark.parametrize(
     ("distribution", "error", "words"),
     [
-        (stats.poisson(3), TypeError, "discrete"),
-        (stats.bernoulli, TypeError, "discrete"),
+        (stats.bernoulli, TypeError, "not frozen"),
+        (stats.bernoulli(1), ValueError, "only one value"),
+        (stats.poisson(-1), ValueError, "not valid"),
+        (stats.poisson([1, 2]), ValueError, "array"),
+        (stats.randint(0, 10**9), ValueError, "continuous law"),
+        (stats.gaussian_kde(np.eye(2, 3)), TypeError, "multivariate"),
         (stats.multivariate_normal([0, 0]), TypeError, "multivariate"),
         (stats.dirichlet([1, 2]), TypeError, "multivariate"),
         (stats.norm, TypeError, "not frozen"),
@@ -207,6 +211,49 @@ def test_refusals(distribution, error, words):
 
 
 @pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs SciPy 1.16")
-def test_a_new_style_discrete_law_is_refused():
-    with pytest.raises(TypeError, match="discrete"):
-        Law(stats.Binomial(n=3, p=0.5))
+def test_a_new_style_discrete_law_has_its_moments():
+    y, w = Law(stats.Binomial(n=30, p=0.2)).measure()
+    assert [w @ y, w @ (y - 6) ** 2] == pytest.approx([6, 4.8], rel=1e-13)
+
+
+TABLE = stats.rv_discrete(values=([2.5, -0.1, 10], [0.6, 0.1, 0.3]))
+SCORES = np.random.default_rng(1).standard_normal(5000)
+
+
+@pytest.mark.parametrize("given", [TABLE, TABLE(loc=2), stats.poisson(3, 0.5), stats.skellam(2, 5)])
+def test_a_discrete_law_has_scipys_quantiles(given):
+    law, scores = Law(given), SCORES[:200]
+    y = law.quantiles(scores)
+    assert law.discrete and np.array_equal(y, given.ppf(special.ndtr(scores)))
+    assert np.array_equal(law.to_units(law.from_scores(scores)), y)
+    np.testing.assert_allclose(law.cdf(y + 0.01), given.cdf(y + 0.01), atol=1e-14)
+
+
+def test_a_heavy_discrete_tail_keeps_its_mean():
+    y, w = Law(stats.zipf(3)).measure()
+    assert w @ y == pytest.approx(special.zeta(2) / special.zeta(3), rel=1e-10)
+
+
+RARE = stats.Mixture([stats.Uniform(a=0, b=1), stats.Normal(mu=50)], weights=[0.9999, 1e-4])
+
+
+@pytest.mark.parametrize("given", [RARE, stats.gamma(0.5), stats.t(3), stats.lognorm(2, 1, 3)])
+def test_many_quantiles_at_once_invert_the_distribution(given):
+    scores = np.append(SCORES, [3.7, 3.75, 5])
+    found = special.ndtri(given.cdf(Law(given).quantiles(scores)))
+    np.testing.assert_allclose(found, scores, atol=1e-8)
+
+
+def test_a_kernel_density_has_scipys_distribution():
+    rng = np.random.default_rng(0)
+    kde = stats.gaussian_kde(rng.gamma(3, size=200), weights=rng.random(200))
+    found = [kde.integrate_box_1d(-np.inf, y) for y in Law(kde).quantiles(SCORES[:20])]
+    np.testing.assert_allclose(found, special.ndtr(SCORES[:20]), rtol=1e-11)
+
+
+def test_gaps_separate_the_parts_of_a_law():
+    assert Law(RARE).sf(Law(RARE).gaps) == pytest.approx([1e-4])
+    (gap,) = Law(CASES["histogram"][0]).gaps
+    assert EDGES[1] < gap < EDGES[2]
+    assert Law(TABLE).cdf(Law(TABLE).gaps) == pytest.approx([0.1, 0.7])
+    assert not any(len(Law(CASES[name][0]).gaps) for name in ("normal", "arcsine", "mixture"))

@@ -236,7 +236,7 @@ class GridControl:
 
     def _can_grow(self, index: Index) -> bool:
         axes = self.surpluses.grid.axes
-        return all(axes[m].has(level + 1) or axes[m].completes(level) for m, level in index)
+        return all(axes[m].has(level + (not axes[m].completes(level))) for m, level in index)
 
     def _turns_flat(self, index: Index) -> bool:
         """Whether it is the first index along a piecewise axis that adds next to nothing."""

@@ -113,7 +113,7 @@ class Patch(Sites):
         if not derivative:
             return local @ table[0].T
         along = self.gradients[:, 1:, derivative - 1]
-        if state.batch:  # the chain rule then costs less on the table than on the fields
+        if state.u.ndim > 1:  # the chain rule then costs less on the table than on the fields
             points = slice(1 if state.space.degree == 1 else None)
             return by_cell(np.tensordot(along, table[1:, points], 1), local)
         chain = along[:, :, None] * local[:, None]

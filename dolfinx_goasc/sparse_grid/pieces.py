@@ -6,6 +6,7 @@ they are atoms of a discrete law, and never lie in a gap.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,10 +15,12 @@ from .piecewise import Local, Map
 from .polynomials import Array, Polynomials, lagrange
 
 MAX_NODES = 25  # in one piece; a piece that needs more is better split
-POWERS = 0.0, -1.0, 0.5  # beside 1: scales of many decades, resistances, and roots
+POWERS = 0.0, -1.0  # beside 1: for scales of many decades, and for resistances
+ROOT = 0.5  # and about an end of the piece, where a goal may have a root's singularity
 # The range of t over its mean deviation. An exponential tail has 94. With more, the nodes would
 # all go to the tail, and the bulk would be unseen.
 MAX_SKEW = 130.0
+NEAR = 10.0  # widths of a piece: about an origin further off, a map is almost linear
 PLAIN = 3.0  # the variable itself is the first map, unless it is this much more lopsided
 # The first nodes keep out of an infinite tail of this mass, where no coefficient was checked,
 EARLY_NODES, FAR = 9, 1e-9
@@ -82,10 +85,13 @@ class Piece:
         """The maps under which its mass is not too lopsided."""
         ends = 0.0, self.law.low, self.law.high, self.law.median, self.low, self.high
         origins = [o for o in dict.fromkeys(ends) if np.isfinite(o)]
-        outside = [o for o in origins if not self.y[0] <= o <= self.y[-1]]
+        first, last = self.y[[0, -1]]
+        outside = [o for o in origins if 0 < max(first - o, o - last) < NEAR * (last - first)]
         if len(self.y) <= MAX_NODES:
             return [Map()]
         maps = [Map(), *(Map(float(o), power) for power in POWERS for o in outside)]
+        own = max(self.low, self.law.low), min(self.high, self.law.high)
+        maps += [Map(float(o), ROOT) for o in outside if o in own]
         return [m for m in maps if self._skew(m) <= MAX_SKEW]
 
     def with_first_map(self) -> "Piece":
@@ -122,7 +128,7 @@ class Piece:
         if self.size == 1:
             return np.array([self.quantile(0.5) if self.frozen else first])
         with np.errstate(divide="ignore"):
-            score = np.log(w / np.abs(np.gradient(t))) / 2
+            score = np.log(w / np.maximum(np.abs(np.gradient(t)), 1e-16)) / 2
             below, above = np.cumsum(w), np.cumsum(w[::-1])[::-1]
             # A pole of the density would attract the first nodes.
             score = np.minimum(score, score[(below > 0.05) & (above > 0.05)].max())
@@ -182,7 +188,7 @@ class Piece:
 def pieces(law: Law, edges: "list[float] | Array", centre: float) -> list[Piece]:
     """The pieces with mass between these edges, each cut further until a map suits it."""
     found = []
-    for low, high in zip(edges[:-1], edges[1:], strict=True):
+    for low, high in pairwise(edges):
         if not len((piece := Piece.of(law, float(low), float(high), centre)).y):
             continue
         if any(m.power in (0, 1) for m in piece.maps):

@@ -12,6 +12,7 @@ from ..assembly.quadrature import interface_moves, rule_degree
 from ..elements.rules import simplex_rule
 from ..elements.sites import SERIES
 from ..expressions.graph import Node, U, X, Y
+from ..model.model import Integral
 from .discretisation import Discretisation
 from .ellipticity import Ellipticity
 
@@ -57,16 +58,30 @@ def sample_cost(forms: Discretisation, ellipticity: Ellipticity, batched: bool) 
     return cost + _evaluation(nodes, sites, set()) + _arithmetic(4 * sites * len(nodes))
 
 
+def evaluation_cost(forms: Discretisation, integrals: Iterable[Integral]) -> float:
+    """The microseconds of the coefficients' values alone, at one point. Not collective."""
+    cost, seen = Cost(FLOOR / 10), set[Node]()
+    for integral in integrals:
+        nodes = {node for node in (integral.terms or {}).values() if node.depends & Y}
+        sites = _extent(forms, integral)[1]
+        cost += _evaluation(nodes, sites, seen) + _arithmetic(sites * len(nodes) / 2)
+    return cost.microseconds
+
+
+def _extent(forms: Discretisation, integral: Integral) -> tuple[float, float]:
+    """About how many cells and quadrature points an integral has."""
+    space, dim, cells = forms.space, forms.space.level.dim, float(forms.space.level.cell_count)
+    if integral.kind == "exterior_facet":
+        cells = 2 * dim * cells ** (1 - 1 / dim)
+    degree = rule_degree(integral, space, forms.accuracy) if integral.terms else 2 * space.degree
+    return cells, cells * len(simplex_rule(dim, degree).weights)
+
+
 def _assembly(forms: Discretisation, form: Assembler, entries: int, seen: set[Node]) -> Cost:
-    space, level, cost = forms.space, forms.space.level, Cost(0)
+    level, cost = forms.space.level, Cost(0)
     for part in form.repeated:
-        integral, cells = part.integral, float(level.cell_count)
-        if integral.kind == "exterior_facet":
-            cells = 2 * level.dim * cells ** (1 - 1 / level.dim)
-        degree = (
-            rule_degree(integral, space, forms.accuracy) if integral.terms else 2 * space.degree
-        )
-        sites = cells * len(simplex_rule(level.dim, degree).weights)
+        integral = part.integral
+        cells, sites = _extent(forms, integral)
         nodes = (integral.terms or {}).values()
         own = _evaluation(nodes, sites, seen if part.takes_batches else set())
         own += _arithmetic(sites * len(nodes))

@@ -54,7 +54,8 @@ class Discretisation:
     It owns PETSc objects, which ``close`` frees.
 
     Attributes:
-        operator, right_side, goal_forms: The assemblers of a, L and the goal's functionals.
+        operator, right_side, goal_forms, derivatives: The assemblers of a, L, the goal's
+            functionals and their derivatives.
     """
 
     def __init__(self, context: Context, space: Space, accuracy: Accuracy) -> None:
@@ -66,7 +67,7 @@ class Discretisation:
             self.operator = assembler(model.operator, 2)
             self.right_side = assembler(model.load, 1)
             self.goal_forms = [assembler(form, 0) for form in model.goal.functionals]
-            self._derivatives = [assembler(form, 1) for form in model.goal.derivatives]
+            self.derivatives = [assembler(form, 1) for form in model.goal.derivatives]
 
     def matrix(self, y: Array) -> sparse.csr_array:
         """This rank's share of the operator, with no regard to the Dirichlet conditions."""
@@ -109,7 +110,7 @@ class Discretisation:
 
     def goal_derivative(self, y: Array, u: Array) -> Array:
         """The goal's derivative at ``u``, as a load."""
-        loads = [form(State(y, u, self.space)) for form in self._derivatives]
+        loads = [form(State(y, u, self.space)) for form in self.derivatives]
         with np.errstate(all="ignore"):
             load = self.slopes(y, u) @ np.array(loads)
         self._require_finite("The goal's derivative", y, load, "Make the goal smooth there.")

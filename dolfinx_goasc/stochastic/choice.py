@@ -36,15 +36,18 @@ class Choice:
     finished: bool = False
     sampling: float | None = None
 
-    def record(self, points: int, error: float, effects: Array | None) -> None:
-        """Note a step of the grid, and if the goal is smooth, each variable's relative effect."""
+    def record(self, points: int, error: float, effects: Array | None, target: float) -> None:
+        """Note a step of the grid, and if the goal is smooth, each variable's effect.
+
+        The effects and the ``target`` are relative to the goal's size.
+        """
         self.grid = [step for step in self.grid if step[0] < points] + [(points, error)]
         self.rate = SLOWEST
         if effects is not None and (strength := float(np.linalg.norm(effects))):
             dimension = float(effects.sum() / strength) ** 2
             # One more order takes that many times the points, and gains the strength's square.
             expected = -2 * np.log(strength) / np.log(1 + 2 * dimension) * (points < YOUNG)
-            self.rate = float(max(SLOWEST, ONE_VARIABLE / dimension, expected))
+            self.rate = float(max(SLOWEST, ONE_VARIABLE / max(sum(effects > target), 1), expected))
 
     def after_grid(self, misfit: float, target: float, cost: float) -> None:
         """Choose after that step. Sampling would have to average a ``misfit`` of this L2 norm."""

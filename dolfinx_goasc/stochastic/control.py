@@ -99,7 +99,9 @@ def _best_link(tables: list[Array], values: Array, weights: Array, lower: Array 
     if (sign * values > 0).all() and (lower is None or (sign * lower > 0).all()):
         logs = np.log(np.abs(values)) - (0 if lower is None else np.log(np.abs(lower)))
         (low, high), sizes = widened_range(logs), np.sqrt(np.abs(values) / np.abs(values).max())
-        options.append((logs, weights * sizes, _Link((low, min(high, logs.max() + MOST_LOG)), sign)))
+        options.append(
+            (logs, weights * sizes, _Link((low, min(high, logs.max() + MOST_LOG)), sign))
+        )
 
     def part(targets: Array, scales: Array, link: _Link, rows: np.ndarray | slice) -> _Part:
         found = fit([table[:, rows] for table in tables], targets[rows], scales[rows])

@@ -58,8 +58,9 @@ class GridRule:
             return
         if self._blind and self.error > target:
             return choice.give_up_grid()
-        effects = None if self._rough else self.control.main_effects / (self.found.scale or 1)
-        choice.record(len(self.found.full), self.error, effects)
+        scale = self.found.scale or 1
+        effects = None if self._rough else self.control.main_effects / scale
+        choice.record(len(self.found.full), self.error, effects, target / scale)
         # Of a rough goal, a fit to the features may leave far less than the interpolant does.
         choice.after_grid(self.found.misfit * (not self._rough), target, cost)
         try:

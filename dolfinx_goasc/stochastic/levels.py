@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -55,6 +56,35 @@ class PlainLevel(Level):
     def solve(self, points: Points) -> Array:
         """The function's values."""
         return self._function(points.y)
+
+
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """A linear function of some estimates; or with a ``sign``, a product of their powers."""
+
+    coefficients: Array
+    sign: float = 0.0
+
+    @classmethod
+    def fitted(cls, estimates: Array, values: Array, weights: Array) -> "Blend":
+        """The better of the two least-squares fits of (n,) values to (n, k) estimates."""
+
+        def solved(columns: Array, targets: Array) -> Array:
+            rows = weights[:, None] * np.column_stack([np.ones(len(targets)), columns])
+            sizes = np.linalg.norm(rows, axis=0) + 1e-300
+            return np.linalg.lstsq(rows / sizes, weights * targets, 1e-9)[0] / sizes
+
+        options, both = [cls(solved(estimates, values))], np.column_stack([estimates, values])
+        if (np.sign(both) * np.sign(both[0]) > 0).all():
+            logs = np.log(np.abs(both))
+            options.append(cls(solved(logs[:, :-1], logs[:, -1]), np.sign(values[0])))
+        return min(options, key=lambda f: float(np.linalg.norm(weights * (f(estimates) - values))))
+
+    def __call__(self, estimates: Array) -> Array:
+        """The (n,) values."""
+        columns = np.log(np.abs(estimates) + 1e-300) if self.sign else estimates
+        values = self.coefficients[0] + columns @ self.coefficients[1:]
+        return np.asarray(self.sign * np.exp(np.minimum(values, 300)) if self.sign else values)
 
 
 def unexplained(values: Array, lower: Array, weights: Array) -> float:

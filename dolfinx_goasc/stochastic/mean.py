@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import ExhaustedError
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
+from .axes import piecewise
 from .choice import GRID, Choice
 from .grid_rule import GridRule
 from .integrand import Branches, PlainFunction
@@ -104,7 +105,9 @@ def _on_grid(
     control, grid = rule.control, rule.grid
     control.cover(grid, integrand)
     value, spare = control.surpluses.mean(grid.indices), [latin_hypercube(grid, 0, 2)]
-    noise = ROUNDING * np.abs(integrand.outputs(grid.keys)[:, 0]).max()
+    sizes = np.abs(integrand.outputs(grid.keys)[:, 0])
+    # The largest value of a piecewise axis may lie far out in a tail, and have no weight.
+    noise = ROUNDING * (np.abs(grid.weights) @ sizes if piecewise(grid) else sizes.max())
     rule.measure(integrand, spare, tolerance(value), noise)
     if rule.trusted and rule.error + noise <= tolerance(value):
         control.check(integrand)

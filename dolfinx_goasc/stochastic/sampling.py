@@ -134,8 +134,12 @@ class Sampler:
             fitted = level(points) - self._control(level, None, size).misfits
             alone = min(alone, unexplained(level(points), fitted, points.weights))
 
+        @cache
+        def between(lower: Level, upper: Level) -> float:
+            return unexplained(upper(pilot), lower(pilot), pilot.weights)
+
         def price(chain: list[Level]) -> float:
-            shares = [unexplained(b(pilot), a(pilot), pilot.weights) for a, b in pairwise(chain)]
+            shares = [between(*pair) for pair in pairwise(chain)]
             left, costs = np.array([alone, *shares]), np.array([level.cost for level in chain])
             counts = min(needed, 1e18) * (left @ np.sqrt(costs)) * left / np.sqrt(costs)
             least = REPLICATES * np.array([LEAST_LOWEST] + [LEAST] * len(shares))

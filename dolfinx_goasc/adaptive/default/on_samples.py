@@ -15,7 +15,8 @@ from ...results.surrogate import Surrogate
 from ...sparse_grid import SparseGrid
 from ...sparse_grid.polynomials import Array
 from ...spatial.discretisation import Context, Discretisation
-from ...stochastic.levels import CHEAPER
+from ...spatial.first_order import saves_work
+from ...stochastic.levels import CHEAPER, Level
 from ...stochastic.outline import Outline
 from ...stochastic.sampling import PILOT, SampledMean, Sampler
 from ..method import Kept, Sampled, Tolerance
@@ -24,7 +25,7 @@ from . import enriched_points
 from .field_moments import FieldMoments
 from .findings import Findings
 from .mesh_error import Calibration, Pilots, mirrored_batches
-from .sampled_levels import CheapLevelError, Solved
+from .sampled_levels import UNSOLVED, CheapLevelError, Solved, Unsolved
 
 LINEAR, FIRST = "linear", "first"  # the first mesh at degree 1, and at the user's degree
 CRUDE = Accuracy(fitted=True, most=1)  # at degree 1, finer rules would take most of the time
@@ -62,6 +63,7 @@ class OnSamples:
         self._fitted, self.memory = fitted, dict[str, Any]()
         self.sampler = Sampler(root, outline, share=context.layout.map)
         self._levels: list[Solved] = []  # by their cost; the last is on the present mesh
+        self._failed: set[str] = set()
         self._samples: Samples | None = None
         self._drawn: enriched_points.Drawn = []
 
@@ -165,14 +167,27 @@ class OnSamples:
         while True:
             try:
                 if not self._chosen:
-                    cheap = [own for own in self._levels if CHEAPER * own.cost <= self.fine.cost]
-                    self.sampler.choose([*cheap, self.fine], lambda value: SHARE * tolerance(value))
+                    self.sampler.choose(self._candidates(), lambda value: SHARE * tolerance(value))
                     self._chosen = True
                 return self.sampler.measure()
             except CheapLevelError as failure:
-                self._levels.remove(level := failure.args[0])
+                self._failed.add(failure.args[0])
                 self._chosen = False
-                level.close()
+
+    def _candidates(self) -> list[Level]:
+        """The levels that could serve the present mesh, and then its own."""
+        found: list[Level] = []
+        centre = self._context.model.parameters.coupled(self._root.centre)
+        for level in self._levels[:-1]:
+            found.append(level)
+            if saves_work(level.discretisation) and self._failed.isdisjoint(
+                (level.name, level.name + UNSOLVED)
+            ):
+                pilot = self.sampler.training(PILOT)
+                level.unsolved = level.unsolved or Unsolved(level, centre, pilot)
+                found.append(level.unsolved)
+        cheap = [own for own in found if CHEAPER * own.cost <= self.fine.cost]
+        return [*(own for own in cheap if own.name not in self._failed), self.fine]
 
     def _shift(self, pilots: Pilots) -> float:
         """The mean absolute change of a steep goal, if its functionals change about in proportion."""

@@ -7,18 +7,20 @@ import numpy as np
 from ...errors import SolveError
 from ...meshes.level import Level as Mesh
 from ...sparse_grid.polynomials import Array
-from ...spatial.batches import Batches
+from ...spatial.batches import MICROSECONDS, Batches
 from ...spatial.discretisation import Discretisation, outer
 from ...spatial.ellipticity import Ellipticity
-from ...stochastic.levels import Level
+from ...spatial.first_order import FirstOrder
+from ...stochastic.levels import Blend, Level
 from ...stochastic.sequences import Points
 
+UNSOLVED = " unsolved"  # after the name of the level that it stands for
 TRIALS = 4  # stored samples that are solved again before the others are believed
 SAME = 1e-7  # of a functional's size: an iterative solver's error, with a margin
 
 
 class CheapLevelError(Exception):
-    """A cheap level cannot be solved, as a low degree may not be. Its argument is that level."""
+    """A cheap level cannot be solved, as a low degree may not be. Its argument is its name."""
 
 
 class Solved(Level):
@@ -27,11 +29,13 @@ class Solved(Level):
     Attributes:
         on_fields: Set on the finest level. It is told the points, (n, local dofs) fields and goals
             that this group finds. Only there is a failure the user's.
+        unsolved: Its cheaper stand-in, once that is made.
     """
 
     def __init__(self, name: str, discretisation: Discretisation, ellipticity: Ellipticity) -> None:
         self.discretisation, self._batches = discretisation, Batches(discretisation, ellipticity)
         self.on_fields: Callable[[Points, Array, Array], None] | None = None
+        self.unsolved: Unsolved | None = None
         super().__init__(name, self._batches.cost)
 
     @property
@@ -41,15 +45,11 @@ class Solved(Level):
 
     def solve(self, points: Points) -> Array:
         """The (n, functionals) values."""
-        layout = self.discretisation.context.layout
-        groups = layout.across.size
-        count = min(groups * -(-len(points) // (groups * self._batches.size)), len(points))
-        batches = [points.taking(rows) for rows in np.array_split(np.arange(len(points)), count)]
         try:
-            return np.vstack(layout.map(self._batch, batches, f"level {self.name}"))
+            return _shared(self.discretisation, self._batch, points, self._batches.size, self.name)
         except SolveError:
             if self.on_fields is None:
-                raise CheapLevelError(self) from None
+                raise CheapLevelError(self.name) from None
             raise
 
     def restore(self, ids: np.ndarray, values: Array, trials: Points) -> bool:
@@ -83,3 +83,54 @@ class Solved(Level):
                 forms.goal(y[k], functionals[k])  # raises, with the cause
             self.on_fields(points.taking(points.plain), fields[points.plain], goals[points.plain])
         return functionals
+
+
+class Unsolved(Level):
+    """A level that needs no solve: a fit of another level's functionals to two estimates.
+
+    One is the first-order estimate at the point, and the other that at its mirror image. For a
+    lognormal coefficient these are weighted means of it and of its reciprocal, between which the
+    effective coefficient lies. Collective over the run's ranks.
+    """
+
+    def __init__(self, parent: Solved, centre: Array, pilot: Points) -> None:
+        self._forms = parent.discretisation
+        try:
+            self._estimate = FirstOrder(self._forms, centre)
+        except SolveError:
+            raise CheapLevelError(parent.name) from None
+        super().__init__(parent.name + UNSOLVED, 2 * self._estimate.cost)
+        estimates, values = self._estimates(pilot), parent(pilot)
+        self._blends = [
+            Blend.fitted(estimates[:, :, j], own, pilot.weights) for j, own in enumerate(values.T)
+        ]
+
+    def solve(self, points: Points) -> Array:
+        """The (n, functionals) values."""
+        estimates = self._estimates(points)
+        return np.column_stack([own(estimates[:, :, j]) for j, own in enumerate(self._blends)])
+
+    def _estimates(self, points: Points) -> Array:
+        """The (n, 2, functionals) estimates."""
+
+        def both(own: Points) -> Array:
+            mirrored = Points(own.laws, own.ids, -own.scores, own.weights)
+            y = map(self._forms.model.parameters.coupled, (own.y, mirrored.y))
+            return np.stack(list(map(self._estimate, y)), axis=1)
+
+        with np.errstate(all="ignore"):
+            found = _shared(self._forms, both, points, int(MICROSECONDS / self.cost) + 1, self.name)
+        if not np.isfinite(found).all():
+            raise CheapLevelError(self.name)
+        return found
+
+
+def _shared(
+    forms: Discretisation, task: Callable[[Points], Array], points: Points, size: int, name: str
+) -> Array:
+    """A task's rows for all points, from equal batches of at most this size for each group."""
+    layout = forms.context.layout
+    groups = layout.across.size
+    count = min(groups * -(-len(points) // (groups * size)), len(points))
+    batches = [points.taking(rows) for rows in np.array_split(np.arange(len(points)), count)]
+    return np.concatenate(layout.map(task, batches, f"level {name}"))

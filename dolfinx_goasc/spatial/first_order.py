@@ -1,0 +1,82 @@
+"""How the functionals follow the parameters while the solution stays that of one point.
+
+With u and the dual z of that point, J(u; y) + L(z; y) - a(u, z; y) is right to first order in the
+change of the coefficients, however these depend on y. It needs their values, but no matrix.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..assembly.quadrature import Patch, interface_moves, patches
+from ..elements.sites import State
+from ..expressions.graph import Node, Y
+from ..model.model import Integral
+from ..parallel import total
+from ..sparse_grid.polynomials import Array
+from .costs import evaluation_cost
+from .discretisation import Discretisation
+
+MOST_FUNCTIONALS = 4  # each has a dual, and weights at every quadrature point
+BLOCK = 2**17  # values of a coefficient at once, which then stay in the cache
+
+
+def saves_work(forms: Discretisation) -> bool:
+    """Whether a solve would assemble a matrix, from coefficients that can be evaluated alone."""
+    model, level = forms.model, forms.space.level
+    parts = model.operator + model.load + [p for form in model.goal.functionals for p in form]
+    fixed = all(
+        p.terms is not None and not interface_moves(p, level, forms.accuracy) for p in parts
+    )
+    return fixed and forms.operator.factors is None and len(forms.goal_forms) <= MOST_FUNCTIONALS
+
+
+class FirstOrder:
+    """The terms of that sum which hold a parameter. Collective over the mesh's ranks.
+
+    Attributes:
+        cost: Roughly the microseconds for one point.
+    """
+
+    def __init__(self, forms: Discretisation, centre: Array) -> None:
+        system, model = forms.system(centre), forms.model
+        self._forms, self._state = forms, State(centre, system.primal(), forms.space)
+        duals = [system.solve(form(self._state), transpose=True) for form in forms.derivatives]
+        self._parts: list[tuple[Patch, list[Node], list[Array]]] = []
+        for part in model.operator:
+            self._add(part, -np.ones(len(duals)), duals)
+        for part in model.load:
+            self._add(part, np.ones(len(duals)), duals)
+        for unit, form in zip(np.eye(len(duals)), model.goal.functionals, strict=True):
+            for part in form:
+                self._add(part, unit, duals)
+        self.cost = evaluation_cost(forms, model.integrals)
+
+    def __call__(self, y: Array) -> Array:
+        """The (n, functionals) values at (n, M) points."""
+        values = np.zeros((len(y), len(self._forms.goal_forms)))
+        step = max(BLOCK // max((np.prod(p.shape) for p, _, _ in self._parts), default=1), 8)
+        for start in range(0, len(y), step):
+            rows = slice(start, start + step)
+            state = self._state._replace(y=y[rows], shared={})
+            for patch, nodes, weights in self._parts:
+                for found, own in zip(patch.values(nodes, state), weights, strict=True):
+                    whole = np.broadcast_to(found, (*state.batch, *patch.shape))
+                    values[rows] += whole.reshape(len(whole), -1) @ own
+        return np.asarray(total(self._forms.space.comm, values))
+
+    def _add(self, part: Integral, factors: Array, duals: list[Array]) -> None:
+        """Keep an integral's graphs, each with its (sites, functionals) weights."""
+        state, forms = self._state, self._forms
+        terms = {slots: node for slots, node in (part.terms or {}).items() if node.depends & Y}
+        for patch in patches(part, forms.space, forms.accuracy, state) if terms else ():
+            weights: dict[Node, Any] = {}
+            for slots, node in terms.items():
+                own = factors[:, None, None] * np.outer(patch.measures, patch.rule.weights)
+                for slot in slots:
+                    fields = [state.u] if slot.argument else duals
+                    at = slot.component, slot.derivative
+                    own = own * [patch.solution(state._replace(u=f), *at) for f in fields]
+                weights[node] = weights.get(node, 0) + own
+            tables = [own.reshape(len(own), -1).T for own in weights.values()]
+            self._parts.append((patch, list(weights), tables))

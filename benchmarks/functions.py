@@ -23,7 +23,7 @@ from dolfinx_goasc.stochastic.outline import Features, Outline
 UNIT, NORMAL = Law(stats.uniform()), Law(stats.norm())
 DIMENSIONS = 1, 2, 3, 5, 8, 15, 30, 60, 100
 FIRST_SEED, COUNT = 1_000_000, 5000  # the rules were developed on seeds below this
-MAX_SOLVES = 20_000
+MAX_SOLVES = 3000  # no step is begun past this; the bar must hold all the same
 FAMILIES = {}
 
 
@@ -54,7 +54,7 @@ def rough(rng, dim, switch, feature, shown=None):
     """The keywords for a function whose ``switch`` chooses the branch of its ``feature``."""
     variables = tuple(range(dim))
     if not (rng.random() < 0.5 if shown is None else shown):
-        return {"branches": Branches(True), "outline": Outline(hidden=variables)}
+        return {"branches": Branches(True), "outline": Outline(hidden=variables, gated=True)}
     own = [Features(variables, lambda y: np.array([feature(y.T), switch(y.T) > 0]))]
     branches = Branches(True, [lambda y, _: switch(y.T)])
     return {"branches": branches, "outline": Outline(inputs=own, watched=own)}
@@ -159,8 +159,8 @@ def step(rng, dim):
 
 @family("discontinuous")
 def rare_step(rng, dim):
-    """An overload of probability 1e-2 to 1e-4 that adds up to a tenth of the mean. It is shown."""
-    probability = 10 ** -rng.uniform(2, 4)
+    """An overload of probability 1e-2 to 1e-5 that adds up to a tenth of the mean. It is shown."""
+    probability = 10 ** -rng.uniform(2, 3 + 2 / dim)
     return _step(rng, dim, stats.norm.isf(probability), rng.uniform(0.01, 0.1) / probability, True)
 
 
@@ -195,7 +195,7 @@ def drawn(seed):
     """The family's name, the function, and the relative tolerance of one seed."""
     rng, kind = np.random.default_rng(seed), list(FAMILIES)[seed % len(FAMILIES)]
     build, dim = rng.choice(FAMILIES[kind]), int(rng.choice(DIMENSIONS))
-    return kind, build(rng, dim), 10 ** -rng.uniform(1, 2.3 + 2 / dim)
+    return kind, build(rng, dim), 10 ** -rng.uniform(1, 2 + 2 / dim)
 
 
 def run(seed, **keywords):

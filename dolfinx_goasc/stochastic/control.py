@@ -7,12 +7,11 @@ import numpy as np
 
 from ..sparse_grid.polynomials import Array
 from .outline import Features
-from .regression import Fit, fit, products
+from .regression import Fit, combination, fit
 from .regressors import Regressor, of_features, widened_range
 from .sequences import Points
 
 MOST_FEATURES = 16
-BLOCK = 4096  # points whose products fit the cache
 TRIAL = 700  # points on which a fit and that of the logarithm are compared
 MOST_LOG = 5.0  # by which a predicted logarithm may exceed all fitted ones
 
@@ -55,16 +54,10 @@ class Control:
     def __call__(self, points: Points, lower: Array | None = None) -> Array:
         """The (n, functionals) predictions, given the lower level's values if it was fitted so."""
         features, values = self._features(points, lower), np.empty((len(points), len(self._parts)))
-        for start in range(0, len(points), BLOCK):
-            rows = slice(start, start + BLOCK)
-            block = points if len(points) <= BLOCK else points.taking(rows)
-            tables = {
-                m: self._regressors[m].table(block, features[:, rows], count)
-                for m, count in self._counts.items()
-            }
-            for j, part in enumerate(self._parts):
-                polynomial = part.fit.coefficients @ products(tables, part.fit.terms, len(block))
-                values[rows, j] = part.link(polynomial, None if lower is None else lower[rows, j])
+        tables = {m: self._regressors[m].table(points, features, k) for m, k in self._counts.items()}
+        for j, part in enumerate(self._parts):
+            polynomial = combination(tables, part.fit, len(points))
+            values[:, j] = part.link(polynomial, None if lower is None else lower[:, j])
         return values
 
     def _features(self, points: Points, lower: Array | None) -> Array:

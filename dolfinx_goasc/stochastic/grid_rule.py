@@ -45,8 +45,7 @@ class GridRule:
         control, unseen = self.control, 0.0
         self.found = found = control.measure(integrand, spare, allowed, noise)
         if control.checked and found.error <= allowed:
-            fit = found.full, found.coefficients
-            unseen = unseen_error(self._sequences, self._outline, *fit, integrand)
+            unseen = unseen_error(self._sequences, self._outline, found, integrand)
         varies = control.surpluses.norm(control.surpluses.solved[1:]) > 10 * noise
         if found.vanishes or (self._outline.gated and self._laws and not varies):
             unseen = np.inf

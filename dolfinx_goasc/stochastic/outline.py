@@ -37,7 +37,8 @@ class Outline:
         inputs: Features in which J may be simpler than in the variables.
         watched: Features that may take a rare value, which then has to be sampled.
         hidden: The variables of branches that no feature shows, as those on the solution.
-        gated: Whether the solution chooses a branch, so that a flat goal proves nothing.
+        gated: Whether a goal that is flat at all points proves nothing, as a branch is hidden or
+            is chosen by the functionals.
     """
 
     outer: Callable[[Array, Array], Array] = _first

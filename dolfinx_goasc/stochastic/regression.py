@@ -4,11 +4,12 @@ Each round screens the products of a term so far with one or two more degrees of
 takes from the best of them those that are significant and lower the leave-one-out error.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import blas
 
 from ..sparse_grid.indices import Index, shifted
 from ..sparse_grid.polynomials import Array
@@ -32,12 +33,27 @@ class Fit:
     misfits: Array
 
 
-def products(tables: Tables | dict[int, Array], terms: Sequence[Index], count: int) -> Array:
+def products(tables: Tables, terms: Sequence[Index], count: int) -> Array:
     """The (terms, count) values of some terms."""
     values = np.ones((len(terms), count))
     for row, term in zip(values, terms, strict=True):
         for m, degree in term:
             row *= tables[m][degree]
+    return values
+
+
+def combination(tables: Mapping[int, Array], found: Fit, count: int) -> Array:
+    """A fit's values at ``count`` points. Terms that differ in their last factor share the rest."""
+    values, groups = np.full(count, found.coefficients[0]), dict[Index, Array]()
+    for term, coefficient in zip(found.terms[1:], found.coefficients[1:], strict=True):
+        (m, degree), rest = term[-1], term[:-1]
+        if rest not in groups:
+            groups[rest] = np.zeros(count) if rest else values
+        blas.daxpy(tables[m][degree], groups[rest], a=coefficient)
+    for rest, own in groups.items():
+        for m, degree in rest:
+            own *= tables[m][degree]
+        values += own if rest else 0
     return values
 
 
@@ -123,7 +139,8 @@ def _short_list(
     steps = [k for k, (_, degree) in enumerate(singles) if degree <= 2]
     alone, paired = _gains(columns[:1], rows, state), _gains(columns[1:], rows[steps], state)
     gains, found = np.append(alone, paired), dict[Index, None]()
-    for place in np.argsort(-gains, kind="stable")[: 8 * SHORT_LIST].tolist():
+    best = np.flatnonzero(gains >= np.quantile(gains, max(1 - 4 * SHORT_LIST / len(gains), 0)))
+    for place in best[np.argsort(-gains[best], kind="stable")][: 4 * SHORT_LIST].tolist():
         if place < len(singles):
             parent, (m, degree) = 0, singles[place]
         else:

@@ -15,6 +15,7 @@ from ..sparse_grid.polynomials import Array, Polynomials
 from .sequences import Points
 
 LEVELS = 6  # of an axis, so a plain one goes up to degree 12
+LOW = 3  # functions that most variables do not go beyond
 FEATURE_DEGREE = 6  # a feature's law is known only from the points
 OVERSHOOT = 0.5  # of the range of the fitted values, by which a prediction may leave that range
 
@@ -36,12 +37,14 @@ class Variables(list[Regressor]):
     """The orthonormal functions of a grid's axes, which know each law's gaps and kinks."""
 
     def __init__(self, grid: SparseGrid) -> None:
-        self._laws = grid.basis.laws
+        self._laws, alike = grid.basis.laws, dict[Polynomials, list[int]]()
         for m, (axis, law) in enumerate(zip(grid.axes, self._laws, strict=True)):
             if isinstance(law, Piecewise):
                 self.append(Regressor(partial(_piecewise, law, m), axis.size(LEVELS)))
             else:
-                self.append(Regressor(partial(_plain, law.polynomials, m), axis.size(LEVELS)))
+                (columns := alike.setdefault(law.polynomials, [])).append(m)
+                table = partial(_plain, law.polynomials, columns, m)
+                self.append(Regressor(table, axis.size(LEVELS)))
 
     def tables(self, points: Points, most: int | None = None) -> list[Array]:
         """Each variable's (functions, n) values, of at most so many functions."""
@@ -81,8 +84,13 @@ def widened_range(values: Array) -> tuple[float, float]:
     return values.min() - room, values.max() + room
 
 
-def _plain(polynomials: Polynomials, m: int, points: Points, _: Array, count: int) -> Array:
-    return polynomials(np.ascontiguousarray(points.t[:, m]), count)
+def _plain(polynomials: Polynomials, columns: list[int], m: int, points: Points, _: Array, count: int) -> Array:
+    if count > LOW:
+        return polynomials(np.ascontiguousarray(points.t[:, m]), count)
+    if polynomials not in points.tables:  # for all variables at once, and for all fits
+        values = polynomials(points.t.T[columns].ravel(), LOW).reshape(LOW, len(columns), -1)
+        points.tables[polynomials] = dict(zip(columns, values.swapaxes(0, 1), strict=True))
+    return points.tables[polynomials][m][:count]
 
 
 def _piecewise(functions: Piecewise, m: int, points: Points, _: Array, count: int) -> Array:

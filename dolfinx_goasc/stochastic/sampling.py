@@ -43,6 +43,7 @@ GROWTH = 2.5  # of the cost in one step
 AIM = 0.9  # of the target, so that a step seldom falls just short
 # Microseconds of a prediction: for the point, for each term, and for each variable.
 POINT_COST, TERM_COST, VARIABLE_COST = 0.15, 0.004, 0.04
+UPKEEP = 15.0  # of drawing a level's point and of its predictions, while these are not known
 FIT_COST = 200.0  # of a fit, for each point
 ALL = range(REPLICATES)
 
@@ -113,7 +114,8 @@ class Sampler:
     ) -> None:
         laws, self.variables = [axis.law for axis in grid.axes], Variables(grid)
         self.sequences, self.outline, self._share = Sequences(laws, seed), outline, share
-        self._signals = signals.of_laws(outline, laws) + signals.of_features(outline)
+        self._signals = signals.of_laws(laws) + signals.of_features(outline)
+        self._signals += signals.of_tails(tuple(range(len(laws))) if outline.steep else outline.hidden)
         self.strata = Strata(self.sequences, self._signals)
         self.counts: dict[str, int] = {}
         self.chain: list[Level] = []
@@ -140,7 +142,7 @@ class Sampler:
 
         def price(chain: list[Level]) -> float:
             shares = [between(*pair) for pair in pairwise(chain)]
-            left, costs = np.array([alone, *shares]), np.array([level.cost for level in chain])
+            left, costs = np.array([alone, *shares]), np.array([level.cost + UPKEEP for level in chain])
             counts = min(needed, 1e18) * (left @ np.sqrt(costs)) * left / np.sqrt(costs)
             least = REPLICATES * np.array([LEAST_LOWEST] + [LEAST] * len(shares))
             return float(costs @ np.maximum(counts, least))

@@ -1,6 +1,6 @@
 """Scrambled Sobol' sequences. A point is known by a number, and is the same in every process."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +16,7 @@ REPLICATES = 16  # independent sequences, whose scatter gives the bar
 TRAINING = REPLICATES  # one more, for all that is fitted or chosen
 STREAMS, VIEWS = 32, 16  # room in a point's number for its sequence and its widening
 BITS = 30
-CHUNK = 2**20  # numbers in one block of points, which bounds the memory
+CHUNK = 2**18  # numbers in one block of points, whose tables then stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +48,11 @@ class Points:
     def t(self) -> Array:
         """The (n, M) values of the laws' reference variables."""
         return self._by_law(Law.from_scores)
+
+    @cached_property
+    def tables(self) -> dict[Hashable, dict[int, Array]]:
+        """Room for the values of functions of each variable, which several fits share."""
+        return {}
 
     @property
     def streams(self) -> np.ndarray:
@@ -110,7 +115,7 @@ class Sequences:
 
     def step(self, streams: int) -> int:
         """The longest stretch, a power of two, that fits a block for this many sequences."""
-        return 2 ** int(np.log2(max(CHUNK // (streams * max(len(self.laws), 16)), 1)))
+        return 2 ** int(np.log2(max(CHUNK // (streams * np.clip(len(self.laws), 16, 128)), 1)))
 
     def _stretch(self, stream: int, start: int, stop: int) -> Array:
         if stream not in self._engines:

@@ -9,6 +9,7 @@ the sequences, in which the signal's variables are spread more widely.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from scipy import special, stats
@@ -20,6 +21,7 @@ from .sequences import TRAINING, VIEWS, Points, Sequences, joined, split
 
 USUAL = 1 / 16  # a signal's usual range leaves out this probability at each end
 REACH = 2.0  # an event lies this many times that range beyond it; for a normal law, 7.7 deviations
+NEGLIGIBLE = 1e-4  # of that range: the least mean excess of an event
 HEAVY = 30.0  # a law is watched if its quantile at score 6 lies this many such ranges out
 POOL, SMALL_POOL = 2**16, 2**12  # points that look for events, and that find the usual ranges
 MOST_EVENTS = 4  # of one signal function; more are pooled
@@ -48,16 +50,20 @@ def of_goal(goal: Callable[[Points], Array], count: int) -> Signals:
     return Signals(tuple(range(count)), lambda points: goal(points)[None])
 
 
-def of_laws(outline: Outline, laws: Sequence[Law]) -> list[Signals]:
-    """The signals of laws with rare parts, and of far tails, where a hidden branch may lie."""
+def of_laws(laws: Sequence[Law]) -> list[Signals]:
+    """The signals of the laws that have rare values."""
     odd = {law: has_rare_values(law) for law in set(laws)}
-    found = [Signals((m,), partial(_of_law, m), True) for m, law in enumerate(laws) if odd[law]]
-    if hidden := tuple(range(len(laws))) if outline.steep else outline.hidden:
-        limit = stats.chi2.isf(USUAL / 4, len(hidden))
-        found.append(
-            Signals(hidden, lambda p: 1.0 * (np.sum(p.scores[:, hidden] ** 2, 1) > limit)[None])
-        )
-    return found
+    return [Signals((m,), partial(_of_law, m), True) for m, law in enumerate(laws) if odd[law]]
+
+
+def of_tails(variables: tuple[int, ...]) -> list[Signals]:
+    """The signal of lying far out in these variables, if any, where a hidden branch may be."""
+
+    def far(points: Points) -> Array:
+        return 1.0 * (np.sum(points.scores[:, variables] ** 2, axis=1) > limit)[None]
+
+    limit = stats.chi2.isf(USUAL / 4, len(variables))
+    return [Signals(variables, far)] if variables else []
 
 
 @dataclass(frozen=True)
@@ -114,7 +120,7 @@ class Strata:
         An ordinary point that lies in an event has the weight zero.
         """
         for plain in self._blocks(streams, start, stop, 0):
-            yield plain.weighted(self.stratum(plain) < 0) if self.events else plain
+            yield plain.weighted(1.0 * (self.stratum(plain) < 0)) if self.events else plain
         yield from self.rare(streams, start, stop, boosted)
 
     def rare(
@@ -160,19 +166,28 @@ class Strata:
             low, high = np.quantile(np.nan_to_num(values), ends, axis=1, method="nearest")
             slack = REACH * (high - low) + 1e-12 * np.maximum(abs(low), abs(high))
         self._ranges[view] = (low - slack)[:, None], (high + slack)[:, None]
-        size = min(pool, 4 * self._sequences.step(1))
-        flags = np.hstack([self._flags(view, p) for p in self._blocks([TRAINING], 0, size, view)])
+        size = min(pool, 16 * self._sequences.step(1))
+        found, excess = [], np.zeros(2 * len(values))
+        for block in self._blocks([TRAINING], 0, size, view):
+            beyond = self._beyond(view, block)
+            found.append(beyond > 0)
+            excess += np.where(found[-1], beyond, 0) @ block.weights / size
+        # The mere tail of a signal that varies anyway needs no points of its own.
+        flags = np.hstack(found) & (excess > NEGLIGIBLE * np.tile(high - low, 2))[:, None]
         # Signals that show the same event count once.
         firsts = {flags[row].tobytes(): row for row in np.flatnonzero(flags.any(axis=1)).tolist()}
         rows = sorted(firsts.values(), key=lambda row: flags[row].sum())
         groups = [(row,) for row in rows[: MOST_EVENTS - 1]] + [tuple(rows[MOST_EVENTS - 1 :])]
         return [Event(view, g, flags[list(g)].any(axis=0).sum() / size) for g in groups if g]
 
-    def _flags(self, view: int, points: Points) -> np.ndarray:
-        """The (2 signals, n) flags of values below and above the usual ranges."""
+    def _beyond(self, view: int, points: Points) -> Array:
+        """The (2 signals, n) distances below and above the usual ranges; negative within."""
         with np.errstate(all="ignore"):
             values, (low, high) = self._views[view].function(points), self._ranges[view]
-        return np.vstack([values < low, values > high])
+            return np.vstack([low - values, values - high])
+
+    def _flags(self, view: int, points: Points) -> np.ndarray:
+        return self._beyond(view, points) > 0
 
     def stratum(self, points: Points) -> np.ndarray:
         """Each point's rarest event, or -1."""
@@ -201,7 +216,7 @@ def _pooled(signals: Sequence[Signals]) -> list[Signals]:
     for own in signals:
         groups.setdefault(own.variables, []).append(own)
     lists = sorted(groups.values(), key=lambda group: -len(group[0].variables))
-    lists[VIEWS // 2 :] = [rest] if (rest := sum(lists[VIEWS // 2 :], [])) else []
+    lists[VIEWS // 2 :] = [rest] if (rest := list(chain(*lists[VIEWS // 2 :]))) else []
     return [
         Signals(
             tuple(sorted({m for own in group for m in own.variables})),

@@ -30,8 +30,8 @@ from .outline import outline_of
 
 # The mesh's share of the tolerance, if both errors need reducing. Halving the error of sampling
 # takes three times the work, and a finer mesh slows only a few of the samples.
-MESH_SHARE = {GRID: 0.6, SAMPLING: 0.35}
-LEAD = {GRID: 10, SAMPLING: 50}  # the mesh waits once its error is this many times the smaller
+MESH_SHARE = {GRID: 0.6, SAMPLING: 0.45}
+LEAD = {GRID: 10, SAMPLING: 100}  # the mesh waits once its error is this many times the smaller
 STALL = 50  # iterations within which the error must halve
 POINTLIKE = 1e-9  # the smallest cell over the largest, at which a vertex ends the run
 UNMOVED = 0.99  # if a halving leaves this much of its indicator

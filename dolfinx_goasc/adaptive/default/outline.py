@@ -62,7 +62,8 @@ def outline_of(model: Model) -> Outline:
     sites = _sites(model) if moving else np.empty(0)
     watched += [features(partial(_extremes, _side(n), sites), _variables(n)) for n in moving]
     watched += [of_node(node, heavy=True) for node in uneven + divisors[:MOST]]
-    inside = [s for s in model.switches if s.depends & X]
+    shown = {graph.switch(node) for node in moving if node.op in BRANCHES}
+    inside = [s for s in model.switches if s.depends & X and s not in shown]
     unknown = model.hides_switches or any(s.depends & U for s in inside)
     hidden = range(len(parameters)) if unknown else [m for s in inside for m in _variables(s)]
     return Outline(
@@ -71,7 +72,7 @@ def outline_of(model: Model) -> Outline:
         inputs=[of_node(node) for node in (factors + uneven)[:MOST]],
         watched=watched,
         hidden=features(np.asarray, hidden).variables,
-        gated=model.hides_switches or any(s.depends & U for s in model.switches),
+        gated=len(hidden) > 0 or any(s.depends & U for s in model.switches),
     )
 
 

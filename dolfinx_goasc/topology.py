@@ -45,4 +45,5 @@ def exterior_mask(mesh: Mesh) -> np.ndarray:
 
 def anywhere(mesh: Mesh, flags: np.ndarray | bool) -> bool:
     """Whether a flag is set on any rank of the mesh. Collective."""
-    return bool(mesh.comm.allreduce(bool(np.any(flags)), MPI.LOR))
+    found, comm = bool(np.any(flags)), mesh.comm
+    return found if comm.size == 1 else bool(comm.allreduce(found, MPI.LOR))

@@ -30,7 +30,8 @@ pytestmark = pytest.mark.parallel
 def batched(problem, goal, **options):
     """A ``Batches``, the same done point by point, and a list of the single solves it asks for."""
     with discretised(problem, goal, **options) as forms:
-        ellipticity = Ellipticity(forms.model, forms.space.level, np.zeros(4))
+        centre = np.zeros(len(forms.model.parameters.laws))
+        ellipticity = Ellipticity(forms.model, forms.space.level, centre)
         system, singles = forms.system, []
         forms.system = lambda y: singles.append(y) or system(y)
 
@@ -167,6 +168,17 @@ def test_a_mesh_with_no_free_dof():
     )
     with batched(problem, problem.u * dx) as (together, *_):
         assert together(POINTS)[1][:, 0] == pytest.approx(POINTS[:, 0] / 2)
+
+
+def test_a_long_sum_of_variables():
+    msh, sizes = unit_box(1), 1 / np.arange(2, 42) ** 2
+    y = goasc.RandomVariable(msh, cases.UNIFORM, size=len(sizes))
+    total = ufl.dot(y, ufl.as_vector(sizes.tolist()))
+    points = np.random.default_rng(2).uniform(-1, 1, (5, len(sizes)))
+    problem = resistance(msh, 4, lambda x: 1 / (1 + ufl.exp(total) * x[0]))
+    with batched(*problem) as (together, one_by_one, _):
+        assert_same(together(points), one_by_one(points))
+        assert together(points)[1][:, 0] == pytest.approx(1 + np.exp(points @ sizes) / 2, rel=1e-9)
 
 
 def test_resistances_in_series_add_up():

@@ -17,6 +17,7 @@ from ..sparse_grid.polynomials import Array
 from .space import Space, shape_functions
 
 SERIES = 3  # from this many terms c(y) w(x) on, a sum is one matrix-vector product
+LONG_SUM = 32  # and from this many on, also if its w are mere numbers
 STEP = 1e-4  # of a difference, over the cell's size: leaves about eight digits
 
 
@@ -226,7 +227,7 @@ class Sites:
         if node not in self._series:
             inside = [arg for arg in node.args if arg.depends & Y and arg.products is not None]
             terms = graph.collect(pair for arg in inside for pair in (arg.products or {}).items())
-            if node.depends & X and len(terms) >= SERIES:
+            if len(terms) >= (SERIES if node.depends & X else LONG_SUM):
                 chosen = set(inside)
                 self._series[node] = self._sum(terms), [a for a in node.args if a not in chosen]
             else:
@@ -247,6 +248,7 @@ class Sites:
                 return at_sites(weights @ values.T)
 
             return combined
+        shape = shape if any(w.depends & X for w in modes) else (1, 1)
         table, known = np.empty((len(modes), *shape)), {}  # type: ignore[var-annotated]
         for row, mode in zip(table, modes, strict=True):
             row[:] = self._evaluate(mode, known)

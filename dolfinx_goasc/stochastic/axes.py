@@ -26,13 +26,14 @@ NODES: Final = "leja-pairs"
 WIDE = 10.0  # a bounded positive law whose quartiles differ by this factor spans many decades
 # The level from which an axis's decay is judged, and the forecast level that is too deep:
 PLAIN_LEVELS = 6, 16  # on a plain axis, which is cheap in mixed indices and so is kept long;
-PIECEWISE_LEVELS = 3, 7  # on a piecewise one, or a plain one whose law has a heavy end
+PIECEWISE_LEVELS = 3, 7  # on a piecewise one, or a plain one with a troubled end
 TRIAL_LEVEL, MAX_FITS = 3, 4  # of an axis's first fit, each later one a level deeper; their number
 SAVING = 0.7  # of a plain axis's forecast nodes: the most that its successor may need
 SHARE = 0.1  # of the tolerance, for a fitted axis
 TAIL_SHARE = 0.03  # of the tolerance, for a tail that is cut off,
 TAIL_LIMIT = 0.2  # and for all such tails, before they are cut further out
 SLOW_TAIL = 0.75  # a tail that falls at a lower rate is cut off; at 0.5 the variance is infinite
+SETTLED = 0.98  # above this rate the goal has stopped growing
 GROWTH = 3e3  # of the goal within a piece of a tail; with more, the first nodes would not see it
 UNKNOWN = 1e-3  # of the goal's size: the tolerance, while the value is too near zero to give one
 
@@ -68,11 +69,20 @@ class AxisControl:
         self.tails: dict[tuple[int, int], Tail] = {}
         self.fits: dict[int, tuple[int, int]] = {}
 
-    def probe(self, grid: SparseGrid, integrand: Integrand, again: bool = False) -> None:
-        """Solve along the tails that are new or slow, or along all."""
+    def probe(
+        self, grid: SparseGrid, active: Sequence[int], integrand: Integrand, again: bool = False
+    ) -> None:
+        """Solve along the tails that are new or slow, or ``again`` along all that matter.
+
+        A goal that blows up where a variable is zero shows that in its bulk, so it is active.
+        """
         for end in self._ends:
             cut, old = _cut(grid, *end), self.tails.get(end)
-            if again or cut or old is None or old.rate < SLOW_TAIL:
+            if old is None:
+                needed = end[0] in active or self._is_infinite(*end)
+            else:
+                needed = old.rate < (SETTLED if again else SLOW_TAIL)
+            if needed or cut:
                 self.tails[end] = tails.probe(integrand, self._laws, *end, cut or 1.0)
 
     @property
@@ -138,10 +148,18 @@ class AxisControl:
         }
         return SparseGrid([axes[kind] for kind in kinds])
 
+    def _is_infinite(self, m: int, side: int) -> bool:
+        return bool(np.isinf(self._laws[m].high if side > 0 else self._laws[m].low))
+
+    def _troubled(self, m: int) -> list[int]:
+        """The sides with a heavy tail, or with an end at zero towards which the goal grows."""
+        own = [tail for tail in self.tails.values() if tail.variable == m]
+        return [t.side for t in own if t.rate < SETTLED or self._is_infinite(m, t.side)]
+
     def _forecast(self, surpluses: Surpluses, index: Index, m: int, allowed: float) -> float:
         """Zero if an axis will do. If not, the nodes that a successor must undercut."""
         axis, level = surpluses.grid.axes[m], dict(index)[m]
-        plain = isinstance(axis, Axis) and not tails.heavy_ends(axis.law)
+        plain = isinstance(axis, Axis) and not self._troubled(m)
         if axis.completes(level) or (self._branches.rough and isinstance(axis, Axis)):
             return 0.0  # a kink that moves with other variables is not removed by any axis
         if not axis.has(level + 1):
@@ -169,7 +187,7 @@ class AxisControl:
         law, centre = self._laws[m], float(grid.centre[m])
         marks = np.union1d(law.gaps, self._branches.kinks.get(m, ()))
         edges, ends, outer = [marks], [-np.inf, np.inf], list[Piece]()
-        for side in tails.heavy_ends(law):
+        for side in self._troubled(m):
             if len(steps := self._tail_edges(m, side, marks, integrand, allowed)):
                 low, high = sorted([steps[-1], side * np.inf])
                 outer.append(replace(Piece.of(law, low, high, centre), frozen=True))

@@ -82,7 +82,7 @@ class GridControl:
 
     def cover(self, grid: SparseGrid, integrand: Integrand) -> None:
         """Solve what this grid and its margin lack."""
-        self._axes.probe(grid, integrand)
+        self._axes.probe(grid, self._inactive.active, integrand)
         for m in self._axes.remainders(grid):
             self._inactive.activate(m)
         self.surpluses.cover(grid, self._inactive.active, integrand)
@@ -92,7 +92,7 @@ class GridControl:
         """Solve the margin anew, and move to new check points, unless to ``repeat`` a check."""
         self.surpluses.refresh(self.surpluses.solved, integrand)
         self._inactive.measure(integrand, again=True)
-        self._axes.probe(self.surpluses.grid, integrand, again=True)
+        self._axes.probe(self.surpluses.grid, self._inactive.active, integrand, again=True)
         self.checks += not (repeat and self.checked)
         self.checked = True
 

@@ -16,7 +16,7 @@ from ..sparse_grid.pieces import Piece, pieces
 from ..sparse_grid.piecewise_axis import PiecewiseAxis
 from ..sparse_grid.polynomials import Array
 from . import tails
-from .fitting import AHEAD, Fit
+from .fitting import Fit
 from .integrand import Branches, Integrand
 from .lines import Line
 from .surpluses import Surpluses
@@ -25,10 +25,11 @@ from .tails import Tail
 NODES: Final = "leja-pairs"
 WIDE = 10.0  # a bounded positive law whose quartiles differ by this factor spans many decades
 # The level from which an axis's decay is judged, and the forecast level that is too deep:
-PLAIN_LEVELS = 6, 16  # on a plain axis, which is cheap in mixed indices and so is kept long;
-PIECEWISE_LEVELS = 3, 7  # on a piecewise one, or a plain one with a troubled end
+PIECEWISE_LEVELS = 3, 9  # on a piecewise axis, or a plain one with a troubled end;
+# on other plain axes, unbounded and bounded. They are cheap in mixed indices and forecasts are
+# poor, so they are given up only if they seem to need twice the levels that they have.
+PLAIN_LEVELS = (12, 48), (16, 128)
 TRIAL_LEVEL, MAX_FITS = 3, 4  # of an axis's first fit, each later one a level deeper; their number
-SAVING = 0.7  # of a plain axis's forecast nodes: the most that its successor may need
 SHARE = 0.1  # of the tolerance, for a fitted axis
 TAIL_SHARE = 0.03  # of the tolerance, for a tail that is cut off,
 TAIL_LIMIT = 0.2  # and for all such tails, before they are cut further out
@@ -60,14 +61,14 @@ class AxisControl:
 
     Attributes:
         tails: The heavy ones, by variable and side.
-        fits: By variable, their number so far, and the level at which to look again.
+        fits: By variable, how often its axis has been fitted.
     """
 
     def __init__(self, grid: SparseGrid, branches: Branches) -> None:
         self._laws, self._branches = [axis.law for axis in grid.axes], branches
         self._ends = [(m, s) for m, law in enumerate(self._laws) for s in tails.heavy_ends(law)]
         self.tails: dict[tuple[int, int], Tail] = {}
-        self.fits: dict[int, tuple[int, int]] = {}
+        self.fits: dict[int, int] = {}
 
     def probe(
         self, grid: SparseGrid, active: Sequence[int], integrand: Integrand, again: bool = False
@@ -104,28 +105,24 @@ class AxisControl:
         """The grid with new axes for slow tails and slow marked indices, if there are any."""
         grid, scale = surpluses.grid, surpluses.norm(surpluses.solved)
         allowed = allowed if allowed > 1e-12 * scale else UNKNOWN * scale
-        requests: dict[int, tuple[Line, float]] = {}
+        requests: dict[int, Line] = {}
         remainders = self.remainders(grid)
         for m, size in remainders.items():
             if size * len(remainders) > TAIL_LIMIT * allowed:
                 own = [tail for tail in self.tails.values() if tail.variable == m]
                 line = replace(min(own, key=lambda tail: tail.rate).line, centre=grid.centre)
-                requests[m] = line, np.inf
+                requests[m] = line
         for index in marked:
             for m, _ in index:
-                if m not in requests and (nodes := self._forecast(surpluses, index, m, allowed)):
-                    requests[m] = Line(m, grid.new_points(index)[0], grid.centre), nodes
+                if m not in requests and self._is_slow(surpluses, index, m, allowed):
+                    requests[m] = Line(m, grid.new_points(index)[0], grid.centre)
         axes, indices = list(grid.axes), grid.indices
-        for m, (line, nodes) in requests.items():
-            count = self.fits.get(m, (0, 0))[0]
+        for m, line in requests.items():
+            count = self.fits.get(m, 0)
             if count >= MAX_FITS:
                 continue
             axis = self._fit(surpluses, line, integrand, allowed / 4**count, TRIAL_LEVEL + count)
-            reached = max(dict(index).get(m, 0) for index in grid.indices)
-            if axis.size(TRIAL_LEVEL + AHEAD) > SAVING * nodes:
-                self.fits[m] = count + 1, 2 * reached
-                continue
-            axes[m], self.fits[m] = axis, (count + 1, TRIAL_LEVEL + count + 2)
+            axes[m], self.fits[m] = axis, count + 1
             first = [((m, level),) for level in (1, 2) if axis.has(level + 1)]
             indices = [index for index in indices if m not in dict(index)] + first
         return None if axes == list(grid.axes) else SparseGrid(axes, closure(indices))
@@ -134,12 +131,12 @@ class AxisControl:
         """The piecewise axes and the fits, as JSON data."""
         return {
             "axes": [[m, grid.axes[m].memory()] for m in piecewise(grid)],
-            "fits": [[m, *fit] for m, fit in self.fits.items()],
+            "fits": list(map(list, self.fits.items())),
         }
 
     def recall(self, memory: dict[str, Any]) -> SparseGrid:
         """Take up a stored state, and give its grid of one point. Older files have plain axes."""
-        self.fits = {m: (count, level) for m, count, level in memory.get("fits", ())}
+        self.fits = dict(memory.get("fits", ()))
         stored = dict(memory.get("axes", ()))
         kinds = [(law, repr(stored.get(m))) for m, law in enumerate(self._laws)]
         axes = {
@@ -156,29 +153,27 @@ class AxisControl:
         own = [tail for tail in self.tails.values() if tail.variable == m]
         return [t.side for t in own if t.rate < SETTLED or self._is_infinite(m, t.side)]
 
-    def _forecast(self, surpluses: Surpluses, index: Index, m: int, allowed: float) -> float:
-        """Zero if an axis will do. If not, the nodes that a successor must undercut."""
+    def _is_slow(self, surpluses: Surpluses, index: Index, m: int, allowed: float) -> bool:
+        """Whether an index's decay along one axis forecasts too deep a level."""
         axis, level = surpluses.grid.axes[m], dict(index)[m]
-        plain = isinstance(axis, Axis) and not self._troubled(m)
         if axis.completes(level) or (self._branches.rough and isinstance(axis, Axis)):
-            return 0.0  # a kink that moves with other variables is not removed by any axis
+            return False  # a kink that moves with other variables is not removed by any axis
         if not axis.has(level + 1):
-            return np.inf
-        earliest, deepest = PLAIN_LEVELS if plain else PIECEWISE_LEVELS
-        count, again = self.fits.get(m, (0, 0))
-        if level < max(earliest, again):
-            return 0.0
-        norms = [surpluses.known[shifted(index, m, -k)].norm for k in range(min(level, 4))]
-        now, before = max(norms[:2]), max(norms[2:])
+            return True
+        count = self.fits.get(m, 0)
+        earliest, deepest = PIECEWISE_LEVELS
+        if isinstance(axis, Axis) and not self._troubled(m):
+            earliest, deepest = PLAIN_LEVELS[axis.law.bounded]
+        if level < earliest + 2 * count:
+            return False
+        norms = [
+            surpluses.known[shifted(index, m, -k)].norm for k in range(min(level, earliest + 1))
+        ]
         if norms[0] <= SHARE * allowed:
-            return 0.0
-        fall = np.log(before / now) / min(level - 2, 2) if before > now else 0.0
-        needed = level + np.log(norms[0] / (SHARE * allowed)) / fall if fall else np.inf
-        if needed <= deepest + 2 * count:
-            return 0.0
-        return (
-            2 * needed + 1 if isinstance(axis, Axis) and axis.has(int(min(needed, 99))) else np.inf
-        )
+            return False
+        half = len(norms) // 2  # single norms jump about, so two stretches are compared
+        rate = (max(norms[:half]) / max(norms)) ** (1 / half)
+        return bool(norms[0] * rate ** max(deepest + 2 * count - level, 0) > SHARE * allowed)
 
     def _fit(
         self, surpluses: Surpluses, line: Line, integrand: Integrand, allowed: float, level: int

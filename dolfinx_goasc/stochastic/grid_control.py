@@ -258,22 +258,25 @@ class GridControl:
 
     def _margin_effects(self, scale: float) -> tuple[Array, float]:
         """Each margin index's indicator, and how much of the margin's norm reaches the mean."""
-        surpluses, rows = self.surpluses, []
+        surpluses, rows, guards = self.surpluses, [], []
         if self._rough:  # no cancellation can be counted on, and the surpluses jump about
             return np.array([surpluses.recent_norm(index) for index in surpluses.margin]), 0.0
         for index in surpluses.margin:
             own = surpluses.known[index]
             # The mean can vanish by accident. For a smooth goal it is about the L2 norm, times
             # one more step of the observed decay in each variable that the index involves.
+            decays = {m: surpluses.decay(index, m, scale) for m, _ in index}
+            expected = own.norm * np.prod(list(decays.values()))
             # Over several pieces the decay of one would hide that of another, so none is assumed.
-            plain = [m for m, level in index if not surpluses.grid.is_piecewise(((m, level),))]
-            expected = own.norm * np.prod([surpluses.decay(index, m, scale) for m in plain])
+            plain = [decays[m] for m, k in index if not surpluses.grid.is_piecewise(((m, k),))]
+            guards.append(own.norm * np.prod(plain))
             slowest = max(surpluses.slowest_decay(index, m, scale) for m, _ in index)
             rows.append(
                 [abs(own.mean), expected, own.norm, min(2 * slowest, 1) * EVEN ** (len(index) - 1)]
             )
         mean, expected, norm, tail = np.reshape(rows, (-1, 4)).T
         in_mean = max(np.maximum(mean, expected).sum(), np.linalg.norm(norm * tail) / 4)
+        expected = np.array(guards)
         expected /= max(expected.sum() / (np.linalg.norm(norm) or 1), 1)  # no mean exceeds the norm
         return mean + SPREAD * expected, float(in_mean)
 

@@ -13,7 +13,9 @@ from .sequences import Points
 
 MOST_FEATURES = 16
 TRIAL = 700  # points on which a fit and that of the logarithm are compared
-MOST_LOG = 5.0  # by which a predicted logarithm may exceed all fitted ones
+# A prediction may leave the fitted range by this many times its width, and a logarithm by no more
+# than this. Tighter limits would hide a tail, and none would let a polynomial's tail swamp all.
+OVERSHOOT, MOST_LOG = 10.0, 5.0
 
 
 class Control:
@@ -54,7 +56,9 @@ class Control:
     def __call__(self, points: Points, lower: Array | None = None) -> Array:
         """The (n, functionals) predictions, given the lower level's values if it was fitted so."""
         features, values = self._features(points, lower), np.empty((len(points), len(self._parts)))
-        tables = {m: self._regressors[m].table(points, features, k) for m, k in self._counts.items()}
+        tables = {
+            m: self._regressors[m].table(points, features, k) for m, k in self._counts.items()
+        }
         for j, part in enumerate(self._parts):
             polynomial = combination(tables, part.fit, len(points))
             values[:, j] = part.link(polynomial, None if lower is None else lower[:, j])
@@ -88,10 +92,13 @@ class _Part:
 
 def _best_link(tables: list[Array], values: Array, weights: Array, lower: Array | None) -> _Part:
     changes, sign = values if lower is None else values - lower, float(np.sign(values[0]))
-    options = [(changes, weights, _Link(widened_range(changes)))]
+    options = [(changes, weights, _Link(widened_range(changes, OVERSHOOT)))]
     if (sign * values > 0).all() and (lower is None or (sign * lower > 0).all()):
         logs = np.log(np.abs(values)) - (0 if lower is None else np.log(np.abs(lower)))
-        (low, high), sizes = widened_range(logs), np.sqrt(np.abs(values) / np.abs(values).max())
+        (low, high), sizes = (
+            widened_range(logs, OVERSHOOT),
+            np.sqrt(np.abs(values) / np.abs(values).max()),
+        )
         options.append(
             (logs, weights * sizes, _Link((low, min(high, logs.max() + MOST_LOG)), sign))
         )

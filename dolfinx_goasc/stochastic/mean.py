@@ -85,7 +85,7 @@ def mean(
             value, error = found.value, found.error + ROUNDING * abs(found.value)
             trusted = found.trusted
         allowed, solves = tolerance(value), len(integrand) + len(level.ids)
-        outcome = Mean(value, error, trusted and error <= allowed > 0, solves, name)
+        outcome = Mean(value, float(error), bool(trusted and error <= allowed > 0), solves, name)
         if outcome.converged or not error or solves >= max_solves:
             return outcome
         try:

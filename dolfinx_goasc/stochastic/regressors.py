@@ -17,7 +17,7 @@ from .sequences import Points
 LEVELS = 6  # of an axis, so a plain one goes up to degree 12
 LOW = 3  # functions that most variables do not go beyond
 FEATURE_DEGREE = 6  # a feature's law is known only from the points
-OVERSHOOT = 0.5  # of the range of the fitted values, by which a prediction may leave that range
+OVERSHOOT = 0.5  # of a feature's fitted range: beyond this only its linear term goes on
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ def of_features(features: Array, weights: Array) -> list[Regressor]:
         links: list[Callable[[Array], Array]] = [np.asarray, np.log]
         for link in links[: 1 + bool(row.min() > 0 and distinct > 2)]:
             values, count = link(row), min(distinct, FEATURE_DEGREE + 1)
-            low, high = widened_range(values)
+            low, high = widened_range(values, OVERSHOOT)
             with np.errstate(all="ignore"):
                 t = (values - low) / (high - low)
                 basis = Polynomials.of_measure(t, weights / weights.sum(), count)
@@ -78,13 +78,15 @@ def of_features(features: Array, weights: Array) -> list[Regressor]:
     return found
 
 
-def widened_range(values: Array) -> tuple[float, float]:
+def widened_range(values: Array, overshoot: float) -> tuple[float, float]:
     """The ends to which a polynomial that was fitted to or in these values is clipped."""
-    room = OVERSHOOT * np.ptp(values)
+    room = overshoot * np.ptp(values)
     return values.min() - room, values.max() + room
 
 
-def _plain(polynomials: Polynomials, columns: list[int], m: int, points: Points, _: Array, count: int) -> Array:
+def _plain(
+    polynomials: Polynomials, columns: list[int], m: int, points: Points, _: Array, count: int
+) -> Array:
     if count > LOW:
         return polynomials(np.ascontiguousarray(points.t[:, m]), count)
     if polynomials not in points.tables:  # for all variables at once, and for all fits
@@ -108,4 +110,7 @@ def _feature(
 ) -> Array:
     with np.errstate(all="ignore"):
         t = (link(features[k]) - ends[0]) / (ends[1] - ends[0])
-    return polynomials(np.clip(np.nan_to_num(t), 0, 1), count)
+    t[~np.isfinite(t)] = 0
+    table = polynomials(np.clip(t, 0, 1), count)
+    table[1:2] = (t - polynomials.a[0]) / polynomials.b[0]
+    return table

@@ -24,9 +24,10 @@ from .levels import Level, cheapest_chain, unexplained
 from .outline import Outline
 from .regression import fit
 from .regressors import Variables
-from .sequences import REPLICATES, TRAINING, Points, Sequences, joined
+from .sequences import ALL, REPLICATES, TRAINING, Points, Sequences, joined
 from .steepness import Steepness
 from .strata import Strata
+from .summands import Summands, lifted
 from .terms import STUDENT, UNSEEN, Term, bar, has_mean, planned
 
 DENSE = "control"  # the name of the term that needs no solves
@@ -37,7 +38,9 @@ MOST_FLAT = 256  # a goal that has not varied by this length is given up
 PILOT, MOST_TRAINING = 32, 4096  # points that compare the levels, and that fit a control
 HITS = 8  # points that each rare event must expect
 POOL = 2**13  # points at which a steep goal is probed
-KEPT = 1024  # points of each level that are kept to judge a surrogate
+# The goal's extremes begin this many times its usual range beyond that, at 2.3 deviations if it is
+# normal. So many points look for them.
+GOAL_REACH, GOAL_POOL = 0.25, 2**14
 SURROGATE = 1024  # points at which it is fitted
 GROWTH = 2.5  # of the cost in one step
 AIM = 0.9  # of the target, so that a step seldom falls just short
@@ -45,7 +48,6 @@ AIM = 0.9  # of the target, so that a step seldom falls just short
 POINT_COST, TERM_COST, VARIABLE_COST = 0.15, 0.004, 0.04
 UPKEEP = 15.0  # of drawing a level's point and of its predictions, while these are not known
 FIT_COST = 200.0  # of a fit, for each point
-ALL = range(REPLICATES)
 
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 
@@ -57,6 +59,8 @@ class SampledMean:
     Attributes:
         value, error: The mean on the finest level, and its bar.
         variance: The goal's, roughly.
+        excess: What the control adds to the mean beyond the range of the solved goals. No sample
+            has tested it there, so all of that counts as error.
         flat: Whether the goal was the same at all solved points, which proves nothing.
         heavy: Whether its tail is so heavy that the mean may not exist.
         terms: The summands by their names.
@@ -69,6 +73,7 @@ class SampledMean:
     value: float
     error: float
     variance: float
+    excess: float
     flat: bool
     heavy: bool
     terms: dict[str, Term]
@@ -103,6 +108,7 @@ class Sampler:
     Attributes:
         counts: The length of the sequences for each level's term, by name.
         chain: The levels in use, from cheap to fine.
+        watches_goal: Whether the predicted goal's extremes are sampled apart.
     """
 
     def __init__(
@@ -115,10 +121,13 @@ class Sampler:
         laws, self.variables = [axis.law for axis in grid.axes], Variables(grid)
         self.sequences, self.outline, self._share = Sequences(laws, seed), outline, share
         self._signals = signals.of_laws(laws) + signals.of_features(outline)
-        self._signals += signals.of_tails(tuple(range(len(laws))) if outline.steep else outline.hidden)
+        self._signals += signals.of_tails(
+            tuple(range(len(laws))) if outline.steep else outline.hidden
+        )
         self.strata = Strata(self.sequences, self._signals)
         self.counts: dict[str, int] = {}
         self.chain: list[Level] = []
+        self.watches_goal = outline.steep
         self._controls: dict[tuple[str, str | None], tuple[int, Control]] = {}
         self.training = cache(partial(_training, self.strata))
 
@@ -142,7 +151,10 @@ class Sampler:
 
         def price(chain: list[Level]) -> float:
             shares = [between(*pair) for pair in pairwise(chain)]
-            left, costs = np.array([alone, *shares]), np.array([level.cost + UPKEEP for level in chain])
+            left, costs = (
+                np.array([alone, *shares]),
+                np.array([level.cost + UPKEEP for level in chain]),
+            )
             counts = min(needed, 1e18) * (left @ np.sqrt(costs)) * left / np.sqrt(costs)
             least = REPLICATES * np.array([LEAST_LOWEST] + [LEAST] * len(shares))
             return float(costs @ np.maximum(counts, least))
@@ -157,57 +169,58 @@ class Sampler:
         chain, counts = self.chain, self._counts(self.strata)
         sizes = map(_training_size, chain, counts[1:], [4 * PILOT] + [PILOT] * len(chain))
         controls = list(map(self._control, chain, [None, *chain], sizes))
-        predict, strata = partial(_lifted, controls), self.strata
-        steepness = None
+        predict, strata, steepness = partial(lifted, controls), self.strata, None
+        if self.watches_goal:
+            count = len(self.sequences.laws)
+            goal = signals.of_goal(lambda p: self.goal(p, predict(p)), count, GOAL_REACH)
+            strata = Strata(self.sequences, [*self._signals, goal], pool=GOAL_POOL)
+            counts = self._counts(strata)
         if self.outline.steep:
-            goal = signals.of_goal(lambda p: self.goal(p, predict(p)), len(self.sequences.laws))
-            strata = Strata(self.sequences, [*self._signals, goal])
-            pool, counts = _training(strata, POOL).weighted(1 / POOL), self._counts(strata)
+            pool = _training(strata, POOL, boosted=False).weighted(1 / POOL)
             steepness = Steepness(self.outline.outer, pool, predict(pool))
         pilot = self.training(PILOT)
         centre = float(np.median(self.goal(pilot, chain[-1](pilot))))
-
         cost = POINT_COST + sum(TERM_COST * control.terms for control in controls)
-        cost = (cost + VARIABLE_COST * len(self.sequences.laws)) * (1 + len(strata.events))
-        terms = {DENSE: self._dense(Term(counts[0], cost), strata, predict, centre)}
-        deviations: list[Array] = []
-        solved: list[tuple[Points, Array]] = []
+        cost += VARIABLE_COST * len(self.sequences.laws)
+        summands = Summands(partial(self.goal, otherwise=centre), centre, strata, chain, controls)
+
+        terms = {DENSE: Term(counts[0], cost * (1 + strata.scans(boosted=False)))}
         for k, level in enumerate(chain):
-            term = terms[level.name] = Term(counts[k + 1], 1.5 * level.cost + cost)
-            misfit: Any = 0.0
-            for points in strata.points(ALL, 0, term.count):
-                own = _lifted(controls[k + 1 :], points, level(points))
-                lower = _lifted(controls[k:], points, chain[k - 1](points) if k else None)
-                new = self.goal(points, own, centre) - centre
-                old = self.goal(points, lower, centre) - centre
-                term.add(points, new - old, new**2 - old**2)
-                misfit = np.maximum(misfit, np.max(points.weights * np.abs(own - lower).T, axis=1))
-                if len(solved) == k:
-                    rows = np.argsort(points.ids)[:KEPT]
-                    solved.append((points.taking(rows), centre + new[rows]))
-                deviations += [points.weights * np.abs(new)] * (k == 0)
+            term = terms[level.name] = Term(
+                counts[k + 1], 1.5 * level.cost + cost * (1 + strata.scans())
+            )
+            misfit = summands.sample(k, term)
             if steepness is not None:
                 largest = UNSEEN * POOL * steepness.largest(misfit) / (REPLICATES * term.count)
                 term.floor = min(largest, steepness.mean(misfit))
+        step = int(np.clip(self.sequences.step(1) // counts[0], 1, REPLICATES // 2))
+        streams = [ALL[k : k + step] for k in ALL[::step]]
+        for part in self._share(partial(summands.predicted, counts[0]), streams):
+            terms[DENSE].merge(part)
 
-        mean, square = np.sum([term.sums.mean(axis=1) / term.count for term in terms.values()], 0)
-        seen = np.concatenate(deviations)
-        flat = bool(seen.max() <= 1e-12 * abs(centre))
+        mean, square, excess = np.sum([t.sums.mean(axis=1) / t.count for t in terms.values()], 0)
+        terms[chain[0].name].floor += excess
+        deviations = np.concatenate(summands.deviations)
+        flat = bool(deviations.max() <= 1e-12 * abs(centre))
         return SampledMean(
             float(centre + mean),
             np.inf if flat else bar(list(terms.values())),
             float(max(square - mean**2, 0)),
+            float(excess),
             flat,
-            not (flat or has_mean(seen, REPLICATES * counts[1])),
+            not (flat or has_mean(deviations, REPLICATES * counts[1])),
             terms,
             predict,
             strata,
-            solved,
+            summands.solved,
             steepness,
         )
 
     def grow(self, last: SampledMean, target: float) -> None:
         """Raise the counts towards the target."""
+        if not self.watches_goal and last.excess > max(last.error / 2, target / 4):
+            self.watches_goal = True
+            return
         terms, lowest = list(last.terms.values()), self.chain[0].name
         counts = dict(zip(last.terms, planned(terms, AIM * target, GROWTH), strict=True))
         if not last.trusted:
@@ -276,22 +289,6 @@ class Sampler:
             self._controls[key] = size, control
         return self._controls[key][1]
 
-    def _dense(
-        self, term: Term, strata: Strata, predict: Callable[[Points], Array], centre: float
-    ) -> Term:
-        def predictions(streams: range) -> Term:
-            own = Term(term.count, term.cost)
-            for points in strata.points(streams, 0, term.count, boosted=False):
-                values = self.goal(points, predict(points), centre) - centre
-                own.add(points, values, values**2)
-            return own
-
-        step = int(np.clip(self.sequences.step(1) // term.count, 1, REPLICATES // 2))
-        for own in self._share(predictions, [ALL[k : k + step] for k in ALL[::step]]):
-            term.sums += own.sums
-            term.low, term.high = min(term.low, own.low), max(term.high, own.high)
-        return term
-
 
 def _training_size(level: Level, count: int, least: int) -> int:
     """Half as many points as a level's bar has; fewer if the fit would cost more than they do."""
@@ -299,14 +296,6 @@ def _training_size(level: Level, count: int, least: int) -> int:
     return int(np.clip(2 ** int(np.log2(size + 1)), least, MOST_TRAINING))
 
 
-def _training(strata: Strata, size: int) -> Points:
-    points = joined(list(strata.points([TRAINING], 0, size)))
+def _training(strata: Strata, size: int, boosted: bool = True) -> Points:
+    points = joined(list(strata.points([TRAINING], 0, size, boosted)))
     return points.taking(points.weights > 0)
-
-
-def _lifted(controls: Sequence[Control], points: Points, values: Array | None = None) -> Array:
-    """The finest level's functionals, as predicted from those below the first control's level."""
-    for control in controls:
-        values = control(points, values)
-    assert values is not None
-    return values

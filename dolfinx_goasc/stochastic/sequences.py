@@ -13,6 +13,7 @@ from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
 
 REPLICATES = 16  # independent sequences, whose scatter gives the bar
+ALL = range(REPLICATES)
 TRAINING = REPLICATES  # one more, for all that is fitted or chosen
 STREAMS, VIEWS = 32, 16  # room in a point's number for its sequence and its widening
 BITS = 30

@@ -33,11 +33,17 @@ MAX_SCORE = 13.0  # a heavy tail is followed this far, where few quantile functi
 
 @dataclass(frozen=True)
 class Signals:
-    """A function from points to (signals, n) values, and the variables to spread for it."""
+    """A function from points to (signals, n) values, and the variables to spread for it.
+
+    Attributes:
+        heavy: Whether a tail is to be followed past the usual end of a law's range.
+        reach: How many times its usual range an event lies beyond that.
+    """
 
     variables: tuple[int, ...]
     function: Callable[[Points], Array]
     heavy: bool = False
+    reach: float = REACH
 
 
 def of_features(outline: Outline) -> list[Signals]:
@@ -45,9 +51,9 @@ def of_features(outline: Outline) -> list[Signals]:
     return [Signals(f.variables, partial(_of_features, f), f.heavy) for f in outline.watched]
 
 
-def of_goal(goal: Callable[[Points], Array], count: int) -> Signals:
+def of_goal(goal: Callable[[Points], Array], count: int, reach: float = REACH) -> Signals:
     """The signal of a predicted goal of ``count`` variables."""
-    return Signals(tuple(range(count)), lambda points: goal(points)[None])
+    return Signals(tuple(range(count)), lambda points: goal(points)[None], reach=reach)
 
 
 def of_laws(laws: Sequence[Law]) -> list[Signals]:
@@ -100,7 +106,8 @@ class Strata:
         seen: Points | None = None,
         pool: int = POOL,
     ) -> None:
-        self._sequences, self._views = sequences, dict(enumerate(_pooled(signals), 1))
+        self._sequences, views = sequences, _pooled(signals, len(sequences.laws))
+        self._views = {view: own for view, own in enumerate(views, 1) if own}
         self._ranges: dict[int, tuple[Array, Array]] = {}
         events = [event for view in self._views for event in self._events(view, seen, pool)]
         wanted = 1 / max(len(events), 4)  # of the ordinary points, for each event
@@ -111,6 +118,10 @@ class Strata:
     def least(self, hits: int, boosted: bool = True) -> float:
         """The number of ordinary points at which each event expects this many."""
         return max((hits / (e.share * e.boost**boosted) for e in self.events), default=0.0)
+
+    def scans(self, boosted: bool = True) -> int:
+        """How many points are looked through for the events, for each ordinary one."""
+        return sum(boost for _, boost in {(e.view, e.boost**boosted) for e in self.events})
 
     def points(
         self, streams: Sequence[int], start: int, stop: int, boosted: bool = True
@@ -159,12 +170,14 @@ class Strata:
             yield _widened(points, self._views[view]) if view else points
 
     def _events(self, view: int, seen: Points | None, pool: int) -> list[Event]:
-        signals = self._views[view]
         with np.errstate(all="ignore"):
-            values = signals.function(seen or self._sequences([TRAINING], 0, SMALL_POOL))
+            usual = seen or self._sequences([TRAINING], 0, SMALL_POOL)
+            parts = [own.function(usual) for own in self._views[view]]
+            values = np.vstack(parts)
+            reaches = np.repeat([own.reach for own in self._views[view]], list(map(len, parts)))
             ends = [0, 1] if seen else [USUAL, 1 - USUAL]
             low, high = np.quantile(np.nan_to_num(values), ends, axis=1, method="nearest")
-            slack = REACH * (high - low) + 1e-12 * np.maximum(abs(low), abs(high))
+            slack = reaches * (high - low) + 1e-12 * np.maximum(abs(low), abs(high))
         self._ranges[view] = (low - slack)[:, None], (high + slack)[:, None]
         size = min(pool, 16 * self._sequences.step(1))
         found, excess = [], np.zeros(2 * len(values))
@@ -183,7 +196,8 @@ class Strata:
     def _beyond(self, view: int, points: Points) -> Array:
         """The (2 signals, n) distances below and above the usual ranges; negative within."""
         with np.errstate(all="ignore"):
-            values, (low, high) = self._views[view].function(points), self._ranges[view]
+            values = np.vstack([own.function(points) for own in self._views[view]])
+            low, high = self._ranges[view]
             return np.vstack([low - values, values - high])
 
     def _flags(self, view: int, points: Points) -> np.ndarray:
@@ -199,36 +213,28 @@ class Strata:
         return stratum
 
 
-def _widened(points: Points, signals: Signals) -> Points:
+def _widened(points: Points, signals: list[Signals]) -> Points:
     """The points with some scores multiplied, and the weights that undo this."""
-    columns = list(signals.variables)
+    columns = sorted({m for own in signals for m in own.variables})
     # With this width the weights' variance is about 2, however many variables there are.
     width, scores = np.sqrt(1 + 5 / len(columns) ** 0.75), points.scores.copy()
     weights = np.prod(width * np.exp((1 - width**2) * scores[:, columns] ** 2 / 2), axis=1)
     scores[:, columns] = np.clip(width * scores[:, columns], -MAX_SCORE, MAX_SCORE)
     wide = Points(points.laws, points.ids, scores, weights)
-    return wide if signals.heavy else wide.taking(weights > LEAST_WEIGHT)
+    return wide if any(own.heavy for own in signals) else wide.taking(weights > LEAST_WEIGHT)
 
 
-def _pooled(signals: Sequence[Signals]) -> list[Signals]:
-    """The signals by their variables. Those past the room for views share the last."""
-    groups: dict[tuple[int, ...], list[Signals]] = {}
+def _pooled(signals: Sequence[Signals], count: int) -> list[list[Signals]]:
+    """The signals by their variables. Those past the room for views share the last.
+
+    The first view is for all variables, so that watching the goal changes no point's number.
+    """
+    groups: dict[tuple[int, ...], list[Signals]] = {tuple(range(count)): []}
     for own in signals:
         groups.setdefault(own.variables, []).append(own)
-    lists = sorted(groups.values(), key=lambda group: -len(group[0].variables))
-    lists[VIEWS // 2 :] = [rest] if (rest := list(chain(*lists[VIEWS // 2 :]))) else []
-    return [
-        Signals(
-            tuple(sorted({m for own in group for m in own.variables})),
-            partial(_stacked, group),
-            any(own.heavy for own in group),
-        )
-        for group in lists
-    ]
-
-
-def _stacked(group: Sequence[Signals], points: Points) -> Array:
-    return np.vstack([own.function(points) for own in group])
+    lists = [groups[own] for own in sorted(groups, key=len, reverse=True)]
+    rest = list(chain(*lists[VIEWS // 2 :]))
+    return lists[: VIEWS // 2] + [rest] * bool(rest)
 
 
 def _of_features(features: Features, points: Points) -> Array:

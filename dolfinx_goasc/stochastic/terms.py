@@ -21,24 +21,30 @@ class Term:
     Attributes:
         count: The length of each sequence.
         cost: Roughly the microseconds of a sample.
-        sums: By sequence, the weighted sums of the summand, and of its like for the goal's square.
+        sums: By sequence, the weighted sums of the summand, of its like for the goal's square, and
+            of the part of it that lies beyond all solved goals.
         low, high: The least and the largest weighted value.
         floor: A least size for ``unseen``.
     """
 
     count: int
     cost: float
-    sums: Array = field(default_factory=lambda: np.zeros((2, REPLICATES)))
+    sums: Array = field(default_factory=lambda: np.zeros((3, REPLICATES)))
     low: float = np.inf
     high: float = -np.inf
     floor: float = 0.0
 
-    def add(self, points: Points, values: Array, squares: Array) -> None:
-        """Count some samples."""
+    def add(self, points: Points, values: Array, *others: Array) -> None:
+        """Count the summand at some points, and the further rows of ``sums``."""
+        for row, own in zip(self.sums, (values, *others), strict=False):
+            row += np.bincount(points.streams, points.weights * own, REPLICATES)
         weighted = points.weights * values
-        self.sums[0] += np.bincount(points.streams, weighted, REPLICATES)
-        self.sums[1] += np.bincount(points.streams, points.weights * squares, REPLICATES)
         self.low, self.high = min(self.low, weighted.min()), max(self.high, weighted.max())
+
+    def merge(self, other: "Term") -> None:
+        """Count the samples of other sequences."""
+        self.sums += other.sums
+        self.low, self.high = min(self.low, other.low), max(self.high, other.high)
 
     @property
     def means(self) -> Array:

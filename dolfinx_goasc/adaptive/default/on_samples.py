@@ -19,6 +19,7 @@ from ...spatial.first_order import saves_work
 from ...stochastic.levels import CHEAPER, Level
 from ...stochastic.outline import Outline
 from ...stochastic.sampling import PILOT, SampledMean, Sampler
+from ...stochastic.sequences import split
 from ..method import Kept, Sampled, Tolerance
 from ..samples import Samples
 from . import enriched_points
@@ -104,13 +105,14 @@ class OnSamples:
         *names, _ = memory["levels"]
         self._start(samples, [self._level(name, meshes[name](), samples) for name in names])
         self.sampler.counts = dict(memory["counts"])
-        self._drawn = memory["enriched"]
+        self._drawn, self.sampler.watches_goal = memory["enriched"], memory["watches_goal"]
         trials = self.sampler.training(PILOT)
         for level in self._levels:
             ids, values = kept.tables[f"{level.name}_ids"], kept.tables[f"{level.name}_values"]
             restored = level.restore(ids, values, trials)
         if restored and kept.fields is None:
-            self.fine.solve(self.sampler.strata.numbered(self.fine.ids[:FIELD_POINTS]))
+            plain = self.fine.ids[split(self.fine.ids)[1] == 0]
+            self.fine.solve(self.sampler.strata.numbered(plain[:FIELD_POINTS]))
         elif restored and kept.fields and self._context.layout.across.rank == 0:
             self._moments.gram[:] = kept.tables["gram"]
             self._moments.sums[:] = kept.fields[: len(self._moments.sums)]
@@ -215,6 +217,7 @@ class OnSamples:
             "levels": [level.name for level in self._levels],
             "counts": dict(sampler.counts),
             "enriched": self._drawn,
+            "watches_goal": sampler.watches_goal,
         }
 
         def solution() -> Solution:
@@ -225,6 +228,6 @@ class OnSamples:
             )
 
         def points(ids: np.ndarray = fine.ids) -> Array:
-            return parameters.coupled(sampler.strata.numbered(ids).y)
+            return parameters.coupled(found.strata.numbered(ids).y)
 
         return Sampled(len(fine.ids), points, solution, meshes, tables)

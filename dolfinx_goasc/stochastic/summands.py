@@ -1,0 +1,78 @@
+"""The terms of E[Q] = E[Q_0] + Σ E[Q_k - Q_(k-1)], at the points of their sequences."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..sparse_grid.polynomials import Array
+from .control import Control
+from .levels import Level
+from .sequences import ALL, Points
+from .strata import Strata
+from .terms import Term
+
+KEPT = 1024  # points of each level that are kept to judge a surrogate
+
+
+def lifted(controls: Sequence[Control], points: Points, values: Array | None = None) -> Array:
+    """The finest level's functionals, as predicted from those below the first control's level."""
+    for control in controls:
+        values = control(points, values)
+    assert values is not None
+    return values
+
+
+class Summands:
+    """One estimate's view of the samples.
+
+    Args:
+        goal: The goal from (n, functionals) values.
+        centre: A typical goal, which is subtracted so that the weights add no scatter.
+        strata: The source of the points.
+        chain, controls: The levels from cheap to fine, and the control of each.
+
+    Attributes:
+        deviations: On the lowest level, the weighted distances of the goal from the centre.
+        solved: Some plain points of each level, and the goal as that level predicts it.
+    """
+
+    def __init__(
+        self,
+        goal: Callable[[Points, Array], Array],
+        centre: float,
+        strata: Strata,
+        chain: Sequence[Level],
+        controls: Sequence[Control],
+    ) -> None:
+        self._goal, self._centre, self._strata = goal, centre, strata
+        self._chain, self._controls = chain, controls
+        self._low, self._high = np.inf, -np.inf
+        self.deviations: list[Array] = []
+        self.solved: list[tuple[Points, Array]] = []
+
+    def sample(self, k: int, term: Term) -> Array:
+        """Fill the term of level k, from 0 up. Give each functional's largest weighted misfit."""
+        misfit: Any = 0.0
+        for points in self._strata.points(ALL, 0, term.count):
+            own = lifted(self._controls[k + 1 :], points, self._chain[k](points))
+            lower = lifted(self._controls[k:], points, self._chain[k - 1](points) if k else None)
+            new, old = (self._goal(points, values) - self._centre for values in (own, lower))
+            term.add(points, new - old, new**2 - old**2)
+            misfit = np.maximum(misfit, np.max(points.weights * np.abs(own - lower).T, axis=1))
+            self._low, self._high = min(self._low, new.min()), max(self._high, new.max())
+            if len(self.solved) == k:
+                rows = np.argsort(points.ids)[:KEPT]
+                self.solved.append((points.taking(rows), self._centre + new[rows]))
+            if not k:
+                self.deviations.append(points.weights * np.abs(new))
+        return np.asarray(misfit)
+
+    def predicted(self, count: int, streams: range) -> Term:
+        """The part of the first term that some sequences give, after all others are filled."""
+        term = Term(count, 0.0)
+        for points in self._strata.points(streams, 0, count, boosted=False):
+            values = self._goal(points, lifted(self._controls, points)) - self._centre
+            excess = np.abs(values - np.clip(values, self._low, self._high))
+            term.add(points, values, values**2, excess)
+        return term

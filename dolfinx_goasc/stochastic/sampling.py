@@ -39,8 +39,8 @@ PILOT, MOST_TRAINING = 32, 4096  # points that compare the levels, and that fit 
 HITS = 8  # points that each rare event must expect
 POOL = 2**13  # points at which a steep goal is probed
 # The goal's extremes begin this many times its usual range beyond that, at 2.3 deviations if it is
-# normal. So many points look for them.
-GOAL_REACH, GOAL_POOL = 0.25, 2**14
+# normal.
+GOAL_REACH = 0.25
 SURROGATE = 1024  # points at which it is fitted
 GROWTH = 2.5  # of the cost in one step
 AIM = 0.9  # of the target, so that a step seldom falls just short
@@ -173,7 +173,7 @@ class Sampler:
         if self.watches_goal:
             count = len(self.sequences.laws)
             goal = signals.of_goal(lambda p: self.goal(p, predict(p)), count, GOAL_REACH)
-            strata = Strata(self.sequences, [*self._signals, goal], pool=GOAL_POOL)
+            strata = Strata(self.sequences, [*self._signals, goal])
             counts = self._counts(strata)
         if self.outline.steep:
             pool = _training(strata, POOL, boosted=False).weighted(1 / POOL)

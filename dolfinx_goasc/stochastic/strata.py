@@ -21,7 +21,7 @@ from .sequences import TRAINING, VIEWS, Points, Sequences, joined, split
 
 USUAL = 1 / 16  # a signal's usual range leaves out this probability at each end
 REACH = 2.0  # an event lies this many times that range beyond it; for a normal law, 7.7 deviations
-NEGLIGIBLE = 1e-4  # of that range: the least mean excess of an event
+NEGLIGIBLE = 1e-3  # of that range: the least mean excess of an event
 HEAVY = 30.0  # a law is watched if its quantile at score 6 lies this many such ranges out
 POOL, SMALL_POOL = 2**16, 2**12  # points that look for events, and that find the usual ranges
 MOST_EVENTS = 4  # of one signal function; more are pooled

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from manufactured import manufactured
+from manufactured import gauss, manufactured
 from scipy import stats
 from traps import TRAPS
 from ufl import dx, grad, inner
@@ -193,6 +193,38 @@ def test_an_unbounded_goal_is_never_reported_as_converged(power, rtol):
     goal = inner(grad(problem.u), grad(problem.u)) ** (power // 2) * dx
     with pytest.warns(RuntimeWarning, match="unbounded on H1"):
         assert not solve(problem, goal, rtol=rtol).converged
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("rtol", [1e-4, 5e-5, 1e-5])
+def test_a_singularity_under_smooth_error_is_covered(rtol):
+    """The first refinement removes the wave's error, and says nothing of the corner's."""
+    msh = cases.l_shape(WORLD)
+    u, v, x = cases.symbols(msh, 3)
+    angle = ufl.atan2(x[1] - x[0], x[0] + x[1]) + 3 * np.pi / 4
+    corner, wave = inner(x, x) ** (1 / 6) * ufl.sin(angle / 3), 2 - ufl.sin(5 * (x[0] + x[1]))
+    facets = mesh.locate_entities_boundary(msh, 1, lambda x: np.full(x.shape[1], True))
+    middles = mesh.compute_midpoints(msh, 1, facets)
+    held = facets[(np.abs(middles[:, 1]) > 1e-9) | (middles[:, 0] > 0)]
+    a, load = (inner(grad(w), grad(v)) * dx for w in (u, wave))
+    problem = goasc.Problem(a, load, [goasc.Dirichlet(wave + 0.04 * corner, held)])
+
+    t, w = gauss(np.linspace(-np.pi / 2, np.pi, 7), 16)
+    reach = 1 / np.maximum(np.abs(np.cos(t)), np.abs(np.sin(t)))
+    of_corner = w @ (np.sin(t / 3 + np.pi / 6) * reach ** (7 / 3)) * 3 / 7
+    of_wave = 6 - (2 * np.sin(5) - np.sin(10)) / 25
+    assert_holds(solve(problem, problem.u * dx, rtol=rtol), of_wave + 0.04 * of_corner, rtol)
+
+
+def test_a_smooth_solution_is_not_charged_for_the_error_that_enrichment_removes():
+    """Degree 1 alone errs by about the integral of h^2 f / 12."""
+    msh = mesh.create_unit_interval(WORLD, 8)
+    u, v, x = cases.symbols(msh, 1)
+    problem = cases.diffusion(1, u, v, ufl.exp(x[0]) * v * dx)
+    result = solve(problem, problem.u * dx, rtol=1e-5)
+    assert_holds(result, (3 - np.e) / 2, 1e-5)
+    cells = result.history[-1].dofs - 1
+    assert result.error < 0.5 * (np.e - 1) / (12 * cells**2)
 
 
 def checkerboard(contrast, centre):

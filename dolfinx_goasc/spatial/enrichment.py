@@ -16,10 +16,13 @@ from .density import Fields
 from .discretisation import Discretisation
 from .gaps import Gaps
 from .kinks import Kinks
+from .spectrum import Spectrum
 
 RICHER = Accuracy(extra=2, halvings=2, fitted=True)
 REMAINS = 2.5  # on an error that is still in the richer goal
 MISS = 100  # a cell over the thinnest layer that the search for jumps can see, with a margin
+CORNER = 4  # degree p + 1 is about p / (p + CORNER) of degree p, as measured at singular corners
+SHARPNESS = 6  # a faster decay counts by this power: the highest tried that kept a twofold margin
 DIGITS = 1e-3  # an iterative solve need only resolve a difference that is small already
 
 
@@ -34,6 +37,8 @@ class Change:
         shares: Each owned vertex's share in the part that it explains.
         unsigned: Each owned vertex's share in the errors that one more degree does not show.
         energy: Each owned vertex's share in the energy of the change in u; they sum to one.
+        left: At each owned vertex, the error that a singularity there would leave in the richer
+            goal, over its share. It is near zero where u and the dual are smooth.
         magnitude: The size of the goal if nothing in it cancelled.
         noise: What rounding alone can do to the goal.
     """
@@ -45,6 +50,7 @@ class Change:
     shares: Array
     unsigned: Array
     energy: Array
+    left: Array
     magnitude: float
     noise: float
 
@@ -52,6 +58,12 @@ class Change:
     def by_vertex(self) -> Array:
         """The indicators. What the linearisation misses, such as a jump, is put where u changes."""
         return np.abs(self.shares) + self.unsigned + abs(self.missed) * self.energy
+
+    @property
+    def lasting(self) -> float:
+        """This rank's part of the error that is seen to stay in the richer goal."""
+        unexplained = self.unsigned.sum() + abs(self.missed) * self.energy.sum()
+        return float(np.abs(self.shares) @ self.left + unexplained)
 
     def averaged(self, other: "Change") -> "Change":
         """The mean of two changes, in which shares of opposite sign cancel."""
@@ -78,6 +90,7 @@ class Enrichment:
         shift = 10 * eps * min(space.level.thinness, 1 / SLIVER) + MISS * fit.miss if fit else 0.0
         self._rounding = 1000 * eps + total(space.comm, shift, MPI.MAX)
         self.gaps, self._kinks = Gaps(rich), Kinks(rich, RICHER.halvings)
+        self._spectrum = Spectrum(rich)
         self._embed = interpolation(space, rich, components=space.bs)
         self._restrict = interpolation(rich, space, components=space.bs)
         self._hats = [interpolation(linear, s)[: s.owned // s.bs].T for s in (space, rich)]
@@ -115,8 +128,8 @@ class Enrichment:
         energy = self._to_background(np.abs(energy))
         gap, unsigned = self._interfaces(Fields(y, space, richer, z, slopes))
         # At a kink or jump in Dirichlet values, one more degree may change nothing by accident.
-        left = self._linear.summed(self._spread(1, reaction * rich.constraints.misfits(y)))
-        unsigned += REMAINS * np.abs(self._to_background(left))
+        misfit = self._linear.summed(self._spread(1, reaction * rich.constraints.misfits(y)))
+        unsigned += REMAINS * np.abs(self._to_background(misfit))
         sizes = (
             np.abs(space.summed(derivative) * richer)[: space.owned].sum(),
             np.abs(z) @ (abs(system.matrix) @ np.abs(richer)),
@@ -135,6 +148,7 @@ class Enrichment:
             shares,
             unsigned,
             energy / (moved or 1),
+            self._left(richer, z),
             magnitude,
             noise,
         )
@@ -152,6 +166,21 @@ class Enrichment:
         loads = gaps, REMAINS * self._from_cells(self._kinks(fields))
         signed, kinks = (self._to_background(linear.summed(load)) for load in loads)
         return float(total(linear.comm, gaps.sum())), np.abs(signed) + kinks
+
+    def _left(self, *fields: Array) -> Array:
+        """At each owned vertex, the error that stays in the richer goal over the error it removes.
+
+        At a singular point the error falls only as a power of the degree p. One more degree then
+        leaves up to p + 1 times what it finds. Such a point shows in the decay of either field's
+        coefficients, on the first mesh already, and long before its error leads.
+        """
+        p, slowest = self.coarse.space.degree, np.zeros(self.vertices.owned)
+        for field in fields:
+            loads = (self._from_cells(squares) for squares in self._spectrum(field))
+            top, below = (np.abs(self._to_background(self._linear.summed(load))) for load in loads)
+            most = np.maximum(top, below * (p / (p + CORNER)) ** 2)
+            slowest = np.maximum(slowest, top / np.where(most > 0, most, 1))
+        return (p + 1) * slowest ** (SHARPNESS / 2)
 
     def _spread(self, which: int, load: Array) -> Array:
         """A load on the coarser (0) or richer (1) space, shared out by the hat functions."""

@@ -19,7 +19,9 @@ from ..samples import Samples
 
 FALL = 2.5  # of the indicators, after which the goal's movement says what they are worth
 SAFETY = 2.5  # on the error that this movement predicts
-FLOOR = 1.0  # the least share of the indicators that is reported
+# These two were set to cover the manufactured problems' mesh errors with a margin of 1.3.
+FLOOR = 0.15  # the share of the indicators that is reported where all looks smooth
+SAMPLING = 4.0  # on the sampling error of the mean change, which as few as two pairs measure
 SETTLED = 1e-9  # indicators this small beside the goal's magnitude are solver noise
 EPSILON = 10.0  # and so are those within this factor of the rounding error
 PAIRS, MAX_PAIRS = 1, 16  # in a batch of enriched random points
@@ -162,11 +164,22 @@ class Pilots:
                 by_vertex = self._mean("energy", *rules[0])
         else:
             ratio, calibrated = self._calibration.ratio(self.readings, pooled)
-        error = float(size * max(FLOOR, SAFETY * ratio) + sampling_error + noise)
+        # The mean change is the less certain, the more the indicators differ between the rules.
+        uncertain = FLOOR * size + SAMPLING * sampling_error + np.ptp(sizes)
+        floor = np.hypot(uncertain, self._lasting(size, rules))
+        error = float(max(floor, SAFETY * ratio * size + sampling_error) + noise)
         overfitted = bool(sizes[-1] > 3 * max(sizes[:-1], default=np.inf))
         return MeshError(
             error, calibrated, settled, overfitted, change, by_vertex, magnitude, noise
         )
+
+    def _lasting(self, size: float, rules: list[Rule]) -> float:
+        """The error seen to stay in the richer goal. The history shows it only once it leads."""
+        comm = self.enrichment.vertices.comm
+        lasting = max(total(comm, [self._mean("lasting", *rule) for rule in rules]))
+        # With branches in the parameters, a few points say little about the change at the others.
+        rough = self._samples.discretisation.context.model.is_rough
+        return float(max(lasting, size * rough))
 
     def _solve(self, keys: list[Hashable]) -> None:
         samples, missing = self._samples, [key for key in keys if key not in self.changes]

@@ -112,6 +112,7 @@ class GridControl:
         unresolved = np.hypot(surpluses.norm(surpluses.margin), self._inactive.unresolved)
         full, coefficients = surpluses.interpolant()
         by_index, in_mean = self._margin_effects(scale)
+        by_index *= self._amplifications()
         indicators = np.append(by_index, self._inactive.indicators(scale, self._rough))
         error = abs(surpluses.mean(solved[len(grid.rows) :])) + indicators.sum()
         error += sum(self._axes.remainders(grid).values())
@@ -143,7 +144,7 @@ class GridControl:
             if (unexplained := MISFIT * float(sizes.sum())) > error:
                 worst = batch.taking([int(np.argmax(sizes))])
             error += unexplained
-        resolved = unresolved <= max(RESOLVED * scale, 1e3 * noise)
+        resolved = unresolved <= max(RESOLVED * scale, 1e3 * noise) and not self._unopened()
         misfit = max(misfit, unresolved, self._piecewise_margin())
         vanishes = (self._rough or bool(self._branches.kinks)) and not scale
         found = scale, misfit, full, coefficients, indicators, worst, allowed, self._axes.divergent
@@ -182,6 +183,7 @@ class GridControl:
                 chosen += [margin[k], *surpluses.prerequisites(margin[k])]
         # An axis may be exact along its own line only. Its flat index would hide the mixed ones.
         chosen += [i for i in margin if len(grid.axes) > 1 and self._turns_flat(i)]
+        chosen += self._unopened()
         if last.worst is not None:
             found = random_points.interacting(
                 last.worst, last.full, last.coefficients[:, 0], integrand
@@ -237,6 +239,23 @@ class GridControl:
     def _can_grow(self, index: Index) -> bool:
         axes = self.surpluses.grid.axes
         return all(axes[m].has(level + (not axes[m].completes(level))) for m, level in index)
+
+    def _unopened(self) -> list[Index]:
+        """First levels of piecewise axes that the grid lacks. Three nodes a piece prove little."""
+        grid = self.surpluses.grid
+        firsts = [((m, 1),) for m in piecewise(grid) if grid.axes[m].has(3)]
+        return [index for index in firsts if index not in grid.rows]
+
+    def _amplifications(self) -> Array:
+        """For each margin index, by how much its children along piecewise axes may exceed it.
+
+        The centre of a heavy-tailed variable can hold a small share of the goal's mean.
+        """
+        surpluses = self.surpluses
+        known = [m for m in piecewise(surpluses.grid) if ((m, 1),) in surpluses.known]
+        factors = {m: f for m in known if (f := surpluses.amplification(m)) > 1}
+        lacking = ([f for m, f in factors.items() if m not in dict(i)] for i in surpluses.margin)
+        return np.array([max(own, default=1.0) for own in lacking])
 
     def _turns_flat(self, index: Index) -> bool:
         """Whether it is the first index along a piecewise axis that adds next to nothing."""

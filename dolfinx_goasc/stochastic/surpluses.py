@@ -111,6 +111,16 @@ class Surpluses:
         steps = range(max(min(level - 1, 3), 1))
         return max(self.known[shifted(index, variable, -k)].norm for k in steps)
 
+    def amplification(self, variable: int) -> float:
+        """How much larger the other variables' effects are along this one than at its centre.
+
+        Until a mixed index shows it, the goal is taken for a product. It is at least 1.
+        """
+        first = (variable, 1)
+        mixed = [i for i in self.solved if len(i) == 2 and first in i] or [(first,)]
+        below = self.norm(shifted(index, variable, -1) for index in mixed)
+        return max(self.norm(mixed) / below, 1.0) if below else 1.0
+
     def prerequisites(self, index: Index) -> list[Index]:
         """Parents of this index's children that must join the grid whatever their own size.
 

@@ -18,13 +18,9 @@ from ufl import dx, grad, inner
 import dolfinx_goasc as goasc
 
 WORLD = MPI.COMM_WORLD
-NOT_SMOOTH = {
-    "rare_branch": 1e-2,
-    "threshold": 1e-2,
-    "steep_threshold": 1e-2,
-    "kink": 1e-5,
-    "rounded_kink": 1e-4,
-}
+NOT_SMOOTH = {"threshold": 1e-2}
+TOLERANCES = {"triple_interaction": 1e-2, "moving_interface": 1e-2}
+TOLERANCES |= {"kink": 1e-5, "rounded_kink": 1e-4, "rare_branch": 1e-4}
 
 
 def solve(problem, goal, **options):
@@ -47,12 +43,10 @@ def test_the_cases_hold_with_a_sharp_bar():
     assert np.median(ratios) <= 10
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in TRAPS if name not in NOT_SMOOTH or name == "kink"]
-)
+@pytest.mark.parametrize("name", [name for name in TRAPS if name not in NOT_SMOOTH])
 def test_a_trap_does_not_fool_the_estimate(name):
     problem, goal, exact = TRAPS[name](WORLD)
-    rtol = 1e-2 if name in ("triple_interaction", "moving_interface", "kink") else 1e-3
+    rtol = TOLERANCES.get(name, 1e-3)
     assert_holds(solve(problem, goal, rtol=rtol), exact, rtol)
 
 

@@ -14,6 +14,7 @@ from .integrand import Integrand
 MANY_MIXED = 16  # more new mixed indices than this are predicted, and solved only once marked
 # A mixed surplus over the product of its parents': 1 for exp(a + b), 2 for 1 / (a + b).
 COUPLING = 2.0
+MAX_AMPLIFICATION = 1e5  # more would make much of a surplus that is only rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +120,7 @@ class Surpluses:
         first = (variable, 1)
         mixed = [i for i in self.solved if len(i) == 2 and first in i] or [(first,)]
         below = self.norm(shifted(index, variable, -1) for index in mixed)
-        return max(self.norm(mixed) / below, 1.0) if below else 1.0
+        return float(np.clip(self.norm(mixed) / below, 1, MAX_AMPLIFICATION)) if below else 1.0
 
     def prerequisites(self, index: Index) -> list[Index]:
         """Parents of this index's children that must join the grid whatever their own size.

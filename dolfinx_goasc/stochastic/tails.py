@@ -89,7 +89,7 @@ def no_mean(name: str) -> str:
     """What a run says of a variable along which the goal diverges."""
     return (
         f"The mean does not seem to exist: far out in the law of {name}, the goal grows about as "
-        "fast as the probability falls, or faster. Truncate that law, or choose a bounded goal."
+        "fast as the probability falls, or faster. Truncate that heavy tail, or bound the goal."
     )
 
 

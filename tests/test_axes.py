@@ -120,11 +120,12 @@ def rod(law, coefficient=lambda y: 1.0, load=lambda y: 1.0, **keywords):
 def test_switches_in_one_variable_become_kinks():
     def load(y):
         narrow = ufl.conditional((y[1] - 0.3) ** 2 < 1e-12, 1e5, 1)
-        return abs(ufl.max_value(y[0], 0) - 1) + narrow + ufl.min_value(ufl.exp(y[2]), 1e3)
+        steps = ufl.tanh(50 * (y[0] - 3)) + ufl.erf(y[0] - 2)
+        return abs(ufl.max_value(y[0], 0) - 1) + steps + narrow + ufl.min_value(ufl.exp(y[2]), 1e3)
 
     branches = branches_of(Model(*rod(stats.norm(), load=load, size=3)))
     assert not branches.rough
-    for m, expected in enumerate([[0, 1], [0.3 - 1e-6, 0.3 + 1e-6], [np.log(1e3)]]):
+    for m, expected in enumerate([[0, 1, 3], [0.3 - 1e-6, 0.3 + 1e-6], [np.log(1e3)]]):
         np.testing.assert_allclose(branches.kinks[m], expected, atol=1e-12)
     assert branches_of(Model(*rod(stats.norm(), load=lambda y: abs(y[0] - y[1]), size=2))).rough
 

@@ -285,13 +285,13 @@ class GridControl:
             # The mean can vanish by accident. For a smooth goal it is about the L2 norm, times
             # one more step of the observed decay in each variable that the index involves.
             decays = {m: surpluses.decay(index, m, scale) for m, _ in index}
-            expected = own.norm * np.prod(list(decays.values()))
+            size = own.norm * np.prod(list(decays.values()))
             # Over several pieces the decay of one would hide that of another, so none is assumed.
             plain = [decays[m] for m, k in index if not surpluses.grid.is_piecewise(((m, k),))]
             guards.append(own.norm * np.prod(plain))
             slowest = max(surpluses.slowest_decay(index, m, scale) for m, _ in index)
             rows.append(
-                [abs(own.mean), expected, own.norm, min(2 * slowest, 1) * EVEN ** (len(index) - 1)]
+                [abs(own.mean), size, own.norm, min(2 * slowest, 1) * EVEN ** (len(index) - 1)]
             )
         mean, expected, norm, tail = np.reshape(rows, (-1, 4)).T
         in_mean = max(np.maximum(mean, expected).sum(), np.linalg.norm(norm * tail) / 4)

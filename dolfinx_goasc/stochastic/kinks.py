@@ -11,6 +11,7 @@ from ..sparse_grid.polynomials import Array
 MAX_KINKS = 16  # along one axis; each costs solves, and with more the goal counts as rough
 HALVINGS = 60  # take an interval down to round-off
 MAX_UNDECIDED = 2000  # intervals that are halved at once; more show that the bounds are too loose
+STEEP = 4.0  # a sigmoid's operand that changes by this within one normal score makes a step
 SAME = 1e-14  # roots this close beside their size are one
 
 
@@ -49,6 +50,14 @@ def kinks(law: Law, switches: Sequence[Switch]) -> list[float] | None:
     width = np.ptp(law.quantiles(np.array([-1.0, 1.0])))
     roots = roots[np.diff(roots, prepend=-np.inf) > SAME * (np.abs(roots) + 1e-3 * width)]
     return roots.tolist() if len(roots) <= MAX_KINKS else None
+
+
+def steep_roots(law: Law, operand: Switch) -> list[float]:
+    """The values at which a sigmoid of this operand is a step."""
+    roots = np.array(kinks(law, [operand]) or [])
+    with np.errstate(all="ignore"):
+        below, above = (operand.values(law.quantiles(law.scores(roots) + s)) for s in (-0.5, 0.5))
+        return list(map(float, roots[np.abs(above - below) > STEEP]))
 
 
 def _separating(switch: Switch, y: Array) -> Array:

@@ -118,7 +118,8 @@ class Surpluses:
         Until a mixed index shows it, the goal is taken for a product. It is at least 1.
         """
         first = (variable, 1)
-        mixed = [i for i in self.solved if len(i) == 2 and first in i] or [(first,)]
+        mixed: list[Index] = [i for i in self.solved if len(i) == 2 and first in i]
+        mixed = mixed or [(first,)]
         below = self.norm(shifted(index, variable, -1) for index in mixed)
         return float(np.clip(self.norm(mixed) / below, 1, MAX_AMPLIFICATION)) if below else 1.0
 

@@ -8,28 +8,40 @@ import numpy as np
 from ...expressions import graph
 from ...expressions.graph import Node, X, Y
 from ...expressions.intervals import Interval, enclose
-from ...model.model import Model
+from ...model.model import Model, weights
 from ...sparse_grid.polynomials import Array
 from ...spatial.discretisation import outer
 from ...stochastic.integrand import Branches
-from ...stochastic.kinks import Switch, kinks
+from ...stochastic.kinks import Switch, kinks, steep_roots
 
 
 def branches_of(model: Model) -> Branches:
     """Switches in one variable alone become kinks of its axis. Any other makes the goal rough."""
-    alone: dict[int, list[Node]] = {}
-    for node in model.switches:
-        variables = {leaf.value for leaf in graph.walk([node]) if leaf.op == "y"}
-        if node.depends == Y and len(variables) == 1:
-            alone.setdefault(int(variables.pop()), []).append(node)
-    found, removed = {}, set()
-    for m, nodes in alone.items():
-        along = [Switch(partial(_values, node), partial(_bounds, node)) for node in nodes]
-        if (values := kinks(model.parameters.laws[m], along)) is not None:
+    laws, found, removed = model.parameters.laws, {}, set[Node]()
+    for m, along in _by_variable(model.switches).items():
+        if (values := kinks(laws[m], list(along.values()))) is not None:
             found[m] = values
-            removed.update(nodes)
+            removed.update(along)
+    # A steep sigmoid is a jump in all but name, and the nodes could all lie on one side of it.
+    nodes = [model.goal.outer, *weights(model.integrals)]
+    nodes += [g for condition in model.conditions for g in condition.values.values()]
+    operands = [node.args[0] for node in graph.walk(nodes) if node.op in ("tanh", "erf", "atan")]
+    for m, along in _by_variable(operands).items():
+        if steps := [y for switch in along.values() for y in steep_roots(laws[m], switch)]:
+            found[m] = sorted({*found.get(m, ()), *steps})
     switches = [partial(outer, node) for node in model.switches if not node.depends & X]
     return Branches(model.hides_switches or len(removed) < len(model.switches), switches, found)
+
+
+def _by_variable(nodes: list[Node]) -> dict[int, dict[Node, Switch]]:
+    """Those of the graphs that depend on one variable alone."""
+    found: dict[int, dict[Node, Switch]] = {}
+    for node in (node for node in nodes if node.depends == Y):
+        first, *others = {int(leaf.value) for leaf in graph.walk([node]) if leaf.op == "y"}
+        if not others:
+            switch = Switch(partial(_values, node), partial(_bounds, node))
+            found.setdefault(first, {})[node] = switch
+    return found
 
 
 def _values(node: Node, y: Array) -> Array:

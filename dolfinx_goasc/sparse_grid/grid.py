@@ -110,7 +110,12 @@ class SparseGrid:
 
     def is_piecewise(self, index: Index) -> bool:
         """Whether the index involves a piecewise axis."""
-        return any(isinstance(self.axes[m], PiecewiseAxis) for m, _ in index)
+        return bool(self.piecewise) and any(m in self.piecewise for m, _ in index)
+
+    @cached_property
+    def piecewise(self) -> frozenset[int]:
+        """The variables whose axes are piecewise."""
+        return frozenset(m for m, axis in enumerate(self.axes) if isinstance(axis, PiecewiseAxis))
 
     def norm_by_piece(self, index: Index, surpluses: Array) -> float:
         """The sum, over the pieces, of mass times root mean square of what an index adds.

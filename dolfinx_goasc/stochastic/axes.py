@@ -52,8 +52,8 @@ def start_grid(laws: Sequence[Law], branches: Branches) -> SparseGrid:
 
 
 def piecewise(grid: SparseGrid) -> list[int]:
-    """The variables whose axes are piecewise."""
-    return [m for m, axis in enumerate(grid.axes) if isinstance(axis, PiecewiseAxis)]
+    """The variables whose axes are piecewise, in order."""
+    return sorted(grid.piecewise)
 
 
 class AxisControl:

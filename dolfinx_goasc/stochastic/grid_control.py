@@ -1,6 +1,7 @@
 """The error of the quadrature in the parameters, and how the grid grows to reduce it."""
 
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -181,8 +182,6 @@ class GridControl:
                 surpluses.wanted.append(margin[k])
             else:
                 chosen += [margin[k], *surpluses.prerequisites(margin[k])]
-        # An axis may be exact along its own line only. Its flat index would hide the mixed ones.
-        chosen += [i for i in margin if len(grid.axes) > 1 and self._turns_flat(i)]
         chosen += self._unopened()
         if last.worst is not None:
             found = random_points.interacting(
@@ -241,10 +240,16 @@ class GridControl:
         return all(axes[m].has(level + (not axes[m].completes(level))) for m, level in index)
 
     def _unopened(self) -> list[Index]:
-        """First levels of piecewise axes that the grid lacks. Three nodes a piece prove little."""
+        """The indices along piecewise axes that the grid needs before it is believed.
+
+        Three nodes in a piece prove little. And an axis may be exact along its own line only, so
+        that its flat index hides the mixed ones.
+        """
         grid = self.surpluses.grid
         firsts = [((m, 1),) for m in piecewise(grid) if grid.axes[m].has(3)]
-        return [index for index in firsts if index not in grid.rows]
+        margin = self.surpluses.margin if firsts and len(grid.axes) > 1 else []
+        flat = [index for index in margin if self._turns_flat(index) and self._can_grow(index)]
+        return [index for index in firsts if index not in grid.rows] + flat
 
     def _amplifications(self) -> Array:
         """For each margin index, by how much its children along piecewise axes may exceed it.
@@ -254,6 +259,8 @@ class GridControl:
         surpluses = self.surpluses
         known = [m for m in piecewise(surpluses.grid) if ((m, 1),) in surpluses.known]
         factors = {m: f for m in known if (f := surpluses.amplification(m)) > 1}
+        if not factors:
+            return np.ones(len(surpluses.margin))
         lacking = ([f for m, f in factors.items() if m not in dict(i)] for i in surpluses.margin)
         return np.array([max(own, default=1.0) for own in lacking])
 
@@ -285,10 +292,10 @@ class GridControl:
             # The mean can vanish by accident. For a smooth goal it is about the L2 norm, times
             # one more step of the observed decay in each variable that the index involves.
             decays = {m: surpluses.decay(index, m, scale) for m, _ in index}
-            size = own.norm * np.prod(list(decays.values()))
+            size = own.norm * prod(decays.values())
             # Over several pieces the decay of one would hide that of another, so none is assumed.
-            plain = [decays[m] for m, k in index if not surpluses.grid.is_piecewise(((m, k),))]
-            guards.append(own.norm * np.prod(plain))
+            plain = (d for m, d in decays.items() if m not in surpluses.grid.piecewise)
+            guards.append(own.norm * prod(plain))
             slowest = max(surpluses.slowest_decay(index, m, scale) for m, _ in index)
             rows.append(
                 [abs(own.mean), size, own.norm, min(2 * slowest, 1) * EVEN ** (len(index) - 1)]

@@ -62,7 +62,7 @@ class Surpluses:
         self.margin = [
             index
             for index in reduced_margin(grid.indices, variables)
-            if not any(grid.axes[m].completes(level - 1) for m, level in index)
+            if not (grid.piecewise and any(grid.axes[m].completes(k - 1) for m, k in index))
         ]
         self.refresh(grid.indices, integrand)
         new = [index for index in self.margin if index not in self.known]

@@ -61,7 +61,7 @@ def mean(
             found = control.measure(integrand, spare, allowed, noise)
         error = np.inf if found.vanishes else float(found.error + noise)
         converged = found.trusted and error <= allowed > 0
-        if converged or not found.error or len(integrand) >= max_solves:
+        if converged or (found.resolved and not found.error) or len(integrand) >= max_solves:
             return Mean(value, error, converged, len(integrand))
         try:
             grid = control.grown(found, integrand)

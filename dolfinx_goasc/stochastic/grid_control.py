@@ -1,6 +1,7 @@
 """The error of the quadrature in the parameters, and how the grid grows to reduce it."""
 
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -116,6 +117,7 @@ class GridControl:
         unresolved = np.hypot(surpluses.norm(surpluses.margin), self._inactive.unresolved)
         full, coefficients = surpluses.interpolant()
         by_index, in_mean = self._margin_effects(scale)
+        by_index *= self._amplifications()
         indicators = np.append(by_index, self._inactive.indicators(scale, self._rough))
         error = abs(surpluses.mean(solved[len(grid.rows) :])) + indicators.sum()
         error += sum(self._axes.remainders(grid).values())
@@ -147,7 +149,7 @@ class GridControl:
             if (unexplained := MISFIT * float(sizes.sum())) > error:
                 worst = batch.taking([int(np.argmax(sizes))])
             error += unexplained
-        resolved = unresolved <= max(RESOLVED * scale, 1e3 * noise)
+        resolved = unresolved <= max(RESOLVED * scale, 1e3 * noise) and not self._unopened()
         misfit = max(misfit, unresolved, self._piecewise_margin())
         vanishes = (self._rough or bool(self._branches.kinks)) and not scale
         found = scale, misfit, full, coefficients, indicators, worst, allowed, self._axes.divergent
@@ -180,8 +182,7 @@ class GridControl:
                 surpluses.wanted.append(margin[k])
             else:
                 chosen += [margin[k], *surpluses.prerequisites(margin[k])]
-        # An axis may be exact along its own line only. Its flat index would hide the mixed ones.
-        chosen += [i for i in margin if len(grid.axes) > 1 and self._turns_flat(i)]
+        chosen += self._unopened()
         if last.worst is not None:
             found = random_points.interacting(
                 last.worst, last.full, last.coefficients[:, 0], integrand
@@ -247,6 +248,31 @@ class GridControl:
         axes = self.surpluses.grid.axes
         return all(axes[m].has(level + (not axes[m].completes(level))) for m, level in index)
 
+    def _unopened(self) -> list[Index]:
+        """The indices along piecewise axes that the grid needs before it is believed.
+
+        Three nodes in a piece prove little. And an axis may be exact along its own line only, so
+        that its flat index hides the mixed ones.
+        """
+        grid = self.surpluses.grid
+        firsts = [((m, 1),) for m in piecewise(grid) if grid.axes[m].has(3)]
+        margin = self.surpluses.margin if firsts and len(grid.axes) > 1 else []
+        flat = [index for index in margin if self._turns_flat(index) and self._can_grow(index)]
+        return [index for index in firsts if index not in grid.rows] + flat
+
+    def _amplifications(self) -> Array:
+        """For each margin index, by how much its children along piecewise axes may exceed it.
+
+        The centre of a heavy-tailed variable can hold a small share of the goal's mean.
+        """
+        surpluses = self.surpluses
+        known = [m for m in piecewise(surpluses.grid) if ((m, 1),) in surpluses.known]
+        factors = {m: f for m in known if (f := surpluses.amplification(m)) > 1}
+        if not factors:
+            return np.ones(len(surpluses.margin))
+        lacking = ([f for m, f in factors.items() if m not in dict(i)] for i in surpluses.margin)
+        return np.array([max(own, default=1.0) for own in lacking])
+
     def _turns_flat(self, index: Index) -> bool:
         """Whether it is the first index along a piecewise axis that adds next to nothing."""
         surpluses, ((m, level), *others) = self.surpluses, index
@@ -275,13 +301,13 @@ class GridControl:
             # The mean can vanish by accident. For a smooth goal it is about the L2 norm, times
             # one more step of the observed decay in each variable that the index involves.
             decays = {m: surpluses.decay(index, m, scale) for m, _ in index}
-            expected = own.norm * np.prod(list(decays.values()))
+            size = own.norm * prod(decays.values())
             # Over several pieces the decay of one would hide that of another, so none is assumed.
-            plain = [decays[m] for m, k in index if not surpluses.grid.is_piecewise(((m, k),))]
-            guards.append(own.norm * np.prod(plain))
+            plain = (d for m, d in decays.items() if m not in surpluses.grid.piecewise)
+            guards.append(own.norm * prod(plain))
             slowest = max(surpluses.slowest_decay(index, m, scale) for m, _ in index)
             rows.append(
-                [abs(own.mean), expected, own.norm, min(2 * slowest, 1) * EVEN ** (len(index) - 1)]
+                [abs(own.mean), size, own.norm, min(2 * slowest, 1) * EVEN ** (len(index) - 1)]
             )
         mean, expected, norm, tail = np.reshape(rows, (-1, 4)).T
         in_mean = max(np.maximum(mean, expected).sum(), np.linalg.norm(norm * tail) / 4)

@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ..errors import ExhaustedError
 from ..sparse_grid.laws import Law
+from . import tails
 from .axes import start_grid
 from .choice import GRID, Choice
 from .grid_control import GridControl, OutOfNodesError, ParameterError
@@ -55,6 +57,8 @@ class GridRule:
         """Grow the grid, or change the choice. ``cost`` is the microseconds of a solve."""
         if not self._laws:
             return
+        if self.found.divergent is not None:
+            raise ExhaustedError(tails.no_mean(f"variable {self.found.divergent}"))
         if self._blind and self.error > target:
             return choice.give_up_grid()
         scale = self.found.scale or 1

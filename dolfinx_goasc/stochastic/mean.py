@@ -86,7 +86,7 @@ def mean(
             trusted = found.trusted
         allowed, solves = tolerance(value), len(integrand) + len(level.ids)
         outcome = Mean(value, float(error), bool(trusted and error <= allowed > 0), solves, name)
-        if outcome.converged or not error or solves >= max_solves:
+        if outcome.converged or (trusted and not error) or solves >= max_solves:
             return outcome
         try:
             if sampler is None or name == GRID:

@@ -14,6 +14,7 @@ from .integrand import Integrand
 MANY_MIXED = 16  # more new mixed indices than this are predicted, and solved only once marked
 # A mixed surplus over the product of its parents': 1 for exp(a + b), 2 for 1 / (a + b).
 COUPLING = 2.0
+MAX_AMPLIFICATION = 1e5  # more would make much of a surplus that is only rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ class Surpluses:
         self.margin = [
             index
             for index in reduced_margin(grid.indices, variables)
-            if not any(grid.axes[m].completes(level - 1) for m, level in index)
+            if not (grid.piecewise and any(grid.axes[m].completes(k - 1) for m, k in index))
         ]
         self.refresh(grid.indices, integrand)
         new = [index for index in self.margin if index not in self.known]
@@ -110,6 +111,17 @@ class Surpluses:
         variable, level = max(index, key=lambda pair: pair[1])
         steps = range(max(min(level - 1, 3), 1))
         return max(self.known[shifted(index, variable, -k)].norm for k in steps)
+
+    def amplification(self, variable: int) -> float:
+        """How much larger the other variables' effects are along this one than at its centre.
+
+        Until a mixed index shows it, the goal is taken for a product. It is at least 1.
+        """
+        first = (variable, 1)
+        mixed: list[Index] = [i for i in self.solved if len(i) == 2 and first in i]
+        mixed = mixed or [(first,)]
+        below = self.norm(shifted(index, variable, -1) for index in mixed)
+        return float(np.clip(self.norm(mixed) / below, 1, MAX_AMPLIFICATION)) if below else 1.0
 
     def prerequisites(self, index: Index) -> list[Index]:
         """Parents of this index's children that must join the grid whatever their own size.

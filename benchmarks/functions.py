@@ -208,6 +208,7 @@ def run(seed, **keywords):
 
 def main(first=FIRST_SEED, count=COUNT):
     from mpi4py import MPI
+
     from report import table
 
     world = MPI.COMM_WORLD

@@ -118,7 +118,16 @@ class Result:
         """Write the history as CSV, one row per iteration. Collective over the run's ranks."""
         text, parts = io.StringIO(), list(self.history[-1].parts)
         rows = [
-            [k, r.value, r.error, r.dofs, r.points, r.seconds, *(r.parts[p] for p in parts), int(r.rule != GRID)]
+            [
+                k,
+                r.value,
+                r.error,
+                r.dofs,
+                r.points,
+                r.seconds,
+                *(r.parts[p] for p in parts),
+                int(r.rule != GRID),
+            ]
             for k, r in enumerate(self.history)
         ]
         head = ["iteration", "value", "error", "dofs", "points", "seconds", *parts, "sampled"]

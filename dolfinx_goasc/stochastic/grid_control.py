@@ -1,29 +1,24 @@
 """The error of the quadrature in the parameters, and how the grid grows to reduce it."""
 
 from dataclasses import dataclass
-from math import prod
 from typing import Any
 
 import numpy as np
 
-from ..errors import ExhaustedError
 from ..marking import bulk
 from ..sparse_grid import SparseGrid
 from ..sparse_grid.indices import Index, closure, shifted
 from ..sparse_grid.polynomials import Array
-from . import random_points, tails
+from . import random_points
 from .axes import AxisControl, piecewise
 from .inactive import InactiveGroups
 from .integrand import Branches, Integrand
+from .margin import MISFIT, MarginEffects
 from .random_points import RandomPoints, evaluate, latin_hypercube
 from .surpluses import Surpluses
 
 BULK = 0.6  # Dörfler's fraction for indices
 CHECKS, ROUGH_CHECKS = 12, 64  # check points, solved before a run may stop
-REMAINDER = 4.0  # on the part of the misfit at these points that is expected not to average out
-MISFIT = 2.0  # on their whole mean misfit, where none of it can be expected to
-SPREAD = 0.3  # the weight of an index's variance, so that the statistics converge with the mean
-EVEN = 0.3  # the share of a surplus that is even in one more variable, and so can have a mean
 PILOT_NODES = 100  # that piecewise axes may add to a pilot grid; each is an enriched solve
 FLAT = 1e-3  # a fall this steep in one level is exactness, not convergence
 RULE_ERROR = 1e-11  # of the goal's size: that of the rule from which a piece has its weights
@@ -116,10 +111,10 @@ class GridControl:
         solved, scale = surpluses.solved, surpluses.norm(grid.indices + surpluses.margin)
         unresolved = np.hypot(surpluses.norm(surpluses.margin), self._inactive.unresolved)
         full, coefficients = surpluses.interpolant()
-        by_index, in_mean = self._margin_effects(scale)
-        by_index *= self._amplifications()
-        indicators = np.append(by_index, self._inactive.indicators(scale, self._rough))
-        error = abs(surpluses.mean(solved[len(grid.rows) :])) + indicators.sum()
+        margin = MarginEffects(surpluses, scale, self._rough)
+        by_index, by_group = margin.indicators, self._inactive.indicators(scale, self._rough)
+        indicators = np.append(by_index, by_group)
+        error = abs(surpluses.mean(solved[len(grid.rows) :])) + margin.error + by_group.sum()
         error += sum(self._axes.remainders(grid).values())
         error += RULE_ERROR * scale * any(not grid.axes[m].law.discrete for m in piecewise(grid))
         misfit, worst = 0.0, None
@@ -133,9 +128,10 @@ class GridControl:
             misfit = float(np.sqrt(batch.weights @ misfits**2))
             # A smooth goal's misfit mostly averages out, unless the margin does not explain it.
             if not self._rough and batch.weights @ np.abs(misfits) <= 2 * unresolved + 10 * noise:
-                remainder = misfit * min(REMAINDER * in_mean / (unresolved or 1), MISFIT)
+                bias = float(batch.weights @ misfits)
+                remainder = margin.remainder(misfit, bias, unresolved)
                 error += remainder
-                indicators[: len(by_index)] += remainder * self._remainder_shares(scale)
+                indicators[: len(by_index)] += remainder * margin.remainder_shares()
                 misfits = self._without_main_effect(
                     batch, misfits, full, coefficients, integrand, allowed
                 )
@@ -160,8 +156,6 @@ class GridControl:
 
         It has other axes if any had to be fitted, and then keeps no index along those.
         """
-        if last.divergent is not None:
-            raise ExhaustedError(tails.no_mean(f"variable {last.divergent}"))
         surpluses, groups = self.surpluses, list(self._inactive.groups)
         grid, margin = surpluses.grid, surpluses.margin
         indicators = last.indicators * [*map(self._can_grow, margin), *[True] * len(groups)]
@@ -260,19 +254,6 @@ class GridControl:
         flat = [index for index in margin if self._turns_flat(index) and self._can_grow(index)]
         return [index for index in firsts if index not in grid.rows] + flat
 
-    def _amplifications(self) -> Array:
-        """For each margin index, by how much its children along piecewise axes may exceed it.
-
-        The centre of a heavy-tailed variable can hold a small share of the goal's mean.
-        """
-        surpluses = self.surpluses
-        known = [m for m in piecewise(surpluses.grid) if ((m, 1),) in surpluses.known]
-        factors = {m: f for m in known if (f := surpluses.amplification(m)) > 1}
-        if not factors:
-            return np.ones(len(surpluses.margin))
-        lacking = ([f for m, f in factors.items() if m not in dict(i)] for i in surpluses.margin)
-        return np.array([max(own, default=1.0) for own in lacking])
-
     def _turns_flat(self, index: Index) -> bool:
         """Whether it is the first index along a piecewise axis that adds next to nothing."""
         surpluses, ((m, level), *others) = self.surpluses, index
@@ -290,40 +271,6 @@ class GridControl:
             if grid.is_piecewise(index) and (values := known[index].values) is not None
         ]
         return float(np.linalg.norm([np.linalg.norm(spectrum) for spectrum in spectra]))
-
-    def _margin_effects(self, scale: float) -> tuple[Array, float]:
-        """Each margin index's indicator, and how much of the margin's norm reaches the mean."""
-        surpluses, rows, guards = self.surpluses, [], []
-        if self._rough:  # no cancellation can be counted on, and the surpluses jump about
-            return np.array([surpluses.recent_norm(index) for index in surpluses.margin]), 0.0
-        for index in surpluses.margin:
-            own = surpluses.known[index]
-            # The mean can vanish by accident. For a smooth goal it is about the L2 norm, times
-            # one more step of the observed decay in each variable that the index involves.
-            decays = {m: surpluses.decay(index, m, scale) for m, _ in index}
-            size = own.norm * prod(decays.values())
-            # Over several pieces the decay of one would hide that of another, so none is assumed.
-            plain = (d for m, d in decays.items() if m not in surpluses.grid.piecewise)
-            guards.append(own.norm * prod(plain))
-            slowest = max(surpluses.slowest_decay(index, m, scale) for m, _ in index)
-            rows.append(
-                [abs(own.mean), size, own.norm, min(2 * slowest, 1) * EVEN ** (len(index) - 1)]
-            )
-        mean, expected, norm, tail = np.reshape(rows, (-1, 4)).T
-        in_mean = max(np.maximum(mean, expected).sum(), np.linalg.norm(norm * tail) / 4)
-        expected = np.array(guards)
-        expected /= max(expected.sum() / (np.linalg.norm(norm) or 1), 1)  # no mean exceeds the norm
-        return mean + SPREAD * expected, float(in_mean)
-
-    def _remainder_shares(self, scale: float) -> Array:
-        """Each margin index's share in the remainder: its norm, times the decay after it."""
-        surpluses, sizes = self.surpluses, np.zeros(len(self.surpluses.margin))
-        for k, index in enumerate(surpluses.margin):
-            for m, level in index:
-                rate = surpluses.slowest_decay(index, m, scale) or surpluses.decay(index, m, scale)
-                parent = surpluses.known[shifted(index, m, -1)].norm if level > 2 else 0
-                sizes[k] += max(surpluses.known[index].norm, parent * rate) * rate
-        return sizes / (sizes.sum() or 1)
 
     def _check_points(self, full: SparseGrid, coefficients: Array) -> RandomPoints:
         if self._rough:

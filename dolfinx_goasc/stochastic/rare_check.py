@@ -4,8 +4,9 @@ import numpy as np
 
 from ..sparse_grid.polynomials import Array
 from . import strata
-from .grid_control import MISFIT, ParameterError
+from .grid_control import ParameterError
 from .integrand import Integrand
+from .margin import MISFIT
 from .outline import Outline
 from .sequences import TRAINING, Points, Sequences, joined
 from .terms import UNSEEN

@@ -1,0 +1,96 @@
+"""What the margin's surpluses say of the grid's error, and of the remainder past the margin."""
+
+from math import prod
+
+import numpy as np
+
+from ..sparse_grid.indices import shifted
+from ..sparse_grid.polynomials import Array
+from .surpluses import Surpluses
+
+# These two were fitted on plain functions, to miss under 1 in 1,000 estimates.
+SAMPLED = 0.5  # on the part of the misfit at the check points that may not average out
+REMAINDER = 6.0  # but at most this many times the part that the margin leads one to expect
+MISFIT = 2.0  # on their whole mean misfit, where none of it can be expected to
+SPREAD = 0.3  # the weight of an index's variance, so that the statistics converge with the mean
+EVEN = 0.3  # the share of a surplus that is even in one more variable, and so can have a mean
+
+
+class MarginEffects:
+    """The effects on a goal whose root mean square is about ``scale``.
+
+    Attributes:
+        indicators: One for each margin index.
+        error: The margin's term in the error, which guards against cancellation among its means.
+    """
+
+    def __init__(self, surpluses: Surpluses, scale: float, rough: bool) -> None:
+        self._surpluses, self._scale = surpluses, scale
+        if rough:  # no cancellation can be counted on, and the surpluses jump about
+            mean = sizes = np.array([surpluses.recent_norm(index) for index in surpluses.margin])
+        else:
+            mean, expected, guard, norm, tail = self._table()
+            # The norm's part in the mean is judged by the means, and by how slowly the norms decay.
+            self._in_mean, self._slow = (
+                np.maximum(mean, expected).sum(),
+                np.linalg.norm(norm * tail),
+            )
+            guard /= max(guard.sum() / (np.linalg.norm(norm) or 1), 1)  # no mean exceeds the norm
+            sizes = mean + SPREAD * guard
+        self.indicators = sizes * self._amplifications()
+        # The check points may miss a piece, so with pieces the guards stay in the error.
+        self.error = float((self.indicators if surpluses.grid.piecewise else mean).sum())
+
+    def remainder(self, misfit: float, bias: float, unresolved: float) -> float:
+        """Of a smooth goal's misfit with this root mean square and mean, what reaches its mean."""
+        if not unresolved:
+            return 0.0
+        surpluses, size = self._surpluses, misfit / unresolved
+        # Groups and predicted indices are in the misfit too, but have terms of their own.
+        own = (surpluses.norm(surpluses.solved[len(surpluses.grid.rows) :]) / unresolved) ** 2
+        expected = size * max(self._in_mean, self._slow)
+        # A misfit as large as the margin itself may hide a low index, whose mean is not small.
+        sampled = max(expected, own * SAMPLED * misfit * min(size, 1)) + own * SAMPLED * abs(bias)
+        # But in a random field most of the misfit is odd, as the margin's small means show.
+        limited = min(sampled, REMAINDER * size * self._in_mean)
+        return float(min(max(expected, limited), MISFIT * misfit))
+
+    def remainder_shares(self) -> Array:
+        """Each margin index's share in the remainder: its norm, times the decay after it."""
+        surpluses, scale = self._surpluses, self._scale
+        sizes = np.zeros(len(surpluses.margin))
+        for k, index in enumerate(surpluses.margin):
+            for m, level in index:
+                rate = surpluses.slowest_decay(index, m, scale) or surpluses.decay(index, m, scale)
+                parent = surpluses.known[shifted(index, m, -1)].norm if level > 2 else 0
+                sizes[k] += max(surpluses.known[index].norm, parent * rate) * rate
+        return sizes / (sizes.sum() or 1)
+
+    def _table(self) -> Array:
+        """By index: its mean, the mean to expect, the same as a guard, its norm, and its decay."""
+        surpluses, scale, rows = self._surpluses, self._scale, []
+        for index in surpluses.margin:
+            own = surpluses.known[index]
+            # The mean can vanish by accident. For a smooth goal it is about the L2 norm, times
+            # one more step of the observed decay in each variable that the index involves.
+            decays = {m: surpluses.decay(index, m, scale) for m, _ in index}
+            # Over several pieces the decay of one would hide that of another, so none is assumed.
+            plain = prod(d for m, d in decays.items() if m not in surpluses.grid.piecewise)
+            slowest = max(surpluses.slowest_decay(index, m, scale) for m, _ in index)
+            tail = min(2 * slowest, 1) * EVEN ** (len(index) - 1)
+            expected = own.norm * prod(decays.values())
+            rows.append([abs(own.mean), expected, own.norm * plain, own.norm, tail])
+        return np.reshape(rows, (-1, 5)).T
+
+    def _amplifications(self) -> Array:
+        """For each margin index, by how much its children along piecewise axes may exceed it.
+
+        The centre of a heavy-tailed variable can hold a small share of the goal's mean.
+        """
+        surpluses = self._surpluses
+        known = [m for m in surpluses.grid.piecewise if ((m, 1),) in surpluses.known]
+        factors = {m: f for m in known if (f := surpluses.amplification(m)) > 1}
+        if not factors:
+            return np.ones(len(surpluses.margin))
+        lacking = ([f for m, f in factors.items() if m not in dict(i)] for i in surpluses.margin)
+        return np.array([max(own, default=1.0) for own in lacking])

@@ -10,7 +10,8 @@ from .terms import STUDENT
 
 GRID, SAMPLING = "grid", "sampling"
 SET_UP = 1000  # solves that sampling is taken to cost at least, before it has been tried
-PATIENCE = 2000  # points after which a grid that is not done lets sampling try in any case
+REFIT = 10  # and this many for each point of the grid, to fit a control that is as good
+PATIENCE = 2000  # points after which a grid that is not half done lets sampling try in any case
 LOYALTY = 4.0  # the grid comes back only if it promises this many times less
 OVERHEAD = 500.0  # microseconds by which a grid's point costs more than one of a batch
 SLOWEST = 0.25  # the least power of its points as which a grid's error is taken to fall
@@ -42,20 +43,23 @@ class Choice:
         The effects and the ``target`` are relative to the goal's size.
         """
         self.grid = [step for step in self.grid if step[0] < points] + [(points, error)]
-        self.rate = SLOWEST
-        if effects is not None and (strength := float(np.linalg.norm(effects))):
-            dimension = float(effects.sum() / strength) ** 2
-            # One more order takes that many times the points, and gains the strength's square.
-            expected = -2 * np.log(strength) / np.log(1 + 2 * dimension) * (points < YOUNG)
-            self.rate = float(max(SLOWEST, ONE_VARIABLE / max(sum(effects > target), 1), expected))
+        rates = [SLOWEST]
+        if effects is not None:
+            rates.append(ONE_VARIABLE / max(np.sum(effects > target), 1))
+        if effects is not None and points < YOUNG and (strength := np.linalg.norm(effects)):
+            # One more order takes twice the dimension times the points, and gains the strength².
+            dimension = (effects.sum() / strength) ** 2
+            rates.append(-2 * np.log(strength) / np.log(1 + 2 * dimension))
+        self.rate = float(max(rates))
 
     def after_grid(self, misfit: float, target: float, cost: float) -> None:
         """Choose after that step. Sampling would have to average a ``misfit`` of this L2 norm."""
-        expected = max(SET_UP, min(STUDENT * misfit / (target or 1e-300), 1e100) ** 1.5)
+        points, needed = self.grid[-1][0], min(STUDENT * misfit / (target or 1e-300), 1e100) ** 1.5
+        expected = max(SET_UP, needed + REFIT * points)
         if self.sampling is not None:
             expected = self.sampling
-        elif self.grid[-1][0] >= PATIENCE:
-            expected = 0.0
+        elif points >= PATIENCE:
+            expected = points
         if self._remaining(target, cost) > expected:
             self.rule = SAMPLING
 
@@ -76,9 +80,10 @@ class Choice:
     def _remaining(self, target: float, cost: float) -> float:
         """The grid's further cost in batched solves, by its rate since it was a quarter as big."""
         points, errors = np.array(self.grid).T
+        recent = errors[points >= points[-1] / 2].min()  # an estimate has spikes
         errors, rate = np.minimum.accumulate(errors), self.rate
         then = max(int(np.searchsorted(points, points[-1] / 4, side="right")) - 1, 0)
         if points[-1] >= 2 * points[then] and 0 < errors[-1] <= errors[then] < np.inf:
             rate = max(rate, np.log(errors[then] / errors[-1]) / np.log(points[-1] / points[then]))
-        excess = np.clip(self.grid[-1][1] / (target or 1e-300), 1, 1e30)
+        excess = np.clip(recent / (target or 1e-300), 1, 1e30)
         return float(points[-1] * (excess ** (1 / rate) - 1) * (1 + OVERHEAD / cost))

@@ -114,7 +114,7 @@ class GridControl:
         margin = MarginEffects(surpluses, scale, self._rough)
         by_index, by_group = margin.indicators, self._inactive.indicators(scale, self._rough)
         indicators = np.append(by_index, by_group)
-        error = abs(surpluses.mean(solved[len(grid.rows) :])) + margin.error + by_group.sum()
+        error = abs(surpluses.mean(solved[len(grid.rows) :])) + indicators.sum()
         error += sum(self._axes.remainders(grid).values())
         error += RULE_ERROR * scale * any(not grid.axes[m].law.discrete for m in piecewise(grid))
         misfit, worst = 0.0, None
@@ -128,8 +128,7 @@ class GridControl:
             misfit = float(np.sqrt(batch.weights @ misfits**2))
             # A smooth goal's misfit mostly averages out, unless the margin does not explain it.
             if not self._rough and batch.weights @ np.abs(misfits) <= 2 * unresolved + 10 * noise:
-                bias = float(batch.weights @ misfits)
-                remainder = margin.remainder(misfit, bias, unresolved)
+                remainder = margin.remainder(misfit, unresolved)
                 error += remainder
                 indicators[: len(by_index)] += remainder * margin.remainder_shares()
                 misfits = self._without_main_effect(

@@ -8,9 +8,7 @@ from ..sparse_grid.indices import shifted
 from ..sparse_grid.polynomials import Array
 from .surpluses import Surpluses
 
-# These two were fitted on plain functions, to miss under 1 in 1,000 estimates.
-SAMPLED = 0.5  # on the part of the misfit at the check points that may not average out
-REMAINDER = 6.0  # but at most this many times the part that the margin leads one to expect
+REMAINDER = 4.0  # on the part of the misfit at the check points that is expected not to average out
 MISFIT = 2.0  # on their whole mean misfit, where none of it can be expected to
 SPREAD = 0.3  # the weight of an index's variance, so that the statistics converge with the mean
 EVEN = 0.3  # the share of a surplus that is even in one more variable, and so can have a mean
@@ -21,39 +19,23 @@ class MarginEffects:
 
     Attributes:
         indicators: One for each margin index.
-        error: The margin's term in the error, which guards against cancellation among its means.
     """
 
     def __init__(self, surpluses: Surpluses, scale: float, rough: bool) -> None:
         self._surpluses, self._scale = surpluses, scale
         if rough:  # no cancellation can be counted on, and the surpluses jump about
-            mean = sizes = np.array([surpluses.recent_norm(index) for index in surpluses.margin])
+            sizes = np.array([surpluses.recent_norm(index) for index in surpluses.margin])
         else:
             mean, expected, guard, norm, tail = self._table()
             # The norm's part in the mean is judged by the means, and by how slowly the norms decay.
-            self._in_mean, self._slow = (
-                np.maximum(mean, expected).sum(),
-                np.linalg.norm(norm * tail),
-            )
+            self._in_mean = max(np.maximum(mean, expected).sum(), np.linalg.norm(norm * tail) / 4)
             guard /= max(guard.sum() / (np.linalg.norm(norm) or 1), 1)  # no mean exceeds the norm
             sizes = mean + SPREAD * guard
         self.indicators = sizes * self._amplifications()
-        # The check points may miss a piece, so with pieces the guards stay in the error.
-        self.error = float((self.indicators if surpluses.grid.piecewise else mean).sum())
 
-    def remainder(self, misfit: float, bias: float, unresolved: float) -> float:
-        """Of a smooth goal's misfit with this root mean square and mean, what reaches its mean."""
-        if not unresolved:
-            return 0.0
-        surpluses, size = self._surpluses, misfit / unresolved
-        # Groups and predicted indices are in the misfit too, but have terms of their own.
-        own = (surpluses.norm(surpluses.solved[len(surpluses.grid.rows) :]) / unresolved) ** 2
-        expected = size * max(self._in_mean, self._slow)
-        # A misfit as large as the margin itself may hide a low index, whose mean is not small.
-        sampled = max(expected, own * SAMPLED * misfit * min(size, 1)) + own * SAMPLED * abs(bias)
-        # But in a random field most of the misfit is odd, as the margin's small means show.
-        limited = min(sampled, REMAINDER * size * self._in_mean)
-        return float(min(max(expected, limited), MISFIT * misfit))
+    def remainder(self, misfit: float, unresolved: float) -> float:
+        """What reaches a smooth goal's mean of a misfit, where the grid lacks this L2 norm."""
+        return float(misfit * min(REMAINDER * self._in_mean / (unresolved or 1), MISFIT))
 
     def remainder_shares(self) -> Array:
         """Each margin index's share in the remainder: its norm, times the decay after it."""

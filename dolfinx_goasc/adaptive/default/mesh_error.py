@@ -185,7 +185,8 @@ class Pilots:
             ratio, calibrated = self._calibration.ratio(self.readings, pooled)
         # The mean change is the less certain, the more the indicators differ between the rules.
         uncertain = FLOOR * size + SAMPLING * sampling_error + np.ptp(sizes)
-        floor = np.hypot(uncertain, self._lasting(size, rules))
+        lasting = self._lasting(size, rules)
+        floor = max(lasting, min(np.hypot(uncertain, lasting), size + sampling_error))
         error = float(max(floor, SAFETY * ratio * size + sampling_error) + noise)
         overfitted = bool(sizes[-1] > 3 * max(sizes[:-1], default=np.inf))
         return MeshError(

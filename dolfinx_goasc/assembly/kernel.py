@@ -76,7 +76,7 @@ class Kernel:
 
 def _mean(values: Any, rule: Rule) -> Any:
     """The (..., 1) mean of values at a rule's points."""
-    if np.shape(values)[-1:] != rule.weights.shape:
+    if np.shape(values)[-1:] in ((), (1,)):
         return values
     means = values.reshape(-1, len(rule.weights)) @ (rule.weights / rule.weights.sum())
     return means.reshape(*values.shape[:-1], 1)

@@ -248,13 +248,21 @@ class Sites:
                 return at_sites(weights @ values.T)
 
             return combined
-        shape = shape if any(w.depends & X for w in modes) else (1, 1)
+        table = self._table(modes, shape if any(w.depends & X for w in modes) else (1, 1))
+        return lambda y: _combination(factors(y), table)
+
+    def _table(self, modes: list[Node], shape: tuple[int, int]) -> Array:
+        """The (modes, *shape) values. The operator and the goal often have the same."""
+        key, tables = (self._key, *modes), self.level.tables
+        if self._key is not None and (kept := tables.get(key)) is not None:
+            return kept
         table, known = np.empty((len(modes), *shape)), {}  # type: ignore[var-annotated]
         for row, mode in zip(table, modes, strict=True):
             row[:] = self._evaluate(mode, known)
             if len(known) > 32:  # neighbouring modes share factors, but all would fill memory
                 known.clear()
-        return lambda y: _combination(factors(y), table)
+        tables[key] = table
+        return table
 
 
 def parameter_functions(nodes: list[Node]) -> Callable[[Array], Array]:

@@ -4,9 +4,11 @@ Only one integer per cell follows refinement: its ancestor in the first mesh. Ta
 looked up there, so they are exact on every mesh and under any partition.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -65,9 +67,11 @@ class Level:
         corners: The (local cells, vertices, gdim) coordinates.
         slot: For each local cell, its row in ``first_corners`` and in each of ``data``.
         fit: Set if the mesh was fitted to interfaces.
+        tables: Values at its sites that several forms share, for as long as one holds them.
     """
 
     def __init__(self, model: Model, mesh: Mesh, ancestors: np.ndarray) -> None:
+        self.tables: WeakValueDictionary[Hashable, Array] = WeakValueDictionary()
         self.model, self.mesh, self.ancestors = model, mesh, ancestors
         self.comm, self.dim = model.mesh.comm, mesh.topology.dim
         self.owned, self.corners = owned_cells(mesh), corners(mesh)

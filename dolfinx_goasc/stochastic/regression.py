@@ -19,6 +19,7 @@ POINTS_PER_TERM = 3
 PAIRED = 64  # leading variables whose products are tried even if they do nothing alone
 SHORT_LIST = 96  # candidates of one round that are orthogonalised
 SIGNIFICANT = 1.3  # times log(candidates), on a term's squared t statistic; noise reaches 2
+WORTHWHILE = 0.3  # the fit ends once its error falls more slowly than this power of its terms
 ROUNDING = 1e-13  # of the values: a residual this small is not fitted further
 
 Tables = Sequence[Array]  # for each variable, its (degrees, n) polynomials; the first is 1
@@ -68,7 +69,9 @@ def fit(tables: Tables, values: Array, scales: Array, enough: float = 0.0) -> Fi
     while state.has_room:
         candidates, screened = _short_list(tables, singles, rows, state, scales)
         columns = products(tables, candidates, len(values)) * scales
-        if not state.take(candidates, columns, SIGNIFICANT * np.log(screened + 2)):
+        before, known = state.left_out, len(state.terms)
+        state.take(candidates, columns, SIGNIFICANT * np.log(screened + 2))
+        if state.left_out >= before * (known / len(state.terms)) ** WORTHWHILE:
             break
     basis, columns = state.basis[: len(state.terms)], products(tables, state.terms, len(values))
     triangle = basis @ (columns * scales).T
@@ -89,10 +92,14 @@ class _Selection:
 
     @property
     def has_room(self) -> bool:
-        return len(self.terms) < len(self.basis) and np.linalg.norm(self.residual) > self._floor
+        return len(self.terms) < len(self.basis) and bool(np.linalg.norm(self.residual) > self._floor)
 
-    def take(self, candidates: list[Index], columns: Array, threshold: float) -> bool:
-        """Add the best of the (candidates, n) columns one by one. Say whether any was added."""
+    @property
+    def left_out(self) -> float:
+        return _left_out(self.residual, self.leverage)
+
+    def take(self, candidates: list[Index], columns: Array, threshold: float) -> None:
+        """Add the best of the (candidates, n) columns one by one."""
         before, sizes = len(self.terms), np.einsum("ij,ij->i", columns, columns)
         columns -= (columns @ self.basis[:before].T) @ self.basis[:before]
         gram, overlaps = columns @ columns.T, columns @ self.residual
@@ -110,7 +117,6 @@ class _Selection:
                     overlaps - factors * overlaps[best],
                     gram - np.outer(factors, gram[best]),
                 )
-        return len(self.terms) > before
 
     def _add(self, term: Index, column: Array) -> bool:
         basis = self.basis[: len(self.terms)]
@@ -118,7 +124,7 @@ class _Selection:
         column /= np.linalg.norm(column)
         residual = self.residual - (column @ self.residual) * column
         leverage = self.leverage + column**2
-        if not _left_out(residual, leverage) < _left_out(self.residual, self.leverage):
+        if not _left_out(residual, leverage) < self.left_out:
             return False
         self.basis[len(self.terms)], self.residual, self.leverage = column, residual, leverage
         self.terms.append(term)

@@ -43,7 +43,6 @@ POOL = 2**13  # points at which a steep goal is probed
 GOAL_REACH = 0.25
 SURROGATE = 1024  # points at which it is fitted
 GROWTH = 2.5  # of the cost in one step
-AIM = 0.9  # of the target, so that a step seldom falls just short
 # Microseconds of a prediction: for the point, for each term, and for each variable.
 POINT_COST, TERM_COST, VARIABLE_COST = 0.15, 0.004, 0.04
 UPKEEP = 15.0  # of drawing a level's point and of its predictions, while these are not known
@@ -92,7 +91,7 @@ class SampledMean:
         terms = list(self.terms.values())
         if self.error <= target:
             return 0.0
-        counts = zip(terms, planned(terms, AIM * target), strict=True)
+        counts = zip(terms, planned(terms, target), strict=True)
         return REPLICATES * sum(term.cost * (count - term.count) for term, count in counts)
 
 
@@ -222,7 +221,7 @@ class Sampler:
             self.watches_goal = True
             return
         terms, lowest = list(last.terms.values()), self.chain[0].name
-        counts = dict(zip(last.terms, planned(terms, AIM * target, GROWTH), strict=True))
+        counts = dict(zip(last.terms, planned(terms, target, GROWTH), strict=True))
         if not last.trusted:
             counts[lowest] = max(counts[lowest], 2 * last.terms[lowest].count)
         if last.flat and counts[lowest] > MOST_FLAT:

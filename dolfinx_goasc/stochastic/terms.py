@@ -11,6 +11,7 @@ from .sequences import REPLICATES, Points
 
 STUDENT = float(stats.t.isf(0.0005, REPLICATES - 1))  # the 99.9% interval
 UNSEEN = 3.0  # N samples miss a set of probability 3 / N one time in twenty
+AIM = 0.85  # of the target
 RATE = 0.6  # the scatter is forecast to fall as N to this power; plain Monte Carlo has 0.5
 
 
@@ -81,11 +82,14 @@ def planned(terms: Sequence[Term], target: float, growth: float = np.inf) -> lis
     def error(factors: Array) -> float:
         return float(together * np.linalg.norm(scatter / factors**RATE) + np.sum(unseen / factors))
 
-    while factors.max() == 1 or (
-        error(factors) > target and costs @ factors < growth * costs.sum() and factors.max() < 2**30
-    ):
+    while factors.max() < 2**30:
         gains = [error(factors) - error(factors * (1 + row)) for row in np.eye(len(terms))]
-        factors[np.argmax(gains / (costs * factors))] *= 2
+        best, added = np.argmax(gains / (costs * factors)), costs @ (factors - 1)
+        # A margin is worth having, lest the step fall just short; but not at any price.
+        enough = target * (1 if costs[best] * factors[best] > added else AIM)
+        if factors.max() > 1 and (error(factors) <= enough or added >= (growth - 1) * costs.sum()):
+            break
+        factors[best] *= 2
     return [term.count * int(factor) for term, factor in zip(terms, factors, strict=True)]
 
 

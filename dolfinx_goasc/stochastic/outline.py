@@ -16,11 +16,13 @@ class Features:
         variables: Those that they involve.
         function: Maps (M, n) variables to (features, n) values.
         heavy: Whether they are smooth, and watched only for a heavy tail.
+        moves: Whether they move in space, so that a mesh may hide what their rare values do.
     """
 
     variables: tuple[int, ...]
     function: Callable[[Array], Array]
     heavy: bool = False
+    moves: bool = False
 
 
 def _first(y: Array, functionals: Array) -> Array:

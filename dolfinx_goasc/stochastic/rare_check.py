@@ -38,10 +38,14 @@ def unseen_error(
         integrand.solve(dict(zip(keys, points.y, strict=True)))
         return points.weights * np.abs(integrand.outputs(keys)[:, 0] - interpolated(points)[:, 0])
 
-    error, signals = 0.0, [own for own in strata.of_features(outline) if not own.heavy]
+    seen = Points(sequences.laws, np.arange(len(grid)), grid.points, np.ones(len(grid)))
+    vars(seen)["y"] = grid.points  # these signals need no scores
+    moving = strata.of_features([own for own in outline.watched if own.moves])
+    if strata.Strata(sequences, moving, seen, POOL).events:
+        return np.inf  # the mesh error there is unknown too, and only sampling looks at that
+    fixed = [own for own in outline.watched if not (own.heavy or own.moves)]
+    error, signals = 0.0, strata.of_features(fixed)
     if signals := signals + [strata.of_goal(goal, len(grid.axes))] * outline.steep:
-        seen = Points(sequences.laws, np.arange(len(grid)), grid.points, np.ones(len(grid)))
-        vars(seen)["y"] = grid.points  # these signals need no scores
         events = strata.Strata(sequences, signals, seen, POOL)
         count = 2 ** int(np.ceil(np.log2(max(events.least(HITS), 1))))
         if parts := list(events.rare([TRAINING], 0, count)):

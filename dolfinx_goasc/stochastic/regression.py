@@ -18,8 +18,9 @@ MOST_TERMS = 400  # beyond this the fit costs more than the solves that it saves
 POINTS_PER_TERM = 3
 PAIRED = 64  # leading variables whose products are tried even if they do nothing alone
 SHORT_LIST = 96  # candidates of one round that are orthogonalised
-SIGNIFICANT = 1.3  # times log(candidates), on a term's squared t statistic; noise reaches 2
+SIGNIFICANT = 2.0  # times log(candidates): the squared t statistic that noise alone reaches
 WORTHWHILE = 0.3  # the fit ends once its error falls more slowly than this power of its terms
+FEW = 20  # terms that cost nothing to speak of
 ROUNDING = 1e-13  # of the values: a residual this small is not fitted further
 
 Tables = Sequence[Array]  # for each variable, its (degrees, n) polynomials; the first is 1
@@ -71,8 +72,11 @@ def fit(tables: Tables, values: Array, scales: Array, enough: float = 0.0) -> Fi
         columns = products(tables, candidates, len(values)) * scales
         before, known = state.left_out, len(state.terms)
         state.take(candidates, columns, SIGNIFICANT * np.log(screened + 2))
-        if state.left_out >= before * (known / len(state.terms)) ** WORTHWHILE:
-            break
+        if state.left_out >= before * ((known + FEW) / (len(state.terms) + FEW)) ** WORTHWHILE:
+            # Each of many like terms may be too small to be significant alone.
+            blocks = ([(pair,) for pair in singles if pair[1] == k] for k in (1, 2))
+            if not any(state.take_all(terms, tables, scales) for terms in blocks):
+                break
     basis, columns = state.basis[: len(state.terms)], products(tables, state.terms, len(values))
     triangle = basis @ (columns * scales).T
     coefficients = linalg.solve_triangular(triangle, basis @ (values * scales))
@@ -92,7 +96,9 @@ class _Selection:
 
     @property
     def has_room(self) -> bool:
-        return len(self.terms) < len(self.basis) and bool(np.linalg.norm(self.residual) > self._floor)
+        return len(self.terms) < len(self.basis) and bool(
+            np.linalg.norm(self.residual) > self._floor
+        )
 
     @property
     def left_out(self) -> float:
@@ -117,6 +123,25 @@ class _Selection:
                     overlaps - factors * overlaps[best],
                     gram - np.outer(factors, gram[best]),
                 )
+
+    def take_all(self, terms: list[Index], tables: Tables, scales: Array) -> bool:
+        """Add these terms together, if that is worthwhile. Say whether it was."""
+        known, terms = len(self.terms), [term for term in terms if term not in self.terms]
+        if not terms or known + len(terms) > len(self.basis) or not self.has_room:
+            return False
+        columns = products(tables, terms, len(scales)) * scales
+        sizes = np.linalg.norm(columns, axis=1)
+        columns -= (columns @ self.basis[:known].T) @ self.basis[:known]
+        new, triangle = np.linalg.qr(columns.T)
+        residual = self.residual - new @ (self.residual @ new)
+        leverage = self.leverage + np.einsum("ij,ij->i", new, new)
+        needed = ((known + FEW) / (known + len(terms) + FEW)) ** WORTHWHILE
+        apart = (np.abs(triangle.diagonal()) > 1e-5 * sizes).all()
+        if not (apart and _left_out(residual, leverage) < needed * self.left_out):
+            return False
+        self.basis[known : known + len(terms)] = new.T
+        self.terms, self.residual, self.leverage = self.terms + terms, residual, leverage
+        return True
 
     def _add(self, term: Index, column: Array) -> bool:
         basis = self.basis[: len(self.terms)]

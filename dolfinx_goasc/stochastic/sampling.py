@@ -119,7 +119,7 @@ class Sampler:
     ) -> None:
         laws, self.variables = [axis.law for axis in grid.axes], Variables(grid)
         self.sequences, self.outline, self._share = Sequences(laws, seed), outline, share
-        self._signals = signals.of_laws(laws) + signals.of_features(outline)
+        self._signals = signals.of_laws(laws) + signals.of_features(outline.watched)
         self._signals += signals.of_tails(
             tuple(range(len(laws))) if outline.steep else outline.hidden
         )
@@ -130,8 +130,11 @@ class Sampler:
         self._controls: dict[tuple[str, str | None], tuple[int, Control]] = {}
         self.training = cache(partial(_training, self.strata))
 
-    def choose(self, levels: Sequence[Level], target: Callable[[float], float]) -> None:
-        """Take the chain that should reach the target soonest. The last level is the finest."""
+    def choose(self, levels: Sequence[Level], target: Callable[[float], float]) -> float:
+        """Take the chain that should reach the target soonest, and give its microseconds.
+
+        The last level is the finest. ``target`` gives the allowed error from the mean.
+        """
         pilot, fine = self.training(PILOT), levels[-1]
         goals = self.goal(pilot, fine(pilot))
         mean = np.average(goals, weights=pilot.weights)
@@ -159,9 +162,7 @@ class Sampler:
             return float(costs @ np.maximum(counts, least))
 
         self.chain = cheapest_chain(levels, price)
-        names = {DENSE, *(level.name for level in levels)}
-        self._controls = {key: own for key, own in self._controls.items() if key[0] in names}
-        self.counts = {name: count for name, count in self.counts.items() if name in names}
+        return price(self.chain)
 
     def measure(self) -> SampledMean:
         """Solve what the counts ask for, and estimate."""
@@ -199,7 +200,7 @@ class Sampler:
 
         mean, square, excess = np.sum([t.sums.mean(axis=1) / t.count for t in terms.values()], 0)
         terms[chain[0].name].floor += excess
-        deviations = np.concatenate(summands.deviations)
+        deviations, weights = np.hstack(summands.deviations)
         flat = bool(deviations.max() <= 1e-12 * abs(centre))
         return SampledMean(
             float(centre + mean),
@@ -207,7 +208,7 @@ class Sampler:
             float(max(square - mean**2, 0)),
             float(excess),
             flat,
-            not (flat or has_mean(deviations, REPLICATES * counts[1])),
+            not (flat or has_mean(deviations, weights, REPLICATES * counts[1])),
             terms,
             predict,
             strata,
@@ -261,7 +262,12 @@ class Sampler:
         def misfit(function: Callable[[Points], Array]) -> float:
             return max(float(np.sqrt(np.mean((function(p) - q) ** 2))) for p, q in last.solved)
 
-        predicted, points = partial(self.predicted, last), _training(last.strata, SURROGATE)
+        # Polynomials of high degree need points in the tails, where their squares have their mass.
+        tails = signals.of_tails(tuple(range(len(self.variables))))
+        points = _training(
+            Strata(self.sequences, self._signals + tails, pool=POOL), SURROGATE, False
+        )
+        predicted = partial(self.predicted, last)
         tables, scales = self.variables.tables(points), np.sqrt(points.weights)
         found = fit(tables, predicted(points), scales, enough=misfit(predicted))
         basis, coefficients = self.variables.basis(found.terms), found.coefficients

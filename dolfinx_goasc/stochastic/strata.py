@@ -16,7 +16,7 @@ from scipy import special, stats
 
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
-from .outline import Features, Outline
+from .outline import Features
 from .sequences import TRAINING, VIEWS, Points, Sequences, joined, split
 
 USUAL = 1 / 16  # a signal's usual range leaves out this probability at each end
@@ -46,9 +46,9 @@ class Signals:
     reach: float = REACH
 
 
-def of_features(outline: Outline) -> list[Signals]:
+def of_features(watched: Sequence[Features]) -> list[Signals]:
     """The signals of the watched features."""
-    return [Signals(f.variables, partial(_of_features, f), f.heavy) for f in outline.watched]
+    return [Signals(f.variables, partial(_of_features, f), f.heavy) for f in watched]
 
 
 def of_goal(goal: Callable[[Points], Array], count: int, reach: float = REACH) -> Signals:

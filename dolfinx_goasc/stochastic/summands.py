@@ -33,7 +33,8 @@ class Summands:
         chain, controls: The levels from cheap to fine, and the control of each.
 
     Attributes:
-        deviations: On the lowest level, the weighted distances of the goal from the centre.
+        deviations: On the lowest level, blocks of the goal's distances from the centre, over
+            their weights.
         solved: Some plain points of each level, and the goal as that level predicts it.
     """
 
@@ -65,7 +66,7 @@ class Summands:
                 rows = np.argsort(points.ids)[:KEPT]
                 self.solved.append((points.taking(rows), self._centre + new[rows]))
             if not k:
-                self.deviations.append(points.weights * np.abs(new))
+                self.deviations.append(np.array([np.abs(new), points.weights]))
         return np.asarray(misfit)
 
     def predicted(self, count: int, streams: range) -> Term:

@@ -11,6 +11,7 @@ from .sequences import REPLICATES, Points
 
 STUDENT = float(stats.t.isf(0.0005, REPLICATES - 1))  # the 99.9% interval
 UNSEEN = 3.0  # N samples miss a set of probability 3 / N one time in twenty
+CROWD = 12  # so many largest samples of a Cauchy law lie within a factor 2 once in 2,000 times
 AIM = 0.85  # of the target
 RATE = 0.6  # the scatter is forecast to fall as N to this power; plain Monte Carlo has 0.5
 
@@ -93,10 +94,14 @@ def planned(terms: Sequence[Term], target: float, growth: float = np.inf) -> lis
     return [term.count * int(factor) for term, factor in zip(terms, factors, strict=True)]
 
 
-def has_mean(largest: Array, count: int) -> bool:
-    """Whether the largest of ``count`` deviations fall off fast enough for a mean to exist.
+def has_mean(deviations: Array, weights: Array, count: int) -> bool:
+    """Whether the largest deviations of ``count`` samples fall off fast enough for a mean to exist.
 
-    This is Hill's estimate of the tail's exponent, less three of its standard errors.
+    They do if they crowd below a bound, or by Hill's estimate of the tail's exponent, less three
+    of its standard errors.
     """
-    top = np.sort(largest[largest > 0])[-int(2 * np.sqrt(count)) - 1 :]
-    return len(top) < 2 or np.log(top[1:] / top[0]).mean() * (1 + 3 / np.sqrt(len(top))) < 1
+    largest = np.sort(deviations)[-CROWD:]
+    top = np.sort((weights * deviations)[weights * deviations > 0])[-int(2 * np.sqrt(count)) - 1 :]
+    if largest[-1] < 2 * largest[0] or len(top) < 2:
+        return True
+    return bool(np.log(top[1:] / top[0]).mean() * (1 + 3 / np.sqrt(len(top))) < 1)

@@ -56,19 +56,25 @@ class FieldMoments:
     def parts(
         self, gram: Array, sums: Array, mean: float, variance: float
     ) -> tuple[list[Array], list[Index], sparse.csr_array]:
-        """The sums with the mean and variance fields, some terms, and the map to their coefficients.
+        """The sums with the mean and variance fields; some terms; the map to their coefficients.
 
-        The goal's mean and variance are known better than these points show. So the part of u that
-        follows the goal is corrected by them.
+        The goal's mean and variance, and the linear terms' means, are known better than these points
+        show. So the part of u that follows them is corrected.
         """
         count = gram[0, 0]
-        first, mixed, second = sums[[0, -2, -1]] / count
-        average, square = gram[-1, [0, -1]] / count
-        spread = square - average**2
-        slope = (mixed - average * first) / spread if spread > 1e-12 * square else 0 * first
-        rest = np.maximum(second - first**2 - slope**2 * spread, 0)
-        moments = [first + slope * (mean - average), rest + slope**2 * variance]
         used = int(np.clip(count / POINTS_PER_TERM, 1, len(self._terms)))
+        rows = [*range(1, min(used, len(self._variables) + 1)), len(self._terms)]
+        averages, first = gram[0, rows] / count, sums[0] / count
+        spread = gram[np.ix_(rows, rows)] / count - np.outer(averages, averages)
+        mixed = sums[rows] / count - np.outer(averages, first)
+        sizes = np.sqrt(gram[rows, rows] / count)
+        sizes[sizes == 0] = 1
+        shortfall = (np.append(np.zeros(len(rows) - 1), mean) - averages) / sizes
+        weights = np.linalg.pinv(spread / np.outer(sizes, sizes), 1e-10, True) @ shortfall / sizes
+        own = spread[-1, -1]
+        slope = mixed[-1] / own if own > 1e-12 * sizes[-1] ** 2 else 0 * first
+        rest = np.maximum(sums[-1] / count - first**2 - slope**2 * own, 0)
+        moments = [first + weights @ mixed, rest + slope**2 * variance]
         inverse = np.zeros((used, len(sums) + len(moments)))
         inverse[:, :used] = np.linalg.pinv(gram[:used, :used], 1e-10, hermitian=True)
         return [*sums, *moments], self._terms[:used], sparse.csr_array(inverse)

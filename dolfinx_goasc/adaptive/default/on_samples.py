@@ -33,6 +33,7 @@ CRUDE = Accuracy(fitted=True, most=1)  # at degree 1, finer rules would take mos
 APART = 2.5  # a mesh is kept as a level if it costs this many times the last that was kept
 MOST_KEPT = 5
 SHARE = 0.7  # of the tolerance, for which the levels are chosen
+COSTLY = 1.5e6  # microseconds of sampling that repay a try of the levels that need no solve
 PAIRS = 2  # of enriched points that are new on each mesh; with no pilot grid, one is too few
 FIELD_POINTS = 256  # solved again for the fields, if a checkpoint's cannot be used
 
@@ -166,24 +167,30 @@ class OnSamples:
         return Solved(name, Discretisation(self._context, own, accuracy), samples.ellipticity)
 
     def _measured(self, tolerance: Tolerance) -> SampledMean:
+        def target(value: float) -> float:
+            return SHARE * tolerance(value)
+
         while True:
             try:
                 if not self._chosen:
-                    self.sampler.choose(self._candidates(), lambda value: SHARE * tolerance(value))
+                    if self.sampler.choose(self._candidates(False), target) > COSTLY:
+                        self.sampler.choose(self._candidates(True), target)
                     self._chosen = True
                 return self.sampler.measure()
             except CheapLevelError as failure:
                 self._failed.add(failure.args[0])
                 self._chosen = False
 
-    def _candidates(self) -> list[Level]:
+    def _candidates(self, unsolved: bool) -> list[Level]:
         """The levels that could serve the present mesh, and then its own."""
         found: list[Level] = []
         centre = self._context.model.parameters.coupled(self._root.centre)
         for level in self._levels[:-1]:
             found.append(level)
-            if saves_work(level.discretisation) and self._failed.isdisjoint(
-                (level.name, level.name + UNSOLVED)
+            if (
+                unsolved
+                and saves_work(level.discretisation)
+                and self._failed.isdisjoint((level.name, level.name + UNSOLVED))
             ):
                 pilot = self.sampler.training(PILOT)
                 level.unsolved = level.unsolved or Unsolved(level, centre, pilot)

@@ -1,6 +1,7 @@
 """What the UFL shows of the goal as a function of the parameters: its features and its steps."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -60,7 +61,9 @@ def outline_of(model: Model) -> Outline:
     watched = [of_node(n) for n in factors[:MOST] if not set(sharp).isdisjoint(graph.walk([n]))]
     watched += [of_node(node) for node in tests[:MOST]]
     sites = _sites(model) if moving else np.empty(0)
-    watched += [features(partial(_extremes, _side(n), sites), _variables(n)) for n in moving]
+    for node in moving:
+        own = features(partial(_extremes, _side(node), sites), _variables(node))
+        watched.append(replace(own, moves=True))
     watched += [of_node(node, heavy=True) for node in uneven + divisors[:MOST]]
     shown = {graph.switch(node) for node in moving if node.op in BRANCHES}
     inside = [s for s in model.switches if s.depends & X and s not in shown]

@@ -17,16 +17,18 @@ from dolfinx import fem, mesh
 import dolfinx_goasc as goasc
 
 LENGTH, WIDTH, LAKE_HEAD, MEDIAN = 1000.0, 500.0, 10.0, 100.0  # m, m, m and m²/day
-flags = common.parse(__doc__, atol=1.0)
+flags = common.parse(__doc__, rtol=5e-3)
 
 msh = mesh.create_rectangle(flags.mesh_comm, [(0, 0), (LENGTH, WIDTH)], (16, 8))
 V = fem.functionspace(msh, ("Lagrange", 2))
 h, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
 
-# Layered ground is correlated further along the flow than across it. The error bar is for the
-# truncated field, so see how much the truncation leaves out.
+# A standard deviation of 1 in log T is usual for sand and gravel: nine values in ten then span a
+# factor of 27. The run finds that sampling suits so strong a field. Layered ground is correlated
+# further along the flow than across it. The error bar is for the truncated field, so see how much
+# the truncation leaves out.
 field = goasc.karhunen_loeve(
-    msh, "matern", correlation_length=(400, 200), std=0.5, variance_share=0.9, name="mode"
+    msh, "matern", correlation_length=(400, 200), std=1.0, variance_share=0.9, name="mode"
 )
 common.say(
     f"{len(field.eigenvalues)} modes leave out {field.variance_left_out:.1%} of the variance"

@@ -18,8 +18,7 @@ from ufl import dx, grad, inner
 import dolfinx_goasc as goasc
 
 WORLD = MPI.COMM_WORLD
-NOT_SMOOTH = {"threshold": 1e-2}
-TOLERANCES = {"triple_interaction": 1e-2, "moving_interface": 1e-2}
+TOLERANCES = {"threshold": 1e-2, "moving_interface": 1e-2}
 TOLERANCES |= {"kink": 1e-5, "rounded_kink": 1e-4, "rare_branch": 1e-4}
 
 
@@ -43,20 +42,11 @@ def test_the_cases_hold_with_a_sharp_bar():
     assert np.median(ratios) <= 10
 
 
-@pytest.mark.parametrize("name", [name for name in TRAPS if name not in NOT_SMOOTH])
+@pytest.mark.parametrize("name", TRAPS)
 def test_a_trap_does_not_fool_the_estimate(name):
     problem, goal, exact = TRAPS[name](WORLD)
     rtol = TOLERANCES.get(name, 1e-3)
     assert_holds(solve(problem, goal, rtol=rtol), exact, rtol)
-
-
-@pytest.mark.parametrize("name", NOT_SMOOTH)
-def test_a_goal_with_a_kink_or_threshold_is_not_reported_as_converged(name):
-    problem, goal, exact = TRAPS[name](WORLD)
-    with pytest.warns(RuntimeWarning, match="smooth"):
-        result = solve(problem, goal, rtol=NOT_SMOOTH[name])
-    assert not result.converged
-    assert abs(result.value - exact) <= result.error
 
 
 # benchmarks/scorecard.py runs 200 seeds. Seed 36 is long, and reaches no code of its own.

@@ -22,6 +22,7 @@ from ufl import dx, grad, inner
 
 import dolfinx_goasc as goasc
 from dolfinx_goasc.parallel import agreement
+from dolfinx_goasc.results.archive import VERSION
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run did not converge")
 SELF = MPI.COMM_SELF
@@ -268,7 +269,7 @@ DAMAGE = {
     "no version": lambda good, bad: rewritten(good, bad, {"version": None}),
     "no history": lambda good, bad: rewritten(good, bad, {"history": []}),
     "no cells": lambda good, bad: rewritten(good, bad, **{"cells.npy": None}),
-    "newer": lambda good, bad: rewritten(good, bad, {"version": 3}, **{"cells.npy": None}),
+    "newer": lambda good, bad: rewritten(good, bad, {"version": VERSION + 1}, **{"cells.npy": None}),
 }
 
 

@@ -279,7 +279,7 @@ def test_the_fitted_mesh_is_conforming():
 def test_a_run_on_fitted_meshes_resumes_to_the_same_answer(shared_path):
     def run(**options):
         problem, goal, *_ = cut_problem(81, comm=WORLD)
-        return solve(problem, goal, rtol=2e-2, **options)
+        return solve(problem, goal, rtol=5e-3, **options)
 
     path, whole = shared_path / "run.goasc", run()
     with pytest.warns(RuntimeWarning):

@@ -35,7 +35,8 @@ def test_a_log_has_one_plain_line_per_iteration_from_one_rank(capfd, comm, metho
     assert not any(others) and not re.search("[\r\x1b]", text)
     head, *lines = text.splitlines()
     assert {len(line) for line in lines} == {len(head)} and len(head) <= 80
-    table = dict(zip(head.split(), np.loadtxt(lines).T, strict=True))
+    table = np.genfromtxt([head, *lines], names=True, dtype=None)
+    assert set(table["rule"]) == {"grid"}
     assert list(table["step"]) == list(range(len(result.history)))
     for name, digits in {"value": 1e-9, "error": 6e-3, "dofs": 0, "points": 0}.items():
         assert table[name] == pytest.approx([getattr(r, name) for r in result.history], digits)

@@ -66,7 +66,8 @@ def test_the_table_and_the_history_name_the_rule(capsys, tmp_path):
     found = goasc.solve(*cracked()[:2], rtol=0.05)
     rules = [record.rule for record in found.history]
     assert rules[0] == "grid" and rules[-1] == "sampling" and "samples" in repr(found)
-    assert [row.split()[-1] for row in capsys.readouterr().out.splitlines()] == ["rule", *rules]
+    column = [row.split()[-1] for row in capsys.readouterr().out.splitlines()]
+    assert column == ["rule", *(rule.replace("sampling", "qmc") for rule in rules)]
     found.save_history(tmp_path / "history.csv")
     table = np.genfromtxt(tmp_path / "history.csv", delimiter=",", names=True)
     assert table["sampled"].tolist() == [rule == "sampling" for rule in rules]

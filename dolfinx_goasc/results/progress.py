@@ -5,10 +5,12 @@ import shutil
 import sys
 import time
 
+from ..stochastic.choice import GRID, SAMPLING
 from .result import Record, Result
 
-ROW = "{:>4} {:>17} {:>9} {:>9} {:>9} {:>10} {:>7} {:>8} {:>8}"
+ROW = "{:>4} {:>16} {:>8} {:>8} {:>9} {:>10} {:>6} {:>7} {:>4}"  # 80 columns
 LAST_COLUMNS = "dofs", "points", "seconds", "rule"
+RULES = {GRID: "grid", SAMPLING: "qmc"}
 REDRAW = 0.25  # seconds between bars, so that a short iteration shows none
 
 
@@ -35,7 +37,7 @@ class Progress:
             self._started = True
             self._line(ROW.format("step", "value", "error", *self._shares, *LAST_COLUMNS))
         errors = (f"{e:.2e}" for e in (record.error, *(record.parts[s] for s in self._shares)))
-        sizes = record.dofs, record.points, f"{record.seconds:.1f}", record.rule
+        sizes = record.dofs, record.points, f"{record.seconds:.1f}", RULES[record.rule]
         self._line(ROW.format(iteration, f"{record.value:.10g}", *errors, *sizes))
 
     def close(self, result: Result | None = None) -> None:

@@ -16,6 +16,7 @@ LOYALTY = 4.0  # the grid comes back only if it promises this many times less
 OVERHEAD = 500.0  # microseconds by which a grid's point costs more than one of a batch
 SLOWEST = 0.25  # the least power of its points as which a grid's error is taken to fall
 ONE_VARIABLE = 3.0  # the same for a smooth goal of one variable, which speeds up as it goes
+FIRST_MARGIN = 30  # a forecast from a smooth goal's first levels can be this many times too high
 YOUNG = 150  # points up to which a stall may be chance, so that the first levels say more
 
 
@@ -60,6 +61,8 @@ class Choice:
             expected = self.sampling
         elif points >= PATIENCE:
             expected = points
+        elif points < YOUNG and self.rate > SLOWEST:
+            expected *= FIRST_MARGIN
         if self._remaining(target, cost) > expected:
             self.rule = SAMPLING
 

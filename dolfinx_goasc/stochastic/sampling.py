@@ -218,7 +218,7 @@ class Sampler:
 
     def grow(self, last: SampledMean, target: float) -> None:
         """Raise the counts towards the target."""
-        if not self.watches_goal and last.excess > max(last.error / 2, target / 4):
+        if not self.watches_goal and last.excess > max(last.error, target) / 4:
             self.watches_goal = True
             return
         terms, lowest = list(last.terms.values()), self.chain[0].name

@@ -12,7 +12,10 @@ Exits with status 1 if more than one run in 1,000 is missed. Under mpirun the ra
 import sys
 from dataclasses import dataclass, field
 
+from mpi4py import MPI
+
 import numpy as np
+from report import table
 from scipy import integrate, special, stats
 
 from dolfinx_goasc.sparse_grid.laws import Law
@@ -203,14 +206,13 @@ def run(seed, **keywords):
     kind, own, rtol = drawn(seed)
     keywords |= own.keywords | {"max_solves": MAX_SOLVES, "seed": seed}
     found = mean(own.function, own.laws, rtol=rtol, **keywords)
-    return kind, found, found.error / max(abs(found.value - own.exact), 1e-300)
+    ratio = found.error / max(abs(found.value - own.exact), 1e-300)
+    if ratio < 1 or not seed % 250:
+        print(f"{seed} {kind}: ratio {ratio:.3g}, {found}", file=sys.stderr, flush=True)
+    return kind, found, ratio
 
 
 def main(first=FIRST_SEED, count=COUNT):
-    from mpi4py import MPI
-
-    from report import table
-
     world = MPI.COMM_WORLD
     runs, rows = (
         world.allreduce(list(map(run, range(first + world.rank, first + count, world.size)))),

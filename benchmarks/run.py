@@ -24,10 +24,12 @@ def call(module, function):
 SECTIONS = {
     "machine": call("machine", "describe"),
     "scorecard": (*TWO_RANKS, "scorecard.py"),
+    "functions": (*TWO_RANKS, "functions.py"),
     "interfaces": (*TWO_RANKS, "interfaces.py"),
     "features": (*TWO_RANKS, "features.py"),
     "ratios": call("speed", "ratios"),
     "race": call("speed", "race"),
+    "sampling": call("sampling", "main"),
     "size": call("scaling", "size"),
     "ranks": call("scaling", "ranks"),
     "assembly": call("assembly", "cost"),
@@ -40,7 +42,7 @@ SECTIONS = {
     "bounds": (sys.executable, "certified.py", "cost"),
     "bounds-coverage": (sys.executable, "certified.py", "iterations", "manufactured"),
 }
-TIMED = "ratios", "race", "size", "ranks", "assembly", "default", "reference", "bounds"
+TIMED = "ratios", "race", "sampling", "size", "ranks", "assembly", "default", "reference", "bounds"
 
 
 def write(name, text):

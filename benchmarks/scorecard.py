@@ -16,7 +16,8 @@ from report import COMM, table, timed
 from traps import TRAPS
 
 TOLERANCES = 1e-2, 1e-3, 1e-4
-SECONDS = {"cases": 120, "traps": 20, "manufactured": 120}  # for one run
+LOOSE = "manufactured at 1e-2 and 1e-3"
+SECONDS = {"cases": 120, "traps": 20, "manufactured": 120, LOOSE: 120}  # for one run
 
 
 def runs():
@@ -26,6 +27,9 @@ def runs():
                 yield group, f"{name} at {rtol:.0e}", lambda b=build, r=rtol: (*b(COMM), r)
     for seed in range(200):
         yield "manufactured", f"seed {seed}", lambda s=seed: manufactured(COMM, s)
+        for rtol in TOLERANCES[:2]:
+            name = f"seed {seed} at {rtol:.0e}"
+            yield LOOSE, name, lambda s=seed, r=rtol: (*manufactured(COMM, s)[:3], r)
 
 
 def score(group, name, build):
@@ -40,7 +44,7 @@ def score(group, name, build):
 def unconverged(scores):
     """A sentence on the runs that did not converge. The seeded problems count as one family."""
     families = Counter(
-        group if group == "manufactured" else f"`{name.split()[0]}`"
+        group if group.startswith("manufactured") else f"`{name.split()[0]}`"
         for group, name, converged, _ in scores
         if not converged
     )
@@ -52,7 +56,7 @@ def main():
     world = MPI.COMM_WORLD
     mine = [score(*run) for run in list(runs())[world.rank :: world.size]]
     scores, rows, failed = world.allreduce(mine), [], False
-    for group, needed in (("cases", 1), ("traps", 0), ("manufactured", 0.95)):
+    for group, needed in (("cases", 1), ("traps", 0), ("manufactured", 0.95), (LOOSE, 1)):
         done, ratios = np.array([row[2:] for row in scores if row[0] == group]).T
         good, rest = ratios[done == 1], ratios[done == 0]
         rows.append([group, len(done), len(good), int(sum(good >= 1)), good.min(), np.median(good)])

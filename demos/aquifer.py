@@ -17,7 +17,7 @@ from dolfinx import fem, mesh
 import dolfinx_goasc as goasc
 
 LENGTH, WIDTH, LAKE_HEAD, MEDIAN = 1000.0, 500.0, 10.0, 100.0  # m, m, m and m²/day
-flags = common.parse(__doc__, rtol=5e-3)
+flags = common.parse(__doc__, atol=3.0)
 
 msh = mesh.create_rectangle(flags.mesh_comm, [(0, 0), (LENGTH, WIDTH)], (16, 8))
 V = fem.functionspace(msh, ("Lagrange", 2))

@@ -96,17 +96,19 @@ def test_what_happens_only_in_rare_pieces_is_found():
 )
 def test_a_mean_that_does_not_exist_is_not_converged(distribution, function):
     laws = [NORMAL, Law(distribution)]
-    assert tails.remainder(PlainFunction(function), laws, 1e-3) == (np.inf, 1)
     found = mean(function, laws, rtol=0.5)
     assert not found.converged and found.error == np.inf
 
 
 def test_the_remainder_bounds_a_tail_and_costs_ordinary_laws_nothing():
     integrand = PlainFunction(lambda y: y[:, 0])
-    assert tails.remainder(integrand, [NORMAL, Law(stats.uniform())], 1e-3) == (0, None)
-    assert not integrand
+    assert not tails.heavy_ends(NORMAL) + tails.heavy_ends(Law(stats.uniform()))
     true = 3 * 1e-6 ** (1 / 3)
-    assert true <= tails.remainder(integrand, [Law(stats.pareto(1.5))], 1e-6)[0] <= 2.1 * true
+    assert (
+        true
+        <= tails.probe(integrand, [Law(stats.pareto(1.5))], 0, 1, 1e-6).beyond(1e-6)
+        <= 2.1 * true
+    )
 
 
 def rod(law, coefficient=lambda y: 1.0, load=lambda y: 1.0, **keywords):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from small_problems import TORSION_MEAN, WORLD, assert_covers, child_environment, solve, torsion
+from test_sampled_runs import cracked
 
 import dolfinx_goasc as goasc
 
@@ -109,3 +110,25 @@ def test_a_full_disk(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
     assert len(goasc.load(tmp_path / "run", WORLD).history) == int(iterations) - 1
     assert_covers(solve(*torsion(), rtol=RTOL, checkpoint=tmp_path / "run"), TORSION_MEAN)
+
+
+KILLED_SAMPLING = """
+import os, signal
+from test_sampled_runs import cracked, solve
+
+def kill(record):
+    if record.rule == "sampling":
+        os.kill(os.getpid(), signal.SIGKILL)
+
+solve(*cracked()[:2], rtol=3e-3, checkpoint="run", callback=kill)
+"""
+
+
+def test_a_sampling_run_that_is_killed_resumes_to_the_same_answer(tmp_path):
+    command = [sys.executable, "-c", KILLED_SAMPLING]
+    done = subprocess.run(command, cwd=tmp_path, env=child_environment(), capture_output=True)
+    assert done.returncode == -signal.SIGKILL, done.stderr
+    assert not goasc.load(tmp_path / "run", WORLD).converged
+    whole = solve(*cracked()[:2], rtol=3e-3)
+    resumed = solve(*cracked()[:2], rtol=3e-3, checkpoint=tmp_path / "run")
+    assert resumed.converged and np.isclose(resumed.value, whole.value, rtol=1e-12, atol=0)

@@ -269,7 +269,9 @@ DAMAGE = {
     "no version": lambda good, bad: rewritten(good, bad, {"version": None}),
     "no history": lambda good, bad: rewritten(good, bad, {"history": []}),
     "no cells": lambda good, bad: rewritten(good, bad, **{"cells.npy": None}),
-    "newer": lambda good, bad: rewritten(good, bad, {"version": VERSION + 1}, **{"cells.npy": None}),
+    "newer": lambda good, bad: rewritten(
+        good, bad, {"version": VERSION + 1}, **{"cells.npy": None}
+    ),
 }
 
 

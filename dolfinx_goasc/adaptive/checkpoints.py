@@ -77,7 +77,7 @@ class Stored:
             return oriented(self.level(context, name), context.layout)
 
         names = [name[:-2] for name in self.arrays if name.endswith("_x")]
-        fields = space and encoding.stored_fields(self.arrays, space.dolfinx)
+        fields = encoding.stored_fields(self.arrays, space.dolfinx) if space else None
         meshes: dict[str, Callable[[], Level]] = {name: partial(mesh, name) for name in names}
         return Kept(fields, meshes, encoding.tables(self.arrays))
 

@@ -51,7 +51,7 @@ def solve(
 ) -> Result:
     """The expectation of a goal, with its error. Collective over ``comm``.
 
-    The mesh and a sparse collocation grid are refined until
+    The mesh is refined, and points are added to a sparse grid or drawn by sampling, until
     ``error <= max(atol, rtol * abs(value))``. A spent budget returns the last result, with
     ``converged=False`` and a warning. The user's mesh, constants and functions are not changed.
     What the error cannot cover is sized in ``result.caveats``, with a warning if it exceeds the

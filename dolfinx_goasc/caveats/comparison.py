@@ -52,6 +52,13 @@ class SolvedPoint:
     functionals: Array
     mean_change: MeanChange | None
 
+    @property
+    def reaction(self) -> Array:
+        """The load whose product with a change of the Dirichlet values is that of the goal."""
+        system, forms = self.system, self.system.discretisation
+        load = forms.goal_derivative(system.y, self.u) - system.matrix.T @ system.dual(self.u)
+        return np.where(forms.constraints.fixed, load, 0)
+
     def change(self, functionals: Array) -> float:
         """How the goal changes if its functionals take these values."""
         if self.mean_change is not None:

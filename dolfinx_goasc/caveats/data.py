@@ -77,6 +77,9 @@ def effect(run: Run) -> Effect | None:
             if anywhere(model.mesh, ~np.isfinite(system.load + system.boundary)):
                 return np.inf
         found = point.change(forms.functionals(y, point.corrected(system)))
+        if on_boundary:  # the last mesh may be too coarse to hold the smoother values
+            missed = forms.constraints.misfits(y) - run.forms.constraints.misfits(y)
+            found += run.forms.space.pair(point.reaction, missed)
         if gaps:
             dual, slopes = point.system.dual(point.u), run.forms.slopes(y, point.u)
             after, before = (g(Fields(y, forms.space, point.u, dual, slopes)).sum() for g in gaps)

@@ -46,7 +46,7 @@ class Choice:
         self.grid = [step for step in self.grid if step[0] < points] + [(points, error)]
         rates = [SLOWEST]
         if effects is not None:
-            rates.append(ONE_VARIABLE / max(np.sum(effects > target), 1))
+            rates.append(ONE_VARIABLE / max(int(np.sum(effects > target)), 1))
         if effects is not None and points < YOUNG and (strength := np.linalg.norm(effects)):
             # One more order takes twice the dimension times the points, and gains the strength².
             dimension = (effects.sum() / strength) ** 2

@@ -124,9 +124,9 @@ class _Selection:
                     gram - np.outer(factors, gram[best]),
                 )
 
-    def take_all(self, terms: list[Index], tables: Tables, scales: Array) -> bool:
+    def take_all(self, block: Sequence[Index], tables: Tables, scales: Array) -> bool:
         """Add these terms together, if that is worthwhile. Say whether it was."""
-        known, terms = len(self.terms), [term for term in terms if term not in self.terms]
+        known, terms = len(self.terms), [term for term in block if term not in self.terms]
         if not terms or known + len(terms) > len(self.basis) or not self.has_room:
             return False
         columns = products(tables, terms, len(scales)) * scales

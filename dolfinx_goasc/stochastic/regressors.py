@@ -60,7 +60,7 @@ class Variables(list[Regressor]):
 
 
 def of_features(features: Array, weights: Array) -> list[Regressor]:
-    """Each of the (features, n) rows that varies, and its logarithm, orthonormal at these points."""
+    """Each of the (features, n) rows that varies, and its logarithm, orthonormal at the points."""
     found = []
     for k, row in enumerate(features):
         if not np.isfinite(row).all() or np.ptp(row) <= 1e-9 * np.abs(row).max():

@@ -235,19 +235,17 @@ class Sampler:
             most = MOST_DENSE if name == DENSE else MOST
             # A forecast from few samples is too rough to end a run.
             if count > most or (needed[name] > 64 * most and 256 * count > most):
-                raise ExhaustedError(
-                    "The goal's tail is so heavy that its mean may not exist. Bound the laws, or "
-                    "ask for a quantity that stays finite."
-                    if last.heavy
-                    else f"The tolerance would need about {REPLICATES * needed[name]:.0e} samples, "
-                    f"and the limit is {REPLICATES * most:,}. Loosen it."
-                )
+                raise ExhaustedError(_too_many(last, REPLICATES * needed[name], REPLICATES * most))
         self.counts |= counts
 
     def goal(self, points: Points, functionals: Array, otherwise: float = 0.0) -> Array:
         """The goal from (n, functionals) values. A prediction may lie where it has no value."""
         values = self.outline.outer(points.y.T, functionals.T)
         return np.where(np.isfinite(values), values, otherwise)
+
+    def points(self, level: str) -> int:
+        """About how many points a level gets at the present counts, with its control's."""
+        return 3 * REPLICATES * self.counts.get(level, LEAST_LOWEST) // 2
 
     def predicted(self, last: SampledMean, points: Points) -> Array:
         """The goal by the control."""
@@ -293,6 +291,20 @@ class Sampler:
             control = Control(self.variables, self.outline.inputs, points, *values)
             self._controls[key] = size, control
         return self._controls[key][1]
+
+
+def _too_many(last: SampledMean, needed: int, limit: int) -> str:
+    """Why sampling gives up."""
+    if last.heavy:
+        return (
+            "The goal's tail is so heavy that its mean may not exist. Bound the laws, or ask for a "
+            "quantity that stays finite."
+        )
+    zero = " The mean cannot be told from zero, so give atol." * (abs(last.value) <= last.error)
+    return (
+        f"The tolerance would need about {needed:.0e} samples, and the limit is {limit:,}. "
+        f"Loosen it.{zero}"
+    )
 
 
 def _training_size(level: Level, count: int, least: int) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
+from ..errors import ExhaustedError
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
 
@@ -102,8 +103,6 @@ class Sequences:
     """The sequences of one run, in its independent variables."""
 
     def __init__(self, laws: Sequence[Law], seed: int = 0) -> None:
-        if len(laws) > qmc.Sobol.MAXDIM:
-            raise ValueError(f"Sampling takes at most {qmc.Sobol.MAXDIM:,} variables.")
         self.laws, self._seed = laws, seed
         self._engines: dict[int, qmc.Sobol] = {}
 
@@ -119,6 +118,8 @@ class Sequences:
         return 2 ** int(np.log2(max(CHUNK // (streams * np.clip(len(self.laws), 16, 128)), 1)))
 
     def _stretch(self, stream: int, start: int, stop: int) -> Array:
+        if len(self.laws) > qmc.Sobol.MAXDIM:
+            raise ExhaustedError(f"Sampling takes at most {qmc.Sobol.MAXDIM:,} variables.")
         if stream not in self._engines:
             rng = np.random.default_rng([self._seed, stream])
             self._engines[stream] = qmc.Sobol(len(self.laws), bits=BITS, rng=rng)

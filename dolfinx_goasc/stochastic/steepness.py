@@ -40,7 +40,8 @@ class Steepness:
         for j in np.flatnonzero(shifts).tolist():
             half = max(shifts[j], self._least[j])
             changes = self._weights * np.abs(self._at(j, half) - self._at(j, -half))
-            rows, middle = np.argsort(-changes, kind="stable")[:STEEPEST], 0.0
+            rows = np.argsort(-changes, kind="stable")[:STEEPEST]
+            middle = np.zeros(len(rows))
             while True:  # bisection closes in on a step
                 low, mid, high = (self._at(j, middle + k * half, rows) for k in (-1, 0, 1))
                 left, right = np.abs(mid - low), np.abs(high - mid)

@@ -131,7 +131,7 @@ class Strata:
         An ordinary point that lies in an event has the weight zero.
         """
         for plain in self._blocks(streams, start, stop, 0):
-            yield plain.weighted(1.0 * (self.stratum(plain) < 0)) if self.events else plain
+            yield plain.weighted((self.stratum(plain) < 0).astype(float)) if self.events else plain
         yield from self.rare(streams, start, stop, boosted)
 
     def rare(

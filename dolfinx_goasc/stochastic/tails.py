@@ -74,17 +74,6 @@ class Tail:
         return SAFETY * float(rest)
 
 
-def remainder(integrand: Integrand, laws: Sequence[Law], mass: float) -> tuple[float, int | None]:
-    """A bound on what the mean owes to the outermost ``mass`` of each heavy tail, and the culprit.
-
-    The bound is infinite if the mean seems not to exist. The culprit is the variable that adds
-    most, or ``None`` if no law has such a tail. Then nothing is solved.
-    """
-    ends = [(m, side) for m, law in enumerate(laws) for side in heavy_ends(law)]
-    bounds = [probe(integrand, laws, *end, min(mass, 1)).beyond(mass) for end in ends]
-    return float(sum(bounds)), ends[np.argmax(bounds)][0] if ends else None
-
-
 def no_mean(name: str) -> str:
     """What a run says of a variable along which the goal diverges."""
     return (

@@ -55,7 +55,7 @@ class Term:
 
     @property
     def unseen(self) -> float:
-        """What a set that no sample met could add, if it is no worse than the worst that was met."""
+        """What a set that no sample met could add, if it is no worse than the worst one met."""
         mean = self.means.mean()
         largest = max(self.high - mean, mean - self.low)
         return float(max(UNSEEN * largest / (REPLICATES * self.count), self.floor))

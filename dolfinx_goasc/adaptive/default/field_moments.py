@@ -58,8 +58,8 @@ class FieldMoments:
     ) -> tuple[list[Array], list[Index], sparse.csr_array]:
         """The sums with the mean and variance fields; some terms; the map to their coefficients.
 
-        The goal's mean and variance, and the linear terms' means, are known better than these points
-        show. So the part of u that follows them is corrected.
+        The goal's mean and variance, and the linear terms' means, are known better than these
+        points show. So the part of u that follows them is corrected.
         """
         count = gram[0, 0]
         used = int(np.clip(count / POINTS_PER_TERM, 1, len(self._terms)))

@@ -120,9 +120,10 @@ class Default(Method):
 
     @property
     def points(self) -> int:
-        """The grid's, or as many as the last sampling solved on its finest mesh."""
-        sampled = self._choice.rule == SAMPLING and self._on_samples
-        return len(sampled.fine.ids) if sampled else len(self.grid)
+        """The grid's, or about as many as sampling will solve on the last mesh."""
+        if self._choice.rule == GRID:
+            return len(self.grid)
+        return self._sampling().points
 
     def footprint(self, space: Space) -> float:
         """The fields, which may double with a grid's margin, and the matrices of both degrees."""

@@ -74,6 +74,11 @@ class OnSamples:
         """The level on the present mesh."""
         return self._levels[-1]
 
+    @property
+    def points(self) -> int:
+        """About how many the next estimate has on the last mesh."""
+        return self.sampler.points(self.fine.name if self._levels else "")
+
     def estimate(self, samples: Samples, tolerance: Tolerance, pilots: Pilots | None) -> Findings:
         """Solve what the counts ask for, and measure, with the last ``pilots`` if any."""
         if samples is not self._samples:
@@ -199,7 +204,7 @@ class OnSamples:
         return [*(own for own in cheap if own.name not in self._failed), self.fine]
 
     def _shift(self, pilots: Pilots) -> float:
-        """The mean absolute change of a steep goal, if its functionals change about in proportion."""
+        """The mean absolute change of a steep goal, if the functionals change in proportion."""
         if (steepness := self.found.steepness) is None or self._samples is None:
             return 0.0
         keys = [(), *(key for batch in pilots.batches for key in batch.keys)]

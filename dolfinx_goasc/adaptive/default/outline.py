@@ -21,6 +21,7 @@ from ...stochastic.strata import has_rare_values
 from ...stochastic.tails import heavy_ends
 
 SIGMOIDS = "tanh", "erf", "atan"
+NEAR_ZERO = 30  # a bounded law's median over its least value, from which 1 / y has a long tail
 MOST = 64  # features of each kind
 SITES = 24  # points of the domain at which a feature that moves in space is watched,
 MOVED_BY = 4  # if no more variables than this move it
@@ -108,7 +109,7 @@ def _is_plain(node: Node) -> bool:
 
 
 def _is_sharp(node: Node, flag: int) -> bool:
-    """Whether this operation can make a step or a peak in the parameters (Y) or the solution (U)."""
+    """Whether the operation can make a step or a peak in the parameters (Y) or the solution (U)."""
     if not (node.depends & flag and node.args):
         return False
     if node.op == "exp":  # of an affine function it rises steadily, which the outer nodes see
@@ -131,7 +132,9 @@ def _has_sites(node: Node) -> bool:
 def _nears_zero(model: Model, m: int) -> bool:
     """Whether a coefficient's law comes so near zero that its reciprocal has a long tail."""
     law = model.parameters.laws[m]
-    return law.low >= 0 and (-1 in heavy_ends(law) or law.bounded and law.low < law.median / 30)
+    return law.low >= 0 and (
+        -1 in heavy_ends(law) or (law.bounded and NEAR_ZERO * law.low < law.median)
+    )
 
 
 def _sites(model: Model) -> Array:

@@ -1,4 +1,4 @@
-"""Sampling on the standard test of groundwater flow: its time beside a plain loop, and its memory."""
+"""Sampling on a standard test of groundwater flow: its time beside a plain loop, and its memory."""
 
 import itertools
 import json

@@ -22,6 +22,7 @@ CHECKS, ROUGH_CHECKS = 12, 64  # check points, solved before a run may stop
 PILOT_NODES = 100  # that piecewise axes may add to a pilot grid; each is an enriched solve
 FLAT = 1e-3  # a fall this steep in one level is exactness, not convergence
 RULE_ERROR = 1e-11  # of the goal's size: that of the rule from which a piece has its weights
+DOMINANT = 0.9  # of the norm of all variables' effects, for one group
 RESOLVED = 0.3  # a margin that adds more than this share of the goal is not believed at all
 
 
@@ -191,8 +192,12 @@ class GridControl:
         """About the L2 norm of what each variable adds alone, on its first level."""
         known, inactive = self.surpluses.known, self._inactive
         norms = [known[((m, 1),)].norm for m in inactive.active]
-        for group, effect in inactive.groups.items():
-            norms += [effect.norm / np.sqrt(len(group))] * len(group) if effect else []
+        effects = {group: effect.norm for group, effect in inactive.groups.items() if effect}
+        whole = np.linalg.norm([*norms, *effects.values()])
+        for group, norm in effects.items():
+            # A group that outweighs all else may well owe that to one variable.
+            count = 1 if norm > DOMINANT * whole else len(group)
+            norms += [norm / np.sqrt(count)] * count
         return np.array(norms)
 
     def dense(self, full: SparseGrid, coefficients: Array) -> tuple[RandomPoints, Array]:

@@ -59,7 +59,7 @@ class SampledMean:
         value, error: The mean on the finest level, and its bar.
         variance: The goal's, roughly.
         excess: What the control adds to the mean beyond the range of the solved goals. No sample
-            has tested it there, so all of that counts as error.
+            has tested it there, so that is the least that counts as unseen.
         flat: Whether the goal was the same at all solved points, which proves nothing.
         heavy: Whether its tail is so heavy that the mean may not exist.
         terms: The summands by their names.
@@ -184,7 +184,9 @@ class Sampler:
         cost += VARIABLE_COST * len(self.sequences.laws)
         summands = Summands(partial(self.goal, otherwise=centre), centre, strata, chain, controls)
 
-        terms = {DENSE: Term(counts[0], cost * (1 + strata.scans(boosted=False)))}
+        # A stratum's edge is a jump, which would spoil the fast convergence on a smooth control.
+        dense = strata if self.outline.steep else self.strata
+        terms = {DENSE: Term(counts[0], cost * (1 + dense.scans(boosted=False)))}
         for k, level in enumerate(chain):
             term = terms[level.name] = Term(
                 counts[k + 1], 1.5 * level.cost + cost * (1 + strata.scans())
@@ -195,7 +197,7 @@ class Sampler:
                 term.floor = min(largest, steepness.mean(misfit))
         step = int(np.clip(self.sequences.step(1) // counts[0], 1, REPLICATES // 2))
         streams = [ALL[k : k + step] for k in ALL[::step]]
-        for part in self._share(partial(summands.predicted, counts[0]), streams):
+        for part in self._share(partial(summands.predicted, dense, counts[0]), streams):
             terms[DENSE].merge(part)
 
         mean, square, excess = np.sum([t.sums.mean(axis=1) / t.count for t in terms.values()], 0)

@@ -69,10 +69,10 @@ class Summands:
                 self.deviations.append(np.array([np.abs(new), points.weights]))
         return np.asarray(misfit)
 
-    def predicted(self, count: int, streams: range) -> Term:
+    def predicted(self, strata: Strata, count: int, streams: range) -> Term:
         """The part of the first term that some sequences give, after all others are filled."""
         term = Term(count, 0.0)
-        for points in self._strata.points(streams, 0, count, boosted=False):
+        for points in strata.points(streams, 0, count, boosted=False):
             values = self._goal(points, lifted(self._controls, points)) - self._centre
             excess = np.abs(values - np.clip(values, self._low, self._high))
             term.add(points, values, values**2, excess)

@@ -301,8 +301,9 @@ def test_a_run_gives_back_its_communicators(case, method):
     assert run() == run()
 
 
-def test_refined_meshes_are_freed_without_the_garbage_collector():
-    problem, goal, _ = cases.unfitted_window(WORLD)
+@pytest.mark.parametrize("case", [cases.unfitted_window, TRAPS["rough_field"]])
+def test_refined_meshes_are_freed_without_the_garbage_collector(case):
+    problem, goal, _ = case(WORLD)
     gc.collect()
     gc.disable()
     try:

@@ -182,6 +182,14 @@ def test_a_good_control_does_not_hide_a_tail(seed):
     assert abs(found.value - 8 / 3 * np.log(2)) <= found.error
 
 
+def test_a_jump_that_all_sequences_pass_on_one_side():
+    """Each sequence has one of its 16 points in the interval that holds the jump."""
+    points = Sequences([UNIT])(ALL, 0, 16)
+    edge, term = points.y[points.y > 0.5].min() * (1 - 1e-9), Term(16, 1.0)
+    term.add(points, 1.0 * (points.y[:, 0] < edge))
+    assert not term.means.std() and bar([term]) == pytest.approx(6 / 256) and 6 / 256 > edge - 0.5
+
+
 def test_a_flat_goal_and_a_quotient_without_a_mean_do_not_converge():
     flat = mean(lambda y: 1 + 0 * y[:, 0], [NORMAL] * 2, rtol=0.1, rule="sampling")
     assert not flat.converged and flat.error == np.inf

@@ -18,6 +18,7 @@ from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
 from .outline import Features
 from .sequences import TRAINING, VIEWS, Points, Sequences, joined, split
+from .tails import heavy_ends
 
 USUAL = 1 / 16  # a signal's usual range leaves out this probability at each end
 REACH = 2.0  # an event lies this many times that range beyond it; for a normal law, 7.7 deviations
@@ -174,7 +175,9 @@ class Strata:
             usual = seen or self._sequences([TRAINING], 0, SMALL_POOL)
             parts = [own.function(usual) for own in self._views[view]]
             values = np.vstack(parts)
-            reaches = np.repeat([own.reach for own in self._views[view]], list(map(len, parts)))
+            sizes = [len(part) for part in parts]
+            reaches = np.repeat([own.reach for own in self._views[view]], sizes)
+            heavy = np.repeat([own.heavy for own in self._views[view]], sizes)
             ends = [0, 1] if seen else [USUAL, 1 - USUAL]
             low, high = np.quantile(np.nan_to_num(values), ends, axis=1, method="nearest")
             slack = reaches * (high - low) + 1e-12 * np.maximum(abs(low), abs(high))
@@ -186,7 +189,8 @@ class Strata:
             found.append(beyond > 0)
             excess += np.where(found[-1], beyond, 0) @ block.weights / size
         # The mere tail of a signal that varies anyway needs no points of its own.
-        flags = np.hstack(found) & (excess > NEGLIGIBLE * np.tile(high - low, 2))[:, None]
+        least = NEGLIGIBLE * (high - low) * ~heavy
+        flags = np.hstack(found) & (excess > np.tile(least, 2))[:, None]
         # Signals that show the same event count once.
         firsts = {flags[row].tobytes(): row for row in np.flatnonzero(flags.any(axis=1)).tolist()}
         rows = sorted(firsts.values(), key=lambda row: flags[row].sum())
@@ -252,4 +256,6 @@ def has_rare_values(law: Law) -> bool:
     """Whether a law has separate parts, or a long tail."""
     y = law.quantiles(np.array([-6, special.ndtri(USUAL), -special.ndtri(USUAL), 6]))
     below, usual, above = np.diff(y)
-    return law.discrete or len(law.gaps) > 0 or max(below, above) > HEAVY * usual
+    long = max(below, above) > HEAVY * usual
+    long |= any(np.isinf([law.low, law.high][side > 0]) for side in heavy_ends(law))
+    return law.discrete or len(law.gaps) > 0 or bool(long)

@@ -11,6 +11,9 @@ from .sequences import REPLICATES, Points
 
 STUDENT = float(stats.t.isf(0.0005, REPLICATES - 1))  # the 99.9% interval
 UNSEEN = 3.0  # N samples miss a set of probability 3 / N one time in twenty
+# At a jump in one variable, each sequence has one point in the interval that holds it. All fall on
+# one side, and so show no scatter, yet err by over this many jumps / N, once in 25,000 times.
+JUMP = 6.0
 CROWD = 12  # so many largest samples of a Cauchy law lie within a factor 2 once in 2,000 times
 AIM = 0.85  # of the target
 RATE = 0.6  # the scatter is forecast to fall as N to this power; plain Monte Carlo has 0.5
@@ -58,7 +61,9 @@ class Term:
         """What a set that no sample met could add, if it is no worse than the worst one met."""
         mean = self.means.mean()
         largest = max(self.high - mean, mean - self.low)
-        return float(max(UNSEEN * largest / (REPLICATES * self.count), self.floor))
+        samples = REPLICATES * self.count
+        jump = JUMP * (self.high - self.low) / samples - interval(self.means)
+        return float(max(UNSEEN * largest / samples, jump, self.floor))
 
 
 def interval(means: Array) -> float:

@@ -1,16 +1,18 @@
 """Seeded plain functions of one awkward variable, alone or with up to three ordinary ones.
 
-    python benchmarks/axes.py FIRST_SEED COUNT
+    python axes.py [FIRST_SEED COUNT]
 
 The truth comes from sums over atoms and from SciPy's ``quad``. No PDE is solved.
 """
 
 import sys
 import warnings
-from collections import defaultdict
 from functools import partial
 
+from mpi4py import MPI
+
 import numpy as np
+from report import table
 from scipy import integrate, special, stats
 
 from dolfinx_goasc.sparse_grid.laws import Law
@@ -152,25 +154,23 @@ def run(seed):
     return (kind, name, others, rtol), found, max(abs(found.value - exact), 1e-300), abs(exact)
 
 
-def main(first, count):
-    groups = defaultdict(list)
-    for seed in range(first, first + count):
+def main(first=40_000, count=900):
+    world, mine, rows = MPI.COMM_WORLD, [], []
+    for seed in range(first + world.rank, first + count, world.size):
         (kind, name, others, rtol), found, true, size = run(seed)
-        missed = true > found.error + 1e-9 * size
-        if missed or not found.converged or (found.solves > 500 and not others):
-            print(f"{seed} {kind} {name} +{others} {rtol=:.0e} {true=:.1e} {missed=} {found}")
-        slack = found.error / true if true > 1e-9 * size else np.nan
-        for group in (kind, name, "with others" if others else "alone", "all"):
-            groups[group].append([missed, not found.converged, slack, found.solves])
-    print("group         runs missed unconverged slack  solves: median  90%   most")
-    for group, rows in groups.items():
-        missed, failed, slack, solves = np.array(rows).T
-        slack = np.median(slack[slack > 0]) if (slack > 0).any() else 0
-        print(
-            f"{group:12}{len(rows):6}{missed.sum():7.0f}{failed.sum():12.0f}"
-            f"{slack:6.0f}{np.median(solves):16.0f}"
-            f"{np.quantile(solves, 0.9):5.0f}{solves.max():7.0f}"
-        )
+        # The reference has about nine digits.
+        missed, ratio = true > found.error + 1e-9 * size, found.error / max(true, 1e-9 * size)
+        if missed or not found.converged:
+            text = f"{seed} {kind} {name} +{others} {rtol=:.0e} {true=:.1e} {found}"
+            print(text, file=sys.stderr, flush=True)
+        mine.append([others > 0, found.converged, missed, ratio, found.solves])
+    runs = np.array(world.allreduce(mine), dtype=float)
+    for label, others in ("alone", 0), ("with others", 1):
+        _, done, missed, ratios, solves = runs[runs[:, 0] == others].T
+        counts = len(done), done.sum(), missed.sum(), *np.quantile(solves, [0.5, 0.9, 1])
+        rows.append([label, *map(int, counts), np.median(ratios)])
+    head = "variable, runs, converged, missed, median solves, 90% solves, most solves, median ratio"
+    table(head, rows)
 
 
 if __name__ == "__main__":

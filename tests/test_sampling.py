@@ -187,7 +187,7 @@ def test_a_jump_that_all_sequences_pass_on_one_side():
     points = Sequences([UNIT])(ALL, 0, 16)
     edge, term = points.y[points.y > 0.5].min() * (1 - 1e-9), Term(16, 1.0)
     term.add(points, 1.0 * (points.y[:, 0] < edge))
-    assert not term.means.std() and bar([term]) == pytest.approx(6 / 256) and 6 / 256 > edge - 0.5
+    assert not term.means.std() and bar([term]) == pytest.approx(6 / 256) and edge - 0.5 < 6 / 256
 
 
 def test_a_flat_goal_and_a_quotient_without_a_mean_do_not_converge():

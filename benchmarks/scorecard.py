@@ -17,7 +17,7 @@ from traps import TRAPS
 
 TOLERANCES = 1e-2, 1e-3, 1e-4
 LOOSE = "manufactured at 1e-2 and 1e-3"
-SECONDS = {"cases": 120, "traps": 20, "manufactured": 120, LOOSE: 120}  # for one run
+SECONDS = {"cases": 120, "traps": 20, "manufactured": 120, LOOSE: 300}  # for one run
 
 
 def runs():

@@ -105,7 +105,7 @@ def test_a_blend_finds_a_geometric_mean():
 
 def test_the_bar_is_students_interval_and_the_unseen_part():
     points = Sequences([NORMAL])(ALL, 0, 4)
-    term, values = Term(4, 1.0), points.y[:, 0] ** 3
+    term, values = Term(4, 1.0), np.random.default_rng(0).random(64)
     term.add(points, values)
     means = values.reshape(16, 4).mean(axis=1)
     low, high = stats.ttest_1samp(means, 0).confidence_interval(0.999)

@@ -31,7 +31,7 @@ class Steepness:
             scale = min(np.average(own, weights=self._weights) / self._least[j], 1.0)
             if scale:
                 changes = self._at(j, own / scale) - self._at(j, -own / scale)
-                total += scale * self._weights @ np.abs(changes) / 2
+                total += float(scale * self._weights @ np.abs(changes) / 2)
         return float(total)
 
     def largest(self, shifts: Array) -> float:

@@ -14,7 +14,7 @@ import cases
 import numpy as np
 import pytest
 import ufl
-from data import make_format_1, make_format_2
+from data import make_format_1, make_format_1_gap, make_format_2
 from dolfinx import fem, mesh
 from scipy import stats
 from small_problems import TORSION_MEAN, WORLD, cell_count, signature, solve, torsion
@@ -350,6 +350,15 @@ def test_files_of_version_1_load_and_resume(name, tmp_path):
     new = solve(*make_format_1.problem_and_goal(WORLD), rtol=0.005, method=method, checkpoint=path)
     assert new.converged and new.history[: len(old.history)] == old.history != new.history
     assert new.value == pytest.approx(TORSION_MEAN, rel=0.01)
+
+
+def test_a_file_of_version_1_with_its_centre_in_a_gap_resumes(tmp_path):
+    path = shutil.copy(make_format_1_gap.PATH, tmp_path)
+    old = goasc.load(path, WORLD)
+    new = solve(*make_format_1_gap.problem_and_goal(WORLD), rtol=1e-3, checkpoint=path)
+    exact = cases.SQUARE_TORSION * (0.4 * np.log(2) + 0.6 * np.log(1.2))
+    assert new.converged and abs(new.value - exact) <= new.error
+    assert new.history[: len(old.history)] == old.history != new.history
 
 
 @pytest.mark.filterwarnings("ignore:The error bar does not cover")

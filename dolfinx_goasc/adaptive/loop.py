@@ -145,7 +145,7 @@ class Loop:
         level, centre = first_level(self.model, self.context.layout), self.method.grid.centre
         self._ellipticity = Ellipticity(self.model, level, centre)
         first, centre = self._enter_mesh(self._space(level)), self.model.parameters.coupled(centre)
-        self._fingerprint = fingerprint(first, centre)
+        self._fingerprint = fingerprint(first, self.model.parameters.coupled(self.method.anchor))
         stored = checkpoints.open_for(self.checkpoint, self.method, self._fingerprint)
         self._ellipticity.check_range()
         if stored is None:

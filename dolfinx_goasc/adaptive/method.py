@@ -109,6 +109,8 @@ class Method(ABC):
         shares: The two ``parts`` that the progress table shows.
         duals: Whether each sample needs its dual.
         grid: The collocation grid, without its margin.
+        anchor: The centre of the plain axes, at which released checkpoints know their problem.
+            A piecewise axis may move its own centre out of a gap.
         samples: The samples on the present mesh.
     """
 
@@ -120,6 +122,9 @@ class Method(ABC):
     def __init__(self, context: Context, family: Family) -> None:
         self.context, self.model = context, context.model
         self.grid = first_grid(self.model.parameters.independent, family)
+        self.anchor = np.array(
+            [axis.law.median if axis.law.discrete else axis.values(0)[0] for axis in self.grid.axes]
+        )
 
     @property
     def points(self) -> int:

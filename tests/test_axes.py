@@ -159,6 +159,50 @@ def test_a_run_says_that_the_mean_does_not_exist():
     assert not result.converged and len(result.history) == 1
 
 
+CORRELATED = {"size": 2, "correlation": [[1, 0.8], [0.8, 1]]}
+
+
+@pytest.mark.parametrize(
+    ("law", "coefficient", "load", "keywords"),
+    [
+        (stats.expon(), lambda y: 1.0, lambda y: 1 + 1e-6 * ufl.exp(y), {}),
+        (stats.norm(), lambda y: 1.0, lambda y: 1 + 1e-9 * ufl.exp(y**2 / 2), {}),
+        (stats.gamma(2), lambda y: 1 / (1 + 1e-9 * 3**y), lambda y: 1.0, {}),
+        (stats.cauchy(), lambda y: 1.0, lambda y: 1 + 1e-6 * y[1], CORRELATED),
+        (stats.t(2), lambda y: 1.0, lambda y: 1 + 1e-6 * y[0] ** 2, CORRELATED),
+        (stats.uniform(), lambda y: 1.0, lambda y: 1 + 1e-6 / abs(y - 0.3), {}),
+        (stats.norm(3), lambda y: 1.0, lambda y: 1 + 1e-6 * y[0] / y[1], CORRELATED),
+        (stats.norm(), lambda y: 1.0, lambda y: 1 + 1e-6 / (9 + sum(y)) ** 2, {"size": 9}),
+    ],
+)
+def test_a_weak_term_without_a_mean_is_found(law, coefficient, load, keywords):
+    with pytest.warns(RuntimeWarning, match="not seem to exist: .* the law of y"):
+        result = solve(*rod(law, coefficient, load, **keywords), rtol=0.1)
+    assert not result.converged and result.error == np.inf
+
+
+@pytest.mark.parametrize(
+    ("law", "load", "keywords", "exact"),
+    [
+        (stats.expon(), lambda y: ufl.exp(y / 4), {}, 4 / 3),
+        (stats.expon(), lambda y: ufl.min_value(ufl.exp(y), 1e3), {}, 1 + np.log(1e3)),
+        (stats.pareto(6), lambda y: y[1], CORRELATED, 1.2),
+        (stats.uniform(-1, 3), lambda y: ufl.conditional(y > 1, 1 / y, 1), {}, (2 + np.log(2)) / 3),
+    ],
+)
+def test_a_suspect_that_has_a_mean_converges(law, load, keywords, exact):
+    assert_covers(solve(*rod(law, load=load, **keywords), rtol=1e-2), exact)
+
+
+def test_an_axis_that_is_exact_on_its_own_line_only():
+    def function(y):
+        return (3 + y[:, 0]) * np.exp(y[:, 1] / 4) + y[:, 1] ** 2 * np.cos(y[:, 0]) / 100
+
+    found = mean(function, [NORMAL] * 2, rtol=2e-6)
+    assert abs(found.value - 3 * np.exp(1 / 32) - np.exp(-0.5) / 100) <= found.error
+    assert found.converged
+
+
 def test_bprs_and_certify_refuse_a_discrete_law():
     problem, goal = torsion(degree=1, law=SUPPLIERS)
     with pytest.raises(ValueError, match="that of k is discrete"):

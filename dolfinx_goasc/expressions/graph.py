@@ -191,6 +191,11 @@ def walk(roots: Iterable[Node]) -> Iterator[Node]:
             yield node
 
 
+def variables(node: Node) -> list[int]:
+    """The parameters that a graph involves, in order."""
+    return sorted(int(leaf.value) for leaf in walk([node]) if leaf.op == "y")
+
+
 def degree(node: Node, of_leaf: Callable[[Node], float], excess: float = np.inf) -> float:
     """The polynomial degree, given that of each leaf, and branch by branch.
 

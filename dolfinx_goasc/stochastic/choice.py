@@ -15,8 +15,8 @@ PATIENCE = 2000  # points after which a grid that is not half done lets sampling
 LOYALTY = 4.0  # the grid comes back only if it promises this many times less
 OVERHEAD = 500.0  # microseconds by which a grid's point costs more than one of a batch
 SLOWEST = 0.25  # the least power of its points as which a grid's error is taken to fall
-ONE_VARIABLE = 3.0  # the same for a smooth goal of one variable, which speeds up as it goes
-FIRST_MARGIN = 30  # a forecast from a smooth goal's first levels can be this many times too high
+ONE_VARIABLE = 3.0, 1.0  # the same for a smooth goal of one variable, and for a rough one
+FIRST_MARGIN = 10  # a forecast from a smooth goal's first levels can be this many times too high
 YOUNG = 150  # points up to which a stall may be chance, so that the first levels say more
 
 
@@ -38,30 +38,30 @@ class Choice:
     finished: bool = False
     sampling: float | None = None
 
-    def record(self, points: int, error: float, effects: Array | None, target: float) -> None:
-        """Note a step of the grid, and if the goal is smooth, each variable's effect.
+    def record(self, points: int, error: float, effects: Array, target: float, rough: bool) -> None:
+        """Note a step of the grid, and each variable's effect.
 
         The effects and the ``target`` are relative to the goal's size.
         """
         self.grid = [step for step in self.grid if step[0] < points] + [(points, error)]
-        rates = [SLOWEST]
-        if effects is not None:
-            rates.append(ONE_VARIABLE / max(int(np.sum(effects > target)), 1))
-        if effects is not None and points < YOUNG and (strength := np.linalg.norm(effects)):
+        count = max(int(np.sum(effects > target)), 1)
+        rates = [SLOWEST, ONE_VARIABLE[rough] / count]
+        if not rough and points < YOUNG and (strength := np.linalg.norm(effects)):
             # One more order takes twice the dimension times the points, and gains the strength².
             dimension = (effects.sum() / strength) ** 2
             rates.append(-2 * np.log(strength) / np.log(1 + 2 * dimension))
         self.rate = float(max(rates))
 
-    def after_grid(self, misfit: float, target: float, cost: float) -> None:
+    def after_grid(self, misfit: float, target: float, cost: float, rough: bool) -> None:
         """Choose after that step. Sampling would have to average a ``misfit`` of this L2 norm."""
+        misfit *= not rough  # a fit to the features may then leave far less than the interpolant
         points, needed = self.grid[-1][0], min(STUDENT * misfit / (target or 1e-300), 1e100) ** 1.5
         expected = max(SET_UP, needed + REFIT * points)
         if self.sampling is not None:
             expected = self.sampling
         elif points >= PATIENCE:
             expected = points
-        elif points < YOUNG and self.rate > SLOWEST:
+        elif points < YOUNG and self.rate > SLOWEST and not rough:
             expected *= FIRST_MARGIN
         if self._remaining(target, cost) > expected:
             self.rule = SAMPLING

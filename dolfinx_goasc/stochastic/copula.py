@@ -5,7 +5,7 @@ normal, the group's normal scores are s = F x, where F Fᵀ is their correlation
 variable is its law's quantile at its score. Any other column of x is the variable itself.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -90,6 +90,11 @@ class Copula:
     def from_units(self, y: Array) -> Array:
         """The inverse of ``to_units``. Of the many points behind a discrete value, a likely one."""
         return self._mapped(Group.from_units, y)
+
+    def behind(self, columns: Iterable[int]) -> tuple[int, ...]:
+        """The independent variables that move these: for a correlated one, its whole group."""
+        own, groups = set(columns), (set(group.columns.tolist()) for group in self.groups)
+        return tuple(sorted(own.union(*(group for group in groups if own & group))))
 
     @cached_property
     def marginals(self) -> dict[int, ScoreMap]:

@@ -247,21 +247,28 @@ class GridControl:
         return all(axes[m].has(level + (not axes[m].completes(level))) for m, level in index)
 
     def _unopened(self) -> list[Index]:
-        """The indices along piecewise axes that the grid needs before it is believed.
+        """The indices that the grid needs before it is believed.
 
         Three nodes in a piece prove little. And an axis may be exact along its own line only, so
         that its flat index hides the mixed ones.
         """
         grid = self.surpluses.grid
         firsts = [((m, 1),) for m in piecewise(grid) if grid.axes[m].has(3)]
-        margin = self.surpluses.margin if firsts and len(grid.axes) > 1 else []
-        flat = [index for index in margin if self._turns_flat(index) and self._can_grow(index)]
+        # Their children along a flat index would be in the margin but for it.
+        mixed = {step for index in grid.indices if len(index) > 1 for step in index}
+        flat = [
+            index
+            for index in self.surpluses.margin
+            if self._turns_flat(index) and self._can_grow(index)
+            for m, level in index
+            if (m, level - 1) in mixed or (m in grid.piecewise and len(grid.axes) > 1)
+        ]
         return [index for index in firsts if index not in grid.rows] + flat
 
     def _turns_flat(self, index: Index) -> bool:
-        """Whether it is the first index along a piecewise axis that adds next to nothing."""
+        """Whether it is the first index along an axis that adds next to nothing."""
         surpluses, ((m, level), *others) = self.surpluses, index
-        if others or level < 2 or not surpluses.grid.is_piecewise(index):
+        if others or level < 2:
             return False
         own, parent, before = (surpluses.known[shifted(index, m, -k)].norm for k in range(3))
         return own < FLAT * parent and parent > FLAT * before

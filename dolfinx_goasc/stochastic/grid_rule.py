@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import ExhaustedError
 from ..sparse_grid.laws import Law
-from . import tails
+from . import suspects, tails
 from .axes import start_grid
 from .choice import GRID, Choice
 from .grid_control import GridControl, OutOfNodesError, ParameterError
@@ -26,14 +26,17 @@ class GridRule:
     Attributes:
         found: The last measurement.
         error: The estimated error of the grid's quadrature.
+        no_mean: Why the mean seems not to exist, if one of the outline's paths shows that.
     """
 
     found: ParameterError
+    no_mean: str | None = None
 
     def __init__(self, laws: Sequence[Law], branches: Branches, outline: Outline) -> None:
         self._laws, self._outline, self._rough = laws, outline, branches.rough
         self.grid = start_grid(laws, branches)
         self.control, self.error, self._blind = GridControl(self.grid, branches), np.inf, False
+        self._suspects = outline.suspects
 
     @property
     def trusted(self) -> bool:
@@ -45,11 +48,13 @@ class GridRule:
     ) -> None:
         """As ``GridControl.measure``; after a check, with the rare events too."""
         control, unseen = self.control, 0.0
+        if self._suspects:  # once, on the first mesh
+            self.no_mean, self._suspects = suspects.divergence(self._suspects, integrand), ()
         self.found = found = control.measure(integrand, spare, allowed, noise)
         if control.checked and found.error <= allowed:
             unseen = unseen_error(self._sequences, self._outline, found, integrand)
         varies = control.surpluses.norm(control.surpluses.solved[1:]) > 10 * noise
-        if found.vanishes or (self._outline.gated and self._laws and not varies):
+        if self.no_mean or found.vanishes or (self._outline.gated and self._laws and not varies):
             unseen = np.inf
         self.error, self._blind = max(found.error, unseen), unseen > BLIND * found.error
 
@@ -57,15 +62,16 @@ class GridRule:
         """Grow the grid, or change the choice. ``cost`` is the microseconds of a solve."""
         if not self._laws:
             return
+        if self.no_mean:
+            raise ExhaustedError(self.no_mean)
         if self.found.divergent is not None:
             raise ExhaustedError(tails.no_mean(f"variable {self.found.divergent}"))
         if self._blind and self.error > target:
             return choice.give_up_grid()
         scale = self.found.scale or 1
-        effects = None if self._rough else self.control.main_effects / scale
-        choice.record(len(self.found.full), self.error, effects, target / scale)
-        # Of a rough goal, a fit to the features may leave far less than the interpolant does.
-        choice.after_grid(self.found.misfit * (not self._rough), target, cost)
+        effects = self.control.main_effects / scale
+        choice.record(len(self.found.full), self.error, effects, target / scale, self._rough)
+        choice.after_grid(self.found.misfit, target, cost, self._rough)
         try:
             if choice.rule == GRID:
                 self.grid = self.control.grown(self.found, integrand)

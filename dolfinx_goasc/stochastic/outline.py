@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..sparse_grid.polynomials import Array
+from .suspects import Path
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Outline:
         hidden: The variables of branches that no feature shows, as those on the solution.
         gated: Whether a goal that is flat at all points proves nothing, as a branch is hidden or
             is chosen by the functionals.
+        suspects: Paths along which the mean could be infinite.
     """
 
     outer: Callable[[Array, Array], Array] = _first
@@ -49,3 +51,4 @@ class Outline:
     watched: Sequence[Features] = ()
     hidden: tuple[int, ...] = ()
     gated: bool = False
+    suspects: Sequence[Path] = ()

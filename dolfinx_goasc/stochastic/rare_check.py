@@ -12,6 +12,7 @@ from .sequences import TRAINING, Points, Sequences, joined
 from .terms import UNSEEN
 
 HITS = 6  # points that are solved in each event
+RARE = 8.0  # on their mean misfit: so few weighted points have been three times too low
 POOL = 2**14  # points that look for events; each check pays for them
 SEARCH = 256  # points that look for a hidden branch: as many as sampling has at least
 
@@ -49,7 +50,7 @@ def unseen_error(
         events = strata.Strata(sequences, signals, seen, POOL)
         count = 2 ** int(np.ceil(np.log2(max(events.least(HITS), 1))))
         if parts := list(events.rare([TRAINING], 0, count)):
-            error += MISFIT * misfits("rare", parts).sum() / count
+            error += RARE * misfits("rare", parts).sum() / count
     if outline.hidden:
         tails = strata.Strata(sequences, strata.of_tails(outline.hidden), pool=POOL)
         sizes = misfits("hidden", list(tails.points([TRAINING], 0, SEARCH)))

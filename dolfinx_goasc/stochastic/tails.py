@@ -91,7 +91,7 @@ def heavy_ends(law: Law) -> tuple[int, ...]:
     for side, end in ((-1, law.low), (1, law.high)):
         if np.isfinite(end) and (end or law.discrete):
             continue
-        masses, y = _quantiles(law, side)
+        masses, y = quantiles(law, side)
         if len(y) < FIRST:
             continue
         with np.errstate(all="ignore"):
@@ -104,6 +104,14 @@ def heavy_ends(law: Law) -> tuple[int, ...]:
     return tuple(found)
 
 
+@lru_cache(64)
+def long_ends(law: Law) -> tuple[int, ...]:
+    """The sides on which the law has a longer tail than a normal one."""
+    steps = (np.diff(law.quantiles(side * np.array([2.0, 4.0, 6.0]))) * side for side in (-1, 1))
+    ends = zip((-1, 1), (law.low, law.high), steps, strict=True)
+    return tuple(side for side, end, (near, far) in ends if np.isinf(end) and far > 1.01 * near)
+
+
 def probe(
     integrand: Integrand,
     laws: Sequence[Law],
@@ -113,8 +121,8 @@ def probe(
     negligible: float = np.inf,
 ) -> Tail:
     """Follow a tail past ``mass``, until it is seen to fall and to leave only ``negligible``."""
-    masses, y = _quantiles(laws[variable], side)
-    lines = [Line(variable, base) for base in _bases(tuple(laws))]
+    masses, y = quantiles(laws[variable], side)
+    lines = [Line(variable, base) for base in bases(tuple(laws))]
     count = max(FIRST, int(np.sum(masses > 10 * mass)) + 1)
     while True:
         values = np.append(laws[variable].median, y[:count])
@@ -133,7 +141,7 @@ def probe(
 
 
 @lru_cache(64)
-def _quantiles(law: Law, side: int) -> tuple[Array, Array]:
+def quantiles(law: Law, side: int) -> tuple[Array, Array]:
     """The masses and quantiles of a tail, as far as they are distinct and inside the support."""
     y = law.quantiles(-side * special.ndtri(MASSES))
     with np.errstate(all="ignore"):
@@ -149,7 +157,7 @@ def _quantiles(law: Law, side: int) -> tuple[Array, Array]:
 
 
 @lru_cache(4)
-def _bases(laws: tuple[Law, ...]) -> Array:
+def bases(laws: tuple[Law, ...]) -> Array:
     """A mirrored pair of typical points; or one, if there is no other variable."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(laws))
     ends = {law: law.quantiles(np.array([-OFF_CENTRE, OFF_CENTRE])) for law in set(laws)}

@@ -44,7 +44,7 @@ def _by_variable(nodes: list[Node], coupled: Container[int]) -> dict[int, dict[N
     """Those of the graphs that depend on one variable alone, and that not a correlated one."""
     found: dict[int, dict[Node, Switch]] = {}
     for node in (node for node in nodes if node.depends == Y):
-        first, *others = {int(leaf.value) for leaf in graph.walk([node]) if leaf.op == "y"}
+        first, *others = graph.variables(node)
         if not others and first not in coupled:
             switch = Switch(partial(_values, node), partial(_bounds, node))
             found.setdefault(first, {})[node] = switch

@@ -225,6 +225,8 @@ class Default(Method):
     def _obstacle(
         self, found: Findings, error: float, allowed: float, dominant: list[DominantVertex]
     ) -> str | None:
+        if reason := self._on_grid.rule.no_mean:
+            return reason
         if self._choice.rule == GRID and (m := self._on_grid.rule.found.divergent) is not None:
             return tails.no_mean(self.model.parameters.names[m])
         level = self.samples.discretisation.space.level.background

@@ -19,6 +19,7 @@ from ...spatial.discretisation import outer
 from ...stochastic.outline import Features, Outline
 from ...stochastic.strata import has_rare_values
 from ...stochastic.tails import heavy_ends
+from .suspects import suspects_of
 
 SIGMOIDS = "tanh", "erf", "atan"
 NEAR_ZERO = 30  # a bounded law's median over its least value, from which 1 / y has a long tail
@@ -38,16 +39,14 @@ def outline_of(model: Model) -> Outline:
     def features(
         function: Callable[[Array], Array], of: Iterable[int], heavy: bool = False
     ) -> Features:
-        # A correlated variable follows all independent ones of its group.
-        own, groups = set(of), parameters.copula.groups
-        own = own.union(*(g.columns.tolist() for g in groups if own & set(g.columns.tolist())))
-        return Features(tuple(sorted(own)), lambda x: function(parameters.coupled(x.T).T), heavy)
+        own = parameters.copula.behind(of)
+        return Features(own, lambda x: function(parameters.coupled(x.T).T), heavy)
 
     def of_node(node: Node, heavy: bool = False) -> Features:
-        return features(partial(_values, node), _variables(node), heavy)
+        return features(partial(_values, node), graph.variables(node), heavy)
 
     factors = [n for n in dict.fromkeys(_factors(roots, nodes)) if not _is_plain(n)]
-    factors.sort(key=lambda node: -len(_variables(node)))
+    factors.sort(key=lambda node: -len(graph.variables(node)))
     coupled = [Node("y", value=m) for m in sorted(parameters.coupled_columns)]
     uneven = [y for y in coupled if has_rare_values(parameters.laws[y.value])]
     sharp = [node for node in nodes if node.depends in (Y, X | Y) and _is_sharp(node, Y)]
@@ -63,20 +62,21 @@ def outline_of(model: Model) -> Outline:
     watched += [of_node(node) for node in tests[:MOST]]
     sites = _sites(model) if moving else np.empty(0)
     for node in moving:
-        own = features(partial(_extremes, _side(node), sites), _variables(node))
+        own = features(partial(_extremes, _side(node), sites), graph.variables(node))
         watched.append(replace(own, moves=True))
     watched += [of_node(node, heavy=True) for node in uneven + divisors[:MOST]]
     shown = {graph.switch(node) for node in moving if node.op in BRANCHES}
     inside = [s for s in model.switches if s.depends & X and s not in shown]
     unknown = model.hides_switches or any(s.depends & U for s in inside)
-    hidden = range(len(parameters)) if unknown else [m for s in inside for m in _variables(s)]
+    hidden = range(len(parameters)) if unknown else [m for s in inside for m in graph.variables(s)]
     return Outline(
         lambda x, functionals: outer(goal, parameters.coupled(x.T).T, functionals),
         steep=any(_is_sharp(node, U) for node in graph.walk([goal])),
         inputs=[of_node(node) for node in (factors + uneven)[:MOST]],
         watched=watched,
-        hidden=features(np.asarray, hidden).variables,
+        hidden=parameters.copula.behind(hidden),
         gated=len(hidden) > 0 or any(s.depends & U for s in model.switches),
+        suspects=suspects_of(model, nodes),
     )
 
 
@@ -95,17 +95,13 @@ def _unscaled(node: Node) -> Node:
     return graph.multiply(*(a for a in node.args if a.depends)) if node.op == "multiply" else node
 
 
-def _variables(node: Node) -> list[int]:
-    return sorted(int(leaf.value) for leaf in graph.walk([node]) if leaf.op == "y")
-
-
 def _degree(node: Node, flag: int) -> float:
     return graph.degree(node, lambda leaf: bool(leaf.depends & flag))
 
 
 def _is_plain(node: Node) -> bool:
     """Whether it is affine in one variable, and so tells nothing new."""
-    return len(_variables(node)) == 1 and not node.switches and _degree(node, Y) <= 1
+    return len(graph.variables(node)) == 1 and not node.switches and _degree(node, Y) <= 1
 
 
 def _is_sharp(node: Node, flag: int) -> bool:
@@ -126,7 +122,7 @@ def _side(node: Node) -> Node:
 
 def _has_sites(node: Node) -> bool:
     leaves = {leaf.op for leaf in graph.walk([node]) if leaf.depends & X and not leaf.args}
-    return leaves == {"x"} and len(_variables(node)) <= MOVED_BY
+    return leaves == {"x"} and len(graph.variables(node)) <= MOVED_BY
 
 
 def _nears_zero(model: Model, m: int) -> bool:

@@ -115,7 +115,7 @@ class GridControl:
         margin = MarginEffects(surpluses, scale, self._rough)
         by_index, by_group = margin.indicators, self._inactive.indicators(scale, self._rough)
         indicators = np.append(by_index, by_group)
-        error = abs(surpluses.mean(solved[len(grid.rows) :])) + indicators.sum()
+        error = abs(surpluses.mean(solved[len(grid.rows) :])) + margin.error + by_group.sum()
         error += sum(self._axes.remainders(grid).values())
         error += RULE_ERROR * scale * any(not grid.axes[m].law.discrete for m in piecewise(grid))
         misfit, worst = 0.0, None
@@ -129,7 +129,8 @@ class GridControl:
             misfit = float(np.sqrt(batch.weights @ misfits**2))
             # A smooth goal's misfit mostly averages out, unless the margin does not explain it.
             if not self._rough and batch.weights @ np.abs(misfits) <= 2 * unresolved + 10 * noise:
-                remainder = margin.remainder(misfit, unresolved)
+                bias = float(batch.weights @ misfits) if self.checked else 0.0
+                remainder = margin.remainder(misfit, bias, unresolved)
                 error += remainder
                 indicators[: len(by_index)] += remainder * margin.remainder_shares()
                 misfits = self._without_main_effect(

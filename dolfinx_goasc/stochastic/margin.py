@@ -19,12 +19,13 @@ class MarginEffects:
 
     Attributes:
         indicators: One for each margin index.
+        error: Their term in the error, which guards against cancellation among the means.
     """
 
     def __init__(self, surpluses: Surpluses, scale: float, rough: bool) -> None:
         self._surpluses, self._scale = surpluses, scale
         if rough:  # no cancellation can be counted on, and the surpluses jump about
-            sizes = np.array([surpluses.recent_norm(index) for index in surpluses.margin])
+            mean = sizes = np.array([surpluses.recent_norm(index) for index in surpluses.margin])
         else:
             mean, expected, guard, norm, tail = self._table()
             # The norm's part in the mean is judged by the means, and by how slowly the norms decay.
@@ -32,10 +33,20 @@ class MarginEffects:
             guard /= max(guard.sum() / (np.linalg.norm(norm) or 1), 1)  # no mean exceeds the norm
             sizes = mean + SPREAD * guard
         self.indicators = sizes * self._amplifications()
+        # The remainder covers a mean that vanishes by accident, unless its points can miss a piece.
+        self.error = float((self.indicators if surpluses.grid.piecewise else mean).sum())
 
-    def remainder(self, misfit: float, unresolved: float) -> float:
-        """What reaches a smooth goal's mean of a misfit, where the grid lacks this L2 norm."""
-        return float(misfit * min(REMAINDER * self._in_mean / (unresolved or 1), MISFIT))
+    def remainder(self, misfit: float, bias: float, unresolved: float) -> float:
+        """What reaches a smooth goal's mean of a misfit with this root mean square and mean.
+
+        ``unresolved`` is the L2 norm that the grid lacks.
+        """
+        surpluses, unresolved = self._surpluses, unresolved or np.inf
+        expected = misfit * min(REMAINDER * self._in_mean / unresolved, MISFIT)
+        # One surplus can be small by accident, as many cannot. And where one leads, the misfit has
+        # few variables, in which a Latin hypercube finds its mean.
+        leading = sum((surpluses.known[index].norm / unresolved) ** 4 for index in surpluses.margin)
+        return float(max(expected, MISFIT * leading * abs(bias)))
 
     def remainder_shares(self) -> Array:
         """Each margin index's share in the remainder: its norm, times the decay after it."""

@@ -16,7 +16,7 @@ LOYALTY = 4.0  # the grid comes back only if it promises this many times less
 OVERHEAD = 500.0  # microseconds by which a grid's point costs more than one of a batch
 SLOWEST = 0.25  # the least power of its points as which a grid's error is taken to fall
 ONE_VARIABLE = 3.0, 1.0  # the same for a smooth goal of one variable, and for a rough one
-FIRST_MARGIN = 10  # a forecast from a smooth goal's first levels can be this many times too high
+FIRST_MARGIN = 5  # a forecast from a smooth goal's first levels can be this many times too high
 YOUNG = 150  # points up to which a stall may be chance, so that the first levels say more
 
 

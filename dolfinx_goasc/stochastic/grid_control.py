@@ -272,7 +272,11 @@ class GridControl:
         if others or level < 2:
             return False
         own, parent, before = (surpluses.known[shifted(index, m, -k)].norm for k in range(3))
-        return own < FLAT * parent and parent > FLAT * before
+        if parent <= FLAT * before:
+            return False
+        # On a plain axis, a weak variable's second level falls by the square of its first.
+        usual = 1 if m in surpluses.grid.piecewise else (parent / max(parent, before)) ** 2
+        return own < FLAT * usual * parent
 
     def _piecewise_margin(self) -> float:
         """The true L2 norm of what the margin adds along piecewise axes."""

@@ -11,6 +11,7 @@ from .surpluses import Surpluses
 REMAINDER = 4.0  # on the part of the misfit at the check points that is expected not to average out
 MISFIT = 2.0  # on their whole mean misfit, where none of it can be expected to
 SPREAD = 0.3  # the weight of an index's variance, so that the statistics converge with the mean
+FEW, NEGLIGIBLE = 2, 0.01  # surpluses of the margin, without those below this share of its norm
 EVEN = 0.3  # the share of a surplus that is even in one more variable, and so can have a mean
 
 
@@ -43,10 +44,12 @@ class MarginEffects:
         """
         surpluses, unresolved = self._surpluses, unresolved or np.inf
         expected = misfit * min(REMAINDER * self._in_mean / unresolved, MISFIT)
-        # One surplus can be small by accident, as many cannot. And where one leads, the misfit has
-        # few variables, in which a Latin hypercube finds its mean.
-        leading = sum((surpluses.known[index].norm / unresolved) ** 4 for index in surpluses.margin)
-        return float(max(expected, MISFIT * leading * abs(bias)))
+        # A few surpluses can be small by accident, as many cannot. And the misfit then has few
+        # variables, in which a Latin hypercube finds its mean.
+        count = sum(
+            surpluses.known[index].norm > NEGLIGIBLE * unresolved for index in surpluses.margin
+        )
+        return float(max(expected, MISFIT * abs(bias) * (FEW / max(count, FEW)) ** 2))
 
     def remainder_shares(self) -> Array:
         """Each margin index's share in the remainder: its norm, times the decay after it."""

@@ -3,6 +3,7 @@
 import json
 import pickle
 
+import axes
 import numpy as np
 import pytest
 import ufl
@@ -18,6 +19,7 @@ from dolfinx_goasc.sparse_grid.basis import Basis
 from dolfinx_goasc.sparse_grid.laws import Law
 from dolfinx_goasc.sparse_grid.piecewise_axis import PiecewiseAxis
 from dolfinx_goasc.stochastic import tails
+from dolfinx_goasc.stochastic.axes import start_grid
 from dolfinx_goasc.stochastic.integrand import Branches, PlainFunction
 from dolfinx_goasc.stochastic.mean import mean
 
@@ -194,13 +196,19 @@ def test_a_suspect_that_has_a_mean_converges(law, load, keywords, exact):
     assert_covers(solve(*rod(law, load=load, **keywords), rtol=1e-2), exact)
 
 
-def test_an_axis_that_is_exact_on_its_own_line_only():
-    def function(y):
-        return (3 + y[:, 0]) * np.exp(y[:, 1] / 4) + y[:, 1] ** 2 * np.cos(y[:, 0]) / 100
+def test_a_surplus_that_is_small_by_accident():
+    law = Law(stats.uniform(-1, 2))
+    vanishing = np.poly(start_grid([law], Branches()).axes[0].nodes(2))
+    hidden = np.polymul(vanishing, [0.004, 0])
+    found = mean(lambda y: 1 + y + 1e-3 * y**3 + np.polyval(hidden, y), [law], rtol=1e-3)
+    exact = 1 + np.diff(np.polyval(np.polyint(hidden), [-1, 1]))[0] / 2
+    assert found.converged and abs(found.value - exact) <= found.error
 
-    found = mean(function, [NORMAL] * 2, rtol=2e-6)
-    assert abs(found.value - 3 * np.exp(1 / 32) - np.exp(-0.5) / 100) <= found.error
-    assert found.converged
+
+@pytest.mark.parametrize("seed", [40653, 40878])
+def test_an_axis_that_is_exact_on_its_own_line_only(seed):
+    _, found, true, _ = axes.run(seed)
+    assert found.converged and true <= found.error
 
 
 def test_bprs_and_certify_refuse_a_discrete_law():

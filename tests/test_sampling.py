@@ -182,6 +182,10 @@ def test_a_good_control_does_not_hide_a_tail(seed):
     assert abs(found.value - 8 / 3 * np.log(2)) <= found.error
 
 
+def test_a_rare_excess_whose_few_test_points_are_too_low():
+    assert functions.run(3003997)[2] >= 1
+
+
 def test_a_jump_that_all_sequences_pass_on_one_side():
     """Each sequence has one of its 16 points in the interval that holds the jump."""
     points = Sequences([UNIT])(ALL, 0, 16)

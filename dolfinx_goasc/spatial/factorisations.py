@@ -89,7 +89,7 @@ class Sparse:
             self._factors[symmetric] = pc = PETSc.PC().create(PETSc.COMM_SELF)
             pc.setOperators(self._matrix)
             pc.setType("cholesky" if symmetric else "lu")
-            pc.setFactorOrdering("nd")
+            pc.setFactorOrdering("qmd")
         x = np.zeros_like(loads)
         for k, values in enumerate(entries):
             unit = max(values.max(), -values.min()) or 1.0  # PETSc's pivot thresholds are absolute

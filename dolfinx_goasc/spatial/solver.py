@@ -282,7 +282,8 @@ def _factorisation_limit(level: Level) -> float:
 def _factorisation(symmetric: bool, own: bool, dim: int) -> dict[str, Any]:
     options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
     if own or not PETSc.Sys.hasExternalPackage("mumps"):
-        return options | {"pc_factor_mat_ordering_type": "nd"}
+        # Minimum degree fills less than PETSc's dissection, but is slow to find on a large mesh.
+        return options | {"pc_factor_mat_ordering_type": "qmd" if own and dim > 1 else "nd"}
     # Minimum fill orders as well as nested dissection in the plane, and far sooner.
     ordering = {"mat_mumps_icntl_7": 2} if dim < 3 else {}
     return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 40} | ordering

@@ -196,6 +196,16 @@ def test_a_suspect_that_has_a_mean_converges(law, load, keywords, exact):
     assert_covers(solve(*rod(law, load=load, **keywords), rtol=1e-2), exact)
 
 
+@pytest.mark.parallel
+def test_a_run_with_a_suspect_is_resumed(shared_path):
+    case = stats.expon(), lambda y: 1.0, lambda y: ufl.exp(y / 4)
+    whole = solve(*rod(*case), rtol=1e-4)
+    solve(*rod(*case), rtol=1e-2, checkpoint=shared_path / "run")
+    resumed = solve(*rod(*case), rtol=1e-4, checkpoint=shared_path / "run")
+    assert_covers(resumed, 4 / 3)
+    assert resumed.value == pytest.approx(whole.value, rel=1e-4)
+
+
 def test_a_surplus_that_is_small_by_accident():
     law = Law(stats.uniform(-1, 2))
     vanishing = np.poly(start_grid([law], Branches()).axes[0].nodes(2))

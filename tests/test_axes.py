@@ -215,8 +215,8 @@ def test_a_surplus_that_is_small_by_accident():
     assert found.converged and abs(found.value - exact) <= found.error
 
 
-@pytest.mark.parametrize("seed", [40653, 40878])
-def test_an_axis_that_is_exact_on_its_own_line_only(seed):
+@pytest.mark.parametrize("seed", [40653, 40878, 50376, 50321, 50895])
+def test_what_lies_past_a_flat_or_a_slow_axis(seed):
     _, found, true, _ = axes.run(seed)
     assert found.converged and true <= found.error
 

@@ -12,6 +12,7 @@ REMAINDER = 4.0  # on the part of the misfit at the check points that is expecte
 MISFIT = 2.0  # on their whole mean misfit, where none of it can be expected to
 SPREAD = 0.3  # the weight of an index's variance, so that the statistics converge with the mean
 FEW, NEGLIGIBLE = 2, 0.01  # surpluses of the margin, without those below this share of its norm
+SLOW = 0.3  # along an axis that decays more slowly, the next surplus counts in full
 EVEN = 0.3  # the share of a surplus that is even in one more variable, and so can have a mean
 
 
@@ -27,15 +28,19 @@ class MarginEffects:
         self._surpluses, self._scale = surpluses, scale
         if rough:  # no cancellation can be counted on, and the surpluses jump about
             mean = sizes = np.array([surpluses.recent_norm(index) for index in surpluses.margin])
+            ahead = np.zeros(len(mean))
         else:
-            mean, expected, guard, norm, tail = self._table()
+            mean, expected, guard, norm, tail, ahead = self._table()
             # The norm's part in the mean is judged by the means, and by how slowly the norms decay.
             self._in_mean = max(np.maximum(mean, expected).sum(), np.linalg.norm(norm * tail) / 4)
             guard /= max(guard.sum() / (np.linalg.norm(norm) or 1), 1)  # no mean exceeds the norm
             sizes = mean + SPREAD * guard
-        self.indicators = sizes * self._amplifications()
+        guarded = sizes * self._amplifications()
+        self.indicators = guarded + ahead
         # The remainder covers a mean that vanishes by accident, unless its points can miss a piece.
-        self.error = float((self.indicators if surpluses.grid.piecewise else mean).sum())
+        self.error = float(
+            (guarded if surpluses.grid.piecewise else mean).sum() + np.linalg.norm(ahead)
+        )
 
     def remainder(self, misfit: float, bias: float, unresolved: float) -> float:
         """What reaches a smooth goal's mean of a misfit with this root mean square and mean.
@@ -63,7 +68,7 @@ class MarginEffects:
         return sizes / (sizes.sum() or 1)
 
     def _table(self) -> Array:
-        """By index: its mean, the mean to expect, the same as a guard, its norm, and its decay."""
+        """By index: its mean, that to expect, a guard, its norm and decay, and its slow child."""
         surpluses, scale, rows = self._surpluses, self._scale, []
         for index in surpluses.margin:
             own = surpluses.known[index]
@@ -75,8 +80,10 @@ class MarginEffects:
             slowest = max(surpluses.slowest_decay(index, m, scale) for m, _ in index)
             tail = min(2 * slowest, 1) * EVEN ** (len(index) - 1)
             expected = own.norm * prod(decays.values())
-            rows.append([abs(own.mean), expected, own.norm * plain, own.norm, tail])
-        return np.reshape(rows, (-1, 5)).T
+            # Slow decay comes from a tail or an end, which a few check points do not reach.
+            ahead = own.norm * slowest * (len(index) == 1 and slowest > SLOW)
+            rows.append([abs(own.mean), expected, own.norm * plain, own.norm, tail, ahead])
+        return np.reshape(rows, (-1, 6)).T
 
     def _amplifications(self) -> Array:
         """For each margin index, by how much its children along piecewise axes may exceed it.

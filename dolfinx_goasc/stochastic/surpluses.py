@@ -156,7 +156,7 @@ class Surpluses:
     def _flat_parents(self, index: Index) -> list[Index]:
         """The parents that add far less than the index itself."""
         own = self.known[index].norm
-        return [p for p in parents(index) if p and self.known[p].norm < own / 10]
+        return [p for p in parents(index) if p and self.known[p].norm < own / 3]
 
     def _forget(self, variables: set[int]) -> None:
         """Drop what was known along axes that have been replaced."""

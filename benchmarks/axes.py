@@ -154,7 +154,7 @@ def run(seed):
     return (kind, name, others, rtol), found, max(abs(found.value - exact), 1e-300), abs(exact)
 
 
-def main(first=70_000, count=900):
+def main(first=80_000, count=900):
     world, mine, rows = MPI.COMM_WORLD, [], []
     for seed in range(first + world.rank, first + count, world.size):
         (kind, name, others, rtol), found, true, size = run(seed)

@@ -221,6 +221,12 @@ def test_what_lies_past_a_flat_or_a_slow_axis(seed):
     assert found.converged and true <= found.error
 
 
+@pytest.mark.parametrize("seed", [70408, 70867])
+def test_a_young_grid_stays_if_sampling_is_dear(seed):
+    _, found, true, _ = axes.run(seed)
+    assert found.converged and true <= found.error and found.solves < 1000
+
+
 def test_bprs_and_certify_refuse_a_discrete_law():
     problem, goal = torsion(degree=1, law=SUPPLIERS)
     with pytest.raises(ValueError, match="that of k is discrete"):

@@ -17,6 +17,7 @@ OVERHEAD = 500.0  # microseconds by which a grid's point costs more than one of 
 SLOWEST = 0.25  # the least power of its points as which a grid's error is taken to fall
 ONE_VARIABLE = 3.0, 1.0  # the same for a smooth goal of one variable, and for a rough one
 FIRST_MARGIN = 5  # a forecast from a smooth goal's first levels can be this many times too high
+DEAR = 2000  # a grid stays while sampling is forecast to take this many solves for each point
 YOUNG = 150  # points up to which a stall may be chance, so that the first levels say more
 
 
@@ -57,13 +58,14 @@ class Choice:
         misfit *= not rough  # a fit to the features may then leave far less than the interpolant
         points, needed = self.grid[-1][0], min(STUDENT * misfit / (target or 1e-300), 1e100) ** 1.5
         expected = max(SET_UP, needed + REFIT * points)
+        dear = expected > DEAR * points and points < PATIENCE
         if self.sampling is not None:
             expected = self.sampling
         elif points >= PATIENCE:
             expected = points
         elif points < YOUNG and self.rate > SLOWEST and not rough:
             expected *= FIRST_MARGIN
-        if self._remaining(target, cost) > expected:
+        if self._remaining(target, cost) > expected and not dear:
             self.rule = SAMPLING
 
     def after_sampling(self, remaining: float, target: float, cost: float) -> None:

@@ -14,7 +14,9 @@ import dolfinx_goasc as goasc
 from dolfinx_goasc.adaptive.default import method
 
 
-@pytest.mark.parametrize("seed", [2, 6, 9, 11, 16, 21, 24, 25, 43, 56, 59, 65, 73, 87, 181, 10027])
+@pytest.mark.parametrize(
+    "seed", [2, 6, 9, 11, 16, 21, 24, 25, 43, 56, 59, 65, 73, 87, 181, 10027, 30030]
+)
 def test_a_seeded_narrow_feature_is_found(seed):
     problem, goal, exact, rtol, _ = narrow_problem(seed)
     assert_covers(solve(problem, goal, rtol=rtol), exact)

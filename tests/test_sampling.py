@@ -182,6 +182,11 @@ def test_a_good_control_does_not_hide_a_tail(seed):
     assert abs(found.value - 8 / 3 * np.log(2)) <= found.error
 
 
+@pytest.mark.parametrize("seed", [4000737, 4004577])
+def test_a_control_does_not_run_off_where_a_feature_nears_zero(seed):
+    assert functions.run(seed)[2] >= 1
+
+
 def test_a_rare_excess_whose_few_test_points_are_too_low():
     assert functions.run(3003997)[2] >= 1
 

@@ -35,6 +35,7 @@ class Change:
         change: The richer goal less the coarser one.
         missed: The part of it that the linearisation does not explain.
         shares: Each owned vertex's share in the part that it explains.
+        quadrature: The part of those shares that is due to the finer rules.
         unsigned: Each owned vertex's share in the errors that one more degree does not show.
         energy: Each owned vertex's share in the energy of the change in u; they sum to one.
         left: At each owned vertex, the error that a singularity there would leave in the richer
@@ -48,6 +49,7 @@ class Change:
     change: float
     missed: float
     shares: Array
+    quadrature: Array
     unsigned: Array
     energy: Array
     left: Array
@@ -63,7 +65,9 @@ class Change:
     def lasting(self) -> float:
         """This rank's part of the error that is seen to stay in the richer goal."""
         unexplained = self.unsigned.sum() + abs(self.missed) * self.energy.sum()
-        return float(np.abs(self.shares) @ self.left + unexplained)
+        # On data that it does not resolve, a finer rule may remove little of the error.
+        seen = np.maximum(np.abs(self.shares) * self.left, np.abs(self.quadrature))
+        return float(seen.sum() + unexplained)
 
     def averaged(self, other: "Change") -> "Change":
         """The mean of two changes, in which shares of opposite sign cancel."""
@@ -114,12 +118,13 @@ class Enrichment:
         residual, smooth = system.residual(embedded), self._restrict @ z
         reaction = np.where(rich.constraints.fixed, derivative - system.matrix.T @ z, 0)
         cells, slopes = coarse.by_cell(y, u), rich.slopes(y, middle)
-        shares = (
-            self._spread(1, residual * (z - self._embed @ smooth) + reaction * step)
-            + self._spread(0, (self._embed.T @ residual) * smooth)
-            + self._from_cells(slopes @ (rich.by_cell(y, embedded) - cells))
+        of_space = self._spread(1, residual * (z - self._embed @ smooth) + reaction * step)
+        of_rules = self._spread(0, (self._embed.T @ residual) * smooth)
+        of_rules += self._from_cells(slopes @ (rich.by_cell(y, embedded) - cells))
+        of_space, of_rules = (
+            self._to_background(self._linear.summed(load)) for load in (of_space, of_rules)
         )
-        shares = self._to_background(self._linear.summed(shares))
+        shares = of_space + of_rules
 
         functionals = rich.functionals(y, richer)
         goal = rich.goal(y, functionals)
@@ -146,6 +151,7 @@ class Enrichment:
             change + gap,
             change - explained,
             shares,
+            of_rules,
             unsigned,
             energy / (moved or 1),
             self._left(richer, z),

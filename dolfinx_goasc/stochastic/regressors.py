@@ -70,6 +70,8 @@ def of_features(features: Array, weights: Array) -> list[Regressor]:
         for link in links[: 1 + bool(row.min() > 0 and distinct > 2)]:
             values, count = link(row), min(distinct, FEATURE_DEGREE + 1)
             low, high = widened_range(values, OVERSHOOT)
+            if link is np.log:  # it runs off near 0, where the goal as a rule does nothing special
+                low = values.min()
             with np.errstate(all="ignore"):
                 t = (values - low) / (high - low)
                 basis = Polynomials.of_measure(t, weights / weights.sum(), count)

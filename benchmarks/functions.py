@@ -25,7 +25,7 @@ from dolfinx_goasc.stochastic.outline import Features, Outline
 
 UNIT, NORMAL = Law(stats.uniform()), Law(stats.norm())
 DIMENSIONS = 1, 2, 3, 5, 8, 15, 30, 60, 100
-FIRST_SEED, COUNT = 4_000_000, 5000  # the rules were developed on seeds below this
+FIRST_SEED, COUNT = 5_000_000, 5000  # the rules were developed on seeds below this
 MAX_SOLVES = 3000  # no step is begun past this; the bar must hold all the same
 FAMILIES = {}
 

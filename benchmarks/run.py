@@ -28,9 +28,12 @@ SECTIONS = {
     "axes": (*TWO_RANKS, "axes.py"),
     "interfaces": (*TWO_RANKS, "interfaces.py"),
     "features": (*TWO_RANKS, "features.py"),
+    "statistics": (*TWO_RANKS, "known_laws.py"),
     "ratios": call("speed", "ratios"),
     "race": call("speed", "race"),
     "sampling": call("sampling", "main"),
+    "openturns": call("reliability", "openturns"),
+    "together": call("reliability", "together"),
     "size": call("scaling", "size"),
     "ranks": call("scaling", "ranks"),
     "assembly": call("assembly", "cost"),
@@ -43,7 +46,7 @@ SECTIONS = {
     "bounds": (sys.executable, "certified.py", "cost"),
     "bounds-coverage": (sys.executable, "certified.py", "iterations", "manufactured"),
 }
-TIMED = "ratios", "race", "sampling", "size", "ranks", "assembly", "default", "reference", "bounds"
+TIMED = "ratios race sampling together size ranks assembly default reference bounds".split()
 
 
 def write(name, text):

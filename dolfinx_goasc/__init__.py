@@ -21,9 +21,14 @@ __all__ = [
     "load",
     "plot",
     "point_value",
+    "probability",
+    "quantile",
     "slit_square",
     "solve",
+    "std",
+    "tail_mean",
     "unit_square",
+    "variance",
     "write_fields",
 ]
 
@@ -41,6 +46,7 @@ if (_missing := _missing_dolfinx()) is None:
     from .model.formulas import formula
     from .model.goals import integral, point_value
     from .model.problem import Problem
+    from .model.statistics import probability, quantile, std, tail_mean, variance
     from .model.variables import RandomVariable
     from .results import plot
     from .results.paraview import write_fields

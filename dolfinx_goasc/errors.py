@@ -11,7 +11,8 @@ class SolveError(RuntimeError):
     """A sample could not be solved. Raised on every rank.
 
     Attributes:
-        result: The result of the last finished iteration, or ``None`` if there is none.
+        result: The result of the last finished iteration, or ``None`` if there is none. For a dict
+            of goals it is a dict.
     """
 
     result: Any = None

@@ -29,6 +29,7 @@ class Layout:
         world: All ranks of the run.
         group: The ranks that share this rank's mesh.
         across: The ranks that hold the same part of the mesh, one from each group.
+        solves: The run's count of PDE solves, which those who ask for them keep.
         on_task: Told how many of a batch's tasks are done, and how many there are.
         around_task: Gives the context of a task, from its function's name and the number of the
             batch's tasks that this group still has to do. It may raise.
@@ -50,7 +51,7 @@ class Layout:
                 f"The meshes are spread over groups of unequal size, {sorted(sizes)}. "
                 "Split comm into equal groups."
             )
-        self.world, self.group = world, group
+        self.world, self.group, self.solves = world, group, 0
         self.across = MPI.Intracomm(world.Split(group.rank, members[0]))
         self.on_task: Callable[[int, int], None] = lambda done, total: None
         self.around_task: Callable[[str, int], AbstractContextManager] = lambda *_: nullcontext()

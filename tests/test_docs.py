@@ -11,8 +11,9 @@ import dolfinx_goasc as goasc
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = """
-    sparse_grid errors marking stochastic environment compatibility parallel topology expressions
-    model fields meshes elements interfaces assembly spatial results caveats adaptive certification
+    sparse_grid copies errors marking stochastic environment compatibility parallel topology
+    expressions model fields meshes elements interfaces assembly spatial results caveats adaptive
+    certification
 """
 
 

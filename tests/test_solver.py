@@ -94,7 +94,7 @@ def test_the_vertex_shares_add_up_to_the_change():
     )
     with discretised(problem, ufl.sin(3 * x[0]) * problem.u**2 * dx(degree=1)) as forms:
         enrichment = Enrichment(forms)
-        change = enrichment(Y, forms.system(Y).primal())
+        (change,) = enrichment(Y, forms.system(Y).primal(), [forms.model.goal])
         enrichment.close()
     assert abs(change.change) > 1e-3
     assert abs(change.missed) < 1e-13

@@ -1,8 +1,8 @@
 """Recognising a stored run, and taking it up again."""
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from hashlib import blake2b
 from os import PathLike
@@ -20,9 +20,11 @@ from ..results import archive, encoding
 from ..results.result import Record
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Context
+from ..stochastic.statistic import MEAN
 from ..topology import owned_cells
 from .fingerprint import match
-from .method import Kept, Method
+from .goal_run import GoalRun, Step, solved_grid
+from .method import Kept
 
 
 def digest(*arrays: np.ndarray) -> bytes:
@@ -48,11 +50,34 @@ def slices(meshes: dict[str, Level]) -> archive.Arrays:
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """A checkpoint, whose large arrays lie on each group's rank 0."""
+    """A checkpoint, whose large arrays lie on each group's rank 0. Each goal has a header."""
 
-    history: list[Record]
-    memory: dict[str, Any]
+    headers: list[dict[str, Any]]
     arrays: archive.Arrays
+
+    def memory(self, goal: int) -> dict[str, Any]:
+        """The state of one goal's method."""
+        return dict(self.headers[goal]["memory"])
+
+    def recall(self, goals: Sequence[GoalRun]) -> None:
+        """Give the goals their histories and states. One that rests may go on resting."""
+        for k, (goal, header) in enumerate(zip(goals, self.headers, strict=True)):
+            goal.history, memory = [Record(**row) for row in header["history"]], self.memory(k)
+            goal.method.recall(memory)
+            *earlier, last = goal.history
+            rests = earlier and replace(earlier[-1], seconds=last.seconds) == last
+            if rests and header["converged"] and last.error <= goal.tolerance(last.value):
+                surrogate, points = encoding.decode_goal(self.headers, self.arrays, k)
+                grid = solved_grid(goal.method, memory)
+                goal.last = Step(
+                    partial(_same, surrogate), partial(_same, points), grid, memory, None
+                )
+                goal.converged, goal.reason = True, header["reason"]
+
+    @property
+    def holds_samples(self) -> bool:
+        """Whether its fields are those from which its method can go on: of one goal's mean."""
+        return len(self.headers) == 1 and self.headers[0]["statistic"]["kind"] == MEAN
 
     @property
     def is_fitted(self) -> bool:
@@ -79,16 +104,19 @@ class Stored:
         names = [name[:-2] for name in self.arrays if name.endswith("_x")]
         fields = encoding.stored_fields(self.arrays, space.dolfinx) if space else None
         meshes: dict[str, Callable[[], Level]] = {name: partial(mesh, name) for name in names}
-        return Kept(fields, meshes, encoding.tables(self.arrays))
+        return Kept(fields, self.memory(0).get("common", {}), meshes, encoding.tables(self.arrays))
 
 
-def open_for(path: str | PathLike[str] | None, method: Method, own: Array) -> Stored | None:
+def open_for(
+    path: str | PathLike[str] | None, goals: Sequence[GoalRun], own: Array
+) -> Stored | None:
     """The checkpoint at ``path``, if there is one. Collective over the run's ranks.
 
     Raises:
         ValueError: If the groups' problems differ, the path cannot be written, or the file is
             damaged, too new, or from another problem or method.
     """
+    method = goals[0].method
     layout = method.context.layout
     if layout.world.allreduce(not match(layout.world.bcast(own), own)):
         raise ValueError(
@@ -104,6 +132,12 @@ def open_for(path: str | PathLike[str] | None, method: Method, own: Array) -> St
         header, arrays = archive.read(path, layout.group)
     arrays = encoding.shared(arrays, layout.group)
     advice = "It was left as it is; give another path, or delete it to start afresh."
+    headers, names = [header, *header["others"]], [goal.name for goal in goals]
+    if (stored := [own["history"][-1].get("goal") for own in headers]) != names:
+        raise ValueError(
+            f"The checkpoint {path} holds {_listed(stored)}, and this run has {_listed(names)}. "
+            f"A run of several goals resumes from its own checkpoint, with the same dict. {advice}"
+        )
     if not match(arrays["fingerprint"], own):
         raise ValueError(
             f"The checkpoint {path} belongs to another problem: its mesh, degree, forms, "
@@ -114,4 +148,12 @@ def open_for(path: str | PathLike[str] | None, method: Method, own: Array) -> St
             f"The checkpoint {path} was made by another method, {header['method']}, where this "
             f"run uses {method.name}. {advice}"
         )
-    return Stored([Record(**record) for record in header["history"]], header["memory"], arrays)
+    return Stored(headers, arrays)
+
+
+def _listed(names: list[str | None]) -> str:
+    return "one goal without a name" if names == [None] else f"the goals {names}"
+
+
+def _same(value: Any) -> Any:
+    return value

@@ -24,6 +24,7 @@ from ..model.variables import declaration
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Discretisation
+from ..stochastic.statistic import MEAN
 
 ROUNDING = 1e-12  # of a number's size: the largest difference that is not a change
 SCORES = np.array([-5.0, -2.0, -0.5, 0.5, 2.0, 5.0])  # where the laws are compared
@@ -104,7 +105,11 @@ def _formulas(model: Model) -> Array:
         fixed = [t for t in symbols if isinstance(t, fem.Constant) and not declaration(t)]
         return sum(map(_of_number, numbers + [n for c in fixed for n in c.value.flat]))
 
-    values = [of_integral(part) for part in model.integrals] + [of_node(model.goal.outer)]
+    values = [of_integral(part) for part in model.integrals]
+    for goal in model.goals.values():
+        values.append(of_node(goal.event or goal.outer))
+        if goal.statistic.kind != MEAN:
+            values.append(_label(str(goal.statistic)))
     values += [of_node(g) for condition in model.conditions for g in condition.values.values()]
     return np.column_stack([values, 100 + np.abs(values)])
 

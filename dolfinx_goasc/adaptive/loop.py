@@ -1,8 +1,8 @@
 """Solve, estimate, mark, refine."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, reduce
 from os import PathLike
 from typing import Any
 
@@ -16,129 +16,133 @@ from ..model.formulas import first_fault
 from ..results.archive import PathError
 from ..results.encoding import Resume
 from ..results.progress import Progress
-from ..results.result import Origin, Record, Result
-from ..results.solution import Solution
-from ..sparse_grid import SparseGrid
-from ..sparse_grid.indices import as_index
-from ..spatial.discretisation import Discretisation
+from ..results.result import Origin, Record, Result, save_together
+from ..spatial.discretisation import Context, Discretisation
 from ..spatial.ellipticity import Ellipticity
-from ..stochastic.choice import GRID, SAMPLING
+from ..stochastic.choice import GRID
 from . import checkpoints
 from .deadline import Deadline
 from .fingerprint import fingerprint
-from .method import Estimate, Marks, Method, Tolerance
-from .samples import Samples
-from .stopping import Budget, verdict
+from .goal_run import Fields, GoalRun, interpolated
+from .method import Estimate, Marks
+from .samples import Sample, Samples
+from .stopping import Budget
 
 UNFINISHED = "The run had not ended."
 
 
-@dataclass(frozen=True, eq=False)
-class Step:
-    """A finished iteration, from which a result can be built later."""
-
-    estimate: Estimate
-    grid: SparseGrid
-    space: Space
-    fields: list[np.ndarray]
-    memory: dict[str, Any]
-
-
 class Loop:
-    """One run. Collective over the run's ranks."""
+    """One run, of one or more goals on one mesh. Collective over the run's ranks.
+
+    Attributes:
+        method: The first goal's, which speaks for all on what concerns the mesh alone.
+        forms: The discretisation on the present mesh.
+    """
+
+    forms: Discretisation
 
     def __init__(
         self,
-        method: Method,
-        tolerance: Tolerance,
+        context: Context,
+        goals: Sequence[GoalRun],
         budget: Budget,
         progress: Progress,
         callback: Callable[[Record], Any] | None,
         checkpoint: str | PathLike[str] | None,
     ) -> None:
-        self.method, self.context, self.model = method, method.context, method.model
-        self.tolerance, self.budget, self.progress = tolerance, budget, progress
+        self.context, self.model, self.goals = context, context.model, goals
+        self.method, self.budget, self.progress = goals[0].method, budget, progress
         self.callback, self.checkpoint = callback, checkpoint
-        self.history: list[Record] = []
-        self.last: Step | None = None
-        self._current: Discretisation | None = None
-        self._deadline, self._earlier_seconds = Deadline(self.context.layout, budget), 0.0
-        self.context.layout.on_task = progress.bar
+        self._fields: Fields | None = None  # of the last finished iteration
+        self._deadline, self._earlier_seconds = Deadline(context.layout, budget), 0.0
+        context.layout.on_task = progress.bar
 
-    def run(self, complete: Callable[[Result], Result] = lambda result: result) -> Result:
-        """Iterate until the tolerance is met or nothing more can be done.
+    def run(
+        self, complete: Callable[[GoalRun, Result], Result], present: Callable[[list[Result]], Any]
+    ) -> list[Result]:
+        """Iterate until each goal has met its tolerance, or nothing more can be done for it.
 
-        ``complete`` adds to the last result, before that is stored.
+        ``complete`` adds to a last result, before that is stored. ``present`` gives results the
+        shape in which an exception carries them.
         """
         try:
             with memory_reported():
                 self._begin()
-                result = complete(self.result(*self._iterate()))
+                self._iterate()
+                results = list(map(complete, self.goals, self.results()))
                 if self.checkpoint is not None:
-                    result.save(self.checkpoint)
-            return result
+                    save_together(results, self.checkpoint)
+            return results
         except (SolveError, PathError) as error:
             if self.model.formulas and isinstance(error, SolveError):
                 fault = first_fault(self.model.formulas, self.context.layout.world)
                 error.args = (fault + str(error),)
-            error.result = self.last and self.result(False, str(error))  # type: ignore[union-attr]
+            error.result = self._fields and present(self.results(str(error)))  # type: ignore[union-attr]
             raise
         except KeyboardInterrupt as interrupt:
-            interrupt.result = self.last and self.result(False, "The run was interrupted.")  # type: ignore[attr-defined]
+            results = self.results("The run was interrupted.") if self._fields else []
+            interrupt.result = present(results) if results else None  # type: ignore[attr-defined]
             interrupt.add_note("The last finished iteration is this exception's .result.")
-            self.progress.close(interrupt.result)  # type: ignore[attr-defined]
+            self.progress.close(results)
             raise
         finally:
             self.progress.close()
             self._leave_mesh()
 
-    def _iterate(self) -> tuple[bool, str]:
+    def _iterate(self) -> None:
         try:
             while True:
-                estimate = self.method.estimate(self.tolerance)
-                converged, reason = self._finish_iteration(estimate)
-                if reason:
-                    return converged, reason
-                self._refine(self.method.advance(self.tolerance))
+                self._finish_iteration({g: g.method.estimate(g.tolerance) for g in self._open})
+                marks = [own for goal in self._open if (own := self._advanced(goal)) is not None]
+                if not self._open:
+                    return self._interpolate_fields()
+                self._refine(marks)
         except ExhaustedError as limit:
-            return False, self.context.layout.world.bcast(str(limit))  # each group has a clock
+            reason = self.context.layout.world.bcast(str(limit))  # each group has a clock
+            for goal in self._open:
+                goal.reason = reason
         finally:
             self._deadline.active = False
 
-    def result(self, converged: bool, reason: str) -> Result:
-        """The last finished iteration as a result."""
-        assert self.last is not None
-        step, record, names = self.last, self.history[-1], list(self.model.parameters.names)
-        level, sampled = step.space.level, step.estimate.sampled
-        solved, copula = step.grid.on(step.estimate.solved), self.model.parameters.copula
+    def results(self, failure: str | None = None) -> list[Result]:
+        """The last finished iteration. A ``failure`` is the reason of each goal that was open."""
+        assert self._fields is not None
+        space, solution, layout = self._fields.space, self._fields.solution(), self.context.layout
+        level, common, found = space.level, self._common, []
         meshes = {"background": level.background} if level.background is not level else {}
-        if sampled is None:
-            lagrange = (solved.to_spectrum @ solved.to_surplus).tocsr()
-            points, tables = copula.to_units(step.grid.points), {}
-            solution = Solution(
-                step.space.dolfinx, step.fields, solved.basis, lagrange, names, copula
+        state = self._fingerprint, level.ancestors[: level.owned], checkpoints.centres(self.model)
+        slices = checkpoints.slices(meshes | common.meshes)
+        for goal in self.goals:
+            step, record = goal.last, goal.history[-1]
+            assert step is not None
+            ended = goal.reason is not None and not (failure and len(self.goals) == 1)
+            own = step.fields if step.fields and step.fields.space is space else None
+            memory = step.memory | {"common": common.memory}
+            origin = goal.method.context.with_graphs(), space, step.grid, own.at_grid if own else []
+            found.append(
+                Result(
+                    record.value,
+                    record.error,
+                    goal.converged and ended,
+                    (goal.reason if ended else failure) or UNFINISHED,
+                    list(goal.history),
+                    level.mesh,
+                    step.points(),
+                    list(self.model.parameters.names),
+                    step.surrogate(),
+                    solution,
+                    layout.world,
+                    Resume(goal.method.name, memory, *state, slices, common.tables),
+                    Origin(*origin),
+                    _statistic=goal.method.model.goal.statistic,
+                    _solves=layout.solves,
+                )
             )
-        else:
-            points, solution, tables = sampled.points(), sampled.solution(), sampled.tables
-            solved = step.grid.on(as_index(step.memory["solved"]))
-            meshes |= sampled.meshes
-        ancestors, centres = level.ancestors[: level.owned], checkpoints.centres(self.model)
-        state = self.method.name, step.memory, self._fingerprint, ancestors, centres
-        return Result(
-            record.value,
-            record.error,
-            converged,
-            reason,
-            list(self.history),
-            level.mesh,
-            points,
-            names,
-            step.estimate.surrogate(),
-            solution,
-            self.context.layout.world,
-            Resume(*state, checkpoints.slices(meshes), tables),
-            Origin(self.context.with_graphs(), step.space, solved, step.fields),
-        )
+        return found
+
+    @property
+    def _open(self) -> list[GoalRun]:
+        return [goal for goal in self.goals if goal.reason is None]
 
     def _begin(self) -> None:
         """Check the problem on the first mesh, then move to the checkpoint's if there is one."""
@@ -146,7 +150,7 @@ class Loop:
         self._ellipticity = Ellipticity(self.model, level, centre)
         first, centre = self._enter_mesh(self._space(level)), self.model.parameters.coupled(centre)
         self._fingerprint = fingerprint(first, self.model.parameters.coupled(self.method.anchor))
-        stored = checkpoints.open_for(self.checkpoint, self.method, self._fingerprint)
+        stored = checkpoints.open_for(self.checkpoint, self.goals, self._fingerprint)
         self._ellipticity.check_range()
         if stored is None:
             if (start := self.method.fitted(self.method.survey(level))) is not level:
@@ -154,42 +158,70 @@ class Loop:
             # A load that happens to balance would hide a singular operator; a random one does not.
             first.system(centre).solve(np.random.default_rng(0).random(first.space.size))
             return
-        self.history, self._earlier_seconds = stored.history, stored.history[-1].seconds
-        self.method.recall(stored.memory)
-        level = stored.level(self.context)
+        stored.recall(self.goals)
+        self._earlier_seconds, level = self.goals[0].history[-1].seconds, stored.level(self.context)
         start = self.method.fitted(self.method.survey(oriented(level, self.context.layout)))
         space = self._enter_mesh(self._space(start)).space
-        self.method.samples.resumed = True
-        same = space.level.mesh is level.mesh and not stored.is_fitted
-        self.method.resume(stored.memory, stored.kept(self.context, space if same else None))
+        same = space.level.mesh is level.mesh and not stored.is_fitted and stored.holds_samples
+        kept = stored.kept(self.context, space if same else None)
+        for goal in self._open:
+            goal.method.samples.resumed = True
+            goal.method.resume(stored.memory(self.goals.index(goal)), kept)
 
-    def _finish_iteration(self, estimate: Estimate) -> tuple[bool, str | None]:
-        """Record, store and show an iteration, and say whether and why the run ends here."""
-        samples, grid = self.method.samples, self.method.grid
-        space, seconds = samples.discretisation.space, self._deadline.seconds()
+    def _finish_iteration(self, estimates: dict[GoalRun, Estimate]) -> None:
+        """Record, store and show an iteration, and end the goals that it settles."""
+        space, seconds = self.forms.space, self._deadline.seconds()
         self._deadline.finish_iteration(space.size_global)
-        count, rule = (estimate.sampled.count, SAMPLING) if estimate.sampled else (len(grid), GRID)
-        sizes = space.size_global * count, count, self._earlier_seconds + seconds
-        record = Record(estimate.value, estimate.error, *sizes, estimate.parts, rule)
-        fields = [samples[key].u for index in estimate.solved for key in grid.block(index).new]
-        step = Step(estimate, grid, space, fields, self.method.memory())
+        now, common = self._earlier_seconds + seconds, self.method.common()
+        records = {goal: goal.record(estimate, now) for goal, estimate in estimates.items()}
         # The first pass after a resume only rebuilds the stored iteration, as a rule.
-        repeated = self.last is None and self.history and _agree(record, self.history[-1])
-        self.last, self.history = step, self.history + [record] * (not repeated)
-        converged, reason = verdict(estimate, self.history, self.tolerance)
-        reason = reason or self.budget.spent(len(self.history), seconds)
+        repeated = self._fields is None and all(
+            goal.history and _agree(record, goal.history[-1]) for goal, record in records.items()
+        )
+        for goal in self.goals:
+            if goal in estimates:
+                goal.history = goal.history + [records[goal]] * (not repeated)
+                goal.finish(estimates[goal])
+                goal.reason = goal.reason or self.budget.spent(len(goal.history), seconds)
+            elif not repeated:
+                goal.rest(now, space)
+        # An interpolant is more exact than the sums of a few samples.
+        ranked = sorted(estimates, key=lambda goal: records[goal].rule != GRID)
+        self._fields, self._common = ranked[0].last and ranked[0].last.fields, common
         if self.checkpoint is not None and not repeated:
-            self.result(converged, reason or UNFINISHED).save(self.checkpoint)
-        self.progress.row(len(self.history) - 1, self.history[-1])
-        if self.callback is not None and not repeated:
-            self.callback(replace(record, parts=dict(record.parts)))
-        return converged, reason
+            save_together(self.results(), self.checkpoint)
+        for goal in estimates:
+            self.progress.row(len(goal.history) - 1, goal.history[-1])
+        for goal in self.goals if self.callback is not None and not repeated else ():
+            self.callback(replace(goal.history[-1], parts=dict(goal.history[-1].parts)))  # type: ignore[misc]
 
-    def _refine(self, marks: Marks | Level | None) -> None:
-        space, layout = self.method.samples.discretisation.space, self.context.layout
-        if isinstance(marks, Level):
-            space = self._space(self.method.fitted(marks))
-        elif marks is not None:
+    def _advanced(self, goal: GoalRun) -> Marks | Level | None:
+        """What a goal asks of the mesh. One that cannot go on ends alone."""
+        try:
+            return goal.method.advance(goal.tolerance)
+        except ExhaustedError as limit:
+            goal.reason = self.context.layout.world.bcast(str(limit))
+            return None
+
+    def _interpolate_fields(self) -> None:
+        """If only sampling has met the last mesh, solve a resting goal's grid there."""
+        on_grid = [goal for goal in self.goals if goal.history[-1].rule == GRID and goal.converged]
+        if on_grid and not any(goal.last and goal.last.fields for goal in on_grid):
+            grid = max((goal.method.grid for goal in on_grid), key=len)
+            samples = Samples(self.forms, self._ellipticity, False, self._known)
+            samples.solve(dict(zip(grid.keys, grid.points, strict=True)))
+            self._fields = interpolated(samples, grid)
+
+    def _refine(self, asked: list[Marks | Level]) -> None:
+        space, layout, methods = (
+            self.forms.space,
+            self.context.layout,
+            [g.method for g in self._open],
+        )
+        if levels := [own for own in asked if isinstance(own, Level)]:
+            space = self._space(self.method.fitted(levels[0]))
+        elif asked:
+            marks = reduce(Marks.joined, [own for own in asked if isinstance(own, Marks)])
             if (level := refined(space.level.background, marks.edges, layout)) is None:
                 raise ExhaustedError(
                     "The marked cells are as small as floating point allows. Loosen the "
@@ -198,8 +230,9 @@ class Loop:
             for vertices in marks.singular_vertices:
                 level = refined_at(level, vertices, layout) or level
             space = self._space(self.method.fitted(level))
-        self.budget.admit(space, self.method.points, self.method.footprint(space))
-        if marks is not None:
+        points, footprint = max(m.points for m in methods), max(m.footprint(space) for m in methods)
+        self.budget.admit(space, points, footprint)
+        if asked:
             self._deadline.admit_mesh(space.size_global)
             self._enter_mesh(space)
 
@@ -214,14 +247,17 @@ class Loop:
 
     def _enter_mesh(self, space: Space) -> Discretisation:
         self._leave_mesh()
-        self._current = Discretisation(self.context, space, self.method.accuracy(space))
-        self.method.start(Samples(self._current, self._ellipticity, self.method.duals))
-        return self._current
+        self.forms = Discretisation(self.context, space, self.method.accuracy(space))
+        self._known: dict[bytes, Sample] = {}
+        for method in (goal.method for goal in self._open):
+            forms = self.forms.asking(method.context)
+            method.start(Samples(forms, self._ellipticity, method.duals, self._known))
+        return self.forms
 
     def _leave_mesh(self) -> None:
-        if self._current is not None:
+        if "forms" in vars(self):
             self.method.close()
-            self._current.close()
+            self.forms.close()
 
     @cached_property
     def _grouped(self) -> bool:

@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
 from ..assembly.quadrature import Accuracy
+from ..caveats.comparison import Linearised
 from ..elements.space import Space
 from ..meshes.level import Level
 from ..results.solution import Solution
@@ -39,14 +41,25 @@ class Sampled:
     Attributes:
         count: The number of points that were solved on its mesh.
         points, solution: Build those of the result, at any later time.
-        meshes, tables: The cheap levels' meshes and all levels' samples, for a checkpoint.
     """
 
     count: int
     points: Callable[[], Array]
     solution: Callable[[], Solution]
-    meshes: dict[str, Level]
-    tables: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Common:
+    """What a checkpoint holds of the state that a run's goals share.
+
+    Attributes:
+        memory: JSON data.
+        meshes, tables: The cheap levels' meshes, and the samples of all levels.
+    """
+
+    memory: dict[str, Any] = field(default_factory=dict)
+    meshes: dict[str, Level] = field(default_factory=dict)
+    tables: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +68,11 @@ class Kept:
 
     Attributes:
         fields: Its local fields, if they lie on the present mesh.
-        meshes, tables: As in ``Sampled``. Building a mesh is collective over the run's ranks.
+        memory, meshes, tables: As in ``Common``. Building a mesh is collective over all ranks.
     """
 
     fields: list[Array] | None
+    memory: dict[str, Any]
     meshes: dict[str, Callable[[], Level]]
     tables: dict[str, np.ndarray]
 
@@ -100,9 +114,17 @@ class Marks:
     edges: np.ndarray
     singular_vertices: Sequence[Array] = field(default=())
 
+    def joined(self, other: "Marks") -> "Marks":
+        """All that either asks for."""
+        passes = zip_longest(self.singular_vertices, other.singular_vertices)
+        vertices = [np.vstack([own for own in pair if own is not None]) for pair in passes]
+        return Marks(self.edges | other.edges, vertices)
+
 
 class Method(ABC):
-    """One run's estimator and marker. All methods are collective over the run's ranks.
+    """One goal's estimator and marker. All methods are collective over the run's ranks.
+
+    In a run of several goals, any one of these speaks for all on what concerns the mesh alone.
 
     Attributes:
         name: Identifies the method in a checkpoint.
@@ -136,6 +158,14 @@ class Method(ABC):
         if kept.fields is not None:
             keys = self.grid.on(as_index(memory["solved"])).keys
             self.samples.guesses = dict(zip(keys, kept.fields, strict=True))
+
+    def common(self) -> Common:
+        """The state that it shares with the other goals' methods."""
+        return Common()
+
+    def linearised(self) -> Linearised | None:
+        """For a statistic other than a mean, how it follows the functionals."""
+        return None
 
     def survey(self, level: Level) -> Level:
         """The mesh to start from, given the user's or a checkpoint's."""

@@ -1,7 +1,7 @@
 """The solved points on one mesh."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,28 +29,44 @@ class Sample:
 
 
 class Samples(dict[Hashable, Sample]):
-    """The goal on one mesh, as an ``Integrand``. One group solves a point, and all then know it.
+    """A goal on one mesh, as an ``Integrand``. One group solves a point, and all then know it.
 
     Attributes:
+        known: The points that any goal has solved on this mesh, by their bytes.
         guesses: Fields from a checkpoint, which stand in for the primal solves at their keys.
         resumed: Whether the present iteration repeats a checkpoint's last one.
     """
 
     def __init__(
-        self, discretisation: Discretisation, ellipticity: Ellipticity, duals: bool
+        self,
+        discretisation: Discretisation,
+        ellipticity: Ellipticity,
+        duals: bool,
+        known: dict[bytes, Sample] | None = None,
     ) -> None:
         self.discretisation, self.ellipticity, self._duals = discretisation, ellipticity, duals
+        self.known = {} if known is None else known
         self.guesses: dict[Hashable, Array] = {}
         self.resumed = False
 
     def solve(self, points: Mapping[Any, Array]) -> None:
         """Add the missing points of the independent variables. Collective over the run's ranks."""
-        missing = [(key, y) for key, y in points.items() if key not in self]
-        if missing and (parameters := self.discretisation.model.parameters).coupled_columns:
+        missing, forms = (
+            [(key, y) for key, y in points.items() if key not in self],
+            self.discretisation,
+        )
+        if missing and (parameters := forms.model.parameters).coupled_columns:
             keys, x = zip(*missing, strict=True)
             missing = list(zip(keys, parameters.coupled(np.array(x)), strict=True))
-        solved = self.discretisation.context.layout.map(self._sample, missing)
-        self.update(zip((key for key, _ in missing), solved, strict=True))
+        new = {y.tobytes(): (key, y) for key, y in missing if y.tobytes() not in self.known}
+        solved = forms.context.layout.map(self._sample, list(new.values()))
+        self.known.update(zip(new, solved, strict=True))
+        forms.context.layout.solves += len(new)
+        for key, y in missing:
+            self[key] = own = self.known[y.tobytes()]
+            if y.tobytes() not in new:  # it may hold another goal's value
+                functionals = own.outputs[1:]
+                self[key] = replace(own, outputs=np.append(forms.goal(y, functionals), functionals))
 
     def outputs(self, keys: Iterable[Hashable]) -> Array:
         """The (keys, 1 + functionals) outputs."""
@@ -79,3 +95,17 @@ class Samples(dict[Hashable, Sample]):
             z = system.dual(u) if self._duals else None
         functionals = discretisation.functionals(y, u)
         return Sample(y, u, z, np.append(discretisation.goal(y, functionals), functionals))
+
+
+class Transformed(Samples):
+    """A function of the goal, as an ``Integrand``. It shares the solves of some ``samples``."""
+
+    def __init__(self, samples: Samples, function: Callable[[Array], Array]) -> None:
+        super().__init__(samples.discretisation, samples.ellipticity, False, samples.known)
+        self._function, self.resumed = function, samples.resumed
+
+    def outputs(self, keys: Iterable[Hashable]) -> Array:
+        """The function's values, followed by the functionals."""
+        outputs = super().outputs(keys)
+        outputs[..., :1] = self._function(outputs[..., :1])
+        return outputs

@@ -25,10 +25,12 @@ from ..results.progress import Progress
 from ..results.result import Record, Result
 from ..spatial.discretisation import Context, Discretisation
 from ..spatial.solver import check_options
+from ..stochastic.statistic import MEAN
 from .bprs import BPRS, Published
-from .default import Default
+from .default import default_methods
+from .goal_run import GoalRun
 from .loop import Loop
-from .method import Method, Tolerance
+from .method import Tolerance
 from .stopping import Budget, memory_per_rank
 
 
@@ -36,8 +38,8 @@ def solve(
     problem: Problem,
     goal: Any,
     *,
-    atol: float | None = None,
-    rtol: float | None = None,
+    atol: float | Mapping[Any, float] | None = None,
+    rtol: float | Mapping[Any, float] | None = None,
     method: BPRS | None = None,
     comm: MPI.Intracomm | None = None,
     max_iterations: int = 300,
@@ -48,20 +50,23 @@ def solve(
     callback: Callable[[Record], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     assembly: Literal["auto", "dolfinx"] = "auto",
-) -> Result:
-    """The expectation of a goal, with its error. Collective over ``comm``.
+) -> Any:
+    """The expectation of a goal, or another statistic of it, with its error.
 
     The mesh is refined, and points are added to a sparse grid or drawn by sampling, until
     ``error <= max(atol, rtol * abs(value))``. A spent budget returns the last result, with
     ``converged=False`` and a warning. The user's mesh, constants and functions are not changed.
     What the error cannot cover is sized in ``result.caveats``, with a warning if it exceeds the
-    tolerance.
+    tolerance. Collective over ``comm``.
 
     Args:
         problem: The PDE.
-        goal: A UFL functional of ``problem.u``, or a scalar expression in ``integral`` terms.
-        atol: The absolute tolerance; 0 if it is not given.
-        rtol: The relative tolerance; 1e-3 if neither is given, and 0 if only ``atol`` is.
+        goal: A UFL functional of ``problem.u``, or a scalar expression in ``integral`` terms;
+            a ``variance``, ``std``, ``probability``, ``quantile`` or ``tail_mean``; or a dict of
+            any of these, which then share one mesh and their solves.
+        atol: The absolute tolerance; 0 if it is not given. For a dict of goals, it may be a dict.
+        rtol: The relative tolerance; 1e-3 if neither is given, and 0 if only ``atol`` is. It too
+            may be a dict.
         method: ``None`` for the default method, or ``BPRS(...)`` for the published one.
         comm: All ranks of the run; by default the mesh's. If it is larger, its groups, each of
             which holds the mesh, share out the points.
@@ -76,6 +81,9 @@ def solve(
         assembly: ``"dolfinx"`` sends every integral through FFCx and DOLFINx. ``"auto"`` tabulates
             those that it can, which is faster and compiles nothing.
 
+    Returns:
+        A ``Result``; or for a dict of goals, a dict of them under the same names.
+
     Raises:
         ValueError, TypeError: For bad input, before any solve.
         SolveError: If a sample cannot be solved.
@@ -86,14 +94,16 @@ def solve(
     layout = Layout(group, group if comm is None else comm)
     try:
         with agreement(layout.world):
-            tolerance = _tolerance(atol, rtol)
+            names = list(goal) if isinstance(goal, Mapping) else None
+            tolerances = _tolerances(names, atol, rtol)
             _check_limits(max_iterations, max_dofs, max_seconds)
             _check_kinds(method, callback, checkpoint, assembly)
             options = check_options({} if petsc_options is None else petsc_options)
         _require_same(
             layout.world,
-            atol=atol,
-            rtol=rtol,
+            goal=names and list(map(str, names)),
+            atol=[own.atol for own in tolerances],
+            rtol=[own.rtol for own in tolerances],
             method=method,
             max_iterations=max_iterations,
             max_dofs=max_dofs,
@@ -107,43 +117,78 @@ def solve(
         callback = _agreed(callback, layout.world)
         with agreement(layout.across):
             model = Model(problem, goal)
-            if method is not None and (names := model.parameters.correlated):
-                raise ValueError(
-                    f"BPRS needs independent variables, and {names} are correlated. Use the "
-                    "default method (method=None)."
-                )
+            if method is not None:
+                _check_published(model, names)
             context = Context(model, layout, Compiler(model, layout.world), options, assembly)
-            runner = Default(context) if method is None else Published(context, method)
+            methods = default_methods(context) if method is None else [Published(context, method)]
         with agreement(layout.world):  # a filter may turn a warning into an error on one rank
             for message in likely_mistakes(problem, model):
                 warnings.warn(message, UserWarning, stacklevel=2)
         budget = Budget(max_iterations, max_dofs, max_seconds, _memory(layout.world))
-        display = Progress(bool(progress) and layout.world.rank == 0, runner.shares)
+        shown = bool(progress) and layout.world.rank == 0
+        display = Progress(shown, methods[0].shares, list(map(str, names or ())))
+        goals = list(map(GoalRun, model.goals, methods, tolerances))
         # The matrix products are small, and BLAS threads would only fight the ranks for cores.
         with threadpool_limits(1):
-            loop = Loop(runner, tolerance, budget, display, callback, checkpoint)
-            result = loop.run(partial(_with_caveats, problem, runner))
+            loop = Loop(context, goals, budget, display, callback, checkpoint)
+            results = loop.run(partial(_with_caveats, problem, loop), partial(_presented, names))
     finally:
         layout.close()
         release_ufl_traversers()
-    if not result.converged:
-        warnings.warn(f"The run did not converge. {result.reason}", RuntimeWarning, stacklevel=2)
-    for message in caveats.messages(result.caveats, tolerance(result.value)):
-        warnings.warn(message, UserWarning, stacklevel=2)
-    return result
+    for own, result in zip(goals, results, strict=True):
+        named = f" for the goal {own.name!r}" * (own.name is not None)
+        if not result.converged:
+            message = f"The run did not converge{named}. {result.reason}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        for message in caveats.messages(result.caveats, own.tolerance(result.value), named):
+            warnings.warn(message, UserWarning, stacklevel=2)
+    return _presented(names, results)
 
 
-def _with_caveats(problem: Problem, method: Method, result: Result) -> Result:
+def _presented(names: list[Any] | None, results: list[Result]) -> Any:
+    return results[0] if names is None else dict(zip(names, results, strict=True))
+
+
+def _with_caveats(problem: Problem, loop: Loop, goal: GoalRun, result: Result) -> Result:
     assert result._origin is not None
-    context, space = result._origin.context, result._origin.space
-    forms = method.samples.discretisation
-    if forms.space is not space or forms.context is not context:  # a later mesh, or not tabulated
+    context, space, forms = result._origin.context, result._origin.space, loop.forms
+    if forms.space is space and forms.context.assembly == context.assembly:
+        forms = forms.asking(context)
+    else:  # a later mesh, or not tabulated
         forms.close()
-        forms = Discretisation(context, space, method.accuracy(space))
+        forms = Discretisation(context, space, goal.method.accuracy(space))
     try:
-        return replace(result, caveats=caveats.sizes(problem, result, forms, forms.accuracy))
+        return replace(
+            result, caveats=caveats.sizes(problem, result, forms, goal.method.linearised())
+        )
     finally:
         forms.close()
+
+
+def _check_published(model: Model, names: list[Any] | None) -> None:
+    advice = "Use the default method (method=None)."
+    if len(names or ()) > 1:
+        raise ValueError(f"BPRS adapts to one goal, and there are {len(model.goals)}. {advice}")
+    if (statistic := model.goal.statistic).kind != MEAN:
+        raise ValueError(f"The theory of BPRS is for a mean, not a {statistic.kind}. {advice}")
+    if correlated := model.parameters.correlated:
+        raise ValueError(
+            f"BPRS needs independent variables, and {correlated} are correlated. {advice}"
+        )
+
+
+def _tolerances(names: list[Any] | None, atol: Any, rtol: Any) -> list[Tolerance]:
+    """One for each goal. A goal that a dict leaves out is given no tolerance of that kind."""
+    if names is None:
+        return [_tolerance(atol, rtol)]
+    columns = []
+    for keyword, given in {"atol": atol, "rtol": rtol}.items():
+        if not isinstance(given, Mapping):
+            given = dict.fromkeys(names, given)
+        if unknown := [name for name in given if name not in names]:
+            raise ValueError(f"{keyword} names {unknown}, but the goals are {names}.")
+        columns.append([given.get(name) for name in names])
+    return list(map(_tolerance, *columns))
 
 
 def _tolerance(atol: Any, rtol: Any) -> Tolerance:

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from ..elements.space import Space
 from ..errors import ExhaustedError
 from ..results.result import Record
+from ..stochastic.statistic import Statistic
 from .memory import node_limit, process_limit
 from .method import Estimate, Tolerance
 
 MAX_BYTES = 8 * 2**30  # per rank, unless the user sets max_dofs
 OVERRUN = 1.1  # work is begun if it should end within this multiple of max_seconds
-# A mean counts as zero once it is within its error and this small beside the goal's magnitude:
+# A value counts as zero once it is within its error and this small beside the goal's magnitude:
 NEGLIGIBLE = 1e-6  # at once,
 SMALL, MANY_DOFS = 1e-3, 50_000  # or after this many dofs.
 
@@ -67,7 +68,7 @@ def memory_per_rank(ranks_on_node: int) -> float:
 
 
 def verdict(
-    estimate: Estimate, history: Sequence[Record], tolerance: Tolerance
+    estimate: Estimate, history: Sequence[Record], tolerance: Tolerance, statistic: Statistic
 ) -> tuple[bool, str | None]:
     """Whether the run has converged, and the reason if it ends here."""
     value, error, dofs = history[-1].value, history[-1].error, history[-1].dofs
@@ -76,7 +77,9 @@ def verdict(
     negligible = (SMALL if dofs > MANY_DOFS else NEGLIGIBLE) * estimate.magnitude
     if not tolerance.atol and abs(value) <= error <= negligible:
         return False, (
-            "The mean cannot be told from zero, so no relative tolerance can be met. Give atol."
-            + " The goal vanished on the whole grid: does the mesh resolve it?" * (not negligible)
+            f"The {statistic} cannot be told from zero, so no relative tolerance can be met. "
+            "Give atol."
+            + " The goal vanished on the whole grid: does the mesh resolve it?"
+            * (not negligible)
         )
     return False, estimate.obstacle

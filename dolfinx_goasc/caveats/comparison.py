@@ -1,4 +1,4 @@
-"""The mean change of the goal from the run's problem to one nearby, from two points.
+"""The change of the run's value from its problem to one nearby, from two points or a few.
 
 Each cause builds a variant of the problem on the run's last mesh and dofs, so the error of the
 discretisation cancels in the difference.
@@ -6,7 +6,7 @@ discretisation cancels in the difference.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -39,12 +39,31 @@ class Run:
 
 
 @dataclass(frozen=True, eq=False)
+class Linearised:
+    """A statistic's change is Σ weights (d + curvature d² / 2), where d = slopes · ΔJ at a point.
+
+    Attributes:
+        points, slopes: (n, M) independent variables, and (n, functionals) factors.
+    """
+
+    points: Array
+    slopes: Array
+    weights: Array
+    curvature: float
+
+    def change(self, k: int, step: Array) -> float:
+        """The term of one point, without its weight, for a step in the functionals."""
+        first = self.slopes[k] @ step
+        return float(first + self.curvature * first**2 / 2)
+
+
+@dataclass(frozen=True, eq=False)
 class SolvedPoint:
     """The run's problem, solved at one point. Methods are collective over the mesh's ranks.
 
     Attributes:
         u, functionals: The local field, and the goal's functionals.
-        mean_change: For a goal with steps, its mean change under a change of the functionals.
+        mean_change: For a statistic or a goal with steps, its change under a change of the functionals.
     """
 
     system: System
@@ -80,19 +99,28 @@ Effect = Callable[[SolvedPoint], float]
 class Comparison:
     """The points at which a result's caveats are measured. Collective over the run's ranks."""
 
-    def __init__(self, run: Run, result: Result) -> None:
+    def __init__(self, run: Run, result: Result, linearised: Linearised | None) -> None:
         self._forms, self._result, self._model = run.forms, result, run.forms.model
-        self._has_steps = has_steps(self._model)
+        self._has_steps, self._linearised = has_steps(self._model), linearised
 
     def means(self, effects: Sequence[Effect]) -> tuple[Array, float]:
         """The mean of each effect, infinite if it cannot be solved for; and the goal's size."""
-        forms, pair = self._forms, self._mirrored_pair()
-        points = self._model.parameters.coupled(pair)
-        means: Sequence[MeanChange | None] = [None] * len(points)
-        if self._has_steps:
-            means = mean_changes(forms, self._result, pair)
+        means: Sequence[MeanChange | None]
+        if (own := self._linearised) is None:
+            x = self._mirrored_pair()
+            views, weights, means = (
+                [self._forms] * len(x),
+                np.full(len(x), 1 / len(x)),
+                [None] * len(x),
+            )
+            if self._has_steps:
+                means = mean_changes(self._forms, self._result, x)
+        else:
+            contexts = (self._forms.context.asking(self._model.goal.linear(s)) for s in own.slopes)
+            x, weights, views = own.points, own.weights, [*map(self._forms.asking, contexts)]
+            means = [partial(own.change, k) for k in range(len(x))]
 
-        def measure(y: Array, mean_change: MeanChange | None) -> list[float]:
+        def measure(forms: Discretisation, y: Array, mean_change: MeanChange | None) -> list[float]:
             system = forms.system(y)
             u = system.primal()
             point, changes = SolvedPoint(system, u, forms.functionals(y, u), mean_change), []
@@ -103,11 +131,12 @@ class Comparison:
                     changes.append(np.inf)
             # The size of the goal if nothing in it cancelled.
             sizes = forms.space.comm.allreduce(np.abs(forms.by_cell(y, u)).sum(axis=1))
-            return [*changes, np.abs(forms.slopes(y, u)) @ sizes + abs(self._result.value)]
+            return [*changes, np.abs(forms.slopes(y, u)) @ sizes]
 
         # Every group does the same: the run's clock would stop a shared round of tasks.
-        *changes, scale = np.mean(list(map(measure, points, means)), axis=0)
-        return np.array(changes), float(scale)
+        found = list(map(measure, views, self._model.parameters.coupled(x), means))
+        *changes, scale = weights @ np.array(found)
+        return np.array(changes), float(scale + abs(self._result.value))
 
     def _mirrored_pair(self) -> Array:
         """A mirrored pair of the independent variables, at which the surrogate has about its mean.

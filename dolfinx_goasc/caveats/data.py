@@ -81,7 +81,10 @@ def effect(run: Run) -> Effect | None:
             missed = forms.constraints.misfits(y) - run.forms.constraints.misfits(y)
             found += run.forms.space.pair(point.reaction, missed)
         if gaps:
-            dual, slopes = point.system.dual(point.u), run.forms.slopes(y, point.u)
+            dual, slopes = (
+                point.system.dual(point.u),
+                point.system.discretisation.slopes(y, point.u),
+            )
             after, before = (g(Fields(y, forms.space, point.u, dual, slopes)).sum() for g in gaps)
             found += total(level.comm, after - before)
         return found

@@ -7,12 +7,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..assembly.quadrature import Accuracy
 from ..model.problem import Problem
 from ..results.result import Result, roughly
 from ..spatial.discretisation import Discretisation
 from . import data, geometry, truncation
-from .comparison import Comparison, Effect, Run
+from .comparison import Comparison, Effect, Linearised, Run
 
 NEGLIGIBLE = 1e-11  # of the goal's size: a smaller effect is rounding error, and no caveat
 
@@ -34,7 +33,7 @@ CAUSES = {
 
 
 def sizes(
-    problem: Problem, result: Result, forms: Discretisation, accuracy: Accuracy
+    problem: Problem, result: Result, forms: Discretisation, linearised: Linearised | None
 ) -> dict[str, float]:
     """The caveats that apply. Collective over the run's ranks.
 
@@ -42,9 +41,9 @@ def sizes(
         problem: The run's input.
         result: Its output.
         forms: The discretisation on the result's mesh.
-        accuracy: That one's quadrature.
+        linearised: How the result's statistic follows the functionals, unless it is a mean.
     """
-    run, world = Run(problem, forms, accuracy), forms.context.layout.world
+    run, world = Run(problem, forms, forms.accuracy), forms.context.layout.world
     effects: dict[str, Effect] = {}
     found: dict[str, float] = {}
     # Whatever fails here, the run's answer stands, and the caveat is of unknown size.
@@ -60,7 +59,7 @@ def sizes(
                 effects[key] = effect
         if effects:
             try:
-                changes, scale = Comparison(run, result).means(list(effects.values()))
+                changes, scale = Comparison(run, result, linearised).means(list(effects.values()))
             except Exception:
                 changes, scale = np.full(len(effects), np.inf), 0.0
             for key, change in zip(effects, np.abs(changes), strict=True):
@@ -69,11 +68,11 @@ def sizes(
     return world.bcast({key: found[key] for key in CAUSES if key in found})
 
 
-def messages(caveats: Mapping[str, float], tolerance: float) -> list[str]:
-    """A warning for each caveat that exceeds the tolerance."""
+def messages(caveats: Mapping[str, float], tolerance: float, named: str = "") -> list[str]:
+    """A warning for each caveat that exceeds the tolerance. ``named`` says for which goal."""
     return [
-        f'The error bar does not cover the caveat "{key}" ({roughly(size)}, where the tolerance '
-        f"is {tolerance:.1e}). {CAUSES[key]}"
+        f'The error bar{named} does not cover the caveat "{key}" ({roughly(size)}, where the '
+        f"tolerance is {tolerance:.1e}). {CAUSES[key]}"
         for key, size in caveats.items()
         if size > tolerance
     ]

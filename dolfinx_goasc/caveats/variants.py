@@ -1,14 +1,13 @@
 """Copies of a run's discretisation with other corners, data or integrands, on the same dofs."""
 
-import copy
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ..assembly.compiler import Compiler
+from ..copies import altered
 from ..expressions import graph
 from ..expressions.graph import Node
 from ..meshes.level import Data, Level
@@ -17,18 +16,6 @@ from ..parallel import fetch
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Discretisation
 from .comparison import Run
-
-Original = TypeVar("Original")
-
-
-def altered(original: Original, **attributes: Any) -> Original:
-    """A shallow copy with other attributes, and without what was derived from the old ones."""
-    new = copy.copy(original)
-    for name in vars(original):
-        if isinstance(getattr(type(new), name, None), cached_property):
-            del vars(new)[name]
-    vars(new).update(attributes)
-    return new
 
 
 def variant(run: Run, model: Model, **attributes: Any) -> Discretisation:

@@ -16,6 +16,7 @@ from ..results.result import Origin, Result
 from ..sparse_grid import Axis, SparseGrid
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Discretisation
+from ..stochastic.statistic import MEAN
 from .assumptions import require_exact_boundary, require_positive
 from .bound_terms import BoundTerms, half_width, widening
 from .bracket import Bracket
@@ -48,6 +49,8 @@ def certify(result: Result) -> Bracket:
     """
     if not isinstance(result, Result):
         raise TypeError(f"certify takes the result of solve, not {type(result).__name__}.")
+    if result._statistic.kind != MEAN:
+        raise refusal(f"the bound is for a mean, and this result is a {result._statistic.kind}.")
     if (origin := result._origin) is None:
         raise refusal(
             "it was loaded from a file, which does not hold the forms. Resume from the file with "

@@ -43,7 +43,10 @@ def outer_expression(goal: Any) -> Expr:
     if isinstance(goal, ufl.Form):
         return integral(goal)
     if isinstance(goal, classes.Condition):
-        raise TypeError("The goal is a condition, not a number. Write ufl.conditional(it, 1, 0).")
+        raise TypeError(
+            "The goal is a condition, not a number. Write probability(it), or for its indicator "
+            "ufl.conditional(it, 1, 0)."
+        )
     if not isinstance(goal, Expr):
         raise TypeError(
             "The goal must be a UFL functional, such as problem.u * ufl.dx, or an expression in "

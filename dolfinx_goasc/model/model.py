@@ -1,7 +1,7 @@
 """A problem and a goal, analysed once for a whole run."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,16 +11,19 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ..copies import altered
 from ..expressions import graph
 from ..expressions.graph import Node, U, Y
 from ..expressions.lowering import Lowering, Outlining, Terms, UnsupportedError
 from ..expressions.sums import balanced, summands, tree_sum
-from .checks import NOT_LINEAR, check_places, check_values, of_kind, outer_expression, terminals
+from ..stochastic.statistic import MEAN, PROBABILITY, Statistic
+from .checks import NOT_LINEAR, check_places, check_values, of_kind, terminals
 from .conditions import resolve
 from .formulas import formula_of
 from .goals import Ball, IntegralValue
 from .problem import Problem, is_empty, require_domain
 from .regions import Regions
+from .statistics import Request, compared, requests
 from .variables import Parameters, declaration
 
 
@@ -66,13 +69,24 @@ class Goal:
 
     Attributes:
         outer, slopes: The outer function and its derivative by each functional.
-        functionals, derivatives: Each functional and its derivative by u.
+        functionals, derivatives: Each functional and its derivative by u. A run's goals all have
+            the same list.
+        statistic: What is asked of Q.
+        event: For a probability, the condition. Q is then the quantity on which that turns.
     """
 
     outer: Node
     slopes: list[Node]
     functionals: list[list[Integral]]
     derivatives: list[list[Integral]]
+    statistic: Statistic = field(default_factory=Statistic)
+    event: Node | None = None
+
+    def linear(self, factors: Iterable[float]) -> "Goal":
+        """The mean of the sum of the functionals times these factors."""
+        slopes = list(map(graph.number, factors))
+        terms = (graph.multiply(s, Node("integral", value=j)) for j, s in enumerate(slopes))
+        return Goal(graph.add(*terms), slopes, self.functionals, self.derivatives)
 
 
 class Model:
@@ -82,6 +96,8 @@ class Model:
         problem, goal: As given to ``solve``.
 
     Attributes:
+        goals: Each goal by its name, which is ``None`` unless a dict was given.
+        goal: The only one; or their sum, in which all their features show.
         functions: The data functions, in the order that ``data`` leaves refer to.
         formulas: The same for ``formula`` leaves.
         lowering: Gives the graph of any part of these forms.
@@ -94,15 +110,16 @@ class Model:
         self.mesh, self.degree = self.space.mesh, self.space.element.basix_element.degree
         self.regions = Regions(self.mesh)
 
-        outer = outer_expression(goal)
-        placeholders = of_kind(terminals([outer]), IntegralValue)
+        asked = requests(goal)
+        in_outer = terminals(request.expression for request in asked.values())
+        placeholders = of_kind(in_outer, IntegralValue)
         a, load, *inner = map(_integrals, [problem.a, problem.L, *(j.form for j in placeholders)])
         conditions = [resolve(bc, self.space) for bc in problem._bcs]
         values = [{c: balanced(g) for c, g in by.items()} for _, by in conditions]
         in_goal = terminals(part.integrand() for form in inner for part in form)
         in_values = terminals(g for by in values for g in by.values())
         in_forms = terminals(part.integrand() for part in a + load)
-        symbols = in_forms | in_values | in_goal | terminals([outer])
+        symbols = in_forms | in_values | in_goal | in_outer
         require_domain((part.ufl_domain() for form in inner for part in form), self.mesh)
         check_values(self.unknown, symbols)
         check_places(self.unknown, in_forms, in_values, in_goal)
@@ -122,14 +139,18 @@ class Model:
             for (facets, _), by in zip(conditions, values, strict=True)
         ]
         functionals = [self._merged(form, 0) for form in inner]
-        variables = [ufl.variable(j) for j in placeholders]
-        chain = ufl.replace(outer, dict(zip(placeholders, variables, strict=True)))
-        self.goal = Goal(
-            self._scalar(outer),
-            [self._scalar(ufl.diff(chain, variable)) for variable in variables],
-            functionals,
-            [[d for part in form if (d := self._derivative(part))] for form in functionals],
-        )
+        derivatives = [
+            [d for part in form if (d := self._derivative(part))] for form in functionals
+        ]
+        blank = Goal(graph.ZERO, [graph.ZERO] * len(functionals), functionals, derivatives)
+        self.goals = {name: self._goal(own, placeholders, blank) for name, own in asked.items()}
+        self.goal, *others = self.goals.values()
+        if others:
+            self.goal = replace(blank, outer=graph.add(*(g.outer for g in self.goals.values())))
+
+    def asking(self, goal: Goal) -> "Model":
+        """The model with one goal, in the same functionals."""
+        return self if goal is self.goal else altered(self, goal=goal)
 
     @property
     def integrals(self) -> list[Integral]:
@@ -198,6 +219,23 @@ class Model:
         """Whether the goal may hold random variables of its own."""
         inner = [_degree(form, Y) for form in self.goal.functionals]
         return bool(self.goal.outer.depends & Y or any(inner))
+
+    def _goal(self, request: Request, placeholders: list[IntegralValue], blank: Goal) -> Goal:
+        statistic, outer = request.statistic, self._scalar(request.expression)
+        if statistic.kind != MEAN and not len(self.parameters):
+            raise ValueError(
+                f"The problem has no random variable, so the goal is one number, and its "
+                f"{statistic.kind} says nothing. Solve for the goal itself."
+            )
+        if statistic.kind == PROBABILITY:
+            event = outer.args[0] if outer.args else outer
+            quantity, limit = compared(event)
+            statistic = replace(statistic, limit=limit)
+            return replace(blank, outer=quantity, statistic=statistic, event=event)
+        variables = [ufl.variable(j) for j in placeholders]
+        chain = ufl.replace(request.expression, dict(zip(placeholders, variables, strict=True)))
+        slopes = [self._scalar(ufl.diff(chain, variable)) for variable in variables]
+        return replace(blank, outer=outer, slopes=slopes, statistic=statistic)
 
     def _scalar(self, expr: Expr) -> Node:
         try:

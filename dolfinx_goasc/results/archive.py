@@ -16,8 +16,10 @@ import numpy as np
 
 from ..parallel import agreement
 
-FORMAT, VERSION = "dolfinx-goasc", 3
-HEADER_KEYS = "converged reason history names element surrogate_error method memory caveats"
+FORMAT, VERSION = "dolfinx-goasc", 4
+HEADER_KEYS = (
+    "converged reason history names element surrogate_error method memory caveats statistic others"
+)
 ARRAYS = (
     "x cells nodes fields points supports quantiles recurrences law_of coefficients "
     "surrogate_degrees solution_degrees lagrange lagrange_values ancestors first_centres "
@@ -116,6 +118,8 @@ def _unpack(file: BinaryIO, path: str | PathLike[str]) -> tuple[dict[str, Any], 
             if (version := int(header["version"])) <= VERSION:
                 if version == 1:
                     header["caveats"] = {}  # none were looked for
+                if version < 4:
+                    header |= {"statistic": {"kind": "mean"}, "others": []}
                 if missing := set(HEADER_KEYS.split()) - set(header):
                     raise ValueError(f"its header lacks {sorted(missing)}")
                 if not header["history"]:

@@ -1,5 +1,6 @@
 """A result as arrays that do not depend on the number of ranks, and back."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -25,6 +26,7 @@ from .surrogate import Surrogate
 
 SPREAD = "nodes", "fields", "first_centres"  # read by one rank only, as the meshes are
 TABLE = "sampled_"  # before the names of a sampling run's tables
+SOLUTION = "solution_"  # before those of the solution's laws, if they are not the surrogate's
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +53,9 @@ class Resume:
     tables: Arrays
 
 
-def encode(result: Any) -> tuple[dict[str, Any], Arrays]:
-    """The header and arrays of a result, whole on the mesh's rank 0. Collective over the mesh."""
+def encode(results: Sequence[Any]) -> tuple[dict[str, Any], Arrays]:
+    """The header and arrays of one run's results, whole on the mesh's rank 0. Collective over it."""
+    result, own = results[0], [_of_goal(own, _prefix(k)) for k, own in enumerate(results)]
     solution, surrogate, resume = result.solution, result.surrogate, result._resume
     space, comm = solution._space, result.mesh.comm
 
@@ -67,32 +70,27 @@ def encode(result: Any) -> tuple[dict[str, Any], Arrays]:
         row[:] = gathered(field[: bs * index_map.size_local])
     lagrange = solution._lagrange.tocoo()
     element = space.element.basix_element
-    header = {
-        "converged": result.converged,
-        "reason": result.reason,
-        "caveats": dict(result.caveats),
-        "history": [asdict(record) for record in result.history],
+    laws = storage.to_arrays(solution._basis.laws)
+    apart = list(solution._basis.laws) != list(surrogate._basis.laws)
+    header = own[0][0] | {
+        "others": [header for header, _ in own[1:]],
         "names": result.names,
         "element": {
             "degree": element.degree,
             "variant": element.lagrange_variant.name,
             "shape": [int(n) for n in space.value_shape],
         },
-        "surrogate_error": surrogate.error,
         "solution_terms": int(lagrange.shape[0]),
         "method": resume.method,
-        "memory": resume.memory,
     }
     return header, {
         "x": gathered(x),
         "cells": gathered(cells),
         "nodes": gathered(index_map.local_to_global(local.ravel()).reshape(local.shape)),
         "fields": fields,
-        "points": result.points,
-        **storage.to_arrays(surrogate._basis.laws),
+        **{name: array for _, arrays in own for name, array in arrays.items()},
+        **{SOLUTION + name: array for name, array in laws.items() if apart},
         **surrogate._copula.to_arrays(),
-        "coefficients": surrogate._coefficients,
-        "surrogate_degrees": _triples(surrogate._basis.degrees),
         "solution_degrees": _triples(solution._basis.degrees),
         "lagrange": np.array(lagrange.coords),
         "lagrange_values": lagrange.data,
@@ -102,6 +100,35 @@ def encode(result: Any) -> tuple[dict[str, Any], Arrays]:
         **{name: gathered(part) for name, part in resume.meshes.items()},
         **{TABLE + name: table for name, table in resume.tables.items()},
     }
+
+
+def _of_goal(result: Any, prefix: str) -> tuple[dict[str, Any], Arrays]:
+    """The part of a file that differs between the goals of one run."""
+    surrogate = result.surrogate
+    header = {
+        "converged": result.converged,
+        "reason": result.reason,
+        "statistic": asdict(result._statistic),
+        "caveats": dict(result.caveats),
+        "history": [asdict(record) for record in result.history],
+        "surrogate_error": surrogate.error,
+        "memory": result._resume.memory,
+    }
+    arrays = {
+        "points": result.points,
+        "coefficients": surrogate._coefficients,
+        "surrogate_degrees": _triples(surrogate._basis.degrees),
+        **storage.to_arrays(surrogate._basis.laws),
+    }
+    return header, {prefix + name: array for name, array in arrays.items()}
+
+
+def decode_goal(headers: list[dict[str, Any]], arrays: Arrays, k: int) -> tuple[Surrogate, Array]:
+    """The surrogate and the points of one goal, from arrays that are ``shared``."""
+    own, names = _without(_prefix(k), arrays), headers[0]["names"]
+    basis = _basis(storage.from_arrays(own), own["surrogate_degrees"], len(own["coefficients"]))
+    error, copula = headers[k]["surrogate_error"], Copula.from_arrays(arrays)
+    return Surrogate(basis, own["coefficients"], error, names, copula), own["points"]
 
 
 def shared(arrays: Arrays, comm: MPI.Intracomm) -> Arrays:
@@ -117,9 +144,9 @@ def shared(arrays: Arrays, comm: MPI.Intracomm) -> Arrays:
 
 def decode(
     header: dict[str, Any], arrays: Arrays, comm: MPI.Intracomm
-) -> tuple[Mesh, Surrogate, Solution, Array, Resume]:
-    """The mesh, surrogate, solution, points and state of a file. Collective over ``comm``."""
-    arrays, names, layout = shared(arrays, comm), header["names"], Layout(comm, comm)
+) -> tuple[Mesh, Solution, Resume]:
+    """The mesh, solution and state, from arrays that are ``shared``. Collective over ``comm``."""
+    names, layout = header["names"], Layout(comm, comm)
     mesh = from_arrays(layout, arrays["x"], arrays["cells"])
     layout.close()
     described = header["element"]
@@ -129,23 +156,15 @@ def decode(
     )
     space = fem.functionspace(mesh, element)
 
-    laws, count = storage.from_arrays(arrays), len(arrays["fields"])
-
-    def basis(triples: np.ndarray, size: int) -> Basis:
-        return Basis(laws, sparse.csr_array((triples[2], triples[:2]), shape=(size, len(laws))))
-
-    coefficients, error = arrays["coefficients"], header["surrogate_error"]
-    copula = Copula.from_arrays(arrays)
-    surrogate = Surrogate(
-        basis(arrays["surrogate_degrees"], len(coefficients)), coefficients, error, names, copula
-    )
+    laws = storage.from_arrays(_without(SOLUTION * (SOLUTION + "law_of" in arrays), arrays))
+    count, copula = len(arrays["fields"]), Copula.from_arrays(arrays)
     terms = header.get("solution_terms", count)
     lagrange = sparse.csr_array(
         (arrays["lagrange_values"], arrays["lagrange"]), shape=(terms, count)
     )
     fields = stored_fields(arrays, space)
     solution = Solution(
-        space, fields, basis(arrays["solution_degrees"], terms), lagrange, names, copula
+        space, fields, _basis(laws, arrays["solution_degrees"], terms), lagrange, names, copula
     )
     origin = mesh.topology.original_cell_index[: owned_cells(mesh)]
     (ancestors,) = fetch(comm, [arrays["ancestors"]], origin)
@@ -153,16 +172,14 @@ def decode(
     state = header["method"], header["memory"], arrays["fingerprint"]
     return (
         mesh,
-        surrogate,
         solution,
-        arrays["points"],
         Resume(*state, ancestors, arrays["first_centres"], meshes, tables(arrays)),
     )
 
 
 def tables(arrays: Arrays) -> Arrays:
     """A file's tables of samples."""
-    return {k.removeprefix(TABLE): table for k, table in arrays.items() if k.startswith(TABLE)}
+    return _without(TABLE, arrays)
 
 
 def stored_fields(arrays: Arrays, space: fem.FunctionSpace) -> list[Array]:
@@ -174,6 +191,18 @@ def stored_fields(arrays: Arrays, space: fem.FunctionSpace) -> list[Array]:
     stored[dofmap.list] = nodes
     tables = [field.reshape(-1, bs) for field in arrays["fields"]]
     return [values.ravel() for values in fetch(mesh.comm, tables, stored)]
+
+
+def _prefix(goal: int) -> str:
+    return f"goal{goal}_" if goal else ""
+
+
+def _without(prefix: str, arrays: Arrays) -> Arrays:
+    return {k.removeprefix(prefix): array for k, array in arrays.items() if k.startswith(prefix)}
+
+
+def _basis(laws: Any, triples: np.ndarray, size: int) -> Basis:
+    return Basis(laws, sparse.csr_array((triples[2], triples[:2]), shape=(size, len(laws))))
 
 
 def _triples(matrix: sparse.csr_array) -> np.ndarray:

@@ -17,8 +17,9 @@ from dolfinx import fem
 from ..compatibility import geometry_dofmap
 from ..parallel import allgather
 from ..sparse_grid.polynomials import Array
+from ..stochastic.statistic import MEAN, PROBABILITY, STD, VARIANCE
 from ..topology import owned_cells
-from .result import Result
+from .result import Result, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +50,8 @@ def convergence(result: Result, ax: Axes | None = None, *, exact: float | None =
         curves += [("corrected error" if published else "true error", value - exact, "D-", RED)]
         if published:
             curves += [("uncorrected error", parts["uncorrected"] - exact, "s-", BLUE)]
-    ax.set(xlabel="degrees of freedom (mesh × points)", ylabel="error in the expected goal")
+    noun = "expected goal" if result._statistic.kind == MEAN else result._statistic
+    ax.set(xlabel="degrees of freedom (mesh × points)", ylabel=f"error in the {noun}")
     drawn = False
     for label, y, style, colour in curves:
         # BPRS may skip an estimate, and a share may be exactly zero.
@@ -140,7 +142,10 @@ def points(result: Result, ax: Axes | None = None, *, columns: Sequence[int] | N
 def distribution(
     result: Result, ax: Axes | None = None, *, samples: int = 100_000, rng: Any = 0
 ) -> Axes:
-    """The goal's density, from samples of the surrogate. ``rng`` is a seed or a generator."""
+    """The goal's density, from samples of the surrogate. ``rng`` is a seed or a generator.
+
+    The run's statistic is marked, with its error bar. For a probability the mark is the limit.
+    """
     if samples < 2:
         raise ValueError(f"samples must be at least 2, not {samples}.")
     ax, values = _axes(ax), result.surrogate.sample(samples, rng)
@@ -148,13 +153,33 @@ def distribution(
     # A polynomial's far tails would squeeze all else into one bar.
     low, high = np.quantile(values, [5e-4, 1 - 5e-4])
     if high - low <= 1e-12 * abs(high):
-        return _remark(ax, f"the goal does not vary:\n{result.value:.6g}")
+        return _remark(ax, f"the goal does not vary:\n{result.surrogate.mean():.6g}")
     counts, edges = np.histogram(values, int(np.clip(np.sqrt(samples) / 4, 5, 80)), (low, high))
     ax.stairs(counts / (samples * np.diff(edges)), edges, fill=True, color=BLUE, alpha=0.6)
-    ax.axvline(result.value, color="black", lw=1.2, label=f"mean {result.value:.4g}")
+    _mark_statistic(ax, result)
     ax.locator_params(axis="x", nbins=5)
     ax.legend(fontsize="small")
     return ax
+
+
+def _mark_statistic(ax: Axes, result: Result) -> None:
+    statistic, value, error = result._statistic, result.value, result.error
+    label = f"{statistic} {with_error(value, error).replace('+-', '±')}"
+    if statistic.kind == MEAN:
+        ax.axvline(value, color="black", lw=1.2, label=f"mean {value:.4g}")
+    elif statistic.kind == PROBABILITY:
+        ax.axvline(statistic.limit or 0, color=RED, label=f"limit {statistic.limit:.4g}\n{label}")
+    elif statistic.kind in (VARIANCE, STD):
+        mean, deviation = (
+            result.surrogate.mean(),
+            value ** (0.5 if statistic.kind == VARIANCE else 1),
+        )
+        ax.axvline(mean, color="black", lw=1.2, label=f"mean {mean:.4g}")
+        ax.axvspan(mean - deviation, mean + deviation, color=ORANGE, alpha=0.25, lw=0, label=label)
+    else:
+        ax.axvline(value, color=RED, lw=1.2, label=label)
+        if np.isfinite(error):
+            ax.axvspan(value - error, value + error, color=RED, alpha=0.25, lw=0)
 
 
 def sobol(result: Result, ax: Axes | None = None, *, most: int = 10) -> Axes:

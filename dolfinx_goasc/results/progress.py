@@ -4,11 +4,13 @@ import os
 import shutil
 import sys
 import time
+from collections.abc import Sequence
 
 from ..stochastic.choice import GRID, SAMPLING
 from .result import Record, Result
 
 ROW = "{:>4} {:>16} {:>8} {:>8} {:>9} {:>10} {:>6} {:>7} {:>4}"  # 80 columns
+NAME = 19  # columns for a goal's name, which make 100
 LAST_COLUMNS = "dofs", "points", "seconds", "rule"
 RULES = {GRID: "grid", SAMPLING: "qmc"}
 REDRAW = 0.25  # seconds between bars, so that a short iteration shows none
@@ -17,8 +19,9 @@ REDRAW = 0.25  # seconds between bars, so that a short iteration shows none
 class Progress:
     """Prints to standard output, if ``enabled``, which only one rank should be."""
 
-    def __init__(self, enabled: bool, shares: tuple[str, str]) -> None:
+    def __init__(self, enabled: bool, shares: tuple[str, str], names: Sequence[str] = ()) -> None:
         self._enabled, self._shares = enabled, shares
+        self._width = min(max(map(len, ["goal", *names])), NAME) if names else 0
         self._live = enabled and sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
         self._drawn, self._bar_shown, self._started = time.monotonic(), False, False
 
@@ -35,18 +38,28 @@ class Progress:
         """Show a finished iteration."""
         if not self._started:
             self._started = True
-            self._line(ROW.format("step", "value", "error", *self._shares, *LAST_COLUMNS))
+            self._line(
+                self._named("goal")
+                + ROW.format("step", "value", "error", *self._shares, *LAST_COLUMNS)
+            )
         errors = (f"{e:.2e}" for e in (record.error, *(record.parts[s] for s in self._shares)))
         sizes = record.dofs, record.points, f"{record.seconds:.1f}", RULES[record.rule]
-        self._line(ROW.format(iteration, f"{record.value:.10g}", *errors, *sizes))
+        row = ROW.format(iteration, f"{record.value:.10g}", *errors, *sizes)
+        self._line(self._named(record.goal or "") + row)
 
-    def close(self, result: Result | None = None) -> None:
+    def close(self, results: Sequence[Result] = ()) -> None:
         """Remove the bar. After an interruption, show what had been reached."""
         if self._bar_shown:
             print("\r\x1b[K", end="", flush=True)
             self._bar_shown = False
-        if result is not None:
+        for result in results:
             self._line(repr(result))
+
+    def _named(self, name: str) -> str:
+        """The first column, if the goals have names. A long one keeps both its ends."""
+        name, half = "".join(c if c.isprintable() else " " for c in name), NAME // 2
+        name = name if len(name) <= NAME else f"{name[:half]}~{name[-half:]}"
+        return f"{name:<{self._width}} " if self._width else ""
 
     def _line(self, text: str) -> None:
         if self._enabled:

@@ -4,7 +4,7 @@ import csv
 import io
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..sparse_grid import SparseGrid
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Context
 from ..stochastic.choice import GRID
+from ..stochastic.statistic import MEAN, Statistic
 from . import archive, encoding
 from .solution import Solution
 from .surrogate import Surrogate
@@ -34,7 +35,8 @@ class Record:
             this iteration's mesh.
         seconds: The run's time so far.
         parts: The method's own figures.
-        rule: ``"grid"`` or ``"sampling"``: how the mean over the parameters was taken.
+        rule: ``"grid"`` or ``"sampling"``: how the parameters were integrated over.
+        goal: Its goal's name, if ``solve`` was given a dict.
     """
 
     value: float
@@ -44,6 +46,7 @@ class Record:
     seconds: float
     parts: Mapping[str, float]
     rule: str = GRID
+    goal: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +67,7 @@ class Result:
     """The outcome of ``solve``. Every rank holds the same numbers.
 
     Attributes:
-        value: The expectation of the goal.
+        value: The goal's expectation, or the statistic that was asked for.
         error: The method's estimate of the error in ``value``.
         converged: Whether the tolerance was met.
         reason: Why the run ended.
@@ -73,7 +76,8 @@ class Result:
         points: The (n, M) collocation points without the margin, or the samples on the last
             mesh, in the variables' own units.
         names: The names of the M columns.
-        surrogate: The goal as a function of the parameters.
+        surrogate: The goal as a function of the parameters. For a probability, the quantity that is
+            compared with a limit.
         solution: The field as a function of the parameters.
         caveats: What ``error`` cannot cover, with a rough size of its effect on ``value``. The
             keys are ``"geometry"``, ``"data"`` and ``"truncation"``; one that does not apply is
@@ -94,13 +98,18 @@ class Result:
     _resume: encoding.Resume
     _origin: Origin | None = field(default=None)
     caveats: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+    _statistic: Statistic = field(default_factory=Statistic, kw_only=True)
+    _solves: int = field(default=0, kw_only=True)  # of the whole run, on all meshes
 
     def __repr__(self) -> str:
         last, state = self.history[-1], "converged" if self.converged else "NOT converged"
         noun = "point" if last.rule == GRID else "sample"
         sizes = ", ".join(f"{key} ({roughly(size)})" for key, size in self.caveats.items())
+        label = "E[Q]" if self._statistic.kind == MEAN else str(self._statistic)
         return (
-            f"E[Q] = {with_error(self.value, self.error)} ({state})\n{self.reason}\n"
+            f"{last.goal}: "
+            * (last.goal is not None)
+            + f"{label} = {with_error(self.value, self.error)} ({state})\n{self.reason}\n"
             f"{_counted(len(self.history), 'iteration')}, {last.dofs // last.points:,} mesh dofs x "
             f"{_counted(last.points, noun)}, {_counted(len(self.names), 'parameter')}, "
             f"{last.seconds:.1f} s"
@@ -109,10 +118,10 @@ class Result:
     def save(self, path: str | PathLike[str]) -> None:
         """Store the result, atomically. Collective over the run's ranks.
 
-        ``load`` reads the file, and ``solve(..., checkpoint=path)`` continues from it.
+        ``load`` reads the file. If the run had one goal, ``solve(..., checkpoint=path)`` continues
+        from it.
         """
-        header, arrays = encoding.encode(self)
-        archive.write(path, header, arrays, self._comm, self._writer)
+        _write([self], path, together=False)
 
     def save_history(self, path: str | PathLike[str]) -> None:
         """Write the history as CSV, one row per iteration. Collective over the run's ranks."""
@@ -140,27 +149,42 @@ class Result:
         return int(self._comm.allgather(self.mesh.comm.rank).index(0))
 
 
-def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Result:
-    """Read a saved result or a checkpoint, with its mesh spread over ``comm``. Collective."""
+def save_together(results: Sequence[Result], path: str | PathLike[str]) -> None:
+    """Store all results of one run, as its checkpoint. Collective over the run's ranks."""
+    _write(results, path, together=results[0].history[-1].goal is not None)
+
+
+def _write(results: Sequence[Result], path: str | PathLike[str], together: bool) -> None:
+    header, arrays = encoding.encode(results)
+    archive.write(path, header | {"dict": together}, arrays, results[0]._comm, results[0]._writer)
+
+
+def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Any:
+    """Read a saved result or a checkpoint, with its mesh spread over ``comm``. Collective.
+
+    Returns:
+        A ``Result``; or a dict of them, for the checkpoint of a run that was given a dict of goals.
+    """
     header, arrays = archive.read(path, comm)
-    history = [Record(**record) for record in header["history"]]
-    mesh, surrogate, solution, points, resume = encoding.decode(header, arrays, comm)
-    value, error = history[-1].value, history[-1].error
-    outcome, caveats = (header["converged"], header["reason"], history), header["caveats"]
-    names = header["names"]
-    return Result(
-        value,
-        error,
-        *outcome,
-        mesh,
-        points,
-        names,
-        surrogate,
-        solution,
-        comm,
-        resume,
-        caveats=caveats,
-    )
+    arrays, headers, results = encoding.shared(arrays, comm), [header, *header["others"]], {}
+    mesh, solution, resume = encoding.decode(header, arrays, comm)
+    for k, own in enumerate(headers):
+        history = [Record(**record) for record in own["history"]]
+        last, (surrogate, points) = history[-1], encoding.decode_goal(headers, arrays, k)
+        outcome = last.value, last.error, own["converged"], own["reason"], history
+        results[last.goal] = Result(
+            *outcome,
+            mesh,
+            points,
+            header["names"],
+            surrogate,
+            solution,
+            comm,
+            replace(resume, memory=own["memory"]),
+            caveats=own["caveats"],
+            _statistic=Statistic(**own["statistic"]),
+        )
+    return results if header.get("dict") else results[last.goal]
 
 
 def roughly(size: float) -> str:

@@ -35,8 +35,8 @@ class SobolIndices:
 class Surrogate:
     """The goal as a function of the parameters. It needs no solves and no communication.
 
-    Only the mean of the goal carries the run's error bar. Values, variance and Sobol indices are
-    as good as ``error`` says.
+    Only the statistic that was asked for carries the run's error bar. The surrogate's values,
+    variance and Sobol indices are as good as ``error`` says.
 
     Attributes:
         error: The estimated root-mean-square error of its values, from the parameters alone.

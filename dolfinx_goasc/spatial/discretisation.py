@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,13 @@ from scipy import sparse
 from ..assembly.assembler import Assembler
 from ..assembly.compiler import Compiler
 from ..assembly.quadrature import Accuracy
+from ..copies import altered
 from ..elements.constraints import Constraints
 from ..elements.sites import State
 from ..elements.space import Space
 from ..errors import MEMORY_ADVICE, SolveError
 from ..expressions import graph
-from ..model.model import Integral, Model
+from ..model.model import Goal, Integral, Model
 from ..parallel import Layout, agreement, total
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
@@ -43,6 +44,10 @@ class Context:
         """A form's assembler, with the run's back ends. Collective over the run's ranks."""
         return Assembler(integrals, rank, space, accuracy, self.compiler, self.assembly == "auto")
 
+    def asking(self, goal: Goal) -> "Context":
+        """The context of one goal."""
+        return self if goal is self.model.goal else replace(self, model=self.model.asking(goal))
+
     def with_graphs(self) -> "Context":
         """The context for work that reads or alters the graphs, whatever assembles the samples."""
         return self if self.assembly == "auto" else replace(self, assembly="auto")
@@ -61,6 +66,7 @@ class Discretisation:
     def __init__(self, context: Context, space: Space, accuracy: Accuracy) -> None:
         self.context, self.space, self.accuracy = context, space, accuracy
         self.model = model = context.model
+        self._solvers: list[Solver] = []  # one at most, which the views of other goals share
         assembler = partial(context.assembler, space=space, accuracy=accuracy)
         self.constraints = Constraints(model.conditions, space, accuracy.fitted)
         with agreement(context.layout.world):  # memory may run out on one rank alone
@@ -68,6 +74,12 @@ class Discretisation:
             self.right_side = assembler(model.load, 1)
             self.goal_forms = [assembler(form, 0) for form in model.goal.functionals]
             self.derivatives = [assembler(form, 1) for form in model.goal.derivatives]
+
+    def asking(self, context: Context) -> "Discretisation":
+        """The same assemblers and solver, for a context that differs only in its goal."""
+        return (
+            self if context is self.context else altered(self, context=context, model=context.model)
+        )
 
     def matrix(self, y: Array) -> sparse.csr_array:
         """This rank's share of the operator, with no regard to the Dirichlet conditions."""
@@ -122,17 +134,19 @@ class Discretisation:
         advice = advice if len(y) else advice.replace(LAW_ADVICE, "Check the data.")
         return SolveError(f"{what}{where}. {advice}")
 
-    @cached_property
+    @property
     def solver(self) -> Solver:
         """The solver that all systems of this discretisation share."""
-        pattern, options = self.operator.pattern, self.context.petsc_options
-        permit = self.context.layout.permit
-        return Solver(self.space, pattern, self.constraints.fixed, options, permit)
+        if not self._solvers:
+            pattern, options = self.operator.pattern, self.context.petsc_options
+            fixed, permit = self.constraints.fixed, self.context.layout.permit
+            self._solvers.append(Solver(self.space, pattern, fixed, options, permit))
+        return self._solvers[0]
 
     def close(self) -> None:
         """Free the solver. A later solve makes a new one."""
-        if "solver" in vars(self):
-            vars(self).pop("solver").close()
+        if self._solvers:
+            self._solvers.pop().close()
 
     def _require_finite(self, what: str, y: Array, values: Array, advice: str = LAW_ADVICE) -> None:
         if anywhere(self.model.mesh, not np.abs(values).sum() < 1e150):

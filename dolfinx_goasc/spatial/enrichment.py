@@ -1,5 +1,6 @@
 """How much, and where, the goal changes when the degree and the quadrature rules are raised."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -10,10 +11,11 @@ from scipy import sparse
 from ..assembly.quadrature import Accuracy
 from ..elements.space import Space, interpolation, lagrange
 from ..interfaces.cutting import SLIVER
+from ..model.model import Goal
 from ..parallel import fetch, send, total
 from ..sparse_grid.polynomials import Array
 from .density import Fields
-from .discretisation import Discretisation
+from .discretisation import Discretisation, System
 from .gaps import Gaps
 from .kinks import Kinks
 from .spectrum import Spectrum
@@ -99,8 +101,18 @@ class Enrichment:
         self._restrict = interpolation(rich, space, components=space.bs)
         self._hats = [interpolation(linear, s)[: s.owned // s.bs].T for s in (space, rich)]
 
-    def __call__(self, y: Array, u: Array) -> Change:
-        """The change at ``y``, where the coarser solution is ``u``.
+    def __call__(self, y: Array, u: Array, goals: Sequence[Goal]) -> list[Change]:
+        """The change of each goal at ``y``, where the coarser solution is ``u``."""
+        system = self.rich.system(y)
+        richer = system.primal(self._embed @ u, DIGITS)
+        return [self._change(system, u, richer, goal) for goal in goals]
+
+    def close(self) -> None:
+        """Free the solver."""
+        self.rich.close()
+
+    def _change(self, system: System, u: Array, richer: Array, asked: Goal) -> Change:
+        """The change of one goal, and where it comes from.
 
         Let û be the richer solution, and z the richer dual, linearised halfway between u and û.
         Up to cubic terms the change is the sum of four parts: the residual of u weighted by z
@@ -108,9 +120,12 @@ class Enrichment:
         error; the change in the Dirichlet values weighted by the reaction of z; and the change
         in the goal of u under the finer rules.
         """
-        coarse, rich, space = self.coarse, self.rich, self.rich.space
-        system, embedded = rich.system(y), self._embed @ u
-        richer = system.primal(embedded, DIGITS)
+        context, y, space = self.coarse.context.asking(asked), system.y, self.rich.space
+        coarse, rich, embedded = (
+            self.coarse.asking(context),
+            self.rich.asking(context),
+            self._embed @ u,
+        )
         step, middle = richer - embedded, (richer + embedded) / 2
         derivative = rich.goal_derivative(y, middle)
         z = system.solve(derivative, transpose=True, accuracy=DIGITS / 100)
@@ -158,10 +173,6 @@ class Enrichment:
             magnitude,
             noise,
         )
-
-    def close(self) -> None:
-        """Free the solver."""
-        self.rich.close()
 
     def _interfaces(self, fields: Fields) -> tuple[float, Array]:
         """What moving chords to their curves adds to the goal, and each owned vertex's error."""

@@ -12,6 +12,7 @@ from ..sparse_grid import SparseGrid
 from ..sparse_grid.basis import Basis
 from ..sparse_grid.polynomials import Array
 from .integrand import Branches, Integrand
+from .sequences import Points
 
 DENSE = 2**14  # points at which only the interpolants are evaluated
 BRANCHES = 16  # the rarest patterns of branches that get check points of their own
@@ -80,7 +81,7 @@ def joined(batches: Sequence[RandomPoints]) -> RandomPoints:
     return RandomPoints(keys, y, t, np.full(len(keys), 1 / len(keys)))
 
 
-def evaluate(basis: Basis, coefficients: Array, points: RandomPoints) -> Array:
+def evaluate(basis: Basis, coefficients: Array, points: RandomPoints | Points) -> Array:
     """An interpolant at the points."""
     count = 1 + len(points.t) * len(coefficients) // 2**21
     blocks = zip(np.array_split(points.t, count), np.array_split(points.y, count), strict=True)

@@ -17,16 +17,17 @@ import numpy as np
 from ..errors import ExhaustedError
 from ..sparse_grid import SparseGrid
 from ..sparse_grid.basis import Basis
+from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
 from . import strata as signals
 from .control import Control
 from .levels import Level, cheapest_chain, unexplained
 from .outline import Outline
-from .regression import fit
+from .projection import projected
 from .regressors import Variables
 from .sequences import ALL, REPLICATES, TRAINING, Points, Sequences, joined
 from .steepness import Steepness
-from .strata import Strata
+from .strata import Signals, Strata
 from .summands import Summands, lifted
 from .terms import STUDENT, UNSEEN, Term, bar, has_mean, planned
 
@@ -44,7 +45,6 @@ POOL = 2**13  # points at which a steep goal is probed
 # The goal's extremes begin this many times its usual range beyond that, at 2.3 deviations if it is
 # normal.
 GOAL_REACH = 0.25
-SURROGATE = 1024  # points at which it is fitted
 GROWTH = 2.5  # of the cost in one step
 # Microseconds of a prediction: for the point, for each term, and for each variable.
 POINT_COST, TERM_COST, VARIABLE_COST = 0.15, 0.004, 0.04
@@ -122,16 +122,14 @@ class Sampler:
     ) -> None:
         laws, self.variables = [axis.law for axis in grid.axes], Variables(grid)
         self.sequences, self.outline, self._share = Sequences(laws, seed), outline, share
-        self._signals = signals.of_laws(laws) + signals.of_features(outline.watched)
-        self._signals += signals.of_tails(
-            tuple(range(len(laws))) if outline.steep else outline.hidden
-        )
+        self._signals = known_signals(laws, outline)
+        self._signals += signals.of_tails(tuple(range(len(laws))) * outline.steep)
         self.strata = Strata(self.sequences, self._signals)
         self.counts: dict[str, int] = {}
         self.chain: list[Level] = []
         self.watches_goal = outline.steep
         self._controls: dict[tuple[str, str | None], tuple[int, Control]] = {}
-        self.training = cache(partial(_training, self.strata))
+        self.training = cache(partial(training_points, self.strata))
 
     def choose(self, levels: Sequence[Level], target: Callable[[float], float]) -> float:
         """Take the chain that should reach the target soonest, and give its microseconds.
@@ -179,12 +177,11 @@ class Sampler:
             strata = Strata(self.sequences, [*self._signals, goal])
             counts = self._counts(strata)
         if self.outline.steep:
-            pool = _training(strata, POOL, boosted=False).weighted(1 / POOL)
+            pool = training_points(strata, POOL, boosted=False).weighted(1 / POOL)
             steepness = Steepness(self.outline.outer, pool, predict(pool))
         pilot = self.training(PILOT)
         centre = float(np.median(self.goal(pilot, chain[-1](pilot))))
-        cost = POINT_COST + sum(TERM_COST * control.terms for control in controls)
-        cost += VARIABLE_COST * len(self.sequences.laws)
+        cost = prediction_cost(controls, len(self.sequences.laws))
         summands = Summands(partial(self.goal, otherwise=centre), centre, strata, chain, controls)
 
         # A stratum's edge is a jump, which would spoil the fast convergence on a smooth control.
@@ -257,24 +254,14 @@ class Sampler:
         return self.goal(points, last.predict(points), last.value)
 
     def surrogate(self, last: SampledMean) -> tuple[Basis, Array, float]:
-        """An orthonormal basis, the goal's coefficients in it, and their root-mean-square error.
+        """As ``projected``, for the control. So the solved points that judge it are new to it."""
+        return self.projected(partial(self.predicted, last), last.solved)
 
-        It is fitted to the control, so the solved points that judge it are new to it.
-        """
-
-        def misfit(function: Callable[[Points], Array]) -> float:
-            return max(float(np.sqrt(np.mean((function(p) - q) ** 2))) for p, q in last.solved)
-
-        # Polynomials of high degree need points in the tails, where their squares have their mass.
-        tails = signals.of_tails(tuple(range(len(self.variables))))
-        points = _training(
-            Strata(self.sequences, self._signals + tails, pool=POOL), SURROGATE, False
-        )
-        predicted = partial(self.predicted, last)
-        tables, scales = self.variables.tables(points), np.sqrt(points.weights)
-        found = fit(tables, predicted(points), scales, enough=misfit(predicted))
-        basis, coefficients = self.variables.basis(found.terms), found.coefficients
-        return basis, coefficients, misfit(lambda p: coefficients @ basis.at_reference(p.t, p.y))
+    def projected(
+        self, function: Callable[[Points], Array], solved: Sequence[tuple[Points, Array]]
+    ) -> tuple[Basis, Array, float]:
+        """As ``projected``, in this sampler's variables."""
+        return projected(function, solved, self.variables, self.sequences, self._signals)
 
     def _counts(self, strata: Strata) -> list[int]:
         """The counts of the dense term and the chain, raised to what each needs at least."""
@@ -319,6 +306,18 @@ def _training_size(level: Level, count: int, least: int) -> int:
     return int(np.clip(2 ** int(np.log2(size + 1)), least, MOST_TRAINING))
 
 
-def _training(strata: Strata, size: int, boosted: bool = True) -> Points:
+def known_signals(laws: Sequence[Law], outline: Outline) -> list[Signals]:
+    """The signals that the laws and the formulas give, whatever is asked of the goal."""
+    own = signals.of_laws(laws) + signals.of_features(outline.watched)
+    return own + signals.of_tails(outline.hidden)
+
+
+def prediction_cost(controls: Sequence[Control], variables: int) -> float:
+    """Roughly the microseconds of a point through these controls."""
+    return POINT_COST + TERM_COST * sum(own.terms for own in controls) + VARIABLE_COST * variables
+
+
+def training_points(strata: Strata, size: int, boosted: bool = True) -> Points:
+    """The points that stand for the start of the training sequence, without those of weight 0."""
     points = joined(list(strata.points([TRAINING], 0, size, boosted)))
     return points.taking(points.weights > 0)

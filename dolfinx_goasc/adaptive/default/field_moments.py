@@ -19,16 +19,16 @@ POINTS_PER_TERM = 4
 
 
 class FieldMoments:
-    """Sums of u times each term of a polynomial, of u times the goal, and of u².
+    """Sums of u times each term of a polynomial, of u times each goal, and of u².
 
     Each group of ranks adds the points that it solves, at its local dofs.
 
     Attributes:
-        gram: The sums of the products of the terms and the goal with each other.
-        sums: The (terms + 2, local dofs) others.
+        gram: The sums of the products of the terms and the goals with each other.
+        sums: The (terms + goals + 1, local dofs) others.
     """
 
-    def __init__(self, variables: Variables, dofs: int) -> None:
+    def __init__(self, variables: Variables, goals: int, dofs: int) -> None:
         self._variables, count = variables, len(variables)
         degrees = (
             np.bincount(chosen, minlength=count)
@@ -38,11 +38,11 @@ class FieldMoments:
         sizes = [own.count for own in variables]
         possible = (multi_index(own) for own in degrees if (own < sizes).all())
         self._terms: list[Index] = [(), *islice(possible, TERMS - 1)]
-        self.gram = np.zeros((len(self._terms) + 1,) * 2)
-        self.sums = np.zeros((len(self._terms) + 2, dofs))
+        self.gram = np.zeros((len(self._terms) + goals,) * 2)
+        self.sums = np.zeros((len(self._terms) + goals + 1, dofs))
 
     def add(self, points: Points, fields: Array, goals: Array) -> None:
-        """Count the (n, local dofs) fields and (n,) goals of points that follow the laws."""
+        """Count the (n, local dofs) fields and (goals, n) goals of points that follow the laws."""
         tables = self._variables.tables(points, DEGREE + 1)
         rows = np.vstack([products(tables, self._terms, len(points)), goals])
         self.gram += rows @ rows.T
@@ -54,16 +54,16 @@ class FieldMoments:
         return np.array(total(across, self.gram)), np.array(total(across, self.sums))
 
     def parts(
-        self, gram: Array, sums: Array, mean: float, variance: float
+        self, gram: Array, sums: Array, goal: int, mean: float, variance: float
     ) -> tuple[list[Array], list[Index], sparse.csr_array]:
         """The sums with the mean and variance fields; some terms; the map to their coefficients.
 
-        The goal's mean and variance, and the linear terms' means, are known better than these
+        One goal's mean and variance, and the linear terms' means, are known better than these
         points show. So the part of u that follows them is corrected.
         """
         count = gram[0, 0]
         used = int(np.clip(count / POINTS_PER_TERM, 1, len(self._terms)))
-        rows = [*range(1, min(used, len(self._variables) + 1)), len(self._terms)]
+        rows = [*range(1, min(used, len(self._variables) + 1)), len(self._terms) + goal]
         averages, first = gram[0, rows] / count, sums[0] / count
         spread = gram[np.ix_(rows, rows)] / count - np.outer(averages, averages)
         mixed = sums[rows] / count - np.outer(averages, first)

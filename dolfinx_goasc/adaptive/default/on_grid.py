@@ -1,4 +1,4 @@
-"""The sparse grid on one mesh after another, with a small pilot grid for the enriched solves."""
+"""The grid for a mean on one mesh after another, with a small pilot grid for the enriched solves."""
 
 from functools import partial
 from typing import Any
@@ -8,14 +8,17 @@ import numpy as np
 from ...model.model import Model
 from ...results.surrogate import Surrogate
 from ...sparse_grid.indices import as_index, closure
+from ...sparse_grid.polynomials import Array
 from ...stochastic.grid_rule import GridRule
+from ...stochastic.integrand import Branches
 from ...stochastic.outline import Outline
-from ...stochastic.random_points import evaluate
+from ...stochastic.random_points import RandomPoints, evaluate
 from ..method import Tolerance
 from ..samples import Samples
-from .branches import branches_of
+from .enriched import Enriched
 from .findings import Findings
-from .mesh_error import Calibration, MeshError, Pilots, mirrored_batches
+from .mesh_error import Calibration
+from .pilots import Pilots, mirrored_batches
 
 PILOT_MISFIT = 0.2  # the pilot grid follows the goal and the field this closely,
 PILOT_POINTS = 32  # or has this many points
@@ -28,9 +31,9 @@ class OnGrid:
         memory: The state that the last estimate started from or found, as JSON data.
     """
 
-    def __init__(self, model: Model, outline: Outline, calibration: Calibration) -> None:
-        self._model, self._outline, self._calibration = model, outline, calibration
-        self.rule = GridRule(model.parameters.independent, branches_of(model), outline)
+    def __init__(self, model: Model, branches: Branches, outline: Outline) -> None:
+        self._model, self._outline = model, outline
+        self.rule = GridRule(model.parameters.independent, branches, outline)
         self._pilot, self.memory = self.rule.grid, dict[str, Any]()
 
     def start(self, samples: Samples, checked: bool) -> None:
@@ -39,28 +42,42 @@ class OnGrid:
         control.surpluses.fresh.clear()
         control.checked &= checked
 
-    def estimate(self, tolerance: Tolerance, pilots: Pilots | None) -> Findings:
-        """Solve what the grid and its margin lack, and measure, with the last ``pilots`` if any."""
-        rule, samples, control = self.rule, self._samples, self.rule.control
-        control.cover(rule.grid, samples)
+    def cover(self) -> None:
+        """Solve what the grid and its margin lack."""
+        self.rule.control.cover(self.rule.grid, self._samples)
+
+    def pilots(self, enriched: Enriched, calibration: Calibration) -> Pilots:
+        """The enriched solves, after ``cover``."""
         self._widen_pilot()
-        batches = mirrored_batches(rule.grid, self._calibration)
-        pilots = Pilots(samples, batches, self._calibration, pilots)
-        mesh = pilots.measure(self._pilot)
-        value = float(control.surpluses.mean(rule.grid.indices) + mesh.change[0, 0])
-        rule.measure(samples, batches, tolerance(value), mesh.noise)
+        batches = mirrored_batches(self.rule.grid, calibration)
+        return Pilots(self._samples, enriched, self._pilot, batches, calibration)
+
+    def findings(
+        self,
+        tolerance: Tolerance,
+        spare: list[RandomPoints],
+        noise: float,
+        change: Array | None = None,
+    ) -> Findings:
+        """Measure, after ``cover``. ``change`` is that of the pilots, if there are any."""
+        rule, control = self.rule, self.rule.control
+        value = control.surpluses.mean(rule.grid.indices) + (0 if change is None else change[0, 0])
+        rule.measure(self._samples, spare, tolerance(value), noise)
 
         found, parameters = rule.found, self._model.parameters
         goal = found.coefficients[:, 0].copy()
-        for index, rows in self._pilot.rows.items():
-            goal[found.full.rows[index]] += mesh.change[rows, 0]
+        if change is not None:
+            for index, rows in self._pilot.rows.items():
+                goal[found.full.rows[index]] += change[rows, 0]
         solved = [index for index in control.surpluses.solved if index in control.surpluses.fresh]
         lists = {"indices": rule.grid.indices, "solved": solved, "pilot": self._pilot.indices}
         self.memory = control.memory() | lists
         fit = found.full.basis, goal, found.misfit
         surrogate = partial(Surrogate, *fit, parameters.names, parameters.copula)
-        errors = self._shift(mesh), rule.error, rule.trusted
-        return Findings(value, pilots, mesh, *errors, found.scale, solved, surrogate)
+        predict = partial(evaluate, found.full.basis, found.coefficients[:, 1:])
+        return Findings(
+            float(value), rule.error, rule.trusted, found.scale, predict, solved, surrogate
+        )
 
     def recall(self, memory: dict[str, Any]) -> None:
         """Take up a stored state."""
@@ -87,12 +104,12 @@ class OnGrid:
             self._pilot = self.rule.grid.on(chosen)
         surpluses.refresh(chosen, self._samples)
 
-    def _shift(self, mesh: MeshError) -> float:
+    def shift(self, pilots: Pilots) -> float:
         """The mean absolute change of a steep goal, from the functionals' interpolants."""
         found, outer = self.rule.found, self._outline.outer
         if not (self._outline.steep and found.full.axes):
             return 0.0
         dense, coarse = self.rule.control.dense(found.full, found.coefficients)
-        richer = coarse + evaluate(self._pilot.basis, mesh.change[:, 1:], dense)
+        richer = coarse + evaluate(self._pilot.basis, pilots.change[:, 1:], dense)
         shifts = outer(dense.y.T, richer.T) - outer(dense.y.T, coarse.T)
         return float(np.abs(np.nan_to_num(shifts)).mean())

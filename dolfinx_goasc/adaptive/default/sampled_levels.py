@@ -27,8 +27,8 @@ class Solved(Level):
     """A level whose points the groups share out in batches. Collective over the run's ranks.
 
     Attributes:
-        on_fields: Set on the finest level. It is told the points, (n, local dofs) fields and goals
-            that this group finds. Only there is a failure the user's.
+        on_fields: Set on the finest level. It is told the points, (n, local dofs) fields and
+            (goals, n) goals that this group finds. Only there is a failure the user's.
         unsolved: Its cheaper stand-in, once that is made.
     """
 
@@ -45,6 +45,7 @@ class Solved(Level):
 
     def solve(self, points: Points) -> Array:
         """The (n, functionals) values."""
+        self.discretisation.context.layout.solves += len(points)
         try:
             return _shared(self.discretisation, self._batch, points, self._batches.size, self.name)
         except SolveError:
@@ -78,10 +79,13 @@ class Solved(Level):
         y = forms.model.parameters.coupled(points.y)
         fields, functionals = self._batches(y)
         if self.on_fields is not None:
-            goals = outer(forms.model.goal.outer, y.T, functionals.T)
-            for k in np.flatnonzero(~np.isfinite(goals)):
-                forms.goal(y[k], functionals[k])  # raises, with the cause
-            self.on_fields(points.taking(points.plain), fields[points.plain], goals[points.plain])
+            goals = np.empty((len(forms.model.goals), len(y)))
+            for row, goal in zip(goals, forms.model.goals.values(), strict=True):
+                row[:] = outer(goal.outer, y.T, functionals.T)
+                for k in np.flatnonzero(~np.isfinite(row)):  # raises, with the cause
+                    forms.asking(forms.context.asking(goal)).goal(y[k], functionals[k])
+            if (plain := points.plain).any():
+                self.on_fields(points.taking(plain), fields[plain], goals[:, plain])
         return functionals
 
 

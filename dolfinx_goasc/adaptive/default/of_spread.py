@@ -1,0 +1,231 @@
+"""The estimator of a variance or a standard deviation.
+
+For any c, the variance is E[(Q - c)²] - (E[Q] - c)². These are two means, each by the rule that
+suits it, from the same solves. With c near E[Q], the second counts only to second order, so it
+needs few digits.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...caveats.comparison import Linearised
+from ...model.model import Model
+from ...results.surrogate import Surrogate
+from ...sparse_grid import SparseGrid
+from ...sparse_grid.polynomials import Array
+from ...stochastic import response
+from ...stochastic.mean import ROUNDING
+from ...stochastic.reliability.limit_state import LimitState
+from ...stochastic.reliability.mixture import PLAIN, Mixture, fitted
+from ...stochastic.reliability.rule import Correct
+from ...stochastic.reliability.training import scales_like
+from ...stochastic.sequences import Points
+from ...stochastic.statistic import STD
+from ..method import Tolerance
+from ..samples import Samples, Transformed
+from .findings import Estimator, Findings
+from .mesh_error import Calibration, MeshError
+from .of_mean import OfMean
+from .probes import Probes
+from .shared import Shared
+
+MEAN_SHARE = 0.05  # of the variance's tolerance, for the square of the mean's error
+POOL, RADIUS = 2**12, 3.0  # points among which the probes are drawn, and how far out they reach
+ZERO = 1e-3  # of the goal's size: the scale of a deviation that is zero
+
+
+class OfSpread(Estimator):
+    """The mesh's error is found for the standard deviation, in which it is linear."""
+
+    def __init__(self, model: Model, shared: Shared, calibration: Calibration) -> None:
+        self._model, self._shared, outline = model, shared, shared.outline_of(model)
+        self._goal, self._is_std = LimitState(outline.outer), model.goal.statistic.kind == STD
+        self._centre = centre = np.zeros(1)  # c, in an array so that the functions below follow it
+        self._squared = squared = lambda values: (values - centre[0]) ** 2
+        of_square = replace(
+            outline, outer=lambda y, functionals: squared(outline.outer(y, functionals))
+        )
+        self._mean = OfMean(model, replace(outline, suspects=()), shared, calibration)
+        self._square = OfMean(model, of_square, shared, calibration)
+        self._probes, self._checking = Probes(shared, calibration), False
+        self._slack = self._variance = 0.0  # the mean's tolerance, and the last value
+
+    @property
+    def balance(self) -> tuple[float, float]:
+        """That of the mean of squares."""
+        return self._square.balance
+
+    @property
+    def grid(self) -> SparseGrid:
+        """That of the mean of squares."""
+        return self._square.grid
+
+    @property
+    def points(self) -> int:
+        """The two means have most of theirs in common."""
+        return max(self._mean.points, self._square.points)
+
+    @property
+    def fields(self) -> int:
+        """As for the points."""
+        return max(self._mean.fields, self._square.fields)
+
+    @property
+    def obstacle(self) -> str | None:
+        """That of either mean."""
+        reason = self._square.obstacle or self._mean.obstacle
+        return reason and reason.replace("The mean", "The variance").replace(
+            "the goal", "the goal's square", 1
+        )
+
+    def start(self, samples: Samples, checked: bool) -> None:
+        """Move to a new mesh."""
+        self._samples, self._squares = samples, Transformed(samples, self._squared)
+        self._mean.start(samples, checked)
+        self._square.start(self._squares, checked)
+        self._probes.start(samples)
+
+    def estimate(self, tolerance: Tolerance) -> tuple[Findings, MeshError]:
+        """Enrichment changes the spread by the same factor as it changes that of the predictions."""
+        samples, self._squares.resumed = self._samples, self._samples.resumed
+        samples.solve({(): self._mean.grid.centre})
+        noise = ROUNDING * abs(samples[()].goal)
+        mean = self._mean.average(Tolerance(self._slack, 0.0), noise)
+        astray = abs(mean.value - self._centre[0]) > min(mean.error, self._slack)
+        if astray and not (self._checking or samples.resumed):
+            self._centre[0] = mean.value
+            self._square.start(self._squares, checked=False)
+        offset = abs(mean.value - self._centre[0])
+        own = Tolerance(tolerance.atol**2, 2 * tolerance.rtol) if self._is_std else tolerance
+        square = self._square.average(own, noise * (2 * np.sqrt(abs(self._variance)) + noise))
+        self._errors = square.error, mean.error * (mean.error + 2 * offset)
+        self._trusted = square.trusted, mean.trusted
+
+        correct, factor = self._probed(square.predict)
+        self._variance = variance = max(factor * (square.value - offset**2), 0.0)
+        error, mesh, deviation = factor * sum(self._errors), self._probes.error(), np.sqrt(variance)
+        scale = ZERO * max(mean.scale, abs(mean.value))
+        if self._is_std:
+            value, allowed = (
+                deviation,
+                tolerance(deviation) * (2 * deviation + tolerance(deviation)),
+            )
+            error = max(
+                np.sqrt(variance + error) - value, value - np.sqrt(max(variance - error, 0))
+            )
+        else:
+            value, allowed, scale = variance, tolerance(variance), ZERO**2 * scale**2
+            mesh = replace(
+                mesh,
+                **{n: (2 * deviation + (e := getattr(mesh, n))) * e for n in ("error", "noise")},
+            )
+        self._slack, self._error = float(np.sqrt(MEAN_SHARE * allowed)), float(error)
+        found = replace(
+            square, value=float(value), error=self._error, trusted=all(self._trusted), scale=scale
+        )
+        return self._of_goal(found, mean, correct), mesh
+
+    def check(self) -> bool:
+        """Check both means. c then stays, as another would need another check."""
+        self._checking = True
+        return any([self._mean.check(), self._square.check()])
+
+    def advance(self, target: float | None, refine_mesh: bool) -> None:
+        """Add points to the means whose errors exceed their shares."""
+        targets: list[float | None] = [None, None]
+        self._checking = False
+        if target is not None:
+            (square, mean), whole = self._errors, sum(self._errors)
+            allowed = (
+                target * whole / self._error
+                if 0 < self._error < np.inf
+                else self._slack**2 / MEAN_SHARE
+            )
+            if not self._trusted[1] or mean > max(3 * MEAN_SHARE * allowed, square / 4):
+                targets[1] = np.sqrt(MEAN_SHARE * allowed)
+            aim = allowed - min(mean, 3 * MEAN_SHARE * allowed)
+            if not self._trusted[0] or square > aim or targets[1] is None:
+                targets[0] = aim
+        for own, aim in zip((self._square, self._mean), targets, strict=True):
+            own.advance(aim, refine_mesh)
+
+    def linearised(self) -> Linearised:
+        """A variance changes by twice the deviation times the change of that."""
+        found = self._probes.linearised()
+        return (
+            found
+            if self._is_std
+            else replace(found, weights=2 * np.sqrt(self._variance) * found.weights)
+        )
+
+    def memory(self) -> dict[str, Any]:
+        """The state of both means and of the probes."""
+        numbers = [float(self._centre[0]), self._slack, self._variance]
+        means = {"mean": self._mean.memory(), "square": self._square.memory()}
+        return means | {"probes": self._probes.memory(), "spread": numbers}
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        """Take up a stored state."""
+        self._mean.recall(memory["mean"])
+        self._square.recall(memory["square"])
+        self._probes.recall(memory["probes"])
+        self._centre[0], self._slack, self._variance = memory["spread"]
+
+    @cached_property
+    def _pool(self) -> tuple[Points, np.ndarray]:
+        """Weighted points that reach the tails and the rare events; flags on the plain ones."""
+        laws, events = self._model.parameters.independent, self._shared.events
+        parts = np.reshape([fitted(own, np.ones(len(own))) for own in events], (-1, 2, len(laws)))
+        mixture = Mixture.around(parts[:, 0], parts[:, 1], np.ones(len(events)), RADIUS)
+        plain = mixture.components(np.arange(POOL), POOL) == PLAIN
+        return mixture.drawn(laws, POOL, np.random.default_rng(0)), plain
+
+    def _probed(self, predict: Callable[[Points], Array]) -> tuple[Correct, float]:
+        """What enrichment does to the functionals, and the factor that it puts on the variance."""
+        points, plain = self._pool
+        coarse = predict(points)
+        sizes = scales_like(coarse[plain])(coarse)
+        self._probes.cover(response.of_spread(self._goal, points, coarse, sizes))
+        correct = self._probes.correction(coarse[plain])
+        before, after = (
+            response.variance(np.nan_to_num(self._goal(points.y, own)), points.weights)
+            for own in (coarse, correct(coarse))
+        )
+        return correct, after / before if before else 1.0
+
+    def _of_goal(self, found: Findings, mean: Findings, correct: Correct) -> Findings:
+        """The findings, with the surrogate and the solution of the goal in place of its square's."""
+        goal, parameters, variance = self._goal, self._model.parameters, self._variance
+        known = parameters.names, parameters.copula
+        if found.sampled is None:
+            grid = self.grid.on(found.solved)
+            self._samples.solve(dict(zip(grid.keys, grid.points, strict=True)))
+            values = goal(grid.points, correct(self._samples.outputs(grid.keys)[:, 1:]))
+
+            def interpolant() -> Surrogate:
+                return Surrogate(
+                    grid.basis, grid.coefficients(values), mean.surrogate().error, *known
+                )
+
+            return replace(found, surrogate=interpolant)
+
+        sampler, points = (
+            self._square.on_samples.sampler,
+            self._square.on_samples.found.solved[-1][0],
+        )
+        solved = [(points, goal(points.y, correct(self._shared.levels.fine(points))))]
+
+        def projection() -> Surrogate:
+            fit = sampler.projected(
+                lambda p: np.nan_to_num(goal(p.y, correct(found.predict(p)))), solved
+            )
+            return Surrogate(*fit, *known)
+
+        solution = self._shared.levels.solution(self._model.goal, lambda: (mean.value, variance))
+        return replace(
+            found, surrogate=projection, sampled=replace(found.sampled, solution=solution)
+        )

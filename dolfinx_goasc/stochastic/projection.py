@@ -1,0 +1,39 @@
+"""A cheap function as a polynomial that is orthonormal under the laws."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..sparse_grid.basis import Basis
+from ..sparse_grid.polynomials import Array
+from .regression import fit
+from .regressors import Variables
+from .sequences import TRAINING, Points, Sequences, joined
+from .strata import Signals, Strata, of_tails
+
+POINTS, POOL = 1024, 2**13  # at which it is fitted, and which look for the rare events
+
+
+def projected(
+    function: Callable[[Points], Array],
+    solved: Sequence[tuple[Points, Array]],
+    variables: Variables,
+    sequences: Sequences,
+    signals: Sequence[Signals],
+) -> tuple[Basis, Array, float]:
+    """A basis, the function's coefficients in it, and their root-mean-square error.
+
+    That error is the largest on any of the ``solved`` sets of plain points and true values.
+    """
+
+    def misfit(own: Callable[[Points], Array]) -> float:
+        return max(float(np.sqrt(np.mean((own(p) - q) ** 2))) for p, q in solved)
+
+    # Polynomials of high degree need points in the tails, where their squares have their mass.
+    strata = Strata(sequences, [*signals, *of_tails(tuple(range(len(variables))))], pool=POOL)
+    points = joined(list(strata.points([TRAINING], 0, POINTS, boosted=False)))
+    points = points.taking(points.weights > 0)
+    tables, scales = variables.tables(points), np.sqrt(points.weights)
+    found = fit(tables, function(points), scales, enough=misfit(function))
+    basis, coefficients = variables.basis(found.terms), found.coefficients
+    return basis, coefficients, misfit(lambda p: coefficients @ basis.at_reference(p.t, p.y))

@@ -1,0 +1,120 @@
+"""The check points: which are solved, and what their misfits leave open."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...sparse_grid.polynomials import Array
+from ..sequences import REPLICATES, STREAMS, Points
+from ..statistic import TAIL_MEAN
+from ..strata import Strata
+from ..terms import UNSEEN
+from .mixture import WIDE
+from .pool import RESOLVED, Pool
+from .search import LEAST
+
+EXPLORING = 0.25  # the share of the check points that do not go by the fit
+MAX_SCORE = 6.0  # these stay within the range over which a coefficient is checked
+NEGLIGIBLE = 1e-3  # and one that stands for less than this share of the tail is not worth a solve
+SHARES = np.array([0.3, 0.55, 0.15])  # of the rest: near the level, that by weight, and in the tail
+TYPICAL = 0.7  # the quantile of absolute misfits that stands for their deviation
+OUTLYING = 3.0  # a misfit this many times the typical one says nothing of other points
+BAND = 4.0  # in expected misfits from the level: the points whose misfits count as typical
+
+
+@dataclass(frozen=True, eq=False)
+class Checks:
+    """Points that are drawn from a pool.
+
+    Attributes:
+        misfits: The expected relative misfit of each functional.
+        chances: The probability of each of the pool's points in one draw.
+        near: Flags on those near the level set.
+        rows: Those that were drawn.
+    """
+
+    pool: Pool
+    misfits: Array
+    chances: Array
+    near: np.ndarray
+    rows: np.ndarray
+
+    @classmethod
+    def drawn(
+        cls, pool: Pool, misfits: Array, strata: Strata, count: int, rng: np.random.Generator
+    ) -> "Checks":
+        """Most lie where a misfit would change the statistic. The others test that belief."""
+        weights, (wide, _) = pool.points.weights, pool.widened(misfits, max(2 * count, RESOLVED))
+        distances = np.minimum(pool.distances(wide), 1e30)
+        # This falls about as the root of the chance that a normal misfit crosses the level.
+        doubts, near = (1 + distances**2 / 8) ** -4, distances < BAND
+        # Under a poor fit, the weights alone would send all points into the bulk. And a polynomial
+        # may swing far past the level where the goal does not.
+        parts = doubts, doubts * weights, weights * (pool.values > pool.level)
+        masses = SHARES @ np.array([own / (own.sum() or 1) for own in parts])
+        if pool.tail.kind == TAIL_MEAN:
+            masses = (
+                weights * np.maximum(doubts, pool.values > pool.level) * sum(pool.envelope(wide))
+            )
+        if not (near.any() and masses.any()):
+            near = pool.nearest(max(2 * count, RESOLVED))
+            masses = weights * (near | (pool.values > pool.level))
+        chances = (1 - EXPLORING) * masses / masses.sum() + EXPLORING * _exploring(pool, strata)
+        order = rng.permutation(len(chances))
+        ends = np.cumsum(chances[order])
+        rows = order[np.searchsorted(ends, ends[-1] * (np.arange(count) + rng.random()) / count)]
+        return cls(pool, misfits, chances / ends[-1], near, rows)
+
+    @property
+    def points(self) -> Points:
+        """The points, dealt out to the replicates, with the weights that undo their choice."""
+        points = self.pool.points.taking(self.rows)
+        ids = STREAMS + np.arange(len(points)) % REPLICATES
+        return Points(points.laws, ids, points.scores, points.weights / self.chances[self.rows])
+
+    def unseen(self, solved: Array, count: int) -> float:
+        """What ``count`` such points could all miss, given the functionals solved at these.
+
+        A point that twice its misfit would carry over the level is a warning. And the misfits say
+        how likely each of the pool's points is to be on the wrong side. Of those, the ones that
+        are drawn most seldom could hold this much before ``UNSEEN`` of them are expected.
+        """
+        pool, tail, points = self.pool, self.pool.tail, self.points
+        old, new = pool.values[self.rows], tail.values(points.y, solved)
+        own, twice = (tail.excess(values, pool.level) for values in (new, 2 * new - old))
+        whole = pool.points.weights @ tail.excess(pool.values, pool.level)
+        warning = UNSEEN * min(np.max(points.weights * np.abs(twice - own)), 2 * whole) / count
+        if tail.kind == TAIL_MEAN:  # each point shows its misfit, so nothing hangs on a few
+            return float(warning)
+        ratios = np.sort(self._ratios(solved))
+        ratios = np.minimum(ratios, OUTLYING * np.quantile(ratios, TYPICAL))
+        wide, factor = pool.widened(ratios[-1] * self.misfits)
+        distances = pool.distances(wide)
+        rows = np.flatnonzero(distances <= 1)
+        beyond = len(ratios) - np.searchsorted(ratios, distances[rows] * ratios[-1])
+        wrong = np.minimum((beyond / 2 + 1) / len(ratios), 1) / factor
+        masses, hits = wrong * pool.points.weights[rows], wrong * count * self.chances[rows]
+        order = np.argsort(hits / masses, kind="stable")
+        hits, masses = (np.append(0, np.cumsum(own[order])) for own in (hits, masses))
+        return float(max(warning, np.interp(UNSEEN, hits, masses)))
+
+    def _ratios(self, solved: Array) -> Array:
+        """The misfits near the level set over the expected ones, in the functionals that count."""
+        pool, rows = self.pool, self.rows
+        errors = np.abs(solved - pool.functionals[rows]) / (pool.sizes[rows] * self.misfits)
+        effects = np.abs(pool.changes(self.misfits)[:, rows]).sum(axis=0) + 1e-300
+        ratios = np.sum(effects / effects.sum(axis=1, keepdims=True) * errors, axis=1)
+        return ratios[self.near[rows]] if self.near[rows].any() else ratios
+
+
+def _exploring(pool: Pool, strata: Strata) -> Array:
+    """Chances that are equal within the wide component, and within each rare event."""
+    weights, scores = pool.points.weights, pool.points.scores
+    least = NEGLIGIBLE * max(weights @ (pool.values > pool.level), LEAST) / len(weights)
+    groups = 1 + strata.stratum(pool.points)
+    fit = (weights > least) & (np.abs(scores).max(axis=1) < MAX_SCORE)
+    fit &= (groups > 0) | (pool.components <= WIDE)
+    # The laws themselves have mass where the wide component has none.
+    chances = fit * np.where(groups > 0, 1.0, np.where(pool.components == WIDE, 1.0, 0.25))
+    sums = np.bincount(groups, chances)
+    return np.asarray(chances / np.where(sums > 0, sums, 1)[groups] / np.count_nonzero(sums))

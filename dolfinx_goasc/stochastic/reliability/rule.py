@@ -1,0 +1,316 @@
+"""The rule for a tail statistic: fit, search, integrate the fit, and correct it with solves.
+
+Let g be the limit state, ĝ its fit, and ψ the indicator of the tail, or for a tail mean the excess
+over the level. Then E[ψ(g)] = E[ψ(ĝ)] + E[ψ(g) - ψ(ĝ)]. The first term needs no solves, and the
+second is zero away from the level set. Its points are new to the fit, which learns from them only
+in the next round.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from ...errors import ExhaustedError
+from ...sparse_grid.polynomials import Array
+from ..sampling import GROWTH, MOST, MOST_DENSE, MOST_FLAT, Map, prediction_cost
+from ..sequences import ALL, REPLICATES, Points, split
+from ..statistic import PROBABILITY, QUANTILE, TAIL_MEAN, Statistic
+from ..terms import UNSEEN, Term, bar, has_mean, planned
+from .checks import MAX_SCORE, TYPICAL, Checks
+from .limit_state import LimitState, spread
+from .mixture import PLAIN, Mixture, points_at
+from .pool import RESOLVED, SMALLEST, Pool, Tail
+from .search import LEAST, MOST_NUMBERS, Search
+from .survival import Survival
+from .training import Training
+
+# The least length of each sequence: without solves, with them, and if a branch is hidden.
+LEAST_DENSE, LEAST_CHECKS, LEAST_HIDDEN = 1024, 2, 16
+POOL, BATCH = 2**14, 2**10  # points of a pool, and the most that are drawn from one
+AXES, SHELL = 24, 32  # the most variables whose axes are explored, and points between the axes
+# In the fit, a point at the level counts this many times more than one in the bulk. With 100, the
+# polynomial swings across the level where it has few points.
+FOCUS = 12.0
+OVERHEAD = 2e5  # microseconds of a round's fit and search
+
+Predict = Callable[[Points], Array]
+Correct = Callable[[Array], Array]  # from (n, functionals) values to better ones
+
+
+@dataclass
+class State:
+    """What a round starts from.
+
+    Attributes:
+        round: Its number, which seeds it.
+        dense, checks: The lengths of the sequences without and with solves.
+        explored: The radius, in normal scores, out to which points were solved on all sides.
+        level: Where the tail began in the last round.
+    """
+
+    round: int = 0
+    dense: int = LEAST_DENSE
+    checks: int = LEAST_CHECKS
+    explored: float = 0.0
+    level: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Located:
+    """The fit, and where its tail lies.
+
+    Attributes:
+        sign: -1 if the tail is that of the negated limit state, since that is the rarer one.
+        predict: The corrected functionals, at any points.
+        misfits: The (training points, functionals) leave-one-out misfits.
+        expected: Each functional's typical relative misfit near the level set.
+        cost: Roughly the microseconds of a prediction.
+    """
+
+    pool: Pool
+    mixture: Mixture
+    sign: float
+    predict: Predict
+    correct: Correct
+    misfits: Array
+    expected: Array
+    cost: float
+
+
+@dataclass(frozen=True, eq=False)
+class TailValue:
+    """What a round says.
+
+    Attributes:
+        value, error, level: The statistic, its bar, and where its tail begins.
+        terms: The means without and with solves.
+        scores, solved: The check points, and their functionals.
+        empty: Whether no point, predicted or solved, lies in the event.
+        gap: Whether a quantile's bar spans values that the goal does not take.
+        heavy: Whether a tail mean may not exist.
+    """
+
+    value: float
+    error: float
+    level: float
+    located: Located
+    terms: list[Term]
+    scores: Array = field(repr=False)
+    solved: Array = field(repr=False)
+    empty: bool
+    gap: bool
+    heavy: bool
+
+
+class TailRule:
+    """Rounds for one statistic of a limit state. ``share`` is as for ``Sampler``."""
+
+    def __init__(
+        self,
+        statistic: Statistic,
+        limit_state: LimitState,
+        training: Training,
+        share: Map = lambda task, items: list(map(task, items)),
+        seed: int = 0,
+    ) -> None:
+        self._statistic, self._limit_state, self._training = statistic, limit_state, training
+        self._share, self._seed = share, seed
+        self._least = LEAST_HIDDEN if training.outline.hidden else LEAST_CHECKS
+        self.state = State(checks=self._least)
+
+    def locate(self, correct: Correct = lambda values: values) -> Located:
+        """Fit the functionals, and find the tail. Where none was solved so far out, do that."""
+        training, state = self._training, self.state
+        while True:
+            located, radius = self._located(correct)
+            radius = min(radius + 2 * (self._statistic.kind == TAIL_MEAN), MAX_SCORE)
+            if radius <= state.explored:
+                return located
+            state.explored = min(radius + 0.5, MAX_SCORE)
+            points = self._far_points(located, state.explored)
+            training.add(points.scores, training.level.solve(points))
+
+    def measure(self, located: Located) -> TailValue:
+        """Solve new check points, and estimate."""
+        pool, tail, state = located.pool, located.pool.tail, self.state
+        scale = max(spread(pool.values[pool.components == PLAIN]), abs(pool.level)) or 1.0
+        # The levels are closest around the guess, and the last round's is better than the pool's.
+        guess = pool.level if state.level is None else located.sign * state.level
+        blank = partial(Survival, tail, guess, scale)
+        survival, dense = blank(), Term(state.dense, located.cost)
+        step = int(np.clip(2**16 // state.dense, 1, REPLICATES // 2))
+        task = partial(self._predicted, located, blank)
+        for sums, term in self._share(task, [ALL[k : k + step] for k in ALL[::step]]):
+            survival.merge(sums)
+            dense.merge(term)
+        checks, scores, solved = self._checked(located, survival)
+
+        if empty := bool(tail.kind == PROBABILITY and max(dense.high, checks.high) <= 0):
+            # Only the solves speak for the points that come nearest.
+            nearest = pool.points.weights @ pool.nearest(RESOLVED)
+            checks.floor = max(checks.floor, UNSEEN * nearest / len(scores), LEAST)
+        reading = survival.read(dense.unseen + checks.unseen)
+        value = located.sign * reading.value + (tail.kind == PROBABILITY and located.sign < 0)
+        heavy = tail.kind == TAIL_MEAN and not has_mean(
+            tail.excess(pool.values, pool.level), pool.points.weights, len(pool.values)
+        )
+        found = [dense, checks], scores, solved, empty, reading.gap, heavy
+        return TailValue(float(value), reading.error, located.sign * reading.level, located, *found)
+
+    def learn(self, last: TailValue) -> None:
+        """Begin the next round, with the last one's check points in the training."""
+        self._training.add(last.scores, last.solved)
+        self.state.round += 1
+        self.state.level = last.level
+
+    def grow(self, last: TailValue, target: float) -> None:
+        """Raise the counts towards the target, after ``learn``."""
+        terms, state = last.terms, self.state
+        if last.empty and (last.error <= 2 * LEAST or state.checks >= MOST_FLAT):
+            raise ExhaustedError(_no_event(last))
+        aim = bar(terms) * np.clip(target / (last.error or np.inf), 1e-9, 1)
+        cost = REPLICATES * sum(term.cost * term.count for term in terms)
+        counts = planned(terms, aim, max(GROWTH, OVERHEAD / cost))
+        # A better fit lowers the second term by more than its count does, so that is not forecast.
+        hopeless = planned(terms, aim)[0] > 64 * MOST_DENSE < 2**14 * counts[0]
+        if hopeless or counts[0] > MOST_DENSE or counts[1] > MOST:
+            raise ExhaustedError(_too_many(last))
+        state.dense, state.checks = counts[0], min(counts[1], 4 * state.checks)
+        self._training.renew(last.located.expected.max() / 3, REPLICATES * state.checks)
+
+    def relax(self) -> None:
+        """Lower the counts for a new level. The fit that they paid for stays."""
+        self.state.checks = max(self.state.checks // 4, self._least)
+        self.state.dense = max(self.state.dense // 4, LEAST_DENSE)
+
+    def _rng(self, *purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, self.state.round, *purpose])
+
+    def _located(self, correct: Correct) -> tuple[Located, float]:
+        training, laws, kind = self._training, self._training.laws, self._statistic.kind
+        y, values, plain = training.points.y, correct(training.values), training.plain
+        state, level, mass = self._limit_state, self.state.level, 1 - (self._statistic.p or 0)
+        if kind == PROBABILITY:
+            state, level = state.normalised(y[plain], values[plain]), 0.0
+        seen = np.nan_to_num(state(y, values))
+        middle = float(np.median(seen[plain]))
+        if level is None:
+            level = float(np.quantile(seen[plain], 1 - mass))
+        gaps, bulk = np.abs(seen - level), max(abs(level - middle), spread(seen[plain])) or 1
+        weights = 1 / (1 + FOCUS * gaps / bulk)
+        control = training.fit(weights)
+
+        def predict(points: Points) -> Array:
+            return correct(control(points))
+
+        def of_scores(function: LimitState, scores: Array) -> Array:
+            points = points_at(laws, scores)
+            return replace(tail, state=function).values(points.y, predict(points))
+
+        sign = -1.0 if {PROBABILITY: middle > 0, QUANTILE: mass > 0.5}.get(kind) else 1.0
+        if sign < 0:
+            state, mass = state.negated(), 1 - mass
+        tail, rng = Tail(kind, state, mass, sign * middle), self._rng(0)
+        ways = [partial(of_scores, way) for way in state.ways if len(state.ways) > 1]
+        search = Search(
+            partial(of_scores, state), ways, len(laws), training.events, tail.excess, rng
+        )
+        mixture, radius = search(0.0) if kind == PROBABILITY else search(np.inf, mass)
+        pool = self._pool(tail, mixture, predict, rng)
+        above = pool.points.weights @ (pool.values > pool.level)
+        if kind != PROBABILITY and mass < 0.1 and np.mean(pool.values > pool.level) < 0.1:
+            # The search found more mass than the simulation that gave it its level.
+            mixture, radius = search(pool.level)
+            pool = self._pool(tail, mixture, predict, rng)
+        elif above:
+            radius = max(float(-special.ndtri(min(above, 0.5))), 2.0)
+
+        relative = np.abs(control.misfits) / training.scales(training.values)
+        expected = np.quantile(relative, TYPICAL, 0, method="inverted_cdf", weights=weights**2)
+        found = (
+            control.misfits,
+            np.maximum(expected, SMALLEST),
+            prediction_cost([control], len(laws)),
+        )
+        return Located(pool, mixture, sign, predict, correct, *found), radius
+
+    def _pool(
+        self, tail: Tail, mixture: Mixture, predict: Predict, rng: np.random.Generator
+    ) -> Pool:
+        laws = self._training.laws
+        size = int(np.clip(2 * MOST_NUMBERS // len(laws), 4 * BATCH, POOL))
+        points, components = (
+            mixture.drawn(laws, size, rng),
+            mixture.components(np.arange(size), size),
+        )
+        return Pool(tail, points, predict(points), self._training.scales, components)
+
+    def _far_points(self, located: Located, radius: float) -> Points:
+        """Both ends of the axes that matter most, and points between them that are as unlikely."""
+        laws, count, tail = self._training.laws, len(self._training.laws), located.pool.tail
+        ends = points_at(laws, radius * np.vstack([np.eye(count), -np.eye(count)]))
+        values = tail.values(ends.y, located.predict(ends)).reshape(2, count)
+        effects = np.abs(values - tail.otherwise).max(axis=0).astype(np.float32)
+        axes = np.argsort(-effects, kind="stable")[:AXES]
+        shell = self._training.sequences([REPLICATES + 1], 0, SHELL).scores[: 8 * (count - 1)]
+        shell *= np.sqrt(radius**2 + count - 1) / np.linalg.norm(shell, axis=1, keepdims=True)
+        shell = np.clip(shell, -radius, radius)
+        return points_at(laws, np.vstack([ends.scores[axes], -ends.scores[axes], shell]))
+
+    def _predicted(
+        self, located: Located, blank: Callable[[], Survival], streams: range
+    ) -> tuple[Survival, Term]:
+        """The part of the first term that some sequences give."""
+        sequences, count, pool = self._training.sequences, self.state.dense, located.pool
+        survival, term, step = blank(), Term(count, 0.0), sequences.step(len(streams))
+        for start in range(0, count, step):
+            plain, mixture = sequences(streams, start, min(start + step, count)), located.mixture
+            scores = mixture.scores(plain.scores, mixture.components(split(plain.ids)[2], count))
+            points = replace(points_at(plain.laws, scores, mixture.weights(scores)), ids=plain.ids)
+            values = pool.tail.values(points.y, located.predict(points))
+            survival.add(points, values, 1 / count)
+            term.add(points, pool.tail.excess(values, pool.level))
+        return survival, term
+
+    def _checked(self, located: Located, survival: Survival) -> tuple[Term, Array, Array]:
+        """The second term, which is also added to ``survival``; its points; their functionals."""
+        training, tail, level = self._training, located.pool.tail, located.pool.level
+        term = Term(self.state.checks, 1.5 * training.level.cost)
+        count, pool, scores, solved = REPLICATES * term.count, located.pool, [], []
+        for batch in range(-(-count // BATCH)):
+            rng = self._rng(1, batch)
+            if batch:
+                pool = self._pool(tail, located.mixture, located.predict, rng)
+            checks = Checks.drawn(pool, located.expected, training.strata, min(count, BATCH), rng)
+            points = checks.points
+            scores.append(points.scores)
+            solved.append(training.level.solve(points))
+            corrected = located.correct(solved[-1])
+            old, new = pool.values[checks.rows], tail.values(points.y, corrected)
+            survival.add(points, new, 1 / term.count)
+            survival.add(points, old, -1 / term.count)
+            term.add(points, tail.excess(new, level) - tail.excess(old, level))
+            term.floor = max(term.floor, checks.unseen(corrected, count))
+        return term, np.vstack(scores), np.vstack(solved)
+
+
+def _no_event(last: TailValue) -> str:
+    which = "event" if last.located.sign > 0 else "opposite event"
+    return (
+        f"No solve comes near the {which}, so only a bound on its probability is known: "
+        f"{last.error:.1e}. Give an atol above that."
+    )
+
+
+def _too_many(last: TailValue) -> str:
+    if last.heavy:
+        return "The goal's tail is so heavy that its mean may not exist. Bound the laws."
+    if last.gap:
+        return (
+            "The goal takes no values within the error bar, and the probability below that gap "
+            "cannot be told from p. The quantile is one of its ends. Move p a little."
+        )
+    return "The tolerance would need more samples than a run may draw. Loosen it."

@@ -1,0 +1,167 @@
+"""Where is a cheap function large? The answer is a mixture with a component at each such place.
+
+Subset simulation needs no slopes, but loses a region that shows only far out. Wide random points
+and the axes find such a region, but only in a few variables. Hasofer and Lind's iteration gives an
+exact centre in any number of them, but only near its start. So the first two start the third.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ...sparse_grid.polynomials import Array
+from .mixture import DEFENSIVE, SLOTS, Mixture, fitted, wide_width
+
+LEAST = 1e-9  # the probability at which the search ends, as a law's range does
+PARTICLES, KEPT, MOVES = 512, 1 / 8, 4  # of subset simulation: on each level
+WORTH = 1 / 8  # of a particle, in independent points
+SCATTERED = 4096  # wide points, and those that weigh the components
+MOST_WAYS = 16  # that get a simulation of their own
+CLUSTERS, MOST_COMPONENTS = 6, 20
+APART = 1.5  # centres that lie closer than this serve each other
+STEP, ITERATIONS, STRIDE = 0.2, 6, 1.5  # for the slopes; their number; the longest move
+MOST_NUMBERS = 2**21  # in the points of one call
+
+Function = Callable[[Array], Array]  # from (n, M) normal scores to n values
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """For a ``function`` of ``count`` scores.
+
+    Attributes:
+        ways: Functions of which it is the largest, if there are several.
+        events: The (n, M) scores of points in each rare event that the input shows.
+        excess: The integrand, from the function's values and a level.
+    """
+
+    function: Function
+    ways: Sequence[Function]
+    count: int
+    events: Sequence[Array]
+    excess: Callable[[Array, float], Array]
+    rng: np.random.Generator
+
+    def __call__(self, level: float, tail: float = LEAST) -> tuple[Mixture, float]:
+        """The mixture for a level, or for that with this tail if it is lower; and its radius."""
+        particles, level, probability = self._climbed(self.function, level, tail)
+        radius = max(float(-special.ndtri(probability)), 2.0)
+        groups = [(self.function, particles), (self.function, self._scattered(level, radius))]
+        for way in self.ways[:MOST_WAYS]:
+            groups.append((way, self._climbed(way, level, LEAST)[0]))
+        exact, rough = [], [fitted(particles, np.ones(len(particles)), WORTH)]
+        for function, own in groups:
+            clusters = _clusters(own, int(np.clip(MOST_NUMBERS // self.count**2, 1, CLUSTERS)))
+            if clusters:
+                means = np.array([cluster.mean(axis=0) for cluster in clusters])
+                exact += list(self._design_points(function, level, means))
+                rough += [fitted(cluster, np.ones(len(cluster)), WORTH) for cluster in clusters]
+        exact.sort(key=np.linalg.norm)
+        return self._weighed(exact, rough, level, radius), radius
+
+    def _climbed(self, function: Function, level: float, tail: float) -> tuple[Array, float, float]:
+        """Particles above the highest level that is reached; that level; its probability."""
+        scores = self.rng.standard_normal((PARTICLES, self.count))
+        values, probability, stride, reached = function(scores), 1.0, 0.7, -np.inf
+        while reached < level and probability > 1.05 * tail:
+            share = max(KEPT, tail / probability)
+            step = min(float(np.quantile(values, 1 - share, method="lower")), level)
+            if not (values > step).any():  # the top is flat
+                step = values[values < step].max(initial=-np.inf)
+            if step <= reached:
+                break
+            rows = np.flatnonzero(values > step)
+            reached, probability = step, probability * len(rows) / PARTICLES
+            scores, values = (own[np.resize(rows, PARTICLES)] for own in (scores, values))
+            for _ in range(MOVES):
+                noise = stride * self.rng.standard_normal(scores.shape)
+                found = function(trial := np.sqrt(1 - stride**2) * scores + noise)
+                taken = found > step
+                scores[taken], values[taken] = trial[taken], found[taken]
+                stride = min(stride * np.exp(2 * (taken.mean() - 0.35)), 1.0)
+        return scores, max(reached, float(np.nextafter(values.min(), -np.inf))), probability
+
+    def _scattered(self, level: float, radius: float) -> Array:
+        """Those above the level among wide points, the axes, and the rare events."""
+        size = min(SCATTERED, MOST_NUMBERS // self.count)
+        wide = wide_width(radius + 1, self.count) * self.rng.standard_normal((size, self.count))
+        axes = np.eye(min(self.count, size // 4), self.count)
+        rays = [reach * axes for reach in (radius, -radius, radius + 1.5, -radius - 1.5)]
+        scores = np.vstack([wide, *rays, *self.events])
+        return scores[self.function(scores) > level]
+
+    def _design_points(self, function: Function, level: float, starts: Array) -> Array:
+        """The likeliest points of the level set near (k, M) starts, where the iteration settles."""
+        steps, centres = np.vstack([np.zeros(self.count), STEP * np.eye(self.count)]), starts
+        for _ in range(ITERATIONS):
+            values = function((centres[:, None] + steps).reshape(-1, self.count))
+            values = values.reshape(len(centres), -1)
+            with np.errstate(all="ignore"):
+                slopes = (values[:, 1:] - values[:, :1]) / STEP
+                heights = np.sum(slopes * centres, axis=1) - values[:, 0] + level
+                moves = slopes * (heights / np.sum(slopes**2, axis=1))[:, None] - centres
+                lengths = np.linalg.norm(moves, axis=1)
+                centres = centres + np.nan_to_num(moves * np.minimum(STRIDE / lengths, 1)[:, None])
+            if not (lengths > STEP).any():
+                break
+        return centres[lengths < STRIDE / 2]
+
+    def _weighed(
+        self, exact: list[Array], rough: list[tuple[Array, Array]], level: float, radius: float
+    ) -> Mixture:
+        """The mixture of the distinct components, with shares by the root of what each holds.
+
+        A design point keeps a slot however little it holds, since the mesh may move it.
+        """
+        ones, reach = np.ones(self.count), -special.ndtri(LEAST) + 1
+        kept = _distinct([(c, ones) for c in exact if np.linalg.norm(c) < reach])
+        kept = kept[: MOST_COMPONENTS // 2]
+        kept += [fitted(own, np.ones(len(own))) for own in self.events[: MOST_COMPONENTS // 4]]
+        candidates = _distinct(rough, kept)[:MOST_COMPONENTS]
+        trial = _mixture(candidates, np.ones(len(candidates)), radius)
+        size = max(min(SCATTERED, MOST_NUMBERS // self.count), SLOTS)
+        normals = self.rng.standard_normal((size, self.count))
+        scores = trial.scores(normals, trial.components(np.arange(size), size))
+        masses = trial.weights(scores) * self.excess(self.function(scores), level)
+        if not masses.any():
+            return trial
+        # The integrand's own moments serve a tail mean, whose mass may lie far past the level.
+        candidates = _distinct([fitted(scores, masses)], candidates)
+        ratios = _mixture(candidates, np.ones(len(candidates)), radius).ratios(scores)[DEFENSIVE:]
+        shares = np.ones(len(candidates))
+        for _ in range(10):
+            shares = shares * (ratios @ (masses / (shares @ ratios + 1e-300))) / masses.sum()
+        rows = [k for k, share in enumerate(shares) if k < len(kept) or share > 1e-3]
+        return _mixture([candidates[k] for k in rows], np.sqrt(shares[rows] + 1e-12), radius)
+
+
+def _mixture(components: list[tuple[Array, Array]], shares: Array, radius: float) -> Mixture:
+    centres, widths = map(np.array, zip(*components, strict=True))
+    return Mixture.around(centres, widths, shares, radius)
+
+
+def _distinct(
+    components: list[tuple[Array, Array]], kept: Sequence[tuple[Array, Array]] = ()
+) -> list[tuple[Array, Array]]:
+    """The kept components, and those of the others that differ from all before them."""
+    found = list(kept)
+    for centre, widths in components:
+        gaps = (np.linalg.norm([centre - c, 2 * np.log(widths / w)]) for c, w in found)
+        if all(gap > APART for gap in gaps):
+            found.append((centre, widths))
+    return found
+
+
+def _clusters(scores: Array, count: int) -> list[Array]:
+    """The points by the nearest of some that lie far apart. A few outliers get a cluster too."""
+    if not len(scores):
+        return []
+    labels, leader = np.zeros(len(scores), dtype=int), np.argmin(np.sum(scores**2, axis=1))
+    distances = np.sum((scores - scores[leader]) ** 2, axis=1)
+    for k in range(1, count):
+        own = np.sum((scores - scores[np.argmax(distances)]) ** 2, axis=1)
+        labels[own < distances] = k
+        distances = np.minimum(own, distances)
+    return [scores[labels == k] for k in np.unique(labels)]

@@ -1,0 +1,115 @@
+"""The solved points to which the functionals are fitted. They outlive a change of the level."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...sparse_grid import SparseGrid
+from ...sparse_grid.polynomials import Array
+from .. import strata as signals
+from ..control import Control
+from ..levels import Level
+from ..outline import Outline
+from ..regressors import Variables
+from ..sampling import MOST_TRAINING, PILOT, known_signals, training_points
+from ..sequences import TRAINING, Points, Sequences, joined
+from .limit_state import spread
+from .mixture import points_at
+
+MOST_FIRST = 128  # plain points to begin with: four for each variable, up to this many
+HITS = 4  # of them that each rare event must expect
+RENEWED = 12  # further points that are solved again on a new level
+EVENT_POINTS = 256  # ordinary points that the search's points in the rare events stand for
+
+
+class Training:
+    """Points and their functionals. Several statistics may share one.
+
+    Attributes:
+        level: The present one, once ``move`` has been called.
+        scores, values: The (n, M) normal scores and (n, functionals) values. The first points
+            sample the laws.
+        errors: Each value's relative error. It is 0 if it was solved on the present level.
+        events: The scores of some points in each rare event that the input shows.
+    """
+
+    level: Level
+
+    def __init__(self, grid: SparseGrid, outline: Outline, seed: int = 0) -> None:
+        self.laws, self.outline = [axis.law for axis in grid.axes], outline
+        self.variables, self.sequences = Variables(grid), Sequences(self.laws, seed)
+        self.signals = known_signals(self.laws, outline)
+        self.strata = signals.Strata(self.sequences, self.signals)
+        size = max(np.clip(4 * len(self.laws), PILOT, MOST_FIRST), self.strata.least(HITS))
+        self._first = training_points(self.strata, 2 ** int(np.ceil(np.log2(size))))
+        self._pilot = np.isin(self._first.ids, training_points(self.strata, PILOT).ids)
+        self.scores, self.values = self._first.scores, np.empty((0, 0))
+        self.errors = np.zeros(len(self.scores))
+        self.events: list[Array] = []
+        if parts := list(self.strata.rare([TRAINING], 0, EVENT_POINTS, boosted=False)):
+            labels = self.strata.stratum(rare := joined(parts))
+            self.events = [rare.scores[labels == k] for k in np.unique(labels)]
+
+    @property
+    def points(self) -> Points:
+        """All points, with equal weights."""
+        return points_at(self.laws, self.scores)
+
+    @property
+    def plain(self) -> np.ndarray:
+        """The rows of the points that follow the laws themselves."""
+        return np.flatnonzero(self._first.plain)
+
+    def move(self, level: Level) -> None:
+        """Solve some points on a new level, and predict the others from their old values."""
+        self.level = level
+        if not self.values.size:
+            self.values = level(self._first)
+            return
+        first, before = len(self._first), self.values
+        others = first + np.flatnonzero(self.errors[first:] == 0)
+        others = others[:: len(others) // RENEWED + 1]
+        rows = np.append(np.flatnonzero(self._pilot), others)
+        new = [level(self._first.taking(self._pilot))]
+        new += [level.solve(self.points.taking(others))] if len(others) else []
+        solved, inputs = np.vstack(new), self.outline.inputs
+        change = Control(self.variables, inputs, self.points.taking(rows), solved, before[rows])
+        self.values = change(self.points, before)
+        self.values[rows] = solved
+        misfit = np.sqrt(np.mean((change.misfits / self.scales(solved)) ** 2, axis=0)).max()
+        self.errors = np.hypot(self.errors, misfit + 1e-16)
+        self.errors[rows] = 0
+
+    def renew(self, enough: float, count: int) -> None:
+        """Solve again up to ``count`` of the points whose errors are more than ``enough``."""
+        rows = np.argsort(-self.errors, kind="stable")[: min(np.sum(self.errors > enough), count)]
+        if len(rows):
+            self.values, self.errors = self.values.copy(), self.errors.copy()
+            self.values[rows], self.errors[rows] = self.level.solve(self.points.taking(rows)), 0
+
+    def add(self, scores: Array, values: Array) -> None:
+        """Add points of the present level. When room runs out, all but the earliest are thinned."""
+        rows = np.arange(len(self.scores) + len(scores))
+        kept = len(self._first) + MOST_TRAINING // 8
+        rows = rows[(rows < kept) | ((rows - kept) % (len(rows) // MOST_TRAINING + 1) == 0)]
+        self.scores = np.vstack([self.scores, scores])[rows]
+        self.values = np.vstack([self.values, values])[rows]
+        self.errors = np.append(self.errors, np.zeros(len(scores)))[rows]
+
+    def fit(self, weights: Array) -> Control:
+        """The functionals as polynomials, whose misfits count with these weights."""
+        points = points_at(self.laws, self.scores, weights)
+        return Control(self.variables, self.outline.inputs, points, self.values)
+
+    @property
+    def scales(self) -> Callable[[Array], Array]:
+        """Gives the sizes to which errors in (n, functionals) values are relative."""
+        return scales_like(self.values[self.plain])
+
+
+def scales_like(typical: Array) -> Callable[[Array], Array]:
+    """A functional's size is its absolute value; with its spread, if that may pass through zero."""
+    signed = np.ptp(np.sign(typical), axis=0) > 0
+    floors = signed * np.array([spread(column) for column in typical.T])
+    floors += 1e-9 * np.median(np.abs(typical), axis=0) + 1e-150
+    return lambda values: np.hypot(values, floors)

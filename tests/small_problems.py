@@ -17,6 +17,7 @@ import dolfinx_goasc as goasc
 
 WORLD = MPI.COMM_WORLD
 TORSION_MEAN = SQUARE_TORSION * np.log(2)
+SAG = stats.lognorm(0.5, scale=1 / 12)  # the law of the goal of `sagging`
 
 
 def solve(problem, goal, **options):
@@ -30,6 +31,15 @@ def torsion(comm=WORLD, degree=2, law=None, name="k", cells=4):
     k = goasc.RandomVariable(msh, law or stats.uniform(1, 1), name=name)
     problem = diffusion(k, u, v, v * ufl.dx)
     return problem, problem.u * ufl.dx
+
+
+def sagging(comm=WORLD, degree=1, laws=None):
+    """-k u'' = f on three cells. The integral of u is f / (12 k); degree 2 is exact."""
+    msh = mesh.create_unit_interval(comm, 3)
+    u, v, _ = symbols(msh, degree)
+    k, f = (goasc.RandomVariable(msh, law) for law in laws or map(stats.lognorm, (0.3, 0.4)))
+    problem = diffusion(k, u, v, f * v * ufl.dx)
+    return problem, goasc.integral(problem.u * ufl.dx)
 
 
 def unit_box(dim, n=3):

@@ -76,6 +76,7 @@ PICTURES = {
     "cookies": partial(demo, "cookies", "cookies.py"),
     "aquifer": partial(demo, "aquifer", "aquifer.py"),
     "bracket": partial(demo, "bracket", "bracket.py"),
+    "overheating": partial(demo, "overheating", "overheating.py"),
     "overview": overview,
     "race": race,
 }

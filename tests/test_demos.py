@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from scipy import stats
 from scipy.sparse.linalg import spsolve
 
 DEMOS = Path(__file__).parent.parent / "demos"
@@ -25,7 +26,8 @@ def demo(monkeypatch, shared_path):
         monkeypatch.setattr(sys, "argv", [name, *flags, "--output", str(output)])
         script = SimpleNamespace(**runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__"))
         MPI.COMM_WORLD.barrier()
-        assert script.result.converged
+        results = script.results.values() if hasattr(script, "results") else [script.result]
+        assert all(result.converged for result in results)
         assert plt.imread(output / f"{script.flags.name}.png").std() > 0.05
         return script
 
@@ -108,3 +110,45 @@ def test_the_bracket_agrees_with_a_plain_solve(demo):
     share = script.result.surrogate.sobol().first_order[2]
     assert share == pytest.approx(weight / (weight + modulus), abs=0.01)
     assert (script.flags.output / "bracket.vtu").exists()
+
+
+def board_resistances(k, h):
+    """Each chip's warming per watt in each, in K/W. Insulated edges make it a cosine series."""
+    n = np.arange(100)
+
+    def averages(low, high, length):
+        integrals = high * np.sinc(n * high / length) - low * np.sinc(n * low / length)
+        return integrals / (high - low) * np.sqrt(np.where(n, 2, 1) / length)
+
+    processor = np.kron(averages(0.02, 0.04, 0.1), averages(0.02, 0.04, 0.06))
+    radio = np.kron(averages(0.07, 0.08, 0.1), averages(0.01, 0.02, 0.06))
+    chips = np.array([processor, radio])
+    eigenvalues = np.add.outer((np.pi * n / 0.1) ** 2, (np.pi * n / 0.06) ** 2).ravel()
+    return chips / (k * 1.6e-3 * eigenvalues + 2 * h) @ chips.T
+
+
+@pytest.mark.parallel
+def test_overheating_agrees_with_a_series(demo, capsys):
+    mean, hot, risk = demo("overheating").results.values()
+    # Gauss rules in k and h. The radio's power gets a fine even rule, as "either chip" has a kink.
+    z, w = np.polynomial.hermite_e.hermegauss(16)
+    R = np.array(
+        [board_resistances(k, h) for k in 30 * np.exp(z / 10) for h in 30 * np.exp(z / 10)]
+    )
+    (own, cross), (_, other) = R.transpose(1, 2, 0)[..., None]
+    scores = np.linspace(-8, 8, 401)
+    weights = np.outer(np.kron(w, w), stats.norm.pdf(scores))
+    radio, processor = 2 * np.exp(0.15 * scores), stats.lognorm(0.08, scale=6.3)
+
+    def exceeds(first, second=np.inf):
+        """Both temperatures are linear in the processor's power, so its law does the rest."""
+        most = np.minimum((first - 40 - cross * radio) / own, (second - 40 - other * radio) / cross)
+        return np.average(processor.sf(most), weights=weights)
+
+    exact = 40 + np.average(own * processor.mean() + cross * radio, weights=weights)
+    assert abs(mean.value - exact) <= mean.error <= 0.1
+    assert exceeds(hot.value + hot.error) <= 1e-3 <= exceeds(hot.value - hot.error)
+    assert abs(risk.value - exceeds(100, 85)) <= risk.error <= 0.05 * risk.value
+    solves = 3.29**2 * (1 - risk.value) / (risk.value * (risk.error / risk.value) ** 2)
+    if MPI.COMM_WORLD.rank == 0:
+        assert f"needs {solves / 1e6:.0f} million solves" in capsys.readouterr().out

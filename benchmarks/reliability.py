@@ -172,7 +172,7 @@ def openturns():
         posed = problem, goasc.probability(goal > limit), RISK
         result, _ = checked(lambda comm, posed=posed: posed, rtol=RTOL)
         theirs = their_figures(ot, limit, closed_form, named)
-        rows.append([name, len(named), result._solves, len(result.points), *theirs])
+        rows.append([name, len(named), result.solves, len(result.points), *theirs])
     theirs = "subset sampling's evaluations, covered, FORM and importance sampling's, covered"
     table(f"case, variables, package's solves, on its last mesh, {theirs}", rows)
 
@@ -193,7 +193,7 @@ def cost(case, names):
         named, seconds = timed(problem, goals, rtol=TOLERANCES)
         results = list(named.values())
     assert all(result.converged for result in results), results
-    return seconds, results[0]._solves
+    return seconds, results[0].solves
 
 
 def together():

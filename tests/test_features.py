@@ -11,7 +11,7 @@ from small_problems import WORLD, assert_covers, cell_count, resistance, solve, 
 from ufl import dx, grad, inner
 
 import dolfinx_goasc as goasc
-from dolfinx_goasc.adaptive.default import method
+from dolfinx_goasc.adaptive.default import shared
 
 
 @pytest.mark.parametrize(
@@ -83,14 +83,14 @@ def test_a_survey_keeps_the_budgets_and_claims_nothing_until_it_is_done():
 
 
 def test_a_feature_past_the_limit_is_named(monkeypatch):
-    monkeypatch.setattr(method, "SURVEY", 100)
-    monkeypatch.setattr(method, "FIRST_SURVEY", 100)
+    monkeypatch.setattr(shared, "SURVEY", 100)
+    monkeypatch.setattr(shared, "FIRST_SURVEY", 100)
     with pytest.warns(RuntimeWarning, match=r"feature near \(0\.4\d*, .*error is unknown"):
         assert solve(*ridge(1e-5)).error == np.inf
 
 
 def test_a_survey_in_two_parts_converges(monkeypatch):
-    monkeypatch.setattr(method, "FIRST_SURVEY", 10)
+    monkeypatch.setattr(shared, "FIRST_SURVEY", 10)
     result = solve(*ridge(0.01), rtol=1e-2)
     assert result.history[0].error == np.inf
     assert_covers(result, 1 + np.sqrt(np.pi))

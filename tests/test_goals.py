@@ -58,7 +58,7 @@ EXACT = {
     "energy": lambda k: (k + pi**2 / k) / 2,
     "compliance": lambda k: pi + pi**2 / k,
     "second_moment": lambda k: average(k) ** 2,
-    "variance": lambda k: (average(k) - over_k(average)) ** 2,
+    "about_the_mean": lambda k: (average(k) - over_k(average)) ** 2,
     "exceedance": lambda k: stats.norm(1.3, 0.05).cdf(average(k)),
 }
 
@@ -148,7 +148,7 @@ def test_derivative_of_a_published_goal(case):
     [
         "energy",
         "second_moment",
-        "variance",
+        "about_the_mean",
         "exceedance",
         "integral(u**2 * dx) / integral(k * u * ufl.ds)",
         "integral(u**8 * dx) ** (1 / 8)",

@@ -70,6 +70,14 @@ CASES = {
         1 - (1 - sf(4)) * (1 - sf(4.2)),
         0.1,
     ),
+    "a thin band in the bulk": (
+        lambda y: y,
+        [NORMAL],
+        CHANCE,
+        LimitState(parts=[above(4), LimitState(lambda y, j: 2e-4 - abs(j[0] - 1))]),
+        sf(4) + 4e-4 * stats.norm.pdf(1),
+        0.2,
+    ),
     "a corner": (lambda y: y.sum(1), [UNIFORM] * 3, CHANCE, above(2.98), 0.02**3 / 6, 0.05),
     "nearly certain": (lognormal, [NORMAL] * 2, CHANCE, above(np.exp(-2)), sf(-4), 1e-6),
     "atoms": (lambda y: 1 / (1 + y), [COUNT], CHANCE, above(0.3), stats.binom.cdf(2, 5, 0.3), 1e-3),
@@ -89,7 +97,14 @@ CASES = {
         1 / (1 + np.exp(score(1e-4) / 2)),
         1e-2,
     ),
-    "a quantile at an atom": (lambda y: 1 / (1 + y), [COUNT], Statistic(QUANTILE, 0.6), GOAL, 0.5, 1e-9),
+    "a quantile at an atom": (
+        lambda y: 1 / (1 + y),
+        [COUNT],
+        Statistic(QUANTILE, 0.6),
+        GOAL,
+        0.5,
+        1e-9,
+    ),
     "a tail mean": (
         lognormal,
         [NORMAL] * 2,
@@ -115,7 +130,14 @@ CASES = {
         3 + (2 * 0.3**5 + 5 * 0.3**4 * 0.7) / 0.1,
         1e-2,
     ),
-    "a goal that does not vary": (lambda y: 2 + 0 * y, [NORMAL], Statistic(TAIL_MEAN, 0.9), GOAL, 2, 1e-9),
+    "a goal that does not vary": (
+        lambda y: 2 + 0 * y,
+        [NORMAL],
+        Statistic(TAIL_MEAN, 0.9),
+        GOAL,
+        2,
+        1e-9,
+    ),
 }
 
 
@@ -139,7 +161,9 @@ def test_an_impossible_event_has_a_bound_and_no_estimate():
 
 
 def test_a_quantile_in_a_gap_is_not_guessed():
-    found = tail_statistic(lambda y: y, [Law(stats.bernoulli(0.5))], Statistic(QUANTILE, 0.5), GOAL, atol=0.1)
+    found = tail_statistic(
+        lambda y: y, [Law(stats.bernoulli(0.5))], Statistic(QUANTILE, 0.5), GOAL, atol=0.1
+    )
     assert not found.converged and found.value - found.error <= 0 and "gap" in found.reason
 
 
@@ -160,7 +184,9 @@ def test_a_mixtures_weights_undo_its_shifts_and_widths(seed, count):
 @given(st.integers(0, 10**6))
 def test_a_negated_limit_state_is_positive_on_the_opposite_event(seed):
     values = np.random.default_rng(seed).normal(size=(50, 3)) * [1, 1e3, 1e-3]
-    state = LimitState(parts=[above(0), LimitState(parts=[above(0, 1), above(0, 2)], largest=False)])
+    state = LimitState(
+        parts=[above(0), LimitState(parts=[above(0, 1), above(0, 2)], largest=False)]
+    )
     event = (values[:, 0] > 0) | ((values[:, 1] > 0) & (values[:, 2] > 0))
     assert np.array_equal(state.normalised(values, values)(values, values) > 0, event)
     assert np.array_equal(state.negated()(values, values) > 0, ~event)
@@ -170,12 +196,14 @@ def test_a_negated_limit_state_is_positive_on_the_opposite_event(seed):
 @given(st.floats(-0.5, 0.5), st.floats(-3, 3))
 def test_a_correction_recovers_an_affine_change(slope, offset):
     values = np.array([[1.0], [2.0], [4.0], [5.0]])
-    correct = Correction.fitted(values, offset + slope * values, np.ones(1))
+    correct = Correction.fitted(values, offset + slope * values, values)
     assert correct(np.array([[10.0]])) == pytest.approx(10 + offset + 10 * slope, abs=1e-6)
 
 
 @QUICK
-@given(st.floats(-0.5, 1.5), st.floats(0, 2), st.floats(0, 1), st.sampled_from([PROBABILITY, VARIANCE]))
+@given(
+    st.floats(-0.5, 1.5), st.floats(0, 2), st.floats(0, 1), st.sampled_from([PROBABILITY, VARIANCE])
+)
 def test_an_interval_is_confined_and_loses_nothing_possible(value, error, truth, kind):
     middle, half = Statistic(kind).confined(value, error)
     assert middle - half >= 0 and (kind == VARIANCE or middle + half <= 1)

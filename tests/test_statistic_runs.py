@@ -19,6 +19,7 @@ ASKED = {
     "std": (goasc.std, SAG.std(), 1e-3, "standard deviation"),
     "rare": (lambda q: probability(q > SAG.isf(1e-6)), 1e-6, 0.1, "probability"),
     "low": (lambda q: probability(SAG.ppf(0.01) >= q), 0.01, 0.05, "probability"),
+    "likely": (lambda q: probability(q < SAG.ppf(0.9)), 0.9, 1e-2, "probability"),
     "quantile": (lambda q: goasc.quantile(q, 0.999), SAG.ppf(0.999), 1e-2, "0.999 quantile"),
     "tail mean": (lambda q: goasc.tail_mean(q, 0.95), TAIL_MEAN, 1e-2, "0.95 tail mean"),
 }
@@ -30,7 +31,7 @@ def test_the_bar_covers_the_mesh_and_the_parameters(name):
     (problem, sag), (ask, exact, rtol, label) = sagging(), ASKED[name]
     result = solve(problem, ask(sag), rtol=rtol)
     assert_covers(result, exact)
-    assert str(result).startswith(f"{label} = ") and result._solves < 1000
+    assert str(result).startswith(f"{label} = ") and result.solves < 1000
     assert all(abs(record.value - exact) <= record.error for record in result.history)
     # The surrogate and the fields are still those of the sag itself.
     assert result.surrogate([1.2, 0.9]) == pytest.approx(0.9 / 1.2 / 12, rel=0.02)
@@ -70,6 +71,24 @@ def test_a_way_to_fail_that_the_first_mesh_hides():
     limits = np.exp(0.3) / 12, (100 * np.exp(0.28) / np.pi) ** 2 / 2
     result = solve(problem, probability(ufl.Or(sag > limits[0], wave > limits[1])), rtol=0.1)
     assert_covers(result, 1 - stats.norm.cdf(3) * stats.norm.cdf(2.8))
+
+
+@pytest.mark.parametrize("name", ["either", "alone", "spread"])
+def test_an_integral_that_vanishes_on_the_first_mesh(name):
+    msh = mesh.create_unit_interval(WORLD, 4)
+    u, v, x = symbols(msh, 2)
+    y, wave = goasc.RandomVariable(msh, stats.norm(), size=2), ufl.sin(16 * np.pi * x[0])
+    problem = diffusion(1.0, u, v, (12 * y[0] + y[1] * (16 * np.pi) ** 2 * wave) * v * dx)
+    first, second = integral(problem.u * dx), integral(2 * problem.u * wave * dx)  # these are y
+    goal, exact = {
+        "either": (
+            probability(ufl.Or(first > 3, second > 2.5)),
+            1 - np.prod(stats.norm.cdf([3, 2.5])),
+        ),
+        "alone": (probability(second > 2.5), stats.norm.sf(2.5)),
+        "spread": (goasc.std(ufl.max_value(first, second)), np.sqrt(1 - 1 / np.pi)),
+    }[name]
+    assert_covers(solve(problem, goal, rtol=0.1), exact)
 
 
 def test_a_tie_counts_as_its_comparison_says():
@@ -119,8 +138,9 @@ def test_a_statistic_that_does_not_exist_is_not_reported(law, ask, words):
 
 
 def test_a_cauchy_load_has_quantiles():
-    problem, sag = sagging(degree=2, laws=[stats.randint(1, 2), stats.cauchy()])
-    assert_covers(solve(problem, goasc.quantile(sag, 0.75), rtol=1e-2), 1 / 12)
+    problem, sag = sagging(degree=2, laws=[stats.randint(1, 3), stats.cauchy()])
+    exact = 1 / np.sqrt(2) / 12  # atan(t) + atan(2 t) is then a right angle
+    assert_covers(solve(problem, goasc.quantile(sag, 0.75), rtol=1e-2), exact)
 
 
 @pytest.mark.parametrize("name", ["variance", "quantile", "rare"])
@@ -133,7 +153,9 @@ def test_a_caveat_is_in_the_statistics_own_units(name):
     shape.interpolate(lambda x: np.pi**3 / 24 * np.sin(np.pi * x[0]))
     problem, (ask, exact, *_) = diffusion(k, u, v, load * shape * v * dx), ASKED[name]
     with pytest.warns(UserWarning, match='caveat "data"'):
-        result = solve(problem, ask(integral(problem.u * dx)), rtol=0.05 if name == "rare" else 3e-3)
+        result = solve(
+            problem, ask(integral(problem.u * dx)), rtol=0.05 if name == "rare" else 3e-3
+        )
     assert 0.5 < result.caveats["data"] / abs(result.value - exact) < 2
 
 

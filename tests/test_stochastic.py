@@ -141,6 +141,6 @@ def test_all_modules_work_without_dolfinx_ufl_petsc_or_mpi():
     done = subprocess.run([sys.executable, "-c", ALONE], cwd=root, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     *files, value = done.stdout.splitlines()
-    present = (root / "dolfinx_goasc" / "stochastic").glob("[!_]*.py")
-    assert {Path(file).name for file in files} == {file.name for file in present}
+    present = (root / "dolfinx_goasc" / "stochastic").rglob("[!_]*.py")
+    assert {Path(file).name for file in files} - {"__init__.py"} == {file.name for file in present}
     assert float(value) == pytest.approx(3)

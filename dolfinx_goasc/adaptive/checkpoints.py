@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from hashlib import blake2b
 from os import PathLike
@@ -64,15 +64,14 @@ class Stored:
         for k, (goal, header) in enumerate(zip(goals, self.headers, strict=True)):
             goal.history, memory = [Record(**row) for row in header["history"]], self.memory(k)
             goal.method.recall(memory)
-            *earlier, last = goal.history
-            rests = earlier and replace(earlier[-1], seconds=last.seconds) == last
-            if rests and header["converged"] and last.error <= goal.tolerance(last.value):
+            last, rests = goal.history[-1], memory.get("rests") and header["converged"]
+            if rests and last.error <= goal.tolerance(last.value):
                 surrogate, points = encoding.decode_goal(self.headers, self.arrays, k)
                 grid = solved_grid(goal.method, memory)
                 goal.last = Step(
                     partial(_same, surrogate), partial(_same, points), grid, memory, None
                 )
-                goal.converged, goal.reason = True, header["reason"]
+                goal.converged, goal.rests, goal.reason = True, True, header["reason"]
 
     @property
     def holds_samples(self) -> bool:

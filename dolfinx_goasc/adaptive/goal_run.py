@@ -53,6 +53,7 @@ class GoalRun:
     history: list[Record] = field(default_factory=list)
     last: Step | None = None
     converged: bool = False
+    rests: bool = False
     reason: str | None = None
 
     def record(self, estimate: Estimate, seconds: float) -> Record:
@@ -80,6 +81,7 @@ class GoalRun:
     def rest(self, seconds: float, space: Space) -> None:
         """Repeat the last record, and let go of the fields if they lie on another space."""
         assert self.last is not None
+        self.rests = True
         self.history = [*self.history, replace(self.history[-1], seconds=seconds)]
         if self.last.fields is not None and self.last.fields.space is not space:
             self.last = replace(self.last, fields=None)

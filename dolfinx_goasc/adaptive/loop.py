@@ -117,7 +117,7 @@ class Loop:
             assert step is not None
             ended = goal.reason is not None and not (failure and len(self.goals) == 1)
             own = step.fields if step.fields and step.fields.space is space else None
-            memory = step.memory | {"common": common.memory}
+            memory = step.memory | {"common": common.memory, "rests": goal.rests}
             origin = goal.method.context.with_graphs(), space, step.grid, own.at_grid if own else []
             found.append(
                 Result(
@@ -135,7 +135,7 @@ class Loop:
                     Resume(goal.method.name, memory, *state, slices, common.tables),
                     Origin(*origin),
                     _statistic=goal.method.model.goal.statistic,
-                    _solves=layout.solves,
+                    solves=layout.solves,
                 )
             )
         return found
@@ -159,6 +159,7 @@ class Loop:
             first.system(centre).solve(np.random.default_rng(0).random(first.space.size))
             return
         stored.recall(self.goals)
+        self.context.layout.solves = stored.headers[0]["solves"]
         self._earlier_seconds, level = self.goals[0].history[-1].seconds, stored.level(self.context)
         start = self.method.fitted(self.method.survey(oriented(level, self.context.layout)))
         space = self._enter_mesh(self._space(start)).space
@@ -186,8 +187,9 @@ class Loop:
             elif not repeated:
                 goal.rest(now, space)
         # An interpolant is more exact than the sums of a few samples.
-        ranked = sorted(estimates, key=lambda goal: records[goal].rule != GRID)
-        self._fields, self._common = ranked[0].last and ranked[0].last.fields, common
+        ranked = sorted(self.goals, key=lambda g: -g.history[-1].points * (g.history[-1].rule == GRID))
+        fields = (goal.last.fields for goal in ranked if goal.last and goal.last.fields)
+        self._fields, self._common = next(own for own in fields if own.space is space), common
         if self.checkpoint is not None and not repeated:
             save_together(self.results(), self.checkpoint)
         for goal in estimates:

@@ -63,7 +63,7 @@ class SolvedPoint:
 
     Attributes:
         u, functionals: The local field, and the goal's functionals.
-        mean_change: For a statistic or a goal with steps, its change under a change of the functionals.
+        mean_change: For a statistic or a goal with steps, how it follows the functionals.
     """
 
     system: System

@@ -18,7 +18,8 @@ from ..parallel import agreement
 
 FORMAT, VERSION = "dolfinx-goasc", 4
 HEADER_KEYS = (
-    "converged reason history names element surrogate_error method memory caveats statistic others"
+    "converged reason history names element surrogate_error method memory caveats statistic "
+    "others solves"
 )
 ARRAYS = (
     "x cells nodes fields points supports quantiles recurrences law_of coefficients "
@@ -119,7 +120,7 @@ def _unpack(file: BinaryIO, path: str | PathLike[str]) -> tuple[dict[str, Any], 
                 if version == 1:
                     header["caveats"] = {}  # none were looked for
                 if version < 4:
-                    header |= {"statistic": {"kind": "mean"}, "others": []}
+                    header |= {"statistic": {"kind": "mean"}, "others": [], "solves": 0}
                 if missing := set(HEADER_KEYS.split()) - set(header):
                     raise ValueError(f"its header lacks {sorted(missing)}")
                 if not header["history"]:

@@ -54,7 +54,7 @@ class Resume:
 
 
 def encode(results: Sequence[Any]) -> tuple[dict[str, Any], Arrays]:
-    """The header and arrays of one run's results, whole on the mesh's rank 0. Collective over it."""
+    """The header and arrays of a run's results, whole on the mesh's rank 0. Collective over it."""
     result, own = results[0], [_of_goal(own, _prefix(k)) for k, own in enumerate(results)]
     solution, surrogate, resume = result.solution, result.surrogate, result._resume
     space, comm = solution._space, result.mesh.comm
@@ -81,6 +81,7 @@ def encode(results: Sequence[Any]) -> tuple[dict[str, Any], Arrays]:
             "shape": [int(n) for n in space.value_shape],
         },
         "solution_terms": int(lagrange.shape[0]),
+        "solves": result.solves,
         "method": resume.method,
     }
     return header, {

@@ -157,6 +157,7 @@ def distribution(
     counts, edges = np.histogram(values, int(np.clip(np.sqrt(samples) / 4, 5, 80)), (low, high))
     ax.stairs(counts / (samples * np.diff(edges)), edges, fill=True, color=BLUE, alpha=0.6)
     _mark_statistic(ax, result)
+    ax.margins(y=0.05 if result._statistic.kind == MEAN else 0.3)  # room for the legend
     ax.locator_params(axis="x", nbins=5)
     ax.legend(fontsize="small")
     return ax
@@ -164,7 +165,7 @@ def distribution(
 
 def _mark_statistic(ax: Axes, result: Result) -> None:
     statistic, value, error = result._statistic, result.value, result.error
-    label = f"{statistic} {with_error(value, error).replace('+-', '±')}"
+    label = f"{statistic} {with_error(value, error, statistic.kind).replace('+-', '±')}"
     if statistic.kind == MEAN:
         ax.axvline(value, color="black", lw=1.2, label=f"mean {value:.4g}")
     elif statistic.kind == PROBABILITY:

@@ -18,7 +18,7 @@ from ..sparse_grid import SparseGrid
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Context
 from ..stochastic.choice import GRID
-from ..stochastic.statistic import MEAN, Statistic
+from ..stochastic.statistic import MEAN, PROBABILITY, Statistic
 from . import archive, encoding
 from .solution import Solution
 from .surrogate import Surrogate
@@ -82,6 +82,8 @@ class Result:
         caveats: What ``error`` cannot cover, with a rough size of its effect on ``value``. The
             keys are ``"geometry"``, ``"data"`` and ``"truncation"``; one that does not apply is
             absent, and one whose size could not be estimated is infinite.
+        solves: The number of points that the run has solved, on all its meshes and for all its
+            goals. Those in the enriched space count too.
     """
 
     value: float
@@ -98,8 +100,8 @@ class Result:
     _resume: encoding.Resume
     _origin: Origin | None = field(default=None)
     caveats: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+    solves: int = field(default=0, kw_only=True)
     _statistic: Statistic = field(default_factory=Statistic, kw_only=True)
-    _solves: int = field(default=0, kw_only=True)  # of the whole run, on all meshes
 
     def __repr__(self) -> str:
         last, state = self.history[-1], "converged" if self.converged else "NOT converged"
@@ -109,7 +111,7 @@ class Result:
         return (
             f"{last.goal}: "
             * (last.goal is not None)
-            + f"{label} = {with_error(self.value, self.error)} ({state})\n{self.reason}\n"
+            + f"{label} = {with_error(self.value, self.error, self._statistic.kind)} ({state})\n{self.reason}\n"
             f"{_counted(len(self.history), 'iteration')}, {last.dofs // last.points:,} mesh dofs x "
             f"{_counted(last.points, noun)}, {_counted(len(self.names), 'parameter')}, "
             f"{last.seconds:.1f} s"
@@ -182,6 +184,7 @@ def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Any
             comm,
             replace(resume, memory=own["memory"]),
             caveats=own["caveats"],
+            solves=header["solves"],
             _statistic=Statistic(**own["statistic"]),
         )
     return results if header.get("dict") else results[last.goal]
@@ -196,7 +199,7 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def with_error(value: float, error: float) -> str:
+def with_error(value: float, error: float, kind: str = MEAN) -> str:
     """The value to the digits that the error supports, and the error rounded up to two."""
     if not 0 < error < math.inf:
         return f"{value:.6g} +- {error:g}"
@@ -204,7 +207,7 @@ def with_error(value: float, error: float) -> str:
     digits = math.ceil(round(error / 10.0**last, 6))
     error, last = digits * 10.0**last, last + (digits == 100)
     lead = math.floor(math.log10(max(abs(value), error)))
-    if lead >= -5 and last <= 0:
+    if lead >= (-3 if kind == PROBABILITY else -5) and last <= 0:
         return f"{value:z.{-last}f} +- {error:.{-last}f}"
     scaled: Any = np.array([value, error]) / 10.0**lead
     return f"({scaled[0]:z.{lead - last}f} +- {scaled[1]:.{lead - last}f})e{lead:+03d}"

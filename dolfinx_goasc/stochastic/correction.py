@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..sparse_grid.polynomials import Array
+from .sizes import Scales, scales_like, spread
 
 APART = 0.2  # of a functional's spread: the least over which a slope and an offset are told apart
 FEWEST = 4  # points for that
@@ -15,29 +16,38 @@ class Correction:
     """Adds ``offsets + slopes * values`` to each functional.
 
     Attributes:
-        misfits: The (n, functionals) leave-one-out misfits at the points.
+        largest: Each functional's largest change at the points.
+        misfits: The (n, functionals) leave-one-out misfits there.
     """
 
-    offsets: Array
-    slopes: Array
-    misfits: Array
+    offsets: Array | float = 0.0
+    slopes: Array | float = 0.0
+    largest: Array | float = 0.0
+    misfits: Array | float = 0.0
 
     @classmethod
-    def fitted(cls, values: Array, changes: Array, spreads: Array) -> "Correction":
+    def fitted(cls, values: Array, changes: Array, typical: Array) -> "Correction":
         """For each functional, a multiple, a constant or both: whichever predicts best."""
-        parts = map(_line, values.T, changes.T, spreads)
+        parts = map(_line, values.T, changes.T, map(spread, typical.T))
         offsets, slopes, misfits = map(np.array, zip(*parts, strict=True))
-        return cls(offsets, slopes, misfits.T)
+        return cls(offsets, slopes, np.abs(changes).max(axis=0), misfits.T)
 
     def __call__(self, values: Array) -> Array:
         """The corrected (n, functionals) values."""
         return np.asarray(values + self.offsets + self.slopes * values)
 
+    def scales(self, typical: Array) -> Scales:
+        """The sizes of corrected values. One that the mesh hides is as large as its change."""
+        return scales_like(self(typical), self.largest)
 
-def _line(values: Array, changes: Array, spread: float) -> tuple[float, float, Array]:
+
+NO_CORRECTION = Correction()
+
+
+def _line(values: Array, changes: Array, deviation: float) -> tuple[float, float, Array]:
     size = np.abs(values).max() or 1
     columns, options = np.column_stack([np.ones(len(values)), values / size]), []
-    both = len(values) >= FEWEST and values.std() > APART * spread > 0
+    both = len(values) >= FEWEST and values.std() > APART * deviation > 0
     for used in [(0, 1), (1, 0)] + [(1, 1)] * bool(both):
         inverse = np.linalg.pinv(columns * used, 1e-10)
         (offset, slope), leverage = inverse @ changes, np.einsum("ij,ji->i", columns, inverse)

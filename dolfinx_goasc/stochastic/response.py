@@ -16,6 +16,7 @@ from .reliability.mixture import DEFENSIVE
 from .reliability.pool import RESOLVED
 from .reliability.rule import Located
 from .sequences import Points
+from .sizes import Scales
 
 LEAST_SHARE = 0.01  # of the response, for which a way to fail gets a point of its own
 MOST_PARTS = 6  # that do
@@ -51,7 +52,9 @@ class Response:
         modes, centres: Which of the regions with these (K, M) centres it lies in.
         sides: For a spread, whether it lies above the mean. A probe is then a pair, in which a
             shift of the whole goal cancels.
+        scales: Gives the sizes of the functionals.
         moved: The most by which the statistic changes, if the probes' sums move by this much.
+        moved_by: The same, if each functional moves by its own share of its size.
         curvature: To second order, a change d of these acts as d + curvature d² / 2.
     """
 
@@ -62,7 +65,9 @@ class Response:
     modes: np.ndarray
     centres: Array
     sides: np.ndarray | None
+    scales: Scales
     moved: Callable[[float], float]
+    moved_by: Callable[[Array], float]
     curvature: float
 
     def shares(self, labels: np.ndarray) -> dict[int, float]:
@@ -100,13 +105,11 @@ class Response:
         ]
 
 
-def of_tail(located: Located, shifts: Array) -> Response:
-    """The response to relative shifts of up to about this size, which is one for each functional.
-
-    So a way to fail counts, if the mesh's error could be what hides it.
-    """
+def of_tail(located: Located) -> Response:
+    """That of a tail statistic. The level set is made thick enough to hold some of the points."""
     pool, tail, level = located.pool, located.pool.tail, located.pool.level
-    wide = np.maximum(shifts, pool.widened(np.full(len(shifts), 1e-9), 4 * RESOLVED)[0])
+    count = pool.functionals.shape[1]
+    wide = pool.widened(np.full(count, 1e-9), 4 * RESOLVED)[0]
     down, up = changes = pool.changes(wide)
     low, high = (
         tail.excess(pool.values[:, None] + own(changes, 0), level) for own in (np.min, np.max)
@@ -117,21 +120,29 @@ def of_tail(located: Located, shifts: Array) -> Response:
         masses, gaps = pool.points.weights * pool.nearest(RESOLVED), np.abs(up - down)
     slopes, leading = _normalised((up - down) / wide, pool.sizes), gaps.argmax(axis=1)
     groups = 2 * leading + (slopes[np.arange(len(slopes)), leading] > 0)
-    modes = located.mixture.ratios(pool.points.scores)[DEFENSIVE:].argmax(axis=0)
+    modes = located.search.mixture.ratios(pool.points.scores)[DEFENSIVE:].argmax(axis=0)
 
     def moved(shift: float) -> float:
-        return pool.moved(np.full(len(shifts), shift))
+        return pool.moved(np.full(count, shift))
 
     # The density falls about exponentially, at the rate at which the tail's mass does.
     above, step = pool.points.weights @ (pool.values > level), wide.min()
-    raised = pool.values + pool.envelope(np.full(len(shifts), step))[1]
+    raised = pool.values + pool.envelope(np.full(count, step))[1]
     rate = np.log(pool.points.weights @ (raised > level) / above) / step if above else 0.0
-    found = pool.points.scores, slopes, masses, groups, modes, located.mixture.centres[DEFENSIVE:]
-    return Response(*found, None, moved, float(rate))
+    found = (
+        pool.points.scores,
+        slopes,
+        masses,
+        groups,
+        modes,
+        located.search.mixture.centres[DEFENSIVE:],
+    )
+    return Response(*found, None, pool.scales, moved, pool.moved, float(rate))
 
 
-def of_spread(goal: LimitState, points: Points, functionals: Array, sizes: Array) -> Response:
-    """That of the standard deviation, at weighted points with (n, functionals) values and sizes."""
+def of_spread(goal: LimitState, points: Points, functionals: Array, scales: Scales) -> Response:
+    """That of the standard deviation, at weighted points with (n, functionals) values."""
+    sizes = scales(functionals)
     values, weights = (
         np.nan_to_num(goal(points.y, functionals)),
         points.weights / points.weights.sum(),
@@ -149,7 +160,14 @@ def of_spread(goal: LimitState, points: Points, functionals: Array, sizes: Array
     zeros, centre = np.zeros(len(order), dtype=int), np.zeros((1, points.scores.shape[1]))
     found = points.scores[order], slopes[order], masses[order], zeros, zeros, centre
     curvature = np.pi / 2 * factor / deviation if deviation else 0.0
-    return Response(*found, influence[order] > 0, lambda shift: factor * shift, float(curvature))
+
+    def moved_by(shifts: Array) -> float:
+        """A standard deviation changes by no more than the root mean square of the change."""
+        changes = np.abs(goal.changes(points.y, functionals, shifts * sizes)).max(axis=0)
+        return float(np.sqrt(weights @ changes.sum(axis=1) ** 2))
+
+    moves = scales, lambda shift: factor * shift, moved_by
+    return Response(*found, influence[order] > 0, *moves, float(curvature))
 
 
 def variance(values: Array, weights: Array) -> float:

@@ -45,7 +45,7 @@ class Estimator(ABC):
     @property
     @abstractmethod
     def balance(self) -> tuple[float, float]:
-        """The mesh's share of the tolerance, and the ratio of the errors at which the mesh waits."""
+        """The mesh's share of the tolerance, and the ratio of the errors at which it waits."""
 
     @property
     @abstractmethod

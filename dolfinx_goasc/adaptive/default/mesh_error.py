@@ -76,7 +76,8 @@ class Calibration:
         """
         ratio, falling = 0.0, True
         for age, old in enumerate(reversed(self.meshes)):
-            keys = [key for key in weights if key in old]
+            if not (keys := [key for key in weights if key in old]):
+                break
             w = np.array([weights[key] for key in keys])
             then, today = (np.array([mesh[key] for key in keys]) for mesh in (old, readings))
             before, now, moved = w @ then[:, 1], w @ today[:, 1], w @ np.abs(then - today)[:, 0]
@@ -122,7 +123,8 @@ def mesh_error(
     Args:
         changes: What enrichment does at each point or pair.
         rules: The first is the same on each mesh, and the last is new to this one.
-        change, sampling_error: The mean change, and about its standard error.
+        change: The mean change.
+        sampling_error: About its standard error.
         calibration: The history.
         rough: Whether there are branches in the parameters. A few points then say little about
             the change at the others.
@@ -133,7 +135,7 @@ def mesh_error(
     sums = total(comm, [changes[key].by_vertex.sum() for key in pooled])
     readings = {key: (changes[key].goal, float(s)) for key, s in zip(pooled, sums, strict=True)}
     sizes = [weights @ [readings[key][1] for key in keys] for keys, weights in rules]
-    size = max(abs(change), *sizes)
+    size = float(np.max([abs(change), *sizes]))
     by_vertex = np.mean([mean_of("by_vertex", changes, *rule) for rule in rules], axis=0)
     if settled := bool(size <= max(EPSILON * noise, SETTLED * magnitude)):
         ratio, calibrated = 1.0, True

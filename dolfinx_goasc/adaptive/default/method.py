@@ -1,5 +1,6 @@
 """One iteration of the default method for one goal: the two errors, and what to refine."""
 
+from dataclasses import replace
 from math import comb
 from typing import Any
 
@@ -144,7 +145,8 @@ class Default(Method):
         """Take up the stored solves. Before version 4, a file's one goal knew the levels."""
         sampled = memory.get("choice", {}).get("rule") == SAMPLING
         older = {"mesh": len(self._calibration.meshes), "keeps_cheap": True}
-        self._shared.resume(kept, older | (memory["sampling"] if sampled else {}))
+        own = kept if sampled else replace(kept, fields=None)  # a grid's fields are no sums
+        self._shared.resume(own, older | (memory["sampling"] if sampled else {}))
         if not sampled:
             super().resume(memory, kept)
 

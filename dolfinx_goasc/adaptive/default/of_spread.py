@@ -18,11 +18,10 @@ from ...results.surrogate import Surrogate
 from ...sparse_grid import SparseGrid
 from ...sparse_grid.polynomials import Array
 from ...stochastic import response
+from ...stochastic.correction import Correction
 from ...stochastic.mean import ROUNDING
 from ...stochastic.reliability.limit_state import LimitState
 from ...stochastic.reliability.mixture import PLAIN, Mixture, fitted
-from ...stochastic.reliability.rule import Correct
-from ...stochastic.reliability.training import scales_like
 from ...stochastic.sequences import Points
 from ...stochastic.statistic import STD
 from ..method import Tolerance
@@ -51,7 +50,7 @@ class OfSpread(Estimator):
         )
         self._mean = OfMean(model, replace(outline, suspects=()), shared, calibration)
         self._square = OfMean(model, of_square, shared, calibration)
-        self._probes, self._checking = Probes(shared, calibration), False
+        self._probes, self._checking = Probes(model, shared, calibration), False
         self._slack = self._variance = 0.0  # the mean's tolerance, and the last value
 
     @property
@@ -90,7 +89,7 @@ class OfSpread(Estimator):
         self._probes.start(samples)
 
     def estimate(self, tolerance: Tolerance) -> tuple[Findings, MeshError]:
-        """Enrichment changes the spread by the same factor as it changes that of the predictions."""
+        """Enrichment scales the spread as it scales that of the predictions."""
         samples, self._squares.resumed = self._samples, self._samples.resumed
         samples.solve({(): self._mean.grid.centre})
         noise = ROUNDING * abs(samples[()].goal)
@@ -105,9 +104,9 @@ class OfSpread(Estimator):
         self._errors = square.error, mean.error * (mean.error + 2 * offset)
         self._trusted = square.trusted, mean.trusted
 
-        correct, factor = self._probed(square.predict)
+        correct, factor, mesh = self._probed(square.predict)
         self._variance = variance = max(factor * (square.value - offset**2), 0.0)
-        error, mesh, deviation = factor * sum(self._errors), self._probes.error(), np.sqrt(variance)
+        error, deviation = factor * sum(self._errors), np.sqrt(variance)
         scale = ZERO * max(mean.scale, abs(mean.value))
         if self._is_std:
             value, allowed = (
@@ -150,8 +149,8 @@ class OfSpread(Estimator):
             aim = allowed - min(mean, 3 * MEAN_SHARE * allowed)
             if not self._trusted[0] or square > aim or targets[1] is None:
                 targets[0] = aim
-        for own, aim in zip((self._square, self._mean), targets, strict=True):
-            own.advance(aim, refine_mesh)
+        for own, wanted in zip((self._square, self._mean), targets, strict=True):
+            own.advance(wanted, refine_mesh)
 
     def linearised(self) -> Linearised:
         """A variance changes by twice the deviation times the change of that."""
@@ -184,21 +183,25 @@ class OfSpread(Estimator):
         plain = mixture.components(np.arange(POOL), POOL) == PLAIN
         return mixture.drawn(laws, POOL, np.random.default_rng(0)), plain
 
-    def _probed(self, predict: Callable[[Points], Array]) -> tuple[Correct, float]:
-        """What enrichment does to the functionals, and the factor that it puts on the variance."""
-        points, plain = self._pool
+    def _probed(self, predict: Callable[[Points], Array]) -> tuple[Correction, float, MeshError]:
+        """What enrichment does to the functionals; its factor on the variance; the error left."""
+        (points, plain), probes = self._pool, self._probes
         coarse = predict(points)
-        sizes = scales_like(coarse[plain])(coarse)
-        self._probes.cover(response.of_spread(self._goal, points, coarse, sizes))
-        correct = self._probes.correction(coarse[plain])
+        for left in (1, 0):
+            correct = probes.correction(coarse[plain])
+            found = response.of_spread(
+                self._goal, points, correct(coarse), correct.scales(coarse[plain])
+            )
+            if not (left and probes.cover(found)):
+                break
         before, after = (
             response.variance(np.nan_to_num(self._goal(points.y, own)), points.weights)
             for own in (coarse, correct(coarse))
         )
-        return correct, after / before if before else 1.0
+        return correct, after / before if before else 1.0, probes.error(found)
 
-    def _of_goal(self, found: Findings, mean: Findings, correct: Correct) -> Findings:
-        """The findings, with the surrogate and the solution of the goal in place of its square's."""
+    def _of_goal(self, found: Findings, mean: Findings, correct: Correction) -> Findings:
+        """The findings, with the goal's surrogate and solution in place of its square's."""
         goal, parameters, variance = self._goal, self._model.parameters, self._variance
         known = parameters.names, parameters.copula
         if found.sampled is None:

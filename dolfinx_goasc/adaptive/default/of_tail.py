@@ -11,12 +11,14 @@ from ...model.model import Model
 from ...results.surrogate import Surrogate
 from ...sparse_grid import SparseGrid
 from ...sparse_grid.polynomials import Array
-from ...stochastic import response, suspects, tails
+from ...stochastic import suspects, tails
 from ...stochastic.projection import projected
-from ...stochastic.reliability.limit_state import LimitState, spread
+from ...stochastic.reliability.limit_state import LimitState
 from ...stochastic.reliability.mixture import PLAIN, points_at
 from ...stochastic.reliability.rule import State, TailRule, TailValue
+from ...stochastic.response import of_tail
 from ...stochastic.sequences import REPLICATES, Points
+from ...stochastic.sizes import spread
 from ...stochastic.statistic import PROBABILITY, TAIL_MEAN
 from ..method import Sampled, Tolerance
 from ..samples import Samples, Transformed
@@ -35,7 +37,7 @@ class OfTail(Estimator):
 
     def __init__(self, model: Model, shared: Shared, calibration: Calibration) -> None:
         self._model, self._shared, self._outline = model, shared, shared.outline_of(model)
-        self._probes, self._kind = Probes(shared, calibration), model.goal.statistic.kind
+        self._probes, self._kind = Probes(model, shared, calibration), model.goal.statistic.kind
         self._rule = TailRule(
             model.goal.statistic, limit_state_of(model), shared.untrained, shared.context.layout.map
         )
@@ -76,8 +78,8 @@ class OfTail(Estimator):
         training, probes = self._shared.training, self._probes
         for left in reversed(range(ROUNDS)):
             located = self._rule.locate(probes.correction(training.values[training.plain]))
-            shifts = np.broadcast_to(probes.shifts(training.scales), training.values.shape[1])
-            if not (left and probes.cover(response.of_tail(located, shifts))):
+            response = of_tail(located)
+            if not (left and probes.cover(response)):
                 break
         self._found = found = self._rule.measure(located)
         if self._kind == TAIL_MEAN and not self._rule.state.round:
@@ -87,7 +89,7 @@ class OfTail(Estimator):
         self._samples.solve({(): self.grid.centre})
         surrogate, sampled = self._results(found)
         outcome = found.value, error, not found.heavy, scale, located.predict
-        return Findings(*outcome, [()], surrogate, sampled), probes.error()
+        return Findings(*outcome, [()], surrogate, sampled), probes.error(response)
 
     def advance(self, target: float | None, refine_mesh: bool) -> None:
         """Learn from the check points, and raise the counts."""
@@ -116,7 +118,8 @@ class OfTail(Estimator):
         ends = [(m, side) for m, law in enumerate(laws) for side in tails.heavy_ends(law)]
         paths = [suspects.along_tail(laws, m, side, names[m]) for m, side in ends]
         excess = Transformed(self._samples, lambda values: np.maximum(values - level, 0))
-        return suspects.divergence([*self._outline.suspects, *paths], excess)
+        reason = suspects.divergence([*self._outline.suspects, *paths], excess)
+        return reason and reason.replace("The mean", "The tail mean")
 
     def _results(self, found: TailValue) -> tuple[Any, Sampled]:
         """What builds the goal's surrogate, the points and the solution."""

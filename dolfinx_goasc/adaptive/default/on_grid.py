@@ -1,4 +1,4 @@
-"""The grid for a mean on one mesh after another, with a small pilot grid for the enriched solves."""
+"""The grid for a mean on one mesh after another, with a pilot grid for enrichment."""
 
 from functools import partial
 from typing import Any

@@ -59,7 +59,7 @@ class Shared:
         return self._branches if model is self.context.model else branches_of(model)
 
     def outline_of(self, model: Model) -> Outline:
-        """That of one goal's model. All goals watch the same events, so they draw the same points."""
+        """One goal's. All goals watch the same events, so that they draw the same points."""
         if model is self.context.model:
             return self.outline
         return replace(outline_of(model), watched=self.outline.watched, hidden=self.outline.hidden)
@@ -141,7 +141,7 @@ class Shared:
         if self._trained_on is not None:
             vars(self.untrained).update({n: kept.tables[f"training_{n}"] for n in TRAINING})
         if self._trained_on == self._number:
-            self.untrained.level = self.levels.fine
+            self.untrained.take_up(self.levels.fine)
 
     def close(self) -> None:
         """Free the solvers that are not the samples' own."""

@@ -83,7 +83,9 @@ class Checks:
         old, new = pool.values[self.rows], tail.values(points.y, solved)
         own, twice = (tail.excess(values, pool.level) for values in (new, 2 * new - old))
         whole = pool.points.weights @ tail.excess(pool.values, pool.level)
-        warning = UNSEEN * min(np.max(points.weights * np.abs(twice - own)), 2 * whole) / count
+        warning = (
+            UNSEEN * np.minimum(np.max(points.weights * np.abs(twice - own)), 2 * whole) / count
+        )
         if tail.kind == TAIL_MEAN:  # each point shows its misfit, so nothing hangs on a few
             return float(warning)
         ratios = np.sort(self._ratios(solved))
@@ -110,7 +112,7 @@ class Checks:
 def _exploring(pool: Pool, strata: Strata) -> Array:
     """Chances that are equal within the wide component, and within each rare event."""
     weights, scores = pool.points.weights, pool.points.scores
-    least = NEGLIGIBLE * max(weights @ (pool.values > pool.level), LEAST) / len(weights)
+    least = NEGLIGIBLE * max(float(weights @ (pool.values > pool.level)), LEAST) / len(weights)
     groups = 1 + strata.stratum(pool.points)
     fit = (weights > least) & (np.abs(scores).max(axis=1) < MAX_SCORE)
     fit &= (groups > 0) | (pool.components <= WIDE)

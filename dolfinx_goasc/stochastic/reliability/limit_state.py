@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 
 from ...sparse_grid.polynomials import Array
+from ..sizes import spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +62,3 @@ class LimitState:
         values = np.nan_to_num(self(y, functionals))
         size = spread(values) or max(float(np.abs(values).max()), 1e-100)
         return replace(self, factor=self.factor / size)
-
-
-def spread(values: Array) -> float:
-    """About the standard deviation of some values, unmoved by a few; 0 if it is rounding."""
-    low, high = np.quantile(values, [0.16, 0.84])
-    sizes = (high - low) / 2, np.ptp(values) / 2
-    return float(next((size for size in sizes if size > 1e-12 * max(abs(low), abs(high))), 0))

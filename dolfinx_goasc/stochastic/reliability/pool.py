@@ -1,6 +1,5 @@
 """Many weighted points with predicted functionals, and how a tail statistic answers to these."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,8 +7,9 @@ import numpy as np
 
 from ...sparse_grid.polynomials import Array
 from ..sequences import Points
-from ..statistic import PROBABILITY, TAIL_MEAN
-from .limit_state import LimitState, spread
+from ..sizes import Scales, spread
+from ..statistic import PROBABILITY, QUANTILE, TAIL_MEAN
+from .limit_state import LimitState
 
 RESOLVED = 128  # points that a shift must carry over the level, for their count to mean something
 WIDEST = 0.03  # of a functional's spread: a shift is widened to that end, but no further than this
@@ -37,21 +37,25 @@ class Tail:
 
     def excess(self, values: Array, level: float) -> Array:
         """The function whose mean decides the statistic: its influence, up to a factor."""
-        return np.maximum(values - level, 0) if self.kind == TAIL_MEAN else 1.0 * (values > level)
+        if self.kind == TAIL_MEAN:
+            return np.maximum(values - level, 0)
+        return (values > level).astype(float)
 
     def level(self, values: Array, weights: Array) -> float:
         """Where the tail of some weighted values begins."""
         if self.kind == PROBABILITY:
             return 0.0
         order = np.argsort(-values, kind="stable")
-        place = np.searchsorted(np.cumsum(weights[order]), self.mass)
+        place = int(np.searchsorted(np.cumsum(weights[order]), self.mass))
         return float(values[order[min(place, len(order) - 1)]])
 
     def of(self, values: Array, weights: Array) -> float:
         """The statistic of some weighted values."""
         level = self.level(values, weights)
+        if self.kind == QUANTILE:
+            return level
         mean = float(weights @ self.excess(values, level))
-        return {PROBABILITY: mean, TAIL_MEAN: level + mean / self.mass}.get(self.kind, level)
+        return mean if self.kind == PROBABILITY else level + mean / self.mass
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +71,7 @@ class Pool:
     tail: Tail
     points: Points
     functionals: Array
-    scales: Callable[[Array], Array]
+    scales: Scales
     components: np.ndarray
 
     @cached_property

@@ -15,15 +15,17 @@ from scipy import special
 
 from ...errors import ExhaustedError
 from ...sparse_grid.polynomials import Array
+from ..correction import NO_CORRECTION, Correction
 from ..sampling import GROWTH, MOST, MOST_DENSE, MOST_FLAT, Map, prediction_cost
 from ..sequences import ALL, REPLICATES, Points, split
+from ..sizes import Scales, spread
 from ..statistic import PROBABILITY, QUANTILE, TAIL_MEAN, Statistic
 from ..terms import UNSEEN, Term, bar, has_mean, planned
 from .checks import MAX_SCORE, TYPICAL, Checks
-from .limit_state import LimitState, spread
+from .limit_state import LimitState
 from .mixture import PLAIN, Mixture, points_at
 from .pool import RESOLVED, SMALLEST, Pool, Tail
-from .search import LEAST, MOST_NUMBERS, Search
+from .search import LEAST, MOST_NUMBERS, Found, Search
 from .survival import Survival
 from .training import Training
 
@@ -37,7 +39,6 @@ FOCUS = 12.0
 OVERHEAD = 2e5  # microseconds of a round's fit and search
 
 Predict = Callable[[Points], Array]
-Correct = Callable[[Array], Array]  # from (n, functionals) values to better ones
 
 
 @dataclass
@@ -71,10 +72,10 @@ class Located:
     """
 
     pool: Pool
-    mixture: Mixture
+    search: Found
     sign: float
     predict: Predict
-    correct: Correct
+    correct: Correction
     misfits: Array
     expected: Array
     cost: float
@@ -121,7 +122,7 @@ class TailRule:
         self._least = LEAST_HIDDEN if training.outline.hidden else LEAST_CHECKS
         self.state = State(checks=self._least)
 
-    def locate(self, correct: Correct = lambda values: values) -> Located:
+    def locate(self, correct: Correction = NO_CORRECTION) -> Located:
         """Fit the functionals, and find the tail. Where none was solved so far out, do that."""
         training, state = self._training, self.state
         while True:
@@ -144,11 +145,15 @@ class TailRule:
         step = int(np.clip(2**16 // state.dense, 1, REPLICATES // 2))
         task = partial(self._predicted, located, blank)
         for sums, term in self._share(task, [ALL[k : k + step] for k in ALL[::step]]):
-            survival.merge(sums)
+            survival.sums += sums
             dense.merge(term)
+        if tail.kind != TAIL_MEAN:
+            dense.floor = located.search.unseen(REPLICATES * state.dense)
         checks, scores, solved = self._checked(located, survival)
 
-        if empty := bool(tail.kind == PROBABILITY and max(dense.high, checks.high) <= 0):
+        if empty := tail.kind == PROBABILITY and bool(
+            max(dense.high, checks.high, dense.floor) <= 0
+        ):
             # Only the solves speak for the points that come nearest.
             nearest = pool.points.weights @ pool.nearest(RESOLVED)
             checks.floor = max(checks.floor, UNSEEN * nearest / len(scores), LEAST)
@@ -176,6 +181,7 @@ class TailRule:
         counts = planned(terms, aim, max(GROWTH, OVERHEAD / cost))
         # A better fit lowers the second term by more than its count does, so that is not forecast.
         hopeless = planned(terms, aim)[0] > 64 * MOST_DENSE < 2**14 * counts[0]
+        hopeless |= last.gap and state.checks >= MOST_FLAT // 4
         if hopeless or counts[0] > MOST_DENSE or counts[1] > MOST:
             raise ExhaustedError(_too_many(last))
         state.dense, state.checks = counts[0], min(counts[1], 4 * state.checks)
@@ -189,7 +195,7 @@ class TailRule:
     def _rng(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, self.state.round, *purpose])
 
-    def _located(self, correct: Correct) -> tuple[Located, float]:
+    def _located(self, correct: Correction) -> tuple[Located, float]:
         training, laws, kind = self._training, self._training.laws, self._statistic.kind
         y, values, plain = training.points.y, correct(training.values), training.plain
         state, level, mass = self._limit_state, self.state.level, 1 - (self._statistic.p or 0)
@@ -201,7 +207,7 @@ class TailRule:
             level = float(np.quantile(seen[plain], 1 - mass))
         gaps, bulk = np.abs(seen - level), max(abs(level - middle), spread(seen[plain])) or 1
         weights = 1 / (1 + FOCUS * gaps / bulk)
-        control = training.fit(weights)
+        control, scales = training.fit(weights), correct.scales(training.values[plain])
 
         def predict(points: Points) -> Array:
             return correct(control(points))
@@ -218,27 +224,28 @@ class TailRule:
         search = Search(
             partial(of_scores, state), ways, len(laws), training.events, tail.excess, rng
         )
-        mixture, radius = search(0.0) if kind == PROBABILITY else search(np.inf, mass)
-        pool = self._pool(tail, mixture, predict, rng)
-        above = pool.points.weights @ (pool.values > pool.level)
+        found = search(0.0) if kind == PROBABILITY else search(np.inf, mass)
+        pool = self._pool(tail, found.mixture, predict, scales, rng)
         if kind != PROBABILITY and mass < 0.1 and np.mean(pool.values > pool.level) < 0.1:
             # The search found more mass than the simulation that gave it its level.
-            mixture, radius = search(pool.level)
-            pool = self._pool(tail, mixture, predict, rng)
-        elif above:
-            radius = max(float(-special.ndtri(min(above, 0.5))), 2.0)
+            found = search(pool.level)
+            pool = self._pool(tail, found.mixture, predict, scales, rng)
+        above = pool.points.weights @ (pool.values > pool.level)
+        radius = max(float(-special.ndtri(min(above, 0.5))), 2.0) if above else found.radius
 
-        relative = np.abs(control.misfits) / training.scales(training.values)
+        relative = np.abs(control.misfits) / scales(values)
         expected = np.quantile(relative, TYPICAL, 0, method="inverted_cdf", weights=weights**2)
-        found = (
-            control.misfits,
-            np.maximum(expected, SMALLEST),
-            prediction_cost([control], len(laws)),
-        )
-        return Located(pool, mixture, sign, predict, correct, *found), radius
+        misfits = control.misfits, np.maximum(expected, SMALLEST)
+        cost = prediction_cost([control], len(laws))
+        return Located(pool, found, sign, predict, correct, *misfits, cost), radius
 
     def _pool(
-        self, tail: Tail, mixture: Mixture, predict: Predict, rng: np.random.Generator
+        self,
+        tail: Tail,
+        mixture: Mixture,
+        predict: Predict,
+        scales: Scales,
+        rng: np.random.Generator,
     ) -> Pool:
         laws = self._training.laws
         size = int(np.clip(2 * MOST_NUMBERS // len(laws), 4 * BATCH, POOL))
@@ -246,7 +253,7 @@ class TailRule:
             mixture.drawn(laws, size, rng),
             mixture.components(np.arange(size), size),
         )
-        return Pool(tail, points, predict(points), self._training.scales, components)
+        return Pool(tail, points, predict(points), scales, components)
 
     def _far_points(self, located: Located, radius: float) -> Points:
         """Both ends of the axes that matter most, and points between them that are as unlikely."""
@@ -262,18 +269,21 @@ class TailRule:
 
     def _predicted(
         self, located: Located, blank: Callable[[], Survival], streams: range
-    ) -> tuple[Survival, Term]:
-        """The part of the first term that some sequences give."""
+    ) -> tuple[Array, Term]:
+        """The part of the first term that some sequences give, as sums by level and as a term."""
         sequences, count, pool = self._training.sequences, self.state.dense, located.pool
         survival, term, step = blank(), Term(count, 0.0), sequences.step(len(streams))
         for start in range(0, count, step):
-            plain, mixture = sequences(streams, start, min(start + step, count)), located.mixture
+            plain, mixture = (
+                sequences(streams, start, min(start + step, count)),
+                located.search.mixture,
+            )
             scores = mixture.scores(plain.scores, mixture.components(split(plain.ids)[2], count))
             points = replace(points_at(plain.laws, scores, mixture.weights(scores)), ids=plain.ids)
             values = pool.tail.values(points.y, located.predict(points))
             survival.add(points, values, 1 / count)
             term.add(points, pool.tail.excess(values, pool.level))
-        return survival, term
+        return survival.sums, term
 
     def _checked(self, located: Located, survival: Survival) -> tuple[Term, Array, Array]:
         """The second term, which is also added to ``survival``; its points; their functionals."""
@@ -283,7 +293,7 @@ class TailRule:
         for batch in range(-(-count // BATCH)):
             rng = self._rng(1, batch)
             if batch:
-                pool = self._pool(tail, located.mixture, located.predict, rng)
+                pool = self._pool(tail, located.search.mixture, located.predict, pool.scales, rng)
             checks = Checks.drawn(pool, located.expected, training.strata, min(count, BATCH), rng)
             points = checks.points
             scores.append(points.scores)

@@ -12,10 +12,12 @@ import numpy as np
 from scipy import special
 
 from ...sparse_grid.polynomials import Array
+from ..terms import UNSEEN
 from .mixture import DEFENSIVE, SLOTS, Mixture, fitted, wide_width
 
 LEAST = 1e-9  # the probability at which the search ends, as a law's range does
 PARTICLES, KEPT, MOVES = 512, 1 / 8, 4  # of subset simulation: on each level
+ROUGHLY = 10.0  # the factor within which it finds a probability
 WORTH = 1 / 8  # of a particle, in independent points
 SCATTERED = 4096  # wide points, and those that weigh the components
 MOST_WAYS = 16  # that get a simulation of their own
@@ -25,6 +27,25 @@ STEP, ITERATIONS, STRIDE = 0.2, 6, 1.5  # for the slopes; their number; the long
 MOST_NUMBERS = 2**21  # in the points of one call
 
 Function = Callable[[Array], Array]  # from (n, M) normal scores to n values
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A mixture, and the radius that it is made for.
+
+    Attributes:
+        regions: For each simulation that reached the level, its probability and the mean weight of
+            its particles. A mixture of normals cannot close in on a thin region, as that can.
+    """
+
+    mixture: Mixture
+    radius: float
+    regions: list[tuple[float, float]]
+
+    def unseen(self, count: int) -> float:
+        """What these regions could add, that so many points of the mixture do not meet."""
+        sizes = (min(ROUGHLY * mass, UNSEEN * weight / count) for mass, weight in self.regions)
+        return max(sizes, default=0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,22 +65,25 @@ class Search:
     excess: Callable[[Array, float], Array]
     rng: np.random.Generator
 
-    def __call__(self, level: float, tail: float = LEAST) -> tuple[Mixture, float]:
-        """The mixture for a level, or for that with this tail if it is lower; and its radius."""
-        particles, level, probability = self._climbed(self.function, level, tail)
+    def __call__(self, level: float, tail: float = LEAST) -> Found:
+        """The mixture for a level, or for the one with this tail if that is lower."""
+        climbs = [self._climbed(self.function, level, tail)]
+        (particles, reached, probability), ways = climbs[0], self.ways[:MOST_WAYS]
         radius = max(float(-special.ndtri(probability)), 2.0)
-        groups = [(self.function, particles), (self.function, self._scattered(level, radius))]
-        for way in self.ways[:MOST_WAYS]:
-            groups.append((way, self._climbed(way, level, LEAST)[0]))
+        level = reached if level == np.inf else level
+        climbs += [self._climbed(way, level, LEAST) for way in ways]
+        groups = list(zip([self.function, *ways], [own for own, _, _ in climbs], strict=True))
+        if len(scattered := self._scattered(reached, radius)):
+            groups.append((self.function, scattered))
         exact, rough = [], [fitted(particles, np.ones(len(particles)), WORTH)]
         for function, own in groups:
             clusters = _clusters(own, int(np.clip(MOST_NUMBERS // self.count**2, 1, CLUSTERS)))
-            if clusters:
-                means = np.array([cluster.mean(axis=0) for cluster in clusters])
-                exact += list(self._design_points(function, level, means))
-                rough += [fitted(cluster, np.ones(len(cluster)), WORTH) for cluster in clusters]
-        exact.sort(key=np.linalg.norm)
-        return self._weighed(exact, rough, level, radius), radius
+            means = np.array([cluster.mean(axis=0) for cluster in clusters])
+            exact += list(self._design_points(function, level, means))
+            rough += [fitted(cluster, np.ones(len(cluster)), WORTH) for cluster in clusters]
+        mixture = self._weighed(sorted(exact, key=np.linalg.norm), rough, reached, radius)
+        regions = [(mass, mixture.weights(own).mean()) for own, top, mass in climbs if top >= level]
+        return Found(mixture, radius, regions)
 
     def _climbed(self, function: Function, level: float, tail: float) -> tuple[Array, float, float]:
         """Particles above the highest level that is reached; that level; its probability."""
@@ -156,8 +180,6 @@ def _distinct(
 
 def _clusters(scores: Array, count: int) -> list[Array]:
     """The points by the nearest of some that lie far apart. A few outliers get a cluster too."""
-    if not len(scores):
-        return []
     labels, leader = np.zeros(len(scores), dtype=int), np.argmin(np.sum(scores**2, axis=1))
     distances = np.sum((scores - scores[leader]) ** 2, axis=1)
     for k in range(1, count):

@@ -24,32 +24,32 @@ class Reading:
 
 
 class Survival:
-    """Sums by replicate and by level. Their size does not depend on the number of samples."""
+    """Sums by replicate and by level. Their size does not depend on the number of samples.
+
+    Attributes:
+        sums: The (2, replicates, bins) weights, and weights times values, between the levels.
+    """
 
     def __init__(self, tail: Tail, guess: float, scale: float) -> None:
         self._tail, self._guess = tail, guess
         steps = scale * 2 ** np.arange(*OCTAVES, 1 / PER_OCTAVE)
         steps = steps[:0] if tail.kind == PROBABILITY else steps
         self._offsets = np.concatenate([-steps[::-1], [0], steps])
-        self._sums = np.zeros((2, REPLICATES, len(self._offsets) + 1))
+        self.sums = np.zeros((2, REPLICATES, len(self._offsets) + 1))
 
     def add(self, points: Points, values: Array, factor: float) -> None:
         """Count the limit state at some points, with their weights times a factor."""
         offsets, weights = values - self._guess, factor * points.weights
-        bins = points.streams * self._sums.shape[2] + np.searchsorted(self._offsets, offsets)
-        for sums, own in zip(self._sums, (weights, weights * offsets), strict=True):
+        bins = points.streams * self.sums.shape[2] + np.searchsorted(self._offsets, offsets)
+        for sums, own in zip(self.sums, (weights, weights * offsets), strict=True):
             sums += np.bincount(bins, own, sums.size).reshape(sums.shape)
-
-    def merge(self, other: "Survival") -> None:
-        """Count the samples of other replicates."""
-        self._sums += other._sums
 
     def read(self, unseen: float) -> Reading:
         """The statistic. ``unseen`` is the bar's further term, for the mean of its influence.
 
         A quantile's interval holds the levels above which the mass may be the one asked for.
         """
-        masses, moments = np.cumsum(self._sums[:, :, :0:-1], axis=2)[:, :, ::-1]
+        masses, moments = np.cumsum(self.sums[:, :, :0:-1], axis=2)[:, :, ::-1]
         (mass, scatter), tail, offsets = _with_interval(masses), self._tail, self._offsets
         if tail.kind == PROBABILITY:
             return Reading(float(mass[0]), float(scatter[0] + unseen), 0.0)

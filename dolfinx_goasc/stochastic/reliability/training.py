@@ -1,6 +1,5 @@
 """The solved points to which the functionals are fitted. They outlive a change of the level."""
 
-from collections.abc import Callable
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ..outline import Outline
 from ..regressors import Variables
 from ..sampling import MOST_TRAINING, PILOT, known_signals, training_points
 from ..sequences import TRAINING, Points, Sequences, joined
-from .limit_state import spread
+from ..sizes import scales_like
 from .mixture import points_at
 
 MOST_FIRST = 128  # plain points to begin with: four for each variable, up to this many
@@ -76,9 +75,14 @@ class Training:
         change = Control(self.variables, inputs, self.points.taking(rows), solved, before[rows])
         self.values = change(self.points, before)
         self.values[rows] = solved
-        misfit = np.sqrt(np.mean((change.misfits / self.scales(solved)) ** 2, axis=0)).max()
+        misfit = np.sqrt(np.mean((change.misfits / scales_like(solved)(solved)) ** 2, axis=0)).max()
         self.errors = np.hypot(self.errors, misfit + 1e-16)
         self.errors[rows] = 0
+
+    def take_up(self, level: Level) -> None:
+        """Go on with the level of the stored values. It may have lost the plain points."""
+        self.level = level
+        level(self._first.taking(self._pilot))
 
     def renew(self, enough: float, count: int) -> None:
         """Solve again up to ``count`` of the points whose errors are more than ``enough``."""
@@ -100,16 +104,3 @@ class Training:
         """The functionals as polynomials, whose misfits count with these weights."""
         points = points_at(self.laws, self.scores, weights)
         return Control(self.variables, self.outline.inputs, points, self.values)
-
-    @property
-    def scales(self) -> Callable[[Array], Array]:
-        """Gives the sizes to which errors in (n, functionals) values are relative."""
-        return scales_like(self.values[self.plain])
-
-
-def scales_like(typical: Array) -> Callable[[Array], Array]:
-    """A functional's size is its absolute value; with its spread, if that may pass through zero."""
-    signed = np.ptp(np.sign(typical), axis=0) > 0
-    floors = signed * np.array([spread(column) for column in typical.T])
-    floors += 1e-9 * np.median(np.abs(typical), axis=0) + 1e-150
-    return lambda values: np.hypot(values, floors)

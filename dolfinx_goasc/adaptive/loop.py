@@ -187,7 +187,9 @@ class Loop:
             elif not repeated:
                 goal.rest(now, space)
         # An interpolant is more exact than the sums of a few samples.
-        ranked = sorted(self.goals, key=lambda g: -g.history[-1].points * (g.history[-1].rule == GRID))
+        ranked = sorted(
+            self.goals, key=lambda g: -g.history[-1].points * (g.history[-1].rule == GRID)
+        )
         fields = (goal.last.fields for goal in ranked if goal.last and goal.last.fields)
         self._fields, self._common = next(own for own in fields if own.space is space), common
         if self.checkpoint is not None and not repeated:

@@ -108,10 +108,10 @@ class Result:
         noun = "point" if last.rule == GRID else "sample"
         sizes = ", ".join(f"{key} ({roughly(size)})" for key, size in self.caveats.items())
         label = "E[Q]" if self._statistic.kind == MEAN else str(self._statistic)
+        label = label if last.goal is None else f"{last.goal}: {label}"
+        number = with_error(self.value, self.error, self._statistic.kind)
         return (
-            f"{last.goal}: "
-            * (last.goal is not None)
-            + f"{label} = {with_error(self.value, self.error, self._statistic.kind)} ({state})\n{self.reason}\n"
+            f"{label} = {number} ({state})\n{self.reason}\n"
             f"{_counted(len(self.history), 'iteration')}, {last.dofs // last.points:,} mesh dofs x "
             f"{_counted(last.points, noun)}, {_counted(len(self.names), 'parameter')}, "
             f"{last.seconds:.1f} s"

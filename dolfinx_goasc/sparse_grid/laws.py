@@ -7,6 +7,7 @@ polynomials need not be dense under the law itself (under a lognormal they are n
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import Context, ContextVar
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +30,18 @@ MANY_ROOTS = 100  # or than this, if SciPy finds each by iteration
 TABULATED = 5.5  # the scores that this table serves; past them SciPy's cdf may have few digits
 MAX_GAPS = 11  # each part costs solves of its own
 WIDE_STEP = 10  # times the median step between a discrete law's values, to count as a gap
+
+_ROUGH = ContextVar("rough", default=False)
+
+
+@contextmanager
+def rough_quantiles() -> Iterator[None]:
+    """Within this, quantiles come from lines through a table, which is far faster than SciPy."""
+    token = _ROUGH.set(True)
+    try:
+        yield
+    finally:
+        _ROUGH.reset(token)
 
 
 class Law:
@@ -118,6 +131,8 @@ class Law:
         with _quiet():
             if (values := self._closed_form(scores)) is not None:
                 return values
+            if _ROUGH.get():
+                return np.interp(scores, *self._finite_table)
             if is_mixture(self.distribution):
                 flat = scores.ravel()
                 return self._inverse(flat, polished=flat.size <= MANY_ROOTS).reshape(scores.shape)
@@ -190,6 +205,11 @@ class Law:
             shape = given.kwds["s"] if "s" in given.kwds else given.args[0]
             return self.low + (self.median - self.low) * np.exp(shape * scores)
         return None
+
+    @cached_property
+    def _finite_table(self) -> tuple[Array, Array]:
+        table = Context().run(lambda: self.table)  # which is never rough itself
+        return SCORES[np.isfinite(table)], table[np.isfinite(table)]
 
     @cached_property
     def _deviation(self) -> float:

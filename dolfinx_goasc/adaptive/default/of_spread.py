@@ -48,7 +48,7 @@ class OfSpread(Estimator):
         of_square = replace(
             outline, outer=lambda y, functionals: squared(outline.outer(y, functionals))
         )
-        self._mean = OfMean(model, replace(outline, suspects=()), shared, calibration)
+        self._mean = OfMean(model, replace(outline, steep=False, suspects=()), shared, calibration)
         self._square = OfMean(model, of_square, shared, calibration)
         self._probes, self._checking = Probes(model, shared, calibration), False
         self._slack = self._variance = 0.0  # the mean's tolerance, and the last value

@@ -79,7 +79,7 @@ class OfTail(Estimator):
         for left in reversed(range(ROUNDS)):
             located = self._rule.locate(probes.correction(training.values[training.plain]))
             response = of_tail(located)
-            if not (left and probes.cover(response)):
+            if not (left and probes.cover(response, regions=left == ROUNDS - 1)):
                 break
         self._found = found = self._rule.measure(located)
         if self._kind == TAIL_MEAN and not self._rule.state.round:

@@ -22,6 +22,7 @@ from .shared import Shared
 
 FRESH = 2  # probes that are new on each mesh, at least
 MOST_KEPT = 8
+NEW_SHARE = 0.1  # of the response, in regions that have no probe, for which all are drawn anew
 SEEN = 0.05  # a functional with a smaller share in all probes of either kind is watched apart
 ELSEWHERE = 2.0  # on its error, which is measured where it does not lead
 UNIT_SHIFT = 1e-3  # at which the statistic's slope is taken, for the caveats
@@ -62,8 +63,8 @@ class Probes:
         self._correction = Correction.fitted(coarse, richer - coarse, typical)
         return self._correction
 
-    def cover(self, response: Response) -> bool:
-        """Add the probes that this response needs. Say whether there were any."""
+    def cover(self, response: Response, regions: bool = True) -> bool:
+        """Add probes for new groups, and maybe for new ``regions``. Say whether there were any."""
         self._response, known = response, {probe.group for probe in self._kept}
         groups = [group for group in response.shares(response.groups) if group not in known]
         groups, rng = groups[: MOST_KEPT - len(known)], np.random.default_rng([0, len(known)])
@@ -73,8 +74,9 @@ class Probes:
             gaps = (np.linalg.norm(centre - own) for own in self._centres)
             return all(gap > 1 + np.linalg.norm(centre) / 2 for gap in gaps)
 
-        centres = response.centres[[*response.shares(response.modes)]]
-        if new := bool(groups) or any(map(is_new, centres)):
+        shares = response.shares(response.modes)
+        lacking = sum(share for mode, share in shares.items() if is_new(response.centres[mode]))
+        if new := bool(groups) or (regions and lacking > NEW_SHARE):
             self._draw(response)
         return new
 
@@ -169,7 +171,7 @@ class Probes:
         self._centres = response.centres[[*response.shares(response.modes)]].tolist()
 
     def _solved(self, slopes: Array) -> tuple[Array, list[Change]]:
-        """At the probes' points, the functionals, and what enrichment does to these sums of them."""
+        """At the probes' points, the functionals, and what enrichment does to these sums."""
         samples, scores = self._samples, np.vstack([own.scores for own in self._kept + self._fresh])
         points = points_at(self._model.parameters.independent, scores).y
         keys = [y.tobytes() for y in points]

@@ -14,7 +14,9 @@ import numpy as np
 from scipy import special
 
 from ...errors import ExhaustedError
+from ...sparse_grid.laws import rough_quantiles
 from ...sparse_grid.polynomials import Array
+from ..control import Control
 from ..correction import NO_CORRECTION, Correction
 from ..sampling import GROWTH, MOST, MOST_DENSE, MOST_FLAT, Map, prediction_cost
 from ..sequences import ALL, REPLICATES, Points, split
@@ -121,6 +123,7 @@ class TailRule:
         self._share, self._seed = share, seed
         self._least = LEAST_HIDDEN if training.outline.hidden else LEAST_CHECKS
         self.state = State(checks=self._least)
+        self._fitted: tuple[Array, Control, Array] | None = None
 
     def locate(self, correct: Correction = NO_CORRECTION) -> Located:
         """Fit the functionals, and find the tail. Where none was solved so far out, do that."""
@@ -195,26 +198,41 @@ class TailRule:
     def _rng(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, self.state.round, *purpose])
 
+    def _fit(self) -> tuple[Control, Array]:
+        """The fit and its weights. It is kept while the points stay the same."""
+        training, level, kind = self._training, self.state.level, self._statistic.kind
+        if self._fitted and self._fitted[0] is training.values:
+            return self._fitted[1:]
+        state, y, plain = self._limit_state, training.points.y, training.plain
+        if kind == PROBABILITY:
+            state, level = state.normalised(y[plain], training.values[plain]), 0.0
+        seen = np.nan_to_num(state(y, training.values))
+        if level is None:
+            level = float(np.quantile(seen[plain], self._statistic.p or 0))
+        bulk = max(abs(level - float(np.median(seen[plain]))), spread(seen[plain])) or 1
+        weights = 1 / (1 + FOCUS * np.abs(seen - level) / bulk)
+        self._fitted = training.values, training.fit(weights), weights
+        return self._fitted[1:]
+
     def _located(self, correct: Correction) -> tuple[Located, float]:
         training, laws, kind = self._training, self._training.laws, self._statistic.kind
-        y, values, plain = training.points.y, correct(training.values), training.plain
-        state, level, mass = self._limit_state, self.state.level, 1 - (self._statistic.p or 0)
+        values, plain = correct(training.values), training.plain
+        y, state = points_at(laws, training.scores[plain]).y, self._limit_state
         if kind == PROBABILITY:
-            state, level = state.normalised(y[plain], values[plain]), 0.0
-        seen = np.nan_to_num(state(y, values))
-        middle = float(np.median(seen[plain]))
-        if level is None:
-            level = float(np.quantile(seen[plain], 1 - mass))
-        gaps, bulk = np.abs(seen - level), max(abs(level - middle), spread(seen[plain])) or 1
-        weights = 1 / (1 + FOCUS * gaps / bulk)
-        control, scales = training.fit(weights), correct.scales(training.values[plain])
+            state = state.normalised(y, values[plain])
+        middle, mass = (
+            float(np.median(np.nan_to_num(state(y, values[plain])))),
+            1 - (self._statistic.p or 0),
+        )
+        (control, weights), scales = self._fit(), correct.scales(training.values[plain])
 
         def predict(points: Points) -> Array:
             return correct(control(points))
 
         def of_scores(function: LimitState, scores: Array) -> Array:
-            points = points_at(laws, scores)
-            return replace(tail, state=function).values(points.y, predict(points))
+            with rough_quantiles():  # the search only shapes the mixture
+                points = points_at(laws, scores)
+                return replace(tail, state=function).values(points.y, predict(points))
 
         sign = -1.0 if {PROBABILITY: middle > 0, QUANTILE: mass > 0.5}.get(kind) else 1.0
         if sign < 0:

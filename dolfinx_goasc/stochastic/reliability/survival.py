@@ -10,6 +10,9 @@ from ..statistic import PROBABILITY, QUANTILE
 from ..terms import STUDENT
 from .pool import Tail
 
+WIDER = (
+    1.3  # on Student's interval, which is often the whole bar here; it then fails once in 10,000
+)
 OCTAVES, PER_OCTAVE = (-46, 8), 48  # the levels' distances from the first guess, over its scale
 
 
@@ -78,4 +81,4 @@ class Survival:
 
 
 def _with_interval(means: Array) -> tuple[Array, Array]:
-    return means.mean(axis=0), STUDENT * means.std(axis=0, ddof=1) / np.sqrt(REPLICATES)
+    return means.mean(axis=0), WIDER * STUDENT * means.std(axis=0, ddof=1) / np.sqrt(REPLICATES)

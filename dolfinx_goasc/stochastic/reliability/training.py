@@ -1,6 +1,5 @@
 """The solved points to which the functionals are fitted. They outlive a change of the level."""
 
-
 import numpy as np
 
 from ...sparse_grid import SparseGrid

@@ -6,6 +6,7 @@ from functools import cache, partial
 from typing import Any
 
 from ..elements.space import Space
+from ..meshes.level import Level
 from ..results.result import Record
 from ..results.solution import Solution
 from ..results.surrogate import Surrogate
@@ -13,7 +14,7 @@ from ..sparse_grid import SparseGrid
 from ..sparse_grid.indices import as_index
 from ..sparse_grid.polynomials import Array
 from ..stochastic.choice import GRID, SAMPLING
-from .method import Estimate, Method, Tolerance
+from .method import Estimate, Marks, Method, Tolerance
 from .samples import Samples
 from .stopping import verdict
 
@@ -45,7 +46,12 @@ class Step:
 
 @dataclass(eq=False)
 class GoalRun:
-    """A goal is open until it has a reason to end. It then rests while the others go on."""
+    """A goal is open until it has a reason to end. It then rests while the others go on.
+
+    Attributes:
+        rests: Whether it had no part in the last iteration.
+        marks: What it asks of the mesh. It rests until that is done.
+    """
 
     name: str | None
     method: Method
@@ -54,6 +60,7 @@ class GoalRun:
     last: Step | None = None
     converged: bool = False
     rests: bool = False
+    marks: Marks | Level | None = None
     reason: str | None = None
 
     def record(self, estimate: Estimate, seconds: float) -> Record:
@@ -65,7 +72,7 @@ class GoalRun:
 
     def finish(self, estimate: Estimate) -> None:
         """Keep an iteration whose record is in the history, and see whether it ends the goal."""
-        method, memory = self.method, self.method.memory()
+        method, memory, self.rests = self.method, self.method.memory(), False
         if (sampled := estimate.sampled) is None:
             grid, copula = method.grid.on(estimate.solved), method.model.parameters.copula
             points: Callable[[], Array] = partial(_points, method.grid, copula.to_units)

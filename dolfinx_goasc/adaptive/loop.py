@@ -29,6 +29,7 @@ from .samples import Sample, Samples
 from .stopping import Budget
 
 UNFINISHED = "The run had not ended."
+PATIENCE = 1000  # solves on one mesh, after which the goals that need a finer one wait no longer
 
 
 class Loop:
@@ -92,11 +93,13 @@ class Loop:
     def _iterate(self) -> None:
         try:
             while True:
-                self._finish_iteration({g: g.method.estimate(g.tolerance) for g in self._open})
-                marks = [own for goal in self._open if (own := self._advanced(goal)) is not None]
+                due = [goal for goal in self._open if goal.marks is None]
+                self._finish_iteration({goal: goal.method.estimate(goal.tolerance) for goal in due})
+                for goal in (goal for goal in due if goal.reason is None):
+                    self._advance(goal)
                 if not self._open:
                     return self._interpolate_fields()
-                self._refine(marks)
+                self._refine()
         except ExhaustedError as limit:
             reason = self.context.layout.world.bcast(str(limit))  # each group has a clock
             for goal in self._open:
@@ -183,9 +186,9 @@ class Loop:
             if goal in estimates:
                 goal.history = goal.history + [records[goal]] * (not repeated)
                 goal.finish(estimates[goal])
-                goal.reason = goal.reason or self.budget.spent(len(goal.history), seconds)
             elif not repeated:
                 goal.rest(now, space)
+            goal.reason = goal.reason or self.budget.spent(len(goal.history), seconds)
         # An interpolant is more exact than the sums of a few samples.
         ranked = sorted(
             self.goals, key=lambda g: -g.history[-1].points * (g.history[-1].rule == GRID)
@@ -199,13 +202,12 @@ class Loop:
         for goal in self.goals if self.callback is not None and not repeated else ():
             self.callback(replace(goal.history[-1], parts=dict(goal.history[-1].parts)))  # type: ignore[misc]
 
-    def _advanced(self, goal: GoalRun) -> Marks | Level | None:
-        """What a goal asks of the mesh. One that cannot go on ends alone."""
+    def _advance(self, goal: GoalRun) -> None:
+        """Add a goal's points, and note what it asks of the mesh. If it cannot, it ends alone."""
         try:
-            return goal.method.advance(goal.tolerance)
+            goal.marks = goal.method.advance(goal.tolerance)
         except ExhaustedError as limit:
             goal.reason = self.context.layout.world.bcast(str(limit))
-            return None
 
     def _interpolate_fields(self) -> None:
         """If only sampling has met the last mesh, solve a resting goal's grid there."""
@@ -216,7 +218,11 @@ class Loop:
             samples.solve(dict(zip(grid.keys, grid.points, strict=True)))
             self._fields = interpolated(samples, grid)
 
-    def _refine(self, asked: list[Marks | Level]) -> None:
+    def _refine(self) -> None:
+        """Go to the next mesh, unless some goal needs only points and can end on this one."""
+        asked = [goal.marks for goal in self._open if goal.marks is not None]
+        if len(asked) < len(self._open) and self.context.layout.solves < self._solves + PATIENCE:
+            asked = []
         space, layout, methods = (
             self.forms.space,
             self.context.layout,
@@ -253,7 +259,9 @@ class Loop:
         self._leave_mesh()
         self.forms = Discretisation(self.context, space, self.method.accuracy(space))
         self._known: dict[bytes, Sample] = {}
-        for method in (goal.method for goal in self._open):
+        self._solves = self.context.layout.solves
+        for goal in self._open:
+            method, goal.marks = goal.method, None
             forms = self.forms.asking(method.context)
             method.start(Samples(forms, self._ellipticity, method.duals, self._known))
         return self.forms

@@ -9,7 +9,7 @@ from ..errors import ExhaustedError
 from ..sparse_grid.laws import Law
 from . import suspects, tails
 from .axes import start_grid
-from .choice import GRID, Choice
+from .choice import GRID, YOUNG, Choice
 from .grid_control import GridControl, OutOfNodesError, ParameterError
 from .integrand import Branches, Integrand
 from .outline import Outline
@@ -70,6 +70,8 @@ class GridRule:
             return choice.give_up_grid()
         scale = self.found.scale or 1
         effects = self.control.main_effects / scale
+        if self._outline.square and len(self.found.full) >= YOUNG:
+            effects = np.sqrt(effects)  # its interactions are products of its root's effects
         choice.record(len(self.found.full), self.error, effects, target / scale, self._rough)
         choice.after_grid(self.found.misfit, target, cost, self._rough)
         try:

@@ -43,6 +43,7 @@ class Outline:
         gated: Whether a goal that is flat at all points proves nothing, as a branch is hidden or
             is chosen by the functionals.
         suspects: Paths along which the mean could be infinite.
+        square: Whether it is the square of a function that is about zero at the centre.
     """
 
     outer: Callable[[Array, Array], Array] = _first
@@ -52,3 +53,4 @@ class Outline:
     hidden: tuple[int, ...] = ()
     gated: bool = False
     suspects: Sequence[Path] = ()
+    square: bool = False

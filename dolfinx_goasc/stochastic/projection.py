@@ -20,10 +20,12 @@ def projected(
     variables: Variables,
     sequences: Sequences,
     signals: Sequence[Signals],
+    enough: float = 0.0,
 ) -> tuple[Basis, Array, float]:
     """A basis, the function's coefficients in it, and their root-mean-square error.
 
-    That error is the largest on any of the ``solved`` sets of plain points and true values.
+    That error is the largest on any of the ``solved`` sets of plain points and true values. The
+    fit ends at the function's own error there, or at the share ``enough`` of their deviation.
     """
 
     def misfit(own: Callable[[Points], Array]) -> float:
@@ -34,6 +36,8 @@ def projected(
     points = joined(list(strata.points([TRAINING], 0, POINTS, boosted=False)))
     points = points.taking(points.weights > 0)
     tables, scales = variables.tables(points), np.sqrt(points.weights)
-    found = fit(tables, function(points), scales, enough=misfit(function))
+    found = fit(
+        tables, function(points), scales, max(misfit(function), enough * solved[0][1].std())
+    )
     basis, coefficients = variables.basis(found.terms), found.coefficients
     return basis, coefficients, misfit(lambda p: coefficients @ basis.at_reference(p.t, p.y))

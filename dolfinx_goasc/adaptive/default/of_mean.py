@@ -130,6 +130,11 @@ class OfMean(Estimator):
         if choice.rule == SAMPLING and not refine_mesh:
             own.sampler.grow(own.found, target)
 
+    def follow(self, other: "OfMean") -> None:
+        """Sample if another mean of the same solves does, as its samples then cost nothing."""
+        if other._choice.rule == SAMPLING:
+            self._choice.give_up_grid()
+
     def memory(self) -> dict[str, Any]:
         """The state of both rules."""
         sampling = self.on_samples.memory() if "on_samples" in vars(self) else None

@@ -49,7 +49,7 @@ class OfSpread(Estimator):
             outline, outer=lambda y, functionals: squared(outline.outer(y, functionals))
         )
         self._mean = OfMean(model, replace(outline, steep=False, suspects=()), shared, calibration)
-        self._square = OfMean(model, of_square, shared, calibration)
+        self._square = OfMean(model, replace(of_square, square=True), shared, calibration)
         self._probes, self._checking = Probes(model, shared, calibration), False
         self._slack = self._variance = 0.0  # the mean's tolerance, and the last value
 
@@ -151,6 +151,7 @@ class OfSpread(Estimator):
                 targets[0] = aim
         for own, wanted in zip((self._square, self._mean), targets, strict=True):
             own.advance(wanted, refine_mesh)
+        self._mean.follow(self._square)
 
     def linearised(self) -> Linearised:
         """A variance changes by twice the deviation times the change of that."""

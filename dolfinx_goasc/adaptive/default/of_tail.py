@@ -29,6 +29,7 @@ from .mesh_error import Calibration, MeshError
 from .probes import Probes
 from .shared import Shared
 
+DIGITS = 1e-3  # of the goal's deviation: the surrogate is fitted no more closely, to save time
 ROUNDS = 4  # in which new probes may move the level set, and so call for further ones
 
 
@@ -123,7 +124,11 @@ class OfTail(Estimator):
 
     def _results(self, found: TailValue) -> tuple[Any, Sampled]:
         """What builds the goal's surrogate, the points and the solution."""
-        training, located, parameters = self._shared.training, found.located, self._model.parameters
+        training, located, parameters = (
+            self._shared.untrained,
+            found.located,
+            self._model.parameters,
+        )
         goal, plain = LimitState(self._outline.outer), training.points.taking(training.plain)
         values, fits = training.values[training.plain], training.values - located.misfits
         true, left_out = (goal(plain.y, located.correct(v)) for v in (values, fits[training.plain]))
@@ -135,7 +140,7 @@ class OfTail(Estimator):
         @cache
         def surrogate() -> Surrogate:
             known = training.variables, training.sequences, training.signals
-            basis, coefficients, error = projected(predicted, [(plain, true)], *known)
+            basis, coefficients, error = projected(predicted, [(plain, true)], *known, DIGITS)
             # The fit has seen these points, so their misfits alone would flatter it.
             error = np.hypot(error, np.sqrt(np.nanmean((left_out - true) ** 2)))
             return Surrogate(basis, coefficients, error, parameters.names, parameters.copula)

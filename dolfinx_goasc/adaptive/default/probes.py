@@ -106,7 +106,7 @@ class Probes:
             by_vertex += share * own.by_vertex / (total(comm, own.by_vertex.sum()) or 1)
         # The marker compares a vertex's indicators between meshes, so they keep their units.
         by_vertex *= total(comm, mesh.by_vertex.sum()) or 1
-        flags = (all(getattr(own, name) for _, own in parts) for name in ("calibrated", "settled"))
+        flags = all(own.calibrated for _, own in parts), all(own.settled for _, own in parts)
         noise = parts[0][0] * mesh.noise / (mesh.error or 1)
         return MeshError(error, *flags, mesh.overfitted, readings, by_vertex, 0.0, noise)
 
@@ -159,11 +159,11 @@ class Probes:
         changes = {key: reduce(Change.averaged, own) for key, own in zip(keys, parts, strict=True)}
         weights = weights / sizes
         rules = [(keys[:count], weights[:count]), (keys[count:], weights[count:])]
-        change = weights @ [changes[key].change for key in keys] / 2
+        change = float(weights @ [changes[key].change for key in keys]) / 2
         uncertain = weights @ np.abs(misfits) / 2 / np.sqrt(len(keys))
         history = self._calibration, self._rough, self._samples.discretisation.space.comm
         mesh = mesh_error(changes, rules, change, uncertain, *history)
-        return replace(mesh, error=mesh.error + abs(weights @ misfits) / 2)
+        return replace(mesh, error=mesh.error + abs(float(weights @ misfits)) / 2)
 
     def _draw(self, response: Response) -> None:
         rng = np.random.default_rng([1, len(self._calibration.meshes)])

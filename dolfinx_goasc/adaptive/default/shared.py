@@ -126,6 +126,7 @@ class Shared:
         found = self._store.stored() if sampled else Common()
         found.memory.update(mesh=self._number, trained_on=self._trained_on)
         if self._trained_on is not None:
+            found.memory.update(explored=self.untrained.explored)
             found.tables.update({f"training_{n}": getattr(self.untrained, n) for n in TRAINING})
         return found
 
@@ -139,6 +140,7 @@ class Shared:
         if memory.get("levels"):
             self._store.resume(self._samples, memory, kept)
         if self._trained_on is not None:
+            self.untrained.explored = memory["explored"]
             vars(self.untrained).update({n: kept.tables[f"training_{n}"] for n in TRAINING})
         if self._trained_on == self._number:
             self.untrained.take_up(self.levels.fine)

@@ -50,15 +50,14 @@ class State:
     Attributes:
         round: Its number, which seeds it.
         dense, checks: The lengths of the sequences without and with solves.
-        explored: The radius, in normal scores, out to which points were solved on all sides.
-        level: Where the tail began in the last round.
+        level, misfit: Where the tail began in the last round, and the relative misfit there.
     """
 
     round: int = 0
     dense: int = LEAST_DENSE
     checks: int = LEAST_CHECKS
-    explored: float = 0.0
     level: float | None = None
+    misfit: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,14 +126,14 @@ class TailRule:
 
     def locate(self, correct: Correction = NO_CORRECTION) -> Located:
         """Fit the functionals, and find the tail. Where none was solved so far out, do that."""
-        training, state = self._training, self.state
+        training = self._training
         while True:
             located, radius = self._located(correct)
             radius = min(radius + 2 * (self._statistic.kind == TAIL_MEAN), MAX_SCORE)
-            if radius <= state.explored:
+            if radius <= training.explored:
                 return located
-            state.explored = min(radius + 0.5, MAX_SCORE)
-            points = self._far_points(located, state.explored)
+            training.explored = min(radius + 0.5, MAX_SCORE)
+            points = self._far_points(located, training.explored)
             training.add(points.scores, training.level.solve(points))
 
     def measure(self, located: Located) -> TailValue:
@@ -172,7 +171,7 @@ class TailRule:
         """Begin the next round, with the last one's check points in the training."""
         self._training.add(last.scores, last.solved)
         self.state.round += 1
-        self.state.level = last.level
+        self.state.level, self.state.misfit = last.level, float(last.located.expected.max())
 
     def grow(self, last: TailValue, target: float) -> None:
         """Raise the counts towards the target, after ``learn``."""
@@ -211,6 +210,7 @@ class TailRule:
             level = float(np.quantile(seen[plain], self._statistic.p or 0))
         bulk = max(abs(level - float(np.median(seen[plain]))), spread(seen[plain])) or 1
         weights = 1 / (1 + FOCUS * np.abs(seen - level) / bulk)
+        weights /= np.hypot(1, training.errors / self.state.misfit)
         self._fitted = training.values, training.fit(weights), weights
         return self._fitted[1:]
 

@@ -82,7 +82,9 @@ class Search:
             exact += list(self._design_points(function, level, means))
             rough += [fitted(cluster, np.ones(len(cluster)), WORTH) for cluster in clusters]
         mixture = self._weighed(sorted(exact, key=np.linalg.norm), rough, reached, radius)
-        regions = [(mass, mixture.weights(own).mean()) for own, top, mass in climbs if top >= level]
+        regions = [
+            (mass, float(mixture.weights(own).mean())) for own, top, mass in climbs if top >= level
+        ]
         return Found(mixture, radius, regions)
 
     def _climbed(self, function: Function, level: float, tail: float) -> tuple[Array, float, float]:

@@ -63,10 +63,9 @@ class Survival:
         )
         if not (len(below) and len(above)):
             return Reading(self._guess, np.inf, self._guess)
-        # The correction need not be monotone, so the outermost doubtful levels count.
-        doubtful = np.flatnonzero(np.abs(mass - tail.mass) <= bar)
-        first = max(min(below[-1], above[0] - 1, doubtful.min(initial=below[-1] + 1) - 1), 0)
-        last = min(max(above[0], below[-1] + 1, doubtful.max(initial=0) + 1), len(offsets) - 1)
+        # The true mass falls with the level, so each certain level settles all that lie past it.
+        first, last = max(min(below[-1], above[0] - 1), 0), max(above[0], below[-1] + 1)
+        last = min(last, len(offsets) - 1)
         k = first + int(np.argmax(mass[first : last + 1] <= tail.mass))
         width = max(offsets[k] - offsets[first], offsets[last] - offsets[k])
         level = self._guess + float(offsets[k])

@@ -28,6 +28,7 @@ class Training:
         scores, values: The (n, M) normal scores and (n, functionals) values. The first points
             sample the laws.
         errors: Each value's relative error. It is 0 if it was solved on the present level.
+        explored: The radius, in normal scores, out to which points were solved on all sides.
         events: The scores of some points in each rare event that the input shows.
     """
 
@@ -43,6 +44,7 @@ class Training:
         self._pilot = np.isin(self._first.ids, training_points(self.strata, PILOT).ids)
         self.scores, self.values = self._first.scores, np.empty((0, 0))
         self.errors = np.zeros(len(self.scores))
+        self.explored = 0.0
         self.events: list[Array] = []
         if parts := list(self.strata.rare([TRAINING], 0, EVENT_POINTS, boosted=False)):
             labels = self.strata.stratum(rare := joined(parts))

@@ -113,6 +113,15 @@ CASES = {
         np.exp(0.125) * sf(score(0.05) - 0.5) / 0.05,
         1e-3,
     ),
+    # The first fit lies well above this function in the tail, and is poor in the bulk too.
+    "a tail mean that the fit overrates": (
+        lambda y: 3 + np.arcsinh(y.sum(1)),
+        [NORMAL] * 2,
+        Statistic(TAIL_MEAN, 0.9999),
+        GOAL,
+        stats.norm.expect(lambda z: 3 + np.arcsinh(2**0.5 * z), lb=score(1e-4), conditional=True),
+        1e-2,
+    ),
     "a heavy tail's mean": (
         lambda y: y[:, 0],
         [Law(stats.pareto(1.8)), NORMAL],

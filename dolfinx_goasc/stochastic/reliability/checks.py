@@ -16,9 +16,10 @@ from .search import LEAST
 EXPLORING = 0.25  # the share of the check points that do not go by the fit
 MAX_SCORE = 6.0  # these stay within the range over which a coefficient is checked
 NEGLIGIBLE = 1e-3  # and one that stands for less than this share of the tail is not worth a solve
-SHARES = np.array([0.3, 0.55, 0.15])  # of the rest: near the level, that by weight, and in the tail
+# Of the rest: near the level, the same by weight, and in the tail. A tail mean needs all of that.
+SHARES, TAIL_SHARES = (0.3, 0.55, 0.15), (0.15, 0.15, 0.7)
 TYPICAL = 0.7  # the quantile of absolute misfits that stands for their deviation
-OUTLYING = 3.0  # a misfit this many times the typical one says nothing of other points
+OUTLYING = 3.0  # a misfit this many times the typical one is an outlier
 BAND = 4.0  # in expected misfits from the level: the points whose misfits count as typical
 
 
@@ -50,12 +51,10 @@ class Checks:
         doubts, near = (1 + distances**2 / 8) ** -4, distances < BAND
         # Under a poor fit, the weights alone would send all points into the bulk. And a polynomial
         # may swing far past the level where the goal does not.
-        parts = doubts, doubts * weights, weights * (pool.values > pool.level)
-        masses = SHARES @ np.array([own / (own.sum() or 1) for own in parts])
+        parts, shares = [doubts, doubts * weights, weights * (pool.values > pool.level)], SHARES
         if pool.tail.kind == TAIL_MEAN:
-            masses = (
-                weights * np.maximum(doubts, pool.values > pool.level) * sum(pool.envelope(wide))
-            )
+            parts[2], shares = parts[2] * sum(pool.envelope(wide)), TAIL_SHARES
+        masses = np.dot(shares, [own / (own.sum() or 1) for own in parts])
         if not (near.any() and masses.any()):
             near = pool.nearest(max(2 * count, RESOLVED))
             masses = weights * (near | (pool.values > pool.level))
@@ -72,12 +71,14 @@ class Checks:
         ids = STREAMS + np.arange(len(points)) % REPLICATES
         return Points(points.laws, ids, points.scores, points.weights / self.chances[self.rows])
 
-    def unseen(self, solved: Array, count: int) -> float:
+    def unseen(self, solved: Array, count: int, rough: bool) -> float:
         """What ``count`` such points could all miss, given the functionals solved at these.
 
         A point that twice its misfit would carry over the level is a warning. And the misfits say
         how likely each of the pool's points is to be on the wrong side. Of those, the ones that
         are drawn most seldom could hold this much before ``UNSEEN`` of them are expected.
+
+        A ``rough`` goal may jump anywhere. Of another, an outlying misfit is put down to its place.
         """
         pool, tail, points = self.pool, self.pool.tail, self.points
         old, new = pool.values[self.rows], tail.values(points.y, solved)
@@ -86,16 +87,17 @@ class Checks:
         warning = (
             UNSEEN * np.minimum(np.max(points.weights * np.abs(twice - own)), 2 * whole) / count
         )
-        if tail.kind == TAIL_MEAN:  # each point shows its misfit, so nothing hangs on a few
-            return float(warning)
         ratios = np.sort(self._ratios(solved))
-        ratios = np.minimum(ratios, OUTLYING * np.quantile(ratios, TYPICAL))
+        if not rough:
+            ratios = np.minimum(ratios, OUTLYING * np.quantile(ratios, TYPICAL))
         wide, factor = pool.widened(ratios[-1] * self.misfits)
         distances = pool.distances(wide)
         rows = np.flatnonzero(distances <= 1)
         beyond = len(ratios) - np.searchsorted(ratios, distances[rows] * ratios[-1])
         wrong = np.minimum((beyond / 2 + 1) / len(ratios), 1) / factor
         masses, hits = wrong * pool.points.weights[rows], wrong * count * self.chances[rows]
+        if tail.kind == TAIL_MEAN:  # its excess is off by about the misfit, not by 1
+            masses = masses * sum(pool.envelope(ratios.mean() * self.misfits))[rows] / 2 + 1e-300
         order = np.argsort(hits / masses, kind="stable")
         hits, masses = (np.append(0, np.cumsum(own[order])) for own in (hits, masses))
         return float(max(warning, np.interp(UNSEEN, hits, masses)))

@@ -38,6 +38,7 @@ def tail_statistic(
     *,
     atol: float = 0.0,
     rtol: float = 0.0,
+    outline: Outline | None = None,
     max_solves: int = 10_000,
     seed: int = 0,
 ) -> Answer:
@@ -52,7 +53,7 @@ def tail_statistic(
         solves += len(y)
         return PlainFunction(function).evaluated(y)
 
-    training = Training(start_grid(laws, Branches()), Outline(), seed)
+    training = Training(start_grid(laws, Branches()), outline or Outline(), seed)
     training.move(PlainLevel("plain", COST, counted))
     rule = TailRule(statistic, limit_state, training, seed=seed)
     while True:

@@ -34,7 +34,8 @@ from .training import Training
 # The least length of each sequence: without solves, with them, and if a branch is hidden.
 LEAST_DENSE, LEAST_CHECKS, LEAST_HIDDEN = 1024, 2, 16
 POOL, BATCH = 2**14, 2**10  # points of a pool, and the most that are drawn from one
-AXES, SHELL = 24, 32  # the most variables whose axes are explored, and points between the axes
+BEYOND = 0.75, 2.0  # scores past the tail's start, where a way to fail may still count; a tail mean
+AXES, SHELL = 24, 64  # the most variables whose axes are explored, and points between the axes
 # In the fit, a point at the level counts this many times more than one in the bulk. With 100, the
 # polynomial swings across the level where it has few points.
 FOCUS = 12.0
@@ -129,7 +130,7 @@ class TailRule:
         training = self._training
         while True:
             located, radius = self._located(correct)
-            radius = min(radius + 2 * (self._statistic.kind == TAIL_MEAN), MAX_SCORE)
+            radius = min(radius + BEYOND[self._statistic.kind == TAIL_MEAN], MAX_SCORE)
             if radius <= training.explored:
                 return located
             training.explored = min(radius + 0.5, MAX_SCORE)
@@ -308,6 +309,7 @@ class TailRule:
         training, tail, level = self._training, located.pool.tail, located.pool.level
         term = Term(self.state.checks, 1.5 * training.level.cost)
         count, pool, scores, solved = REPLICATES * term.count, located.pool, [], []
+        rough = bool(training.outline.hidden) or not all(f.heavy for f in training.outline.watched)
         for batch in range(-(-count // BATCH)):
             rng = self._rng(1, batch)
             if batch:
@@ -321,7 +323,7 @@ class TailRule:
             survival.add(points, new, 1 / term.count)
             survival.add(points, old, -1 / term.count)
             term.add(points, tail.excess(new, level) - tail.excess(old, level))
-            term.floor = max(term.floor, checks.unseen(corrected, count))
+            term.floor = max(term.floor, checks.unseen(corrected, count, rough))
         return term, np.vstack(scores), np.vstack(solved)
 
 

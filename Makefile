@@ -26,7 +26,7 @@ lint:
 	$(with) lint,plot python -m mypy
 
 benchmarks:
-	$(with) plot python benchmarks/run.py $(ARGS)
+	$(with) plot,benchmarks python benchmarks/run.py $(ARGS)
 
 pictures:
 	$(with) plot,gmsh python benchmarks/pictures.py $(ARGS)

@@ -76,17 +76,22 @@ def panels(*titles, columns=None, solid=()):
     ]
 
 
+def draw_field(result, statistic, field, ax):
+    """The title takes the statistic's name from the function that draws it, so the two agree."""
+    ax.set_title(f"{STATISTICS[statistic]} {field}")
+    return statistic(result, ax)
+
+
 def overview(result, statistic, field, goal):
     """A figure of the mesh, a statistic of the field, and the goal's density and Sobol indices.
 
-    ``field`` and ``goal`` only name the quantities. The title takes the statistic's name from the
-    function that draws it, so that the two cannot disagree.
+    ``field`` and ``goal`` only name the quantities.
     """
-    titles = "Adapted mesh", f"{STATISTICS[statistic]} {field}", "Distribution", "Sobol indices"
+    titles = "Adapted mesh", "", "Distribution", "Sobol indices"
     solid = (0, 1) if result.mesh.topology.dim == 3 else ()
     figure, axes = panels(*titles, columns=2, solid=solid)
     goasc.plot.mesh(result, axes[0])
-    statistic(result, axes[1])
+    draw_field(result, statistic, field, axes[1])
     goasc.plot.distribution(result, axes[2]).set_xlabel(goal)
     goasc.plot.sobol(result, axes[3])
     return figure

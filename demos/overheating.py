@@ -83,12 +83,13 @@ common.say(
 n = 3.29**2 * risk.value * (1 - risk.value) / risk.error**2
 common.say(
     f"Plain Monte Carlo needs {n / 1e6:,.0f} million solves for that bar, and leaves out the "
-    f"mesh's error.\nThis run took {risk.history[-1].seconds:.1f} s for all three answers."
+    f"mesh's error.\nThis run took {risk.solves} solves for all three answers."
 )
 
-figure, (board, density) = common.panels("Mean temperature (°C)", "The processor's temperature")
+figure, (board, density) = common.panels("", "The processor's temperature")
 figure.set_size_inches(9.6, 3.1)
-goasc.plot.mean(mean, board).set(xlabel="$x$ (mm)", ylabel="$y$ (mm)")
+common.draw_field(mean, goasc.plot.mean, "temperature (°C)", board)
+board.set(xlabel="$x$ (mm)", ylabel="$y$ (mm)")
 for name, (left, bottom, side) in CHIPS.items():
     board.add_patch(Rectangle((left, bottom), side, side, fill=False, color="white"))
     board.text(left + side / 2, bottom + side + 3, name, ha="center", color="white")

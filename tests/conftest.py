@@ -17,6 +17,8 @@ import pytest
 def pytest_runtest_setup(item):
     if MPI.COMM_WORLD.size == 1 and item.get_closest_marker("not_alone"):
         pytest.skip("needs several ranks")
+    if MPI.COMM_WORLD.size == 1 and item.get_closest_marker("long") and "LONG" not in os.environ:
+        pytest.skip("runs on two ranks; set LONG=1 to run it on one")
 
 
 @pytest.fixture

@@ -50,6 +50,8 @@ def distance(bounds, exact):
         ("lognormal_field", 3),
     ],
 )
+@pytest.mark.parallel
+@pytest.mark.long
 def test_the_bounds_hold_from_the_first_iteration(name, degree):
     problem, goal, exact = cases.CASES[name](WORLD, degree)
     assert half_width(certified(problem, goal, exact, atol=None, rtol=1e-4)) < 0.15 * exact

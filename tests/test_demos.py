@@ -128,6 +128,7 @@ def board_resistances(k, h):
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_overheating_agrees_with_a_series(demo, capsys):
     mean, hot, risk = demo("overheating").results.values()
     # Gauss rules in k and h. The radio's power gets a fine even rule, as "either chip" has a kink.

@@ -31,6 +31,8 @@ def assert_holds(result, exact, rtol):
     assert abs(result.value - exact) <= result.error <= rtol * abs(result.value)
 
 
+@pytest.mark.parallel
+@pytest.mark.long
 def test_the_cases_hold_with_a_sharp_bar():
     ratios = []
     for case in cases.CASES.values():

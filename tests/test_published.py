@@ -63,6 +63,8 @@ def test_setup_1_matches_the_check_values(comm):
         (cases.setup4, 65, 16.2, 2e-4),
     ],
 )
+@pytest.mark.parallel
+@pytest.mark.long
 def test_the_setups_reach_their_known_values(case, first_dofs, effectivity, atol):
     """Setup 1's effectivity is that of the independent program; the others are the paper's.
 

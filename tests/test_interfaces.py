@@ -134,7 +134,7 @@ def test_a_curved_interface_gives_the_same_on_any_ranks(shared_points):
 @pytest.mark.long
 def test_a_moving_interface_is_covered(seed):
     problem, goal, exact, rtol, _ = cut_problem(seed, moving=True)
-    assert_covers(solve(problem, goal, rtol=rtol), exact)
+    assert_covers(solve(problem, goal, rtol=rtol, comm=WORLD), exact)
 
 
 @pytest.mark.parallel

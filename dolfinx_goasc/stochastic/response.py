@@ -12,9 +12,9 @@ import numpy as np
 
 from ..sparse_grid.polynomials import Array
 from .reliability.limit_state import LimitState
+from .reliability.locating import Located
 from .reliability.mixture import DEFENSIVE
 from .reliability.pool import RESOLVED
-from .reliability.rule import Located
 from .sequences import Points
 from .sizes import Scales
 

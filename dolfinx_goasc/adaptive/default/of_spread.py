@@ -5,6 +5,7 @@ suits it, from the same solves. With c near E[Q], the second counts only to seco
 needs few digits.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -100,32 +101,25 @@ class OfSpread(Estimator):
             self._square.start(self._squares, checked=False)
         offset = abs(mean.value - self._centre[0])
         own = Tolerance(tolerance.atol**2, 2 * tolerance.rtol) if self._is_std else tolerance
-        square = self._square.average(own, noise * (2 * np.sqrt(abs(self._variance)) + noise))
+        square = self._square.average(own, _in_variance(noise, math.sqrt(self._variance)))
         self._errors = square.error, mean.error * (mean.error + 2 * offset)
         self._trusted = square.trusted, mean.trusted
 
         correct, factor, mesh = self._probed(square.predict)
-        self._variance = variance = max(factor * (square.value - offset**2), 0.0)
-        error, deviation = factor * sum(self._errors), np.sqrt(variance)
+        self._variance = variance = max(float(factor * (square.value - offset**2)), 0.0)
+        error, deviation = factor * sum(self._errors), math.sqrt(variance)
         scale = ZERO * max(mean.scale, abs(mean.value))
         if self._is_std:
-            value, allowed = (
-                deviation,
-                tolerance(deviation) * (2 * deviation + tolerance(deviation)),
-            )
+            value, allowed = deviation, _in_variance(tolerance(deviation), deviation)
             error = max(
-                np.sqrt(variance + error) - value, value - np.sqrt(max(variance - error, 0))
+                math.sqrt(variance + error) - value, value - math.sqrt(max(variance - error, 0))
             )
         else:
             value, allowed, scale = variance, tolerance(variance), ZERO**2 * scale**2
-            mesh = replace(
-                mesh,
-                **{n: (2 * deviation + (e := getattr(mesh, n))) * e for n in ("error", "noise")},
-            )
-        self._slack, self._error = float(np.sqrt(MEAN_SHARE * allowed)), float(error)
-        found = replace(
-            square, value=float(value), error=self._error, trusted=all(self._trusted), scale=scale
-        )
+            mesh = replace(mesh, error=_in_variance(mesh.error, deviation))
+            mesh = replace(mesh, noise=_in_variance(mesh.noise, deviation))
+        self._slack, self._error = math.sqrt(MEAN_SHARE * allowed), error
+        found = replace(square, value=value, error=error, trusted=all(self._trusted), scale=scale)
         return self._of_goal(found, mean, correct), mesh
 
     def check(self) -> bool:
@@ -138,12 +132,9 @@ class OfSpread(Estimator):
         targets: list[float | None] = [None, None]
         self._checking = False
         if target is not None:
-            (square, mean), whole = self._errors, sum(self._errors)
-            allowed = (
-                target * whole / self._error
-                if 0 < self._error < np.inf
-                else self._slack**2 / MEAN_SHARE
-            )
+            (square, mean), allowed = self._errors, self._slack**2 / MEAN_SHARE
+            if 0 < self._error < math.inf:  # the target, in the variance's units
+                allowed = target * (square + mean) / self._error
             if not self._trusted[1] or mean > max(3 * MEAN_SHARE * allowed, square / 4):
                 targets[1] = np.sqrt(MEAN_SHARE * allowed)
             aim = allowed - min(mean, 3 * MEAN_SHARE * allowed)
@@ -155,12 +146,11 @@ class OfSpread(Estimator):
 
     def linearised(self) -> Linearised:
         """A variance changes by twice the deviation times the change of that."""
-        found = self._probes.linearised()
-        return (
-            found
-            if self._is_std
-            else replace(found, weights=2 * np.sqrt(self._variance) * found.weights)
+        found, factor = (
+            self._probes.linearised(),
+            1 if self._is_std else 2 * math.sqrt(self._variance),
         )
+        return replace(found, weights=factor * found.weights)
 
     def memory(self) -> dict[str, Any]:
         """The state of both means and of the probes."""
@@ -217,19 +207,22 @@ class OfSpread(Estimator):
 
             return replace(found, surrogate=interpolant)
 
-        sampler, points = (
-            self._square.on_samples.sampler,
-            self._square.on_samples.found.solved[-1][0],
-        )
-        solved = [(points, goal(points.y, correct(self._shared.levels.fine(points))))]
+        rule, levels = self._square.on_samples, self._shared.levels
+        sampler, points = rule.sampler, rule.found.solved[-1][0]
+        solved = [(points, goal(points.y, correct(levels.fine(points))))]
+
+        def predicted(points: Points) -> Array:
+            return np.nan_to_num(goal(points.y, correct(found.predict(points))))
 
         def projection() -> Surrogate:
-            fit = sampler.projected(
-                lambda p: np.nan_to_num(goal(p.y, correct(found.predict(p)))), solved
-            )
-            return Surrogate(*fit, *known)
+            return Surrogate(*sampler.projected(predicted, solved), *known)
 
-        solution = self._shared.levels.solution(self._model.goal, lambda: (mean.value, variance))
+        solution = levels.solution(self._model.goal, lambda: (mean.value, variance))
         return replace(
             found, surrogate=projection, sampled=replace(found.sampled, solution=solution)
         )
+
+
+def _in_variance(change: float, deviation: float) -> float:
+    """The most by which a variance changes, if its root changes by this much."""
+    return change * (2 * deviation + change)

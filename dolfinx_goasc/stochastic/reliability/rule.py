@@ -11,37 +11,28 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
-from scipy import special
 
 from ...errors import ExhaustedError
-from ...sparse_grid.laws import rough_quantiles
 from ...sparse_grid.polynomials import Array
-from ..control import Control
 from ..correction import NO_CORRECTION, Correction
-from ..sampling import GROWTH, MOST, MOST_DENSE, MOST_FLAT, Map, prediction_cost
-from ..sequences import ALL, REPLICATES, Points, split
-from ..sizes import Scales, spread
-from ..statistic import PROBABILITY, QUANTILE, TAIL_MEAN, Statistic
+from ..sampling import GROWTH, MOST, MOST_DENSE, MOST_FLAT, Map
+from ..sequences import ALL, REPLICATES, split
+from ..sizes import spread
+from ..statistic import PROBABILITY, TAIL_MEAN, Statistic
 from ..terms import UNSEEN, Term, bar, has_mean, planned
-from .checks import MAX_SCORE, TYPICAL, Checks
+from .checks import Checks
 from .limit_state import LimitState
-from .mixture import PLAIN, Mixture, points_at
-from .pool import RESOLVED, SMALLEST, Pool, Tail
-from .search import LEAST, MOST_NUMBERS, Found, Search
+from .locating import Located, Locator, pool_of
+from .mixture import PLAIN, points_at
+from .pool import RESOLVED
+from .search import LEAST
 from .survival import Survival
 from .training import Training
 
 # The least length of each sequence: without solves, with them, and if a branch is hidden.
 LEAST_DENSE, LEAST_CHECKS, LEAST_HIDDEN = 1024, 2, 16
-POOL, BATCH = 2**14, 2**10  # points of a pool, and the most that are drawn from one
-BEYOND = 0.75, 2.0  # scores past the tail's start, where a way to fail may still count; a tail mean
-AXES, SHELL = 24, 64  # the most variables whose axes are explored, and points between the axes
-# In the fit, a point at the level counts this many times more than one in the bulk. With 100, the
-# polynomial swings across the level where it has few points.
-FOCUS = 12.0
+BATCH = 2**10  # the most check points that are drawn from one pool
 OVERHEAD = 2e5  # microseconds of a round's fit and search
-
-Predict = Callable[[Points], Array]
 
 
 @dataclass
@@ -59,28 +50,6 @@ class State:
     checks: int = LEAST_CHECKS
     level: float | None = None
     misfit: float = 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class Located:
-    """The fit, and where its tail lies.
-
-    Attributes:
-        sign: -1 if the tail is that of the negated limit state, since that is the rarer one.
-        predict: The corrected functionals, at any points.
-        misfits: The (training points, functionals) leave-one-out misfits.
-        expected: Each functional's typical relative misfit near the level set.
-        cost: Roughly the microseconds of a prediction.
-    """
-
-    pool: Pool
-    search: Found
-    sign: float
-    predict: Predict
-    correct: Correction
-    misfits: Array
-    expected: Array
-    cost: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,23 +88,15 @@ class TailRule:
         share: Map = lambda task, items: list(map(task, items)),
         seed: int = 0,
     ) -> None:
-        self._statistic, self._limit_state, self._training = statistic, limit_state, training
+        self._training, self._locator = training, Locator(statistic, limit_state, training)
         self._share, self._seed = share, seed
         self._least = LEAST_HIDDEN if training.outline.hidden else LEAST_CHECKS
         self.state = State(checks=self._least)
-        self._fitted: tuple[Array, Control, Array] | None = None
 
     def locate(self, correct: Correction = NO_CORRECTION) -> Located:
-        """Fit the functionals, and find the tail. Where none was solved so far out, do that."""
-        training = self._training
-        while True:
-            located, radius = self._located(correct)
-            radius = min(radius + BEYOND[self._statistic.kind == TAIL_MEAN], MAX_SCORE)
-            if radius <= training.explored:
-                return located
-            training.explored = min(radius + 0.5, MAX_SCORE)
-            points = self._far_points(located, training.explored)
-            training.add(points.scores, training.level.solve(points))
+        """Fit the functionals, and find the tail of their corrected values."""
+        state = self.state
+        return self._locator(correct, state.level, state.misfit, [self._seed, state.round, 0])
 
     def measure(self, located: Located) -> TailValue:
         """Solve new check points, and estimate."""
@@ -154,9 +115,8 @@ class TailRule:
             dense.floor = located.search.unseen(REPLICATES * state.dense)
         checks, scores, solved = self._checked(located, survival)
 
-        if empty := tail.kind == PROBABILITY and bool(
-            max(dense.high, checks.high, dense.floor) <= 0
-        ):
+        empty = bool(tail.kind == PROBABILITY and max(dense.high, checks.high, dense.floor) <= 0)
+        if empty:
             # Only the solves speak for the points that come nearest.
             nearest = pool.points.weights @ pool.nearest(RESOLVED)
             checks.floor = max(checks.floor, UNSEEN * nearest / len(scores), LEAST)
@@ -183,7 +143,7 @@ class TailRule:
         cost = REPLICATES * sum(term.cost * term.count for term in terms)
         counts = planned(terms, aim, max(GROWTH, OVERHEAD / cost))
         # A better fit lowers the second term by more than its count does, so that is not forecast.
-        hopeless = planned(terms, aim)[0] > 64 * MOST_DENSE < 2**14 * counts[0]
+        hopeless = planned(terms, aim)[0] > 64 * MOST_DENSE and 256 * counts[0] > MOST_DENSE
         hopeless |= last.gap and state.checks >= MOST_FLAT // 4
         if hopeless or counts[0] > MOST_DENSE or counts[1] > MOST:
             raise ExhaustedError(_too_many(last))
@@ -195,108 +155,15 @@ class TailRule:
         self.state.checks = max(self.state.checks // 4, self._least)
         self.state.dense = max(self.state.dense // 4, LEAST_DENSE)
 
-    def _rng(self, *purpose: int) -> np.random.Generator:
-        return np.random.default_rng([self._seed, self.state.round, *purpose])
-
-    def _fit(self) -> tuple[Control, Array]:
-        """The fit and its weights. It is kept while the points stay the same."""
-        training, level, kind = self._training, self.state.level, self._statistic.kind
-        if self._fitted and self._fitted[0] is training.values:
-            return self._fitted[1:]
-        state, y, plain = self._limit_state, training.points.y, training.plain
-        if kind == PROBABILITY:
-            state, level = state.normalised(y[plain], training.values[plain]), 0.0
-        seen = np.nan_to_num(state(y, training.values))
-        if level is None:
-            level = float(np.quantile(seen[plain], self._statistic.p or 0))
-        bulk = max(abs(level - float(np.median(seen[plain]))), spread(seen[plain])) or 1
-        weights = 1 / (1 + FOCUS * np.abs(seen - level) / bulk)
-        weights /= np.hypot(1, training.errors / self.state.misfit)
-        self._fitted = training.values, training.fit(weights), weights
-        return self._fitted[1:]
-
-    def _located(self, correct: Correction) -> tuple[Located, float]:
-        training, laws, kind = self._training, self._training.laws, self._statistic.kind
-        values, plain = correct(training.values), training.plain
-        y, state = points_at(laws, training.scores[plain]).y, self._limit_state
-        if kind == PROBABILITY:
-            state = state.normalised(y, values[plain])
-        middle, mass = (
-            float(np.median(np.nan_to_num(state(y, values[plain])))),
-            1 - (self._statistic.p or 0),
-        )
-        (control, weights), scales = self._fit(), correct.scales(training.values[plain])
-
-        def predict(points: Points) -> Array:
-            return correct(control(points))
-
-        def of_scores(function: LimitState, scores: Array) -> Array:
-            with rough_quantiles():  # the search only shapes the mixture
-                points = points_at(laws, scores)
-                return replace(tail, state=function).values(points.y, predict(points))
-
-        sign = -1.0 if {PROBABILITY: middle > 0, QUANTILE: mass > 0.5}.get(kind) else 1.0
-        if sign < 0:
-            state, mass = state.negated(), 1 - mass
-        tail, rng = Tail(kind, state, mass, sign * middle), self._rng(0)
-        ways = [partial(of_scores, way) for way in state.ways if len(state.ways) > 1]
-        search = Search(
-            partial(of_scores, state), ways, len(laws), training.events, tail.excess, rng
-        )
-        found = search(0.0) if kind == PROBABILITY else search(np.inf, mass)
-        pool = self._pool(tail, found.mixture, predict, scales, rng)
-        if kind != PROBABILITY and mass < 0.1 and np.mean(pool.values > pool.level) < 0.1:
-            # The search found more mass than the simulation that gave it its level.
-            found = search(pool.level)
-            pool = self._pool(tail, found.mixture, predict, scales, rng)
-        above = pool.points.weights @ (pool.values > pool.level)
-        radius = max(float(-special.ndtri(min(above, 0.5))), 2.0) if above else found.radius
-
-        relative = np.abs(control.misfits) / scales(values)
-        expected = np.quantile(relative, TYPICAL, 0, method="inverted_cdf", weights=weights**2)
-        misfits = control.misfits, np.maximum(expected, SMALLEST)
-        cost = prediction_cost([control], len(laws))
-        return Located(pool, found, sign, predict, correct, *misfits, cost), radius
-
-    def _pool(
-        self,
-        tail: Tail,
-        mixture: Mixture,
-        predict: Predict,
-        scales: Scales,
-        rng: np.random.Generator,
-    ) -> Pool:
-        laws = self._training.laws
-        size = int(np.clip(2 * MOST_NUMBERS // len(laws), 4 * BATCH, POOL))
-        points, components = (
-            mixture.drawn(laws, size, rng),
-            mixture.components(np.arange(size), size),
-        )
-        return Pool(tail, points, predict(points), scales, components)
-
-    def _far_points(self, located: Located, radius: float) -> Points:
-        """Both ends of the axes that matter most, and points between them that are as unlikely."""
-        laws, count, tail = self._training.laws, len(self._training.laws), located.pool.tail
-        ends = points_at(laws, radius * np.vstack([np.eye(count), -np.eye(count)]))
-        values = tail.values(ends.y, located.predict(ends)).reshape(2, count)
-        effects = np.abs(values - tail.otherwise).max(axis=0).astype(np.float32)
-        axes = np.argsort(-effects, kind="stable")[:AXES]
-        shell = self._training.sequences([REPLICATES + 1], 0, SHELL).scores[: 8 * (count - 1)]
-        shell *= np.sqrt(radius**2 + count - 1) / np.linalg.norm(shell, axis=1, keepdims=True)
-        shell = np.clip(shell, -radius, radius)
-        return points_at(laws, np.vstack([ends.scores[axes], -ends.scores[axes], shell]))
-
     def _predicted(
         self, located: Located, blank: Callable[[], Survival], streams: range
     ) -> tuple[Array, Term]:
         """The part of the first term that some sequences give, as sums by level and as a term."""
         sequences, count, pool = self._training.sequences, self.state.dense, located.pool
         survival, term, step = blank(), Term(count, 0.0), sequences.step(len(streams))
+        mixture = located.search.mixture
         for start in range(0, count, step):
-            plain, mixture = (
-                sequences(streams, start, min(start + step, count)),
-                located.search.mixture,
-            )
+            plain = sequences(streams, start, min(start + step, count))
             scores = mixture.scores(plain.scores, mixture.components(split(plain.ids)[2], count))
             points = replace(points_at(plain.laws, scores, mixture.weights(scores)), ids=plain.ids)
             values = pool.tail.values(points.y, located.predict(points))
@@ -307,13 +174,13 @@ class TailRule:
     def _checked(self, located: Located, survival: Survival) -> tuple[Term, Array, Array]:
         """The second term, which is also added to ``survival``; its points; their functionals."""
         training, tail, level = self._training, located.pool.tail, located.pool.level
-        term = Term(self.state.checks, 1.5 * training.level.cost)
+        term, mixture = Term(self.state.checks, 1.5 * training.level.cost), located.search.mixture
         count, pool, scores, solved = REPLICATES * term.count, located.pool, [], []
         rough = bool(training.outline.hidden) or not all(f.heavy for f in training.outline.watched)
         for batch in range(-(-count // BATCH)):
-            rng = self._rng(1, batch)
+            rng = np.random.default_rng([self._seed, self.state.round, 1, batch])
             if batch:
-                pool = self._pool(tail, located.search.mixture, located.predict, pool.scales, rng)
+                pool = pool_of(tail, mixture, training.laws, located.predict, pool.scales, rng)
             checks = Checks.drawn(pool, located.expected, training.strata, min(count, BATCH), rng)
             points = checks.points
             scores.append(points.scores)

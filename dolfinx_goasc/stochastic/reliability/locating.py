@@ -1,0 +1,174 @@
+"""Fit the functionals, and find where the fit's tail lies."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from ...sparse_grid.laws import Law, rough_quantiles
+from ...sparse_grid.polynomials import Array
+from ..control import Control
+from ..correction import Correction
+from ..sampling import prediction_cost
+from ..sequences import REPLICATES, Points
+from ..sizes import Scales, spread
+from ..statistic import PROBABILITY, QUANTILE, TAIL_MEAN, Statistic
+from .checks import MAX_SCORE, TYPICAL
+from .limit_state import LimitState
+from .mixture import Mixture, points_at
+from .pool import SMALLEST, Pool, Tail
+from .search import MOST_NUMBERS, Found, Search
+from .training import Training
+
+POOL, LEAST_POOL = 2**14, 2**12  # points of a pool; and in hundreds of variables
+BEYOND = 0.75, 2.0  # scores past the tail's start, where a way to fail may still count; a tail mean
+AXES, SHELL = 24, 64  # the most variables whose axes are explored, and points between the axes
+# In the fit, a point at the level counts this many times more than one in the bulk. With 100, the
+# polynomial swings across the level where it has few points.
+FOCUS = 12.0
+
+Predict = Callable[[Points], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Located:
+    """The fit, and where its tail lies.
+
+    Attributes:
+        sign: -1 if the tail is that of the negated limit state, since that is the rarer one.
+        predict: The corrected functionals, at any points.
+        misfits: The (training points, functionals) leave-one-out misfits.
+        expected: Each functional's typical relative misfit near the level set.
+        cost: Roughly the microseconds of a prediction.
+    """
+
+    pool: Pool
+    search: Found
+    sign: float
+    predict: Predict
+    correct: Correction
+    misfits: Array
+    expected: Array
+    cost: float
+
+
+class Locator:
+    """For one statistic of a limit state."""
+
+    def __init__(self, statistic: Statistic, limit_state: LimitState, training: Training) -> None:
+        self._statistic, self._limit_state, self._training = statistic, limit_state, training
+        self._fitted: tuple[Array, Control, Array] | None = None
+
+    def __call__(
+        self, correct: Correction, level: float | None, misfit: float, seed: list[int]
+    ) -> Located:
+        """Fit, and search. Where no point was solved as far out as the tail lies, do that first.
+
+        ``level`` and ``misfit`` are the last round's, and weigh the fit's points.
+        """
+        training = self._training
+        while True:
+            fit, rng = self._fit(level, misfit), np.random.default_rng(seed)
+            located, radius = self._located(*fit, correct, rng)
+            radius = min(radius + BEYOND[self._statistic.kind == TAIL_MEAN], MAX_SCORE)
+            if radius <= training.explored:
+                return located
+            training.explored = min(radius + 0.5, MAX_SCORE)
+            points = self._far_points(located, training.explored)
+            training.add(points.scores, training.level.solve(points))
+
+    def _fit(self, level: float | None, misfit: float) -> tuple[Control, Array]:
+        """The fit and its weights. It is kept while the points stay the same."""
+        training, kind = self._training, self._statistic.kind
+        if self._fitted and self._fitted[0] is training.values:
+            return self._fitted[1:]
+        state, y, plain = self._limit_state, training.points.y, training.plain
+        if kind == PROBABILITY:
+            state, level = state.normalised(y[plain], training.values[plain]), 0.0
+        seen = np.nan_to_num(state(y, training.values))
+        if level is None:
+            level = float(np.quantile(seen[plain], self._statistic.p or 0))
+        bulk = max(abs(level - float(np.median(seen[plain]))), spread(seen[plain])) or 1
+        weights = 1 / (1 + FOCUS * np.abs(seen - level) / bulk)
+        weights /= np.hypot(1, training.errors / misfit)
+        self._fitted = training.values, training.fit(weights), weights
+        return self._fitted[1:]
+
+    def _located(
+        self, control: Control, weights: Array, correct: Correction, rng: np.random.Generator
+    ) -> tuple[Located, float]:
+        """What the search finds in a fit, and the tail's distance in normal scores."""
+        training, laws, kind = self._training, self._training.laws, self._statistic.kind
+        values, scales = correct(training.values), correct.scales(training.values[training.plain])
+        tail, sign = self._rarer_tail(values)
+
+        def predict(points: Points) -> Array:
+            return correct(control(points))
+
+        def of_scores(function: LimitState, scores: Array) -> Array:
+            with rough_quantiles():  # the search only shapes the mixture
+                points = points_at(laws, scores)
+                return replace(tail, state=function).values(points.y, predict(points))
+
+        whole, ways = partial(of_scores, tail.state), tail.state.ways
+        parts = [partial(of_scores, way) for way in ways if len(ways) > 1]
+        search = Search(whole, parts, len(laws), training.events, tail.excess, rng)
+        found = search(0.0) if kind == PROBABILITY else search(np.inf, tail.mass)
+        pool = pool_of(tail, found.mixture, laws, predict, scales, rng)
+        if kind != PROBABILITY and tail.mass < 0.1 and np.mean(pool.values > pool.level) < 0.1:
+            # The search found more mass than the simulation that gave it its level.
+            found = search(pool.level)
+            pool = pool_of(tail, found.mixture, laws, predict, scales, rng)
+        above = pool.points.weights @ (pool.values > pool.level)
+        radius = max(float(-special.ndtri(min(above, 0.5))), 2.0) if above else found.radius
+
+        relative = np.abs(control.misfits) / scales(values)
+        expected = np.quantile(relative, TYPICAL, 0, method="inverted_cdf", weights=weights**2)
+        misfits = control.misfits, np.maximum(expected, SMALLEST)
+        cost = prediction_cost([control], len(laws))
+        return Located(pool, found, sign, predict, correct, *misfits, cost), radius
+
+    def _rarer_tail(self, values: Array) -> tuple[Tail, float]:
+        """The tail to integrate, by the training's corrected values; -1 if it is the lower one."""
+        training, state, kind = self._training, self._limit_state, self._statistic.kind
+        y, values = (
+            points_at(training.laws, training.scores[training.plain]).y,
+            values[training.plain],
+        )
+        if kind == PROBABILITY:
+            state = state.normalised(y, values)
+        middle, mass = (
+            float(np.median(np.nan_to_num(state(y, values)))),
+            1 - (self._statistic.p or 0),
+        )
+        if {PROBABILITY: middle > 0, QUANTILE: mass > 0.5}.get(kind):
+            return Tail(kind, state.negated(), 1 - mass, -middle), -1.0
+        return Tail(kind, state, mass, middle), 1.0
+
+    def _far_points(self, located: Located, radius: float) -> Points:
+        """Both ends of the axes that matter most, and points between them that are as unlikely."""
+        laws, count, tail = self._training.laws, len(self._training.laws), located.pool.tail
+        ends = points_at(laws, radius * np.vstack([np.eye(count), -np.eye(count)]))
+        values = tail.values(ends.y, located.predict(ends)).reshape(2, count)
+        effects = np.abs(values - tail.otherwise).max(axis=0).astype(np.float32)
+        axes = np.argsort(-effects, kind="stable")[:AXES]
+        shell = self._training.sequences([REPLICATES + 1], 0, SHELL).scores[: 8 * (count - 1)]
+        shell *= np.sqrt(radius**2 + count - 1) / np.linalg.norm(shell, axis=1, keepdims=True)
+        shell = np.clip(shell, -radius, radius)
+        return points_at(laws, np.vstack([ends.scores[axes], -ends.scores[axes], shell]))
+
+
+def pool_of(
+    tail: Tail,
+    mixture: Mixture,
+    laws: Sequence[Law],
+    predict: Predict,
+    scales: Scales,
+    rng: np.random.Generator,
+) -> Pool:
+    """Random points of a mixture, with their predictions."""
+    size = int(np.clip(2 * MOST_NUMBERS // len(laws), LEAST_POOL, POOL))
+    points = mixture.drawn(laws, size, rng)
+    return Pool(tail, points, predict(points), scales, mixture.components(np.arange(size), size))

@@ -97,7 +97,8 @@ class Checks:
         wrong = np.minimum((beyond / 2 + 1) / len(ratios), 1) / factor
         masses, hits = wrong * pool.points.weights[rows], wrong * count * self.chances[rows]
         if tail.kind == TAIL_MEAN:  # its excess is off by about the misfit, not by 1
-            masses = masses * sum(pool.envelope(ratios.mean() * self.misfits))[rows] / 2 + 1e-300
+            down, up = pool.envelope(ratios.mean() * self.misfits)
+            masses = masses * (down + up)[rows] / 2 + 1e-300
         order = np.argsort(hits / masses, kind="stable")
         hits, masses = (np.append(0, np.cumsum(own[order])) for own in (hits, masses))
         return float(max(warning, np.interp(UNSEEN, hits, masses)))

@@ -4,8 +4,10 @@ Ranks form groups. A group holds one distributed mesh, and the groups share out 
 """
 
 import pickle
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cached_property
 from typing import Any, TypeVar
 
 from mpi4py import MPI
@@ -19,6 +21,7 @@ Permit = Callable[[str, Forecast], None]
 
 ROUND = 16  # tasks per group between exchanges: bounds the message size and the work lost
 TABLES = 8  # in one exchange of rows: few messages, none of them huge
+WAIT = 5.0  # seconds for the other ranks to heed an interrupt
 BLOCK = 2**28  # bytes that a rank sends or gets in one call: before MPI 4, counts end at 2 GiB
 
 
@@ -29,6 +32,7 @@ class Layout:
         world: All ranks of the run.
         group: The ranks that share this rank's mesh.
         across: The ranks that hold the same part of the mesh, one from each group.
+        given: The size of the user's group, which holds the user's mesh.
         solves: The run's count of PDE solves, which those who ask for them keep.
         on_task: Told how many of a batch's tasks are done, and how many there are.
         around_task: Gives the context of a task, from its function's name and the number of the
@@ -53,14 +57,46 @@ class Layout:
             )
         self.world, self.group, self.solves = world, group, 0
         self.across = MPI.Intracomm(world.Split(group.rank, members[0]))
+        self.given, self._meeting = group.size, world.Dup()
+        self._arrangements = {group.size: (group, self.across)}
         self.on_task: Callable[[int, int], None] = lambda done, total: None
         self.around_task: Callable[[str, int], AbstractContextManager] = lambda *_: nullcontext()
         self.permit: Permit = lambda what, forecast: None
 
     def close(self) -> None:
-        """Free the communicator that this object made, and let go of the hooks."""
-        self.across.Free()
+        """Free the communicators that this object made, and let go of the hooks."""
+        for size, (group, across) in self._arrangements.items():
+            across.Free()
+            if 1 < size < self.given:
+                group.Free()
+        self._meeting.Free()
         del self.on_task, self.around_task, self.permit
+
+    def arrange(self, size: int) -> None:
+        """Form groups of this size within the user's. Collective over ``world``."""
+        if size not in self._arrangements:
+            users, across = self._arrangements[self.given]
+            group = users.Split(users.rank // size) if size > 1 else MPI.COMM_SELF
+            order = across.rank * self.given + users.rank
+            self._arrangements[size] = group, MPI.Intracomm(self.world.Split(group.rank, order))
+        self.group, self.across = self._arrangements[size]
+
+    @contextmanager
+    def arranged(self, size: int) -> Iterator[None]:
+        """As ``arrange``, for a while."""
+        before = self.group.size
+        try:
+            self.arrange(size)
+            yield
+        finally:
+            self.arrange(before)
+
+    def all_arrive(self) -> bool:
+        """Whether every rank calls this in good time, as they may not after an interrupt."""
+        request, end = self._meeting.Ibarrier(), time.monotonic() + WAIT
+        while not (arrived := request.Test()) and time.monotonic() < end:
+            time.sleep(1e-3)
+        return arrived
 
     def map(
         self, task: Callable[[Item], Answer], items: Sequence[Item], kind: str = ""
@@ -88,6 +124,28 @@ class Layout:
         """Raise ``ValueError`` on every rank unless all groups hold an equal value."""
         if self.world.allreduce(self.across.bcast(value) != value, MPI.LOR):
             raise ValueError(message)
+
+
+class Scattered:
+    """Arrays of which each may lie on one group alone. Iterating is collective over ``across``.
+
+    They then arrive one at a time, so no group has to hold them all.
+    """
+
+    def __init__(self, across: MPI.Intracomm, arrays: Sequence[np.ndarray | None]) -> None:
+        self._across, self._arrays = across, arrays
+
+    def __iter__(self) -> Iterator[Any]:
+        """Each array, on every group."""
+        across, held = self._across, np.array([own is not None for own in self._arrays])
+        owners = total(across, across.rank * held, MPI.MAX) if len(held) else ()
+        for owner, own in zip(map(int, owners), self._arrays, strict=True):
+            yield own if across.size == 1 else bcast(across, own, owner)
+
+    @cached_property
+    def whole(self) -> list[np.ndarray]:
+        """All of them."""
+        return list(self)
 
 
 @contextmanager
@@ -127,10 +185,10 @@ def total(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
     return result[()]
 
 
-def bcast(comm: MPI.Intracomm, value: Item) -> Item:
-    """Rank 0's value on every rank, whatever its size."""
-    values = [value if comm.rank == 0 else None]
-    return _in_blocks(comm, values, lambda blocks: [comm.bcast(blocks[0])])[0]
+def bcast(comm: MPI.Intracomm, value: Item, root: int = 0) -> Item:
+    """One rank's value on every rank, whatever its size."""
+    values = [value if comm.rank == root else None]
+    return _in_blocks(comm, values, lambda blocks: [comm.bcast(blocks[0], root)])[0]
 
 
 def gather(comm: MPI.Intracomm, value: Item) -> list[Item]:

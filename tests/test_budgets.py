@@ -123,7 +123,7 @@ def test_an_iteration_is_given_up_at_the_deadline():
 
         with pytest.raises(ExhaustedError, match="max_seconds=0 is spent"):
             layout.map(task, [system.load])
-        assert 0 < forms.solver._ksp.its < 100
+        assert 0 < forms.solver._main.ksp.its < 100
         x = forms.space.coordinates[:, 0]
         np.testing.assert_allclose(system.primal(), x * (1 - x) / 2, atol=1e-9)
 

@@ -52,7 +52,7 @@ def test_the_solver_suits_the_problem(n, degree, vector, lower, options, expecte
         load, derivative = np.cos(np.arange(len(exact))), forms.goal_derivative(Y, exact)
         response = forms.space.pair(derivative, system.solve(load))
         assert forms.space.pair(load, system.dual(exact)) == pytest.approx(response, rel=1e-6)
-        assert (forms.solver._ksp.getType(), forms.solver._ksp.pc.getType()) == expected
+        assert (forms.solver._main.ksp.getType(), forms.solver._main.ksp.pc.getType()) == expected
 
 
 @pytest.mark.parallel
@@ -66,7 +66,7 @@ def test_a_multiple_of_the_last_matrix_keeps_its_factor():
         for point in np.array([[1, 1], [0.3, 1], [-7e9, 1], [1, 1], [1, 1 + 1e-9], [2, 3]]):
             (found,) = forms.functionals(point, forms.system(point).primal())
             assert found == pytest.approx((1 + 1 / point[1]) / 2 / point[0], rel=1e-12, abs=0)
-            states.append(forms.solver._matrix.stateGet())
+            states.append(forms.solver._matrix.petsc.stateGet())
     assert np.sign(np.diff(states)).tolist() == [0, 0, 0, 1, 1]
 
 

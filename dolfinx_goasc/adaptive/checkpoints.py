@@ -13,7 +13,7 @@ from scipy import spatial
 
 from ..elements.space import Space
 from ..meshes.level import Level, corners
-from ..meshes.refinement import as_arrays, oriented, rebuilt
+from ..meshes.refinement import as_arrays, oriented, rebuilt, regrouped
 from ..model.model import Model
 from ..parallel import agreement, gather
 from ..results import archive, encoding
@@ -38,9 +38,12 @@ def centres(model: Model) -> Array:
 
 
 def slices(meshes: dict[str, Level]) -> archive.Arrays:
-    """This rank's slices of the arrays of some meshes, under their names."""
+    """This rank's slices of the arrays of some meshes, under their names.
+
+    Of several copies of a mesh within the user's group, only the first counts.
+    """
     return {
-        f"{name}_{part}": array
+        f"{name}_{part}": array if own.model.mesh.comm.rank < own.comm.size else array[:0]
         for name, own in meshes.items()
         for part, array in zip(
             archive.MESH, (*as_arrays(own.mesh), own.ancestors[: own.owned]), strict=True
@@ -50,7 +53,7 @@ def slices(meshes: dict[str, Level]) -> archive.Arrays:
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """A checkpoint, whose large arrays lie on each group's rank 0. Each goal has a header."""
+    """A checkpoint, whose large arrays lie on rank 0 of the user's mesh. Each goal has a header."""
 
     headers: list[dict[str, Any]]
     arrays: archive.Arrays
@@ -79,6 +82,11 @@ class Stored:
         return len(self.headers) == 1 and self.headers[0]["statistic"]["kind"] == MEAN
 
     @property
+    def degree(self) -> int:
+        """That of its fields."""
+        return int(self.headers[0]["element"]["degree"])
+
+    @property
     def is_fitted(self) -> bool:
         """Whether the fields lie on a mesh that was split from another one."""
         return "background_x" in self.arrays
@@ -96,9 +104,12 @@ class Stored:
 
     def kept(self, context: Context, space: Space | None) -> Kept:
         """Its solves; with its fields, if ``space`` is given, which must be on its own mesh."""
+        layout = context.layout
 
         def mesh(name: str) -> Level:
-            return oriented(self.level(context, name), context.layout)
+            with layout.arranged(layout.given):
+                level = oriented(self.level(context, name), layout)
+            return level if layout.group.size == layout.given else regrouped(level, layout)
 
         names = [name[:-2] for name in self.arrays if name.endswith("_x")]
         fields = encoding.stored_fields(self.arrays, space.dolfinx) if space else None

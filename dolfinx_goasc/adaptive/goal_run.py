@@ -7,6 +7,7 @@ from typing import Any
 
 from ..elements.space import Space
 from ..meshes.level import Level
+from ..parallel import Scattered
 from ..results.result import Record
 from ..results.solution import Solution
 from ..results.surrogate import Surrogate
@@ -25,7 +26,7 @@ class Fields:
 
     space: Space
     solution: Callable[[], Solution]
-    at_grid: list[Array]
+    at_grid: Scattered
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,9 @@ class GoalRun:
         space, sampled = self.method.samples.discretisation.space, estimate.sampled
         count, rule = (sampled.count, SAMPLING) if sampled else (len(self.method.grid), GRID)
         sizes = space.size_global * count, count, seconds
-        return Record(estimate.value, estimate.error, *sizes, estimate.parts, rule, self.name)
+        return Record(
+            estimate.value, estimate.error, *sizes, estimate.parts, rule, self.name, space.degree
+        )
 
     def finish(self, estimate: Estimate) -> None:
         """Keep an iteration whose record is in the history, and see whether it ends the goal."""
@@ -80,7 +83,7 @@ class GoalRun:
         else:
             grid, points = solved_grid(method, memory), sampled.points
             space = method.samples.discretisation.space
-            fields = Fields(space, sampled.solution, [method.samples[()].u])
+            fields = Fields(space, sampled.solution, method.samples.fields([()]))
         self.last = Step(cache(estimate.surrogate), cache(points), grid, memory, fields)
         statistic = method.model.goal.statistic
         self.converged, self.reason = verdict(estimate, self.history, self.tolerance, statistic)
@@ -103,12 +106,13 @@ def solved_grid(method: Method, memory: dict[str, Any]) -> SparseGrid:
 
 def interpolated(samples: Samples, grid: SparseGrid) -> Fields:
     """The interpolant of the fields at a grid's points, which must be solved."""
-    forms, fields = samples.discretisation, [samples[key].u for key in grid.keys]
+    forms, fields = samples.discretisation, samples.fields(grid.keys)
     space, parameters = forms.space, forms.model.parameters
 
     def solution() -> Solution:
         lagrange, names = (grid.to_spectrum @ grid.to_surplus).tocsr(), list(parameters.names)
-        return Solution(space.dolfinx, fields, grid.basis, lagrange, names, parameters.copula)
+        scattered: Any = fields  # until the run hands them over
+        return Solution(space.dolfinx, scattered, grid.basis, lagrange, names, parameters.copula)
 
     return Fields(space, solution, fields)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import reduce
 from os import PathLike
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from ..elements.space import Space
 from ..errors import ExhaustedError, SolveError, memory_reported
 from ..meshes.level import Level
-from ..meshes.refinement import first_level, oriented, refined, refined_at
+from ..meshes.refinement import first_level, given_level, oriented, refined, refined_at, regrouped
 from ..model.formulas import first_fault
 from ..results.archive import PathError
 from ..results.encoding import Resume
@@ -19,8 +19,9 @@ from ..results.progress import Progress
 from ..results.result import Origin, Record, Result, save_together
 from ..spatial.discretisation import Context, Discretisation
 from ..spatial.ellipticity import Ellipticity
+from ..spatial.krylov import TIGHT
 from ..stochastic.choice import GRID
-from . import checkpoints
+from . import checkpoints, placement
 from .deadline import Deadline
 from .fingerprint import fingerprint
 from .goal_run import Fields, GoalRun, interpolated
@@ -34,6 +35,8 @@ PATIENCE = 1000  # solves on one mesh, after which the goals that need a finer o
 
 class Loop:
     """One run, of one or more goals on one mesh. Collective over the run's ranks.
+
+    With ``regroups``, it chooses on how many ranks each mesh lies.
 
     Attributes:
         method: The first goal's, which speaks for all on what concerns the mesh alone.
@@ -50,10 +53,11 @@ class Loop:
         progress: Progress,
         callback: Callable[[Record], Any] | None,
         checkpoint: str | PathLike[str] | None,
+        regroups: bool,
     ) -> None:
         self.context, self.model, self.goals = context, context.model, goals
         self.method, self.budget, self.progress = goals[0].method, budget, progress
-        self.callback, self.checkpoint = callback, checkpoint
+        self.callback, self.checkpoint, self._regroups = callback, checkpoint, regroups
         self._fields: Fields | None = None  # of the last finished iteration
         self._deadline, self._earlier_seconds = Deadline(context.layout, budget), 0.0
         context.layout.on_task = progress.bar
@@ -81,7 +85,10 @@ class Loop:
             error.result = self._fields and present(self.results(str(error)))  # type: ignore[union-attr]
             raise
         except KeyboardInterrupt as interrupt:
-            results = self.results("The run was interrupted.") if self._fields else []
+            layout, fields = self.context.layout, self._fields
+            # The fields of several groups cannot be put together unless all have stopped.
+            whole = fields and (fields.space.comm.size == layout.world.size or layout.all_arrive())
+            results = self.results("The run was interrupted.") if whole else []
             interrupt.result = present(results) if results else None  # type: ignore[attr-defined]
             interrupt.add_note("The last finished iteration is this exception's .result.")
             self.progress.close(results)
@@ -110,18 +117,20 @@ class Loop:
     def results(self, failure: str | None = None) -> list[Result]:
         """The last finished iteration. A ``failure`` is the reason of each goal that was open."""
         assert self._fields is not None
-        space, solution, layout = self._fields.space, self._fields.solution(), self.context.layout
-        level, common, found = space.level, self._common, []
-        meshes = {"background": level.background} if level.background is not level else {}
+        space, layout, common, found = self._fields.space, self.context.layout, self._common, []
+        level, solution = placement.handed_over(self._fields, layout)
+        background, at_home = space.level.background, level is space.level
+        meshes = {"background": background} if background is not space.level else {}
         state = self._fingerprint, level.ancestors[: level.owned], checkpoints.centres(self.model)
         slices = checkpoints.slices(meshes | common.meshes)
         for goal in self.goals:
             step, record = goal.last, goal.history[-1]
             assert step is not None
             ended = goal.reason is not None and not (failure and len(self.goals) == 1)
-            own = step.fields if step.fields and step.fields.space is space else None
+            own = step.fields if at_home and step.fields and step.fields.space is space else None
             memory = step.memory | {"common": common.memory, "rests": goal.rests}
-            origin = goal.method.context.with_graphs(), space, step.grid, own.at_grid if own else []
+            at_grid = own.at_grid.whole if own else []
+            origin = goal.method.context.with_graphs(), space, step.grid, at_grid
             found.append(
                 Result(
                     record.value,
@@ -149,25 +158,46 @@ class Loop:
 
     def _begin(self) -> None:
         """Check the problem on the first mesh, then move to the checkpoint's if there is one."""
-        level, centre = first_level(self.model, self.context.layout), self.method.grid.centre
-        self._ellipticity = Ellipticity(self.model, level, centre)
-        first, centre = self._enter_mesh(self._space(level)), self.model.parameters.coupled(centre)
-        self._fingerprint = fingerprint(first, self.model.parameters.coupled(self.method.anchor))
-        stored = checkpoints.open_for(self.checkpoint, self.goals, self._fingerprint)
+        model, layout, centre = self.model, self.context.layout, self.method.grid.centre
+        degree = self.context.degree or model.degree
+        if self._regroups:
+            layout.arrange(self._group_size(self._space(given_level(model), degree), 1))
+        level = first_level(model, layout)
+        self._ellipticity = Ellipticity(model, level, centre)
+        first = self._enter_mesh(self._space(level, model.degree))
+        self._fingerprint = fingerprint(first, model.parameters.coupled(self.method.anchor))
+        with layout.arranged(layout.given):
+            stored = checkpoints.open_for(self.checkpoint, self.goals, self._fingerprint)
         self._ellipticity.check_range()
-        if stored is None:
-            if (start := self.method.fitted(self.method.survey(level))) is not level:
-                first = self._enter_mesh(self._space(start))
-            # A load that happens to balance would hide a singular operator; a random one does not.
-            first.system(centre).solve(np.random.default_rng(0).random(first.space.size))
-            return
+        if stored is not None:
+            return self._resume(stored)
+        start = self.method.fitted(self.method.survey(level))
+        if start is not level or degree != model.degree:
+            first = self._enter_mesh(self._placed(self._space(start, degree)))
+        # A load that happens to balance would hide a singular operator; a random one does not.
+        load = np.random.default_rng(0).random(first.space.size)
+        first.system(model.parameters.coupled(centre)).iterated(load, False, TIGHT)
+
+    def _resume(self, stored: checkpoints.Stored) -> None:
+        """Build the stored mesh where the user's lies, and move it if it should lie elsewhere."""
+        context, layout, least = self.context, self.context.layout, self.context.layout.group.size
         stored.recall(self.goals)
-        self.context.layout.solves = stored.headers[0]["solves"]
-        self._earlier_seconds, level = self.goals[0].history[-1].seconds, stored.level(self.context)
-        start = self.method.fitted(self.method.survey(oriented(level, self.context.layout)))
-        space = self._enter_mesh(self._space(start)).space
-        same = space.level.mesh is level.mesh and not stored.is_fitted and stored.holds_samples
-        kept = stored.kept(self.context, space if same else None)
+        layout.solves, degree = stored.headers[0]["solves"], context.degree or stored.degree
+        self._earlier_seconds = self.goals[0].history[-1].seconds
+        with layout.arranged(layout.given):
+            level = stored.level(context)
+            home = self._space(oriented(level, layout), degree)
+        layout.arrange(self._group_size(home, least))
+        space, carry = home, None
+        if layout.group.size != layout.given:
+            space, carry = placement.moved(home, layout)
+        start = self.method.fitted(self.method.survey(space.level))
+        same = start.mesh is space.level.mesh and home.level is level and degree == stored.degree
+        self._enter_mesh(self._space(start, degree))
+        usable = same and stored.holds_samples and not stored.is_fitted
+        kept = stored.kept(context, home if usable else None)
+        if carry and kept.fields:
+            kept = replace(kept, fields=list(map(carry, kept.fields)))
         for goal in self._open:
             goal.method.samples.resumed = True
             goal.method.resume(stored.memory(self.goals.index(goal)), kept)
@@ -223,33 +253,53 @@ class Loop:
         asked = [goal.marks for goal in self._open if goal.marks is not None]
         if len(asked) < len(self._open) and self.context.layout.solves < self._solves + PATIENCE:
             asked = []
-        space, layout, methods = (
-            self.forms.space,
-            self.context.layout,
-            [g.method for g in self._open],
-        )
-        if levels := [own for own in asked if isinstance(own, Level)]:
-            space = self._space(self.method.fitted(levels[0]))
-        elif asked:
-            marks = reduce(Marks.joined, [own for own in asked if isinstance(own, Marks)])
-            if (level := refined(space.level.background, marks.edges, layout)) is None:
-                raise ExhaustedError(
-                    "The marked cells are as small as floating point allows. Loosen the "
-                    "tolerance, or move the mesh so that its finest part lies at the origin."
-                )
-            for vertices in marks.singular_vertices:
-                level = refined_at(level, vertices, layout) or level
-            space = self._space(self.method.fitted(level))
-        points, footprint = max(m.points for m in methods), max(m.footprint(space) for m in methods)
-        self.budget.admit(space, points, footprint)
+        space = self._placed(self._next_space(asked)) if asked else self.forms.space
+        self.budget.admit(space, *self._needs(space))
         if asked:
             self._deadline.admit_mesh(space.size_global)
             self._enter_mesh(space)
 
-    def _space(self, level: Level) -> Space:
-        space = Space(level, self.model.space.ufl_element())
-        self.context.layout.require_same(
-            checkpoints.digest(level.corners, space.nodes) if self._grouped else None,
+    def _next_space(self, asked: list[Marks | Level]) -> Space:
+        space, layout = self.forms.space, self.context.layout
+        if levels := [own for own in asked if isinstance(own, Level)]:
+            return self._space(self.method.fitted(levels[0]), space.degree)
+        marks = reduce(Marks.joined, [own for own in asked if isinstance(own, Marks)])
+        if marks.degree:
+            return self._space(space.level, space.degree + 1)
+        if (level := refined(space.level.background, marks.edges, layout)) is None:
+            raise ExhaustedError(
+                "The marked cells are as small as floating point allows. Loosen the "
+                "tolerance, or move the mesh so that its finest part lies at the origin."
+            )
+        for vertices in marks.singular_vertices:
+            level = refined_at(level, vertices, layout) or level
+        return self._space(self.method.fitted(level), space.degree)
+
+    def _needs(self, space: Space) -> tuple[int, float]:
+        """The points of the next iteration, and its bytes on one group."""
+        methods = [goal.method for goal in self._open or self.goals]
+        return max(m.points for m in methods), max(m.footprint(space) for m in methods)
+
+    def _group_size(self, space: Space, least: int) -> int:
+        if not self._regroups:
+            return self.context.layout.given
+        points, footprint = self._needs(space)
+        room = footprint / self.budget.max_bytes
+        return placement.group_size(self.context.layout, least, space, points, room)
+
+    def _placed(self, space: Space) -> Space:
+        """The space, on larger groups if it has outgrown the present ones."""
+        layout = self.context.layout
+        if (size := self._group_size(space, layout.group.size)) == layout.group.size:
+            return space
+        layout.arrange(size)
+        level = self.method.fitted(regrouped(space.level.background, layout))
+        return self._space(level, space.degree)
+
+    def _space(self, level: Level, degree: int) -> Space:
+        space, layout = Space(level, self.model.element(degree)), self.context.layout
+        layout.require_same(
+            checkpoints.digest(level.corners, space.nodes) if layout.across.size > 1 else None,
             "The groups of ranks hold different meshes, or different partitions of one. Build "
             "the mesh in the same way on each group.",
         )
@@ -270,10 +320,6 @@ class Loop:
         if "forms" in vars(self):
             self.method.close()
             self.forms.close()
-
-    @cached_property
-    def _grouped(self) -> bool:
-        return bool(self.context.layout.across.size > 1)
 
 
 def _agree(a: Record, b: Record) -> bool:

@@ -109,16 +109,18 @@ class Marks:
     Attributes:
         edges: Flags by (local cell, edge).
         singular_vertices: For each further pass, (n, gdim) vertices whose edges are split again.
+        degree: Whether to raise the degree, in place of all that.
     """
 
     edges: np.ndarray
     singular_vertices: Sequence[Array] = field(default=())
+    degree: bool = False
 
     def joined(self, other: "Marks") -> "Marks":
         """All that either asks for."""
         passes = zip_longest(self.singular_vertices, other.singular_vertices)
         vertices = [np.vstack([own for own in pair if own is not None]) for pair in passes]
-        return Marks(self.edges | other.edges, vertices)
+        return Marks(self.edges | other.edges, vertices, self.degree or other.degree)
 
 
 class Method(ABC):

@@ -2,25 +2,34 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..parallel import total
+from ..parallel import Scattered
 from ..sparse_grid.grid import Block
 from ..sparse_grid.polynomials import Array
+from ..spatial import reduced
 from ..spatial.discretisation import Discretisation
 from ..spatial.ellipticity import Ellipticity
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The local primal and dual fields at ``y``, and the goal followed by its functionals."""
+    """One solved point.
+
+    Attributes:
+        u, z: The local primal and dual fields. Without a dual, only the group that solved it has u.
+        outputs: The goal, followed by its functionals.
+        sketch: That of u.
+    """
 
     y: Array
-    u: Array
+    u: Any
     z: Array | None
     outputs: Array
+    sketch: Array
 
     @property
     def goal(self) -> float:
@@ -29,7 +38,7 @@ class Sample:
 
 
 class Samples(dict[Hashable, Sample]):
-    """A goal on one mesh, as an ``Integrand``. One group solves a point, and all then know it.
+    """A goal on one mesh, as an ``Integrand``. One group solves a point, and tells all.
 
     Attributes:
         known: The points that any goal has solved on this mesh, by their bytes.
@@ -59,8 +68,12 @@ class Samples(dict[Hashable, Sample]):
             keys, x = zip(*missing, strict=True)
             missing = list(zip(keys, parameters.coupled(np.array(x)), strict=True))
         new = {y.tobytes(): (key, y) for key, y in missing if y.tobytes() not in self.known}
-        solved = forms.context.layout.map(self._sample, list(new.values()))
-        self.known.update(zip(new, solved, strict=True))
+        own_fields: dict[bytes, Array] = {}
+        solved = forms.context.layout.map(
+            partial(self._sample, own_fields), [*new.values()], "sample"
+        )
+        for name, sample in zip(new, solved, strict=True):
+            self.known[name] = sample if self._duals else replace(sample, u=own_fields.get(name))
         forms.context.layout.solves += len(new)
         for key, y in missing:
             self[key] = own = self.known[y.tobytes()]
@@ -72,29 +85,34 @@ class Samples(dict[Hashable, Sample]):
         """The (keys, 1 + functionals) outputs."""
         return np.array([self[key].outputs for key in keys])
 
-    def field_shares(self, blocks: Sequence[Block]) -> list[float]:
-        """The norm of what each block adds to u, over that of u at the centre; at most 1.
+    def fields(self, keys: Iterable[Hashable]) -> Scattered:
+        """The local fields at solved points."""
+        return Scattered(self.discretisation.context.layout.across, [self[key].u for key in keys])
 
-        Collective over the mesh's ranks.
-        """
-        space = self.discretisation.space
-        squares = [np.sum(self[()].u[: space.owned] ** 2)]
+    def field_shares(self, blocks: Sequence[Block]) -> list[float]:
+        """About the norm of what each block adds to u, over that of u at the centre; at most 1."""
+        squares = [np.sum(self[()].sketch ** 2)]
         for block in blocks:
-            fields = block.to_surplus @ [self[key].u[: space.owned] for key in block.tensor]
+            fields = block.to_surplus @ [self[key].sketch for key in block.tensor]
             squares.append(np.sum((block.to_spectrum.T @ block.to_spectrum) * (fields @ fields.T)))
-        centre, *norms = np.sqrt(np.abs(total(space.comm, np.array(squares))))
+        centre, *norms = np.sqrt(np.abs(squares))
         return [float(norm / max(centre, norm)) if norm else 0.0 for norm in norms]
 
-    def _sample(self, item: tuple[Hashable, Array]) -> Sample:
+    def _sample(self, fields: dict[bytes, Array], item: tuple[Hashable, Array]) -> Sample:
         (key, y), discretisation = item, self.discretisation
         u, z = self.guesses.get(key), None
         if u is None or self._duals:
             self.ellipticity.check(y)
             system = discretisation.system(y)
-            u = system.primal() if u is None else u
+            if u is None:
+                u = system.primal() if self._duals else reduced.solution(system)
             z = system.dual(u) if self._duals else None
         functionals = discretisation.functionals(y, u)
-        return Sample(y, u, z, np.append(discretisation.goal(y, functionals), functionals))
+        outputs, fields[y.tobytes()] = (
+            np.append(discretisation.goal(y, functionals), functionals),
+            u,
+        )
+        return Sample(y, u if self._duals else None, z, outputs, discretisation.space.sketch(u))
 
 
 class Transformed(Samples):

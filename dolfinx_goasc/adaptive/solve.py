@@ -33,6 +33,8 @@ from .loop import Loop
 from .method import Tolerance
 from .stopping import Budget, memory_per_rank
 
+MOST_DEGREE = 10  # the rules end at degree 30, which the enriched space then nears
+
 
 def solve(
     problem: Problem,
@@ -50,6 +52,7 @@ def solve(
     callback: Callable[[Record], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     assembly: Literal["auto", "dolfinx"] = "auto",
+    degree: int | Literal["auto"] = "auto",
 ) -> Any:
     """The expectation of a goal, or another statistic of it, with its error.
 
@@ -68,8 +71,9 @@ def solve(
         rtol: The relative tolerance; 1e-3 if neither is given, and 0 if only ``atol`` is. It too
             may be a dict.
         method: ``None`` for the default method, or ``BPRS(...)`` for the published one.
-        comm: All ranks of the run; by default the mesh's. If it is larger, its groups, each of
-            which holds the mesh, share out the points.
+        comm: All ranks of the run. By default they are the mesh's, and the run chooses how many
+            of them share a mesh. If it is given, each group that holds the mesh stays as it is,
+            and the groups share out the points.
         max_iterations: The longest history.
         max_dofs: The most mesh dofs times points. By default, what fits in memory.
         max_seconds: Once there is a result, no work is begun that would end well after this.
@@ -80,6 +84,8 @@ def solve(
             if it exists.
         assembly: ``"dolfinx"`` sends every integral through FFCx and DOLFINx. ``"auto"`` tabulates
             those that it can, which is faster and compiles nothing.
+        degree: ``"auto"`` lets the default method raise the degree of the user's space, unless
+            the forms' meaning depends on it. A number is the degree of the whole run.
 
     Returns:
         A ``Result``; or for a dict of goals, a dict of them under the same names.
@@ -98,6 +104,7 @@ def solve(
             tolerances = _tolerances(names, atol, rtol)
             _check_limits(max_iterations, max_dofs, max_seconds)
             _check_kinds(method, callback, checkpoint, assembly)
+            fixed = _degree(degree, method, problem)
             options = check_options({} if petsc_options is None else petsc_options)
         _require_same(
             layout.world,
@@ -109,6 +116,8 @@ def solve(
             max_dofs=max_dofs,
             checkpoint=checkpoint is None,
             assembly=assembly,
+            comm=comm is None,
+            degree=fixed,
         )
         # These two may well differ: a time left until a deadline, or a path made on each rank.
         max_seconds, checkpoint = layout.world.bcast(
@@ -119,7 +128,8 @@ def solve(
             model = Model(problem, goal)
             if method is not None:
                 _check_published(model, names)
-            context = Context(model, layout, Compiler(model, layout.world), options, assembly)
+            compiler = Compiler(model, layout.world)
+            context = Context(model, layout, compiler, options, assembly, fixed)
             methods = default_methods(context) if method is None else [Published(context, method)]
         with agreement(layout.world):  # a filter may turn a warning into an error on one rank
             for message in likely_mistakes(problem, model):
@@ -130,7 +140,8 @@ def solve(
         goals = list(map(GoalRun, model.goals, methods, tolerances))
         # The matrix products are small, and BLAS threads would only fight the ranks for cores.
         with threadpool_limits(1):
-            loop = Loop(context, goals, budget, display, callback, checkpoint)
+            regroups = comm is None and group.size > 1
+            loop = Loop(context, goals, budget, display, callback, checkpoint, regroups)
             results = loop.run(partial(_with_caveats, problem, loop), partial(_presented, names))
     finally:
         layout.close()
@@ -223,6 +234,23 @@ def _check_kinds(method: Any, callback: Any, checkpoint: Any, assembly: Any) -> 
         raise TypeError("callback must be a function of one history record.")
     if not (checkpoint is None or isinstance(checkpoint, str | os.PathLike)) or checkpoint == "":
         raise TypeError(f"checkpoint must be a path, not {checkpoint!r}.")
+
+
+def _degree(degree: Any, method: BPRS | None, problem: Problem) -> int | None:
+    """The degree of the whole run; ``None`` if the method may choose."""
+    own = int(problem.u.function_space.ufl_element().degree)
+    if isinstance(degree, str) and degree == "auto":
+        return None if method is None else own
+    if not isinstance(degree, Integral) or isinstance(degree, bool):
+        kind = ValueError if isinstance(degree, str) else TypeError
+        raise kind(f'degree must be "auto" or an integer, not {degree!r}.')
+    if not 1 <= int(degree) <= max(MOST_DEGREE, own):
+        raise ValueError(f"degree must lie between 1 and {max(MOST_DEGREE, own)}, but is {degree}.")
+    if method is not None and degree != own:
+        raise ValueError(
+            f"BPRS keeps the degree of the space, {own}, so degree cannot be {degree}."
+        )
+    return int(degree)
 
 
 def _require_same(world: MPI.Intracomm, **keywords: Any) -> None:

@@ -4,13 +4,11 @@ Either back end takes one integral at a time. If that is a sum of few terms c(y)
 parameter in w, the terms are assembled once and stored. Any other is assembled on each call.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from itertools import compress
-from typing import Protocol
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..elements.sites import State, parameter_functions
+from ..elements.sites import State
 from ..elements.space import Space
 from ..expressions.graph import Node
 from ..model.model import Integral
@@ -20,24 +18,8 @@ from .compiled import Compiled
 from .compiler import Compiler
 from .pattern import Numbering, Pattern
 from .quadrature import Accuracy
+from .stored import BackEnd, StoredSum
 from .tabulated import Tabulated
-
-
-class BackEnd(Protocol):
-    """One integral on one space. It adds this rank's share to arrays, in a ``Numbering``."""
-
-    integral: Integral
-    takes_batches: bool  # whether ``add`` takes a leading axis of samples
-
-    @property
-    def factors(self) -> Sequence[Node] | None:
-        """The factors, if the integral is a sum of terms c(y) w; otherwise ``None``."""
-
-    def add_terms(self, state: State, rows: Mapping[Node, Array]) -> None:
-        """Add each w to the row of its c."""
-
-    def add(self, state: State, entries: Array) -> None:
-        """Add the whole integral."""
 
 
 class Assembler:
@@ -79,14 +61,12 @@ class Assembler:
                 self._to_store.append(part)
                 self._factors |= dict.fromkeys(part.factors)
         self.factors = None if self.repeated else list(self._factors)
-        self._stored: Callable[[Array], Array] | None = None
+        self._stored: StoredSum | None = None
 
     def __call__(self, state: State) -> Array:
         """The form's (..., entries), at a point or at each of a batch."""
         with np.errstate(all="ignore"):  # overflow is reported later, with its cause
-            if self._stored is None:
-                self._stored = self._store(next(state.samples()) if state.batch else state)
-            entries = self._stored(state.y)
+            entries = self.stored(state)(state.y)
             for part in self.repeated:
                 if part.takes_batches or not state.batch:
                     part.add(state, entries)
@@ -100,15 +80,10 @@ class Assembler:
         """The sparsity of a form of rank 2."""
         return self._numbering.pattern
 
-    def _store(self, state: State) -> Callable[[Array], Array]:
-        """The sum of what can be stored, as a function of y."""
-        factors = self._factors
-        table = np.zeros((len(factors), self._numbering.size))
-        for part in self._to_store:
-            part.add_terms(state, dict(zip(factors, table, strict=True)))
-        self._to_store = []
-        # The factor of a branch that is taken nowhere need not be a number.
-        used = table.any(axis=1)
-        weights = parameter_functions(list(compress(factors, used)))
-        table = table if used.all() else table[used]
-        return lambda y: np.dot(weights(y), table)
+    def stored(self, state: State) -> StoredSum:
+        """What can be stored. It is assembled at the first ``state`` that is given."""
+        if self._stored is None:
+            first = next(state.samples()) if state.batch else state
+            self._stored = StoredSum(self._numbering.size, self._to_store, first)
+            self._to_store = []
+        return self._stored

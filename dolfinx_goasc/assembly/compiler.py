@@ -25,7 +25,7 @@ from ..expressions.sums import tree_sum
 from ..model.checks import NOT_LINEAR
 from ..model.model import Integral, Model
 from .affine import separated
-from .quadrature import MAX_DEGREE, Accuracy, is_literal, rule_degree
+from .quadrature import MAX_DEGREE, Accuracy, chosen_degree, is_literal, rule_degree
 from .sides import with_flags
 
 REGION = 1  # the subdomain of every compiled integral
@@ -120,9 +120,10 @@ def _estimated_rule(
     integral: Integral, estimate: int, space: Space, accuracy: Accuracy
 ) -> dict[str, Any]:
     """The metadata for an integral without graphs, given UFL's estimate of its degree."""
+    chosen = chosen_degree(integral, space, accuracy)
     if is_literal(integral, accuracy):
-        return integral.metadata
-    degree = max(estimate, integral.metadata.get("quadrature_degree", 0)) + accuracy.extra
+        return integral.metadata | {"quadrature_degree": chosen}
+    degree = max(estimate, chosen) + accuracy.extra
     metadata = {} if accuracy.extra else integral.metadata
     branches = accuracy.fitted and any(node.has_branches for node in integral.outline.values())
     if branches and integral.kind == "cell" and has_interior_variant(space.level.dim, degree):

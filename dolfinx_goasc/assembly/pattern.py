@@ -42,20 +42,37 @@ class Numbering:
 
 
 class Pattern:
-    """The sparsity of a local matrix: that of the owned cells, and any further couplings."""
+    """The sparsity of a local matrix: that of the owned cells, and any further couplings.
+
+    Two nodes couple in all their components. So the search for an entry is one for its block.
+    """
 
     def __init__(self, space: Space, couplings: list[tuple[np.ndarray, np.ndarray]]) -> None:
-        self._dofs = dofs = space.dofs[: space.level.owned].astype(np.int32)
-        starts = np.arange(len(dofs) + 1, dtype=np.int32) * (space.bs * dofs.shape[2])
+        self._nodes = nodes = space.nodes[: space.level.owned].astype(np.int32)
+        self._bs = bs = space.bs
+        starts = np.arange(len(nodes) + 1, dtype=np.int32) * nodes.shape[1]
         incidence = sparse.csr_array(
-            (np.ones(dofs.size, bool), dofs.ravel(), starts), shape=(len(dofs), space.size)
+            (np.ones(nodes.size, bool), nodes.ravel(), starts), shape=(len(nodes), space.size // bs)
         )
-        matrix = incidence.T.tocsr() @ incidence
+        blocks = incidence.T.tocsr() @ incidence
         for rows, columns in couplings:
-            matrix += sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), matrix.shape)
-        matrix.sort_indices()
-        self.indices, self.indptr, self.shape = matrix.indices, matrix.indptr, matrix.shape
-        self._numbered = self.matrix(np.arange(len(self.indices), dtype=self.indptr.dtype))
+            pairs = rows // bs, columns // bs
+            blocks += sparse.coo_array((np.ones(len(rows), bool), pairs), blocks.shape)
+        blocks.sort_indices()
+        whole = blocks
+        if bs > 1:
+            full = np.ones((blocks.nnz, bs, bs), bool), blocks.indices, blocks.indptr
+            whole = sparse.bsr_array(full, shape=(space.size,) * 2).tocsr()
+        self.indices, self.indptr, self.shape = whole.indices, whole.indptr, whole.shape
+        numbers = np.arange(blocks.nnz, dtype=blocks.indptr.dtype)
+        numbers -= np.repeat(blocks.indptr[:-1], np.diff(blocks.indptr))
+        self._in_row = sparse.csr_array((numbers, blocks.indices, blocks.indptr), blocks.shape)
+
+    @cached_property
+    def diagonal(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that have entries, and where their diagonal ones stand."""
+        rows = np.flatnonzero(np.diff(self.indptr))
+        return rows, self.places(rows, rows)
 
     def matrix(self, entries: np.ndarray) -> sparse.csr_array:
         """The matrix with these entries."""
@@ -63,15 +80,21 @@ class Pattern:
 
     def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Where these couplings stand among the entries."""
-        return self._numbered[rows, columns] if len(rows) else np.empty(0, dtype=int)
+        if not len(rows):
+            return np.empty(0, dtype=int)
+        blocks = self._in_row[rows // self._bs, columns // self._bs]
+        return self.indptr[rows] + self._bs * blocks + columns % self._bs
 
     def of_cells(self, cells: np.ndarray) -> np.ndarray:
         """The places of these cells' tensors, in a kernel's order."""
-        dofs = self._dofs[cells]
+        nodes, inner = self._nodes[cells], np.arange(self._bs)
         # SciPy bisects only when it is asked for much of a matrix, so take out these rows first.
-        used, local = np.unique(dofs, return_inverse=True)
-        rows, columns = np.broadcast_arrays(local[:, :, None, :, None], dofs[:, None, :, None, :])
-        return self._numbered[used][rows.ravel(), columns.ravel()].astype(np.intp)
+        used, local = np.unique(nodes, return_inverse=True)
+        rows, columns = np.broadcast_arrays(local.astype(np.int32)[:, :, None], nodes[:, None])
+        blocks = self._in_row[used][rows.ravel(), columns.ravel()].reshape(rows.shape)
+        starts = self.indptr[self._bs * nodes[:, None] + inner[:, None]].astype(np.intp)
+        firsts = starts[..., None] + self._bs * blocks[:, None]
+        return (firsts[:, :, None] + inner[:, None, None] if self._bs > 1 else firsts).ravel()
 
 
 def scatter(entries: Array, places: np.ndarray, values: Array) -> None:

@@ -136,6 +136,14 @@ def is_literal(integral: Integral, accuracy: Accuracy) -> bool:
     return "quadrature_degree" in integral.metadata and not accuracy.extra
 
 
+def chosen_degree(integral: Integral, space: Space, accuracy: Accuracy) -> int:
+    """The user's degree of a rule, raised in step with the run's degree; -1 if there is none."""
+    if (chosen := integral.metadata.get("quadrature_degree", -1)) < 0:
+        return -1
+    raised = space.degree - bool(accuracy.extra) - space.level.model.degree
+    return int(max(chosen, min(chosen + 2 * raised, MAX_DEGREE - accuracy.extra)))
+
+
 def rule_degree(integral: Integral, space: Space, accuracy: Accuracy) -> int:
     """The degree of an integral's rule."""
     terms = (integral.parent or integral).terms or {}
@@ -150,7 +158,7 @@ def rule_degree(integral: Integral, space: Space, accuracy: Accuracy) -> int:
     ceiling = 2 * space.degree + accuracy.margin
     if (degree := highest(np.inf)) > 2 * ceiling:
         degree = min(highest(2), ceiling) + accuracy.extra
-    if (chosen := integral.metadata.get("quadrature_degree", -1)) >= 0:
+    if (chosen := chosen_degree(integral, space, accuracy)) >= 0:
         degree = max(chosen + accuracy.extra, degree) if accuracy.extra else chosen
     else:
         degree = min(degree, MAX_DEGREE)

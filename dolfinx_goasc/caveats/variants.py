@@ -48,7 +48,7 @@ def data_leaves(nodes: Iterable[Node]) -> list[Node]:
 
 def on_ancestors(level: Level, table: Array) -> Array:
     """A table over the first mesh's owned cells, in the rows of ``level.slot``. Collective."""
-    return fetch(level.comm, [table], np.unique(level.ancestors))[0]
+    return fetch(level.model.mesh.comm, [table], np.unique(level.ancestors))[0]
 
 
 def cellwise(element: Any, values: Array) -> Data:

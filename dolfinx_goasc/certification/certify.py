@@ -67,6 +67,7 @@ def certify(result: Result) -> Bracket:
             )
     layout = Layout(origin.context.model.mesh.comm, result._comm)
     try:
+        layout.arrange(origin.space.comm.size)
         with threadpool_limits(1):
             return _bounds(result, origin, problem, layout)
     finally:

@@ -4,8 +4,11 @@ An array of local dofs (owned, then ghost) is one of two kinds. A *field* holds 
 at each dof. A *load* holds this rank's share of a functional, to be summed over the ranks.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
+
+from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
@@ -14,8 +17,11 @@ from scipy import sparse
 
 from ..meshes.level import Level
 from ..meshes.simplices import barycentric, barycentric_gradients
-from ..parallel import total
+from ..parallel import fetch, total
 from ..sparse_grid.polynomials import Array
+
+SKETCH = 128  # numbers, which give a norm to about 6%
+MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 
 
 class Space:
@@ -81,6 +87,38 @@ class Space:
         x = np.zeros((self.size // self.bs, self.level.corners.shape[2]))
         x[self.nodes] = self.node_positions @ self.level.corners
         return x
+
+    def sketch(self, field: Array) -> Array:
+        """A few sums with random signs, whose inner products are about those of the fields."""
+        bins, signs = self._hashes
+        count = min(SKETCH, self.size_global)
+        return np.asarray(total(self.comm, np.bincount(bins, signs * field[: self.owned], count)))
+
+    @cached_property
+    def _hashes(self) -> tuple[np.ndarray, Array]:
+        """A bin and a sign for each owned dof, from its position, so that all partitions agree."""
+        x = self.coordinates
+        ends = [-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]
+        below, above = total(self.comm, np.array(ends), MPI.MAX)
+        cells = (x[: self.owned // self.bs] + below) * (2**20 / np.max(above + below)) + 0.3
+        keys = cells.astype(np.uint64) @ (2 ** (21 * np.arange(x.shape[1]))).astype(np.uint64)
+        keys = (keys[:, None] + MIXER * np.arange(1, self.bs + 1, dtype=np.uint64)).ravel()
+        for _ in range(3):
+            keys = (keys ^ keys >> 31) * MIXER
+        bins = (keys >> 32) % min(SKETCH, self.size_global)
+        return bins.astype(np.intp), 1 - 2.0 * (keys >> 63)
+
+
+def carrier(source: Space, target: Space, cells: np.ndarray) -> Callable[[Array], Array]:
+    """The map of fields to a copy of the mesh, whose local ``cells`` are these global ones.
+
+    It is collective over the source's ranks, and so is this call.
+    """
+    # A cell keeps the order of its vertices, so its k-th node is the other's k-th node.
+    numbers = source.global_dofs[source.dofs[: source.level.owned]]
+    wanted = np.zeros(target.size, dtype=int)
+    wanted[target.dofs] = fetch(source.comm, [numbers], cells)[0]
+    return lambda field: fetch(source.comm, [field[: source.owned]], wanted)[0]
 
 
 def lagrange(level: Level, degree: int, shape: tuple[int, ...] = ()) -> Space:

@@ -10,6 +10,8 @@ from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx.mesh import Mesh
 
@@ -55,11 +57,11 @@ class Fit:
 
 
 class Level:
-    """A mesh that descends from the model's first mesh. Construction is collective over it.
+    """A mesh that descends from the model's first mesh. Construction is collective over that.
 
     Args:
         model: Holds the first mesh, the regions and the data.
-        mesh: Has the same ranks as the first mesh.
+        mesh: Lies on the first mesh's ranks, or on one of some equal groups of them.
         ancestors: For each local cell (owned, then ghost), a global cell of the first mesh.
 
     Attributes:
@@ -73,13 +75,15 @@ class Level:
     def __init__(self, model: Model, mesh: Mesh, ancestors: np.ndarray) -> None:
         self.tables: WeakValueDictionary[Hashable, Array] = WeakValueDictionary()
         self.model, self.mesh, self.ancestors = model, mesh, ancestors
-        self.comm, self.dim = model.mesh.comm, mesh.topology.dim
+        # PETSc makes a communicator of its own for each new one, so a lasting one is better.
+        lasting = {1: MPI.COMM_SELF, model.mesh.comm.size: model.mesh.comm}
+        self.comm, self.dim = lasting.get(mesh.comm.size, mesh.comm), mesh.topology.dim
         self.owned, self.corners = owned_cells(mesh), corners(mesh)
         self._exterior = exterior_mask(mesh)[cell_entities(mesh, self.dim - 1)]
 
         needed, self.slot = np.unique(ancestors, return_inverse=True)
         tables = [corners(model.mesh)[: owned_cells(model.mesh)], *model.regions.masks]
-        self.first_corners, *self._masks = fetch(self.comm, tables, needed)
+        self.first_corners, *self._masks = fetch(model.mesh.comm, tables, needed)
         self.data = [self._fetch_data(f, needed) for f in model.functions]
         self.fit: Fit | None = None
 
@@ -172,10 +176,10 @@ class Level:
         space = f.function_space
         index_map, local = space.dofmap.index_map, space.dofmap.list[: owned_cells(space.mesh)]
         numbers = index_map.local_to_global(local.ravel()).reshape(local.shape)
-        (nodes,) = fetch(self.comm, [numbers], needed)
+        (nodes,) = fetch(space.mesh.comm, [numbers], needed)
         unique, inverse = np.unique(nodes, return_inverse=True)
         owned = f.x.array.reshape(-1, space.dofmap.bs)[: index_map.size_local]
-        (values,) = fetch(self.comm, [owned], unique)
+        (values,) = fetch(space.mesh.comm, [owned], unique)
         return Data(space.element.basix_element, inverse.reshape(nodes.shape), values)
 
 

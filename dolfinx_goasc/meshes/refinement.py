@@ -9,7 +9,7 @@ from dolfinx import mesh as meshes
 
 from ..compatibility import CellGraph, Partition, create_mesh, geometry_dofmap, refine
 from ..model.model import Model
-from ..parallel import Layout, bcast, fetch, send
+from ..parallel import Layout, allgather, bcast, fetch, send
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere, cell_entities
 from .level import Level, corners
@@ -21,13 +21,29 @@ SMALLEST = 1e-12  # an edge, relative to its coordinates, that is not split any 
 SHORTEST = 1e-60  # nor is one this short, even at the origin
 
 
-def users_level(model: Model, layout: Layout) -> Level:
-    """The user's mesh, with ghost cells if its forms need them."""
+def given_level(model: Model) -> Level:
+    """The user's mesh as it is."""
     cells = model.mesh.topology.index_map(model.mesh.topology.dim)
-    level = Level(model, model.mesh, np.append(np.arange(*cells.local_range), cells.ghosts))
-    if _needs_ghosts(model) and not anywhere(model.mesh, cells.num_ghosts > 0):
-        return _repartitioned(level, layout)
-    return level
+    return Level(model, model.mesh, np.append(np.arange(*cells.local_range), cells.ghosts))
+
+
+def users_level(model: Model, layout: Layout) -> Level:
+    """The user's mesh on the layout's groups, with ghost cells if its forms need them."""
+    level = given_level(model)
+    if layout.group.size != level.comm.size:
+        return regrouped(level, layout)
+    ghostless = not anywhere(model.mesh, len(level.ancestors) > level.owned)
+    return (
+        _repartitioned(level, layout) if _needs_ghosts(model, level.comm) and ghostless else level
+    )
+
+
+def regrouped(level: Level, layout: Layout) -> Level:
+    """A copy on each of the layout's groups. Its original cell numbers are the level's."""
+    parts = *as_arrays(level.mesh), level.ancestors[: level.owned]
+    wholes = (np.concatenate(own) for own in zip(*allgather(level.comm, parts), strict=True))
+    x, cells, ancestors = (np.array_split(a, layout.group.size)[layout.group.rank] for a in wholes)
+    return rebuilt(level.model, layout, x, cells, ancestors)
 
 
 def first_level(model: Model, layout: Layout) -> Level:
@@ -90,7 +106,7 @@ def refined_at(level: Level, vertices: Array, layout: Layout) -> Level | None:
 def split(level: Level, edges: np.ndarray | None = None) -> tuple[Level, np.ndarray]:
     """Split the edges (by default, all), and return each owned cell's local parent too."""
     level.mesh.topology.create_entities(1)
-    ghosted, mend = _needs_ghosts(level.model), level.model.is_oriented
+    ghosted, mend = _needs_ghosts(level.model, level.comm), level.model.is_oriented
     mesh, parents = refine(level.mesh, edges, ghosted and not mend)
     if mend:
         parents = parents[_origins(mesh)]
@@ -178,7 +194,7 @@ def rebuilt(
     model: Model, layout: Layout, x: Array, cells: np.ndarray, ancestors: np.ndarray
 ) -> Level:
     """The level that has these slices of points, cells and ancestors."""
-    mesh = from_arrays(layout, x, cells, _needs_ghosts(model))
+    mesh = from_arrays(layout, x, cells, _needs_ghosts(model, layout.group))
     return Level(
         model, mesh, fetch(layout.group, [ancestors], mesh.topology.original_cell_index)[0]
     )
@@ -188,5 +204,5 @@ def _repartitioned(level: Level, layout: Layout) -> Level:
     return rebuilt(level.model, layout, *as_arrays(level.mesh), level.ancestors[: level.owned])
 
 
-def _needs_ghosts(model: Model) -> bool:
-    return model.mesh.comm.size > 1 and any(p.kind == "interior_facet" for p in model.integrals)
+def _needs_ghosts(model: Model, comm: MPI.Intracomm) -> bool:
+    return comm.size > 1 and any(p.kind == "interior_facet" for p in model.integrals)

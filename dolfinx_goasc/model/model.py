@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import basix.ufl
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
@@ -152,6 +153,13 @@ class Model:
         """The model with one goal, in the same functionals."""
         return self if goal is self.goal else altered(self, goal=goal)
 
+    def element(self, degree: int) -> Any:
+        """The unknown's element, or that of another degree."""
+        if degree == self.degree:
+            return self.space.ufl_element()
+        shape = tuple(self.space.value_shape) or None
+        return basix.ufl.element("Lagrange", self.mesh.basix_cell(), degree, shape=shape)
+
     @property
     def integrals(self) -> list[Integral]:
         """Those of the operator, the load and the goal."""
@@ -198,13 +206,20 @@ class Model:
     @cached_property
     def goal_is_linear(self) -> bool:
         """Whether the goal's derivative is the same for every u."""
+        nodes = [*self.goal.slopes, *self.goal.outer.switches]
+        return self.functionals_are_linear and not any(node.depends & U for node in nodes)
+
+    @cached_property
+    def functionals_are_linear(self) -> bool:
+        """Whether each functional's derivative is the same for every u."""
         integrands = [e for form in self.goal.derivatives for p in form for e in p.integrands]
-        nodes = [self.goal.outer, *weights(p for form in self.goal.functionals for p in form)]
-        return not (
-            self.unknown in terminals(integrands)
-            or any(slope.depends & U for slope in self.goal.slopes)
-            or any(switch.depends & U for node in nodes for switch in node.switches)
-        )
+        return not (self.unknown in terminals(integrands) or self.branches_on_solution)
+
+    @cached_property
+    def branches_on_solution(self) -> bool:
+        """Whether a functional has a kink or a jump in u, which its derivative may not show."""
+        integrands = (e for form in self.goal.functionals for p in form for e in p.integrands)
+        return self.unknown in terminals(test for e in integrands for test in _comparisons(e))
 
     @cached_property
     def goal_degree(self) -> float:

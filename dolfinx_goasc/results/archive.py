@@ -16,10 +16,10 @@ import numpy as np
 
 from ..parallel import agreement
 
-FORMAT, VERSION = "dolfinx-goasc", 4
+FORMAT, VERSION = "dolfinx-goasc", 5
 HEADER_KEYS = (
     "converged reason history names element surrogate_error method memory caveats statistic "
-    "others solves"
+    "others solves users_element"
 )
 ARRAYS = (
     "x cells nodes fields points supports quantiles recurrences law_of coefficients "
@@ -121,6 +121,10 @@ def _unpack(file: BinaryIO, path: str | PathLike[str]) -> tuple[dict[str, Any], 
                     header["caveats"] = {}  # none were looked for
                 if version < 4:
                     header |= {"statistic": {"kind": "mean"}, "others": [], "solves": 0}
+                if version < 5 and "element" in header:  # the run kept the user's
+                    header["users_element"] = header["element"]
+                    for row in (r for own in (header, *header["others"]) for r in own["history"]):
+                        row["degree"] = header["element"]["degree"]
                 if missing := set(HEADER_KEYS.split()) - set(header):
                     raise ValueError(f"its header lacks {sorted(missing)}")
                 if not header["history"]:

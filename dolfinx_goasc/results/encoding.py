@@ -69,17 +69,13 @@ def encode(results: Sequence[Any]) -> tuple[dict[str, Any], Arrays]:
     for row, field in zip(fields, solution._fields, strict=True):
         row[:] = gathered(field[: bs * index_map.size_local])
     lagrange = solution._lagrange.tocoo()
-    element = space.element.basix_element
     laws = storage.to_arrays(solution._basis.laws)
     apart = list(solution._basis.laws) != list(surrogate._basis.laws)
     header = own[0][0] | {
         "others": [header for header, _ in own[1:]],
         "names": result.names,
-        "element": {
-            "degree": element.degree,
-            "variant": element.lagrange_variant.name,
-            "shape": [int(n) for n in space.value_shape],
-        },
+        "element": _described(space.ufl_element()),
+        "users_element": _described(solution._element),
         "solution_terms": int(lagrange.shape[0]),
         "solves": result.solves,
         "method": resume.method,
@@ -150,12 +146,7 @@ def decode(
     names, layout = header["names"], Layout(comm, comm)
     mesh = from_arrays(layout, arrays["x"], arrays["cells"])
     layout.close()
-    described = header["element"]
-    variant, shape = basix.LagrangeVariant[described["variant"]], tuple(described["shape"]) or None
-    element = basix.ufl.element(
-        "Lagrange", mesh.basix_cell(), described["degree"], variant, shape=shape
-    )
-    space = fem.functionspace(mesh, element)
+    space = fem.functionspace(mesh, _element(header["element"], mesh))
 
     laws = storage.from_arrays(_without(SOLUTION * (SOLUTION + "law_of" in arrays), arrays))
     count, copula = len(arrays["fields"]), Copula.from_arrays(arrays)
@@ -164,9 +155,8 @@ def decode(
         (arrays["lagrange_values"], arrays["lagrange"]), shape=(terms, count)
     )
     fields = stored_fields(arrays, space)
-    solution = Solution(
-        space, fields, _basis(laws, arrays["solution_degrees"], terms), lagrange, names, copula
-    )
+    basis, users = _basis(laws, arrays["solution_degrees"], terms), header["users_element"]
+    solution = Solution(space, fields, basis, lagrange, names, copula, _element(users, mesh))
     origin = mesh.topology.original_cell_index[: owned_cells(mesh)]
     (ancestors,) = fetch(comm, [arrays["ancestors"]], origin)
     meshes = {name: own for name, own in arrays.items() if is_mesh(name) and name not in MESH}
@@ -192,6 +182,17 @@ def stored_fields(arrays: Arrays, space: fem.FunctionSpace) -> list[Array]:
     stored[dofmap.list] = nodes
     tables = [field.reshape(-1, bs) for field in arrays["fields"]]
     return [values.ravel() for values in fetch(mesh.comm, tables, stored)]
+
+
+def _described(element: Any) -> dict[str, Any]:
+    own, shape = element.basix_element, [int(n) for n in element.reference_value_shape]
+    return {"degree": own.degree, "variant": own.lagrange_variant.name, "shape": shape}
+
+
+def _element(described: dict[str, Any], mesh: Mesh) -> Any:
+    variant, shape = basix.LagrangeVariant[described["variant"]], tuple(described["shape"]) or None
+    cell = mesh.basix_cell()
+    return basix.ufl.element("Lagrange", cell, described["degree"], variant, shape=shape)
 
 
 def _prefix(goal: int) -> str:

@@ -5,35 +5,33 @@ file is put together here, and is the same kind of file on any number of ranks.
 """
 
 from base64 import b64encode
-from copy import copy
 from os import PathLike
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
-import basix.ufl
+import basix
 import numpy as np
-from dolfinx import fem
 from dolfinx.plot import vtk_mesh
 
 from ..parallel import agreement, gather
 from . import archive
 from .result import Result
-from .solution import Solution
 
 TYPES = {"f8": "Float64", "i8": "Int64", "u1": "UInt8"}
 
 Sections = dict[str, dict[str, np.ndarray]]
 
 
-def write_fields(result: Result, path: str | PathLike[str]) -> None:
+def write_fields(result: Result, path: str | PathLike[str], degree: int | None = None) -> None:
     """Write the solution's mean, standard deviation and variance for ParaView.
 
-    The file has the values at equally spaced nodes, on cells of the solution's degree. It is
+    The file has the values at equally spaced nodes, on cells of the user's degree. It is
     written atomically, by one rank. Collective over the run's ranks.
 
     Args:
         result: From ``solve`` or ``load``.
         path: A name that ends in ``.vtu``, in a folder that exists.
+        degree: Another degree for the cells. With ``result.degree`` they hold all that was computed.
 
     Raises:
         ValueError: On every rank, if the path has another ending or cannot be written.
@@ -42,15 +40,17 @@ def write_fields(result: Result, path: str | PathLike[str]) -> None:
     with agreement(world):
         if Path(path).suffix != ".vtu":
             raise ValueError(f"ParaView knows the format by its ending: {path} must end in .vtu.")
-    sections = _gather(result) if group.bcast(world.rank) == writer else {}
+        # From degree 3 on, basix's own nodes are not those that VTK assumes.
+        element = result.solution._of_degree(degree, basix.LagrangeVariant.equispaced)
+    sections = _gather(result, element) if group.bcast(world.rank) == writer else {}
     archive.replace(path, lambda file: _write(file, sections), world, writer)
 
 
-def _gather(result: Result) -> Sections:
+def _gather(result: Result, element: Any) -> Sections:
     """The file's arrays, whole on the mesh's rank 0. Collective over the mesh's ranks."""
-    solution = _equally_spaced(result.solution)
-    mean, variance = solution.mean(), solution.variance()
-    space, comm = mean.function_space, result.mesh.comm
+    solution, comm = result.solution, result.mesh.comm
+    space = solution._target(element)
+    mean, variance = solution._mean(space), solution._variance(space)
     index_map, components = space.dofmap.index_map, space.dofmap.bs
 
     def whole(part: np.ndarray) -> np.ndarray:
@@ -78,27 +78,6 @@ def _gather(result: Result) -> Sections:
             "variance": variances,
         },
     }
-
-
-def _equally_spaced(solution: Solution) -> Solution:
-    """The same fields at the nodes that VTK assumes. From degree 3 on, basix's own lie elsewhere.
-
-    Each field is moved, since the variance has twice the degree and cannot be.
-    """
-    space, variant = solution._space, basix.LagrangeVariant.equispaced
-    element, shape = space.element.basix_element, tuple(space.value_shape) or None
-    if element.degree < 3:
-        return solution
-    even = basix.ufl.element("Lagrange", element.cell_type, element.degree, variant, shape=shape)
-    moved = copy(solution)
-    moved._space, fields = fem.functionspace(space.mesh, even), []
-    source, target = fem.Function(space), fem.Function(moved._space)
-    for field in solution._fields:
-        source.x.array[:] = field
-        target.interpolate(source)
-        fields.append(np.array(target.x.array))
-    moved._fields = fields
-    return moved
 
 
 def _write(file: BinaryIO, sections: Sections) -> None:

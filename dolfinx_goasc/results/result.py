@@ -37,6 +37,7 @@ class Record:
         parts: The method's own figures.
         rule: ``"grid"`` or ``"sampling"``: how the parameters were integrated over.
         goal: Its goal's name, if ``solve`` was given a dict.
+        degree: That of the elements.
     """
 
     value: float
@@ -47,6 +48,7 @@ class Record:
     parts: Mapping[str, float]
     rule: str = GRID
     goal: str | None = None
+    degree: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +105,11 @@ class Result:
     solves: int = field(default=0, kw_only=True)
     _statistic: Statistic = field(default_factory=Statistic, kw_only=True)
 
+    @property
+    def degree(self) -> int:
+        """The degree of the last iteration's elements."""
+        return int(self.solution._space.ufl_element().degree)
+
     def __repr__(self) -> str:
         last, state = self.history[-1], "converged" if self.converged else "NOT converged"
         noun = "point" if last.rule == GRID else "sample"
@@ -113,7 +120,7 @@ class Result:
         return (
             f"{label} = {number} ({state})\n{self.reason}\n"
             f"{_counted(len(self.history), 'iteration')}, {last.dofs // last.points:,} mesh dofs x "
-            f"{_counted(last.points, noun)}, {_counted(len(self.names), 'parameter')}, "
+            f"{_counted(last.points, noun)}, degree {last.degree}, {_counted(len(self.names), 'parameter')}, "
             f"{last.seconds:.1f} s"
         ) + (f"\nNot covered by the error: {sizes}" if sizes else "")
 
@@ -138,10 +145,21 @@ class Result:
                 r.seconds,
                 *(r.parts[p] for p in parts),
                 int(r.rule != GRID),
+                r.degree,
             ]
             for k, r in enumerate(self.history)
         ]
-        head = ["iteration", "value", "error", "dofs", "points", "seconds", *parts, "sampled"]
+        head = [
+            "iteration",
+            "value",
+            "error",
+            "dofs",
+            "points",
+            "seconds",
+            *parts,
+            "sampled",
+            "degree",
+        ]
         csv.writer(text).writerows([head, *rows])
         archive.replace(path, lambda file: file.write(text.getvalue().encode()), self._comm)
 

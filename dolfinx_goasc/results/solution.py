@@ -1,8 +1,11 @@
 """The field as a polynomial in the parameters."""
 
 from collections.abc import Sequence
+from functools import cached_property
+from numbers import Integral
 from typing import Any
 
+import basix.ufl
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
@@ -16,7 +19,9 @@ from .surrogate import CHUNK, independent_points
 class Solution:
     """The interpolant of the solved fields, or a fit to them. Calls are collective over the mesh.
 
-    The mesh and the points were adapted to the goal, so the field carries no error bar.
+    The mesh and the points were adapted to the goal, so the field carries no error bar. Functions
+    come in the user's element, unless a ``degree`` is given. With ``result.degree`` they hold all
+    that was computed.
     """
 
     def __init__(
@@ -27,42 +32,86 @@ class Solution:
         lagrange: sparse.csr_array,
         names: Sequence[str],
         copula: Copula = INDEPENDENT,
+        element: Any = None,
     ) -> None:
         self._space, self._fields, self._names = space, fields, names
         self._basis, self._lagrange, self._copula = basis, lagrange, copula
+        self._element = element or space.ufl_element()
 
-    def __call__(self, point: Any) -> fem.Function:
+    def __call__(self, point: Any, degree: int | None = None) -> fem.Function:
         """The field at one (M,) point, in the variables' own units."""
+        target = self._target(self._of_degree(degree))
         y = independent_points(np.atleast_1d(point), self._basis, self._names, self._copula)
         if y.ndim != 1:
             raise ValueError(f"solution takes one point at a time, not shape {y.shape}.")
-        return self._combined(self._basis(y[None])[:, 0] @ self._lagrange, "u")
+        return self._combined(self._basis(y[None])[:, 0] @ self._lagrange, "u", target)
 
-    def mean(self) -> fem.Function:
+    def mean(self, degree: int | None = None) -> fem.Function:
         """The mean field."""
-        if self._sampled:
-            return self._combined(np.eye(len(self._fields))[-2], "mean")
-        return self._combined(self._lagrange[[0]].toarray()[0], "mean")
+        return self._mean(self._target(self._of_degree(degree)))
 
-    def variance(self) -> fem.Function:
+    def variance(self, degree: int | None = None) -> fem.Function:
         """The function that has each component's variance at each node."""
+        return self._variance(self._target(self._of_degree(degree)))
+
+    def _mean(self, target: fem.FunctionSpace) -> fem.Function:
         if self._sampled:
-            f = self._combined(np.eye(len(self._fields))[-1], "variance")
+            return self._combined(np.eye(len(self._fields))[-2], "mean", target)
+        return self._combined(self._lagrange[[0]].toarray()[0], "mean", target)
+
+    def _variance(self, target: fem.FunctionSpace) -> fem.Function:
+        if self._sampled:
+            f = self._combined(np.eye(len(self._fields))[-1], "variance", target)
             np.maximum(f.x.array, 0, out=f.x.array)
             return f
-        f, step = fem.Function(self._space, name="variance"), max(CHUNK // len(self._fields), 1)
+        # Each field is interpolated, since the variance has twice the degree and cannot be.
+        fields = [self._interpolated(field, target) for field in self._fields]
+        f, step = fem.Function(target, name="variance"), max(CHUNK // len(fields), 1)
         for start in range(0, len(f.x.array), step):
-            block = np.array([field[start : start + step] for field in self._fields])
+            block = np.array([field[start : start + step] for field in fields])
             f.x.array[start : start + step] = np.sum((self._lagrange @ block)[1:] ** 2, axis=0)
         return f
+
+    def _of_degree(self, degree: Any, variant: Any = basix.LagrangeVariant.unset) -> Any:
+        """The element of a degree: the user's or the run's, unless another or a variant is asked."""
+        degree = self._element.degree if degree is None else degree
+        if not isinstance(degree, Integral) or isinstance(degree, bool):
+            raise TypeError(f"degree must be an integer, such as result.degree, not {degree!r}.")
+        known = {own.degree: own for own in (self._element, self._space.ufl_element())}
+        if not 1 <= int(degree) <= max(known):
+            raise ValueError(f"degree must lie between 1 and {max(known)}, but is {degree}.")
+        if degree in known and (variant == basix.LagrangeVariant.unset or int(degree) < 3):
+            return known[degree]
+        cell, shape = self._space.mesh.basix_cell(), tuple(self._space.value_shape) or None
+        return basix.ufl.element("Lagrange", cell, int(degree), variant, shape=shape)
+
+    def _target(self, element: Any) -> fem.FunctionSpace:
+        """One space for each element, so that the functions can stand in one form."""
+        if element not in self._spaces:
+            self._spaces[element] = fem.functionspace(self._space.mesh, element)
+        return self._spaces[element]
+
+    @cached_property
+    def _spaces(self) -> dict[Any, fem.FunctionSpace]:
+        return {self._space.ufl_element(): self._space}
+
+    def _interpolated(self, field: Array, target: fem.FunctionSpace) -> Array:
+        if target is self._space:
+            return field
+        source, f = fem.Function(self._space), fem.Function(target)
+        source.x.array[:] = field
+        f.interpolate(source)
+        f.x.scatter_forward()
+        return np.array(f.x.array)
 
     @property
     def _sampled(self) -> bool:
         """Whether the fields are sums over samples. The last two are then mean and variance."""
         return bool(self._lagrange.shape[0] < len(self._fields))
 
-    def _combined(self, weights: Array, name: str) -> fem.Function:
-        f = fem.Function(self._space, name=name)
+    def _combined(self, weights: Array, name: str, target: fem.FunctionSpace) -> fem.Function:
+        f, values = fem.Function(target, name=name), np.zeros(len(self._fields[0]))
         for weight, field in zip(weights, self._fields, strict=True):
-            f.x.array[:] += weight * field
+            values += weight * field
+        f.x.array[:] = self._interpolated(values, target)
         return f

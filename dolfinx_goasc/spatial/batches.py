@@ -14,6 +14,7 @@ import numpy as np
 from ..elements.sites import State, parameter_functions
 from ..parallel import agreement, total
 from ..sparse_grid.polynomials import Array
+from . import reduced
 from .costs import sample_cost
 from .discretisation import Discretisation
 from .ellipticity import Ellipticity
@@ -66,7 +67,7 @@ class Batches:
                 fields[rows], values[rows] = self._together(y[rows])
             for k in start + np.flatnonzero(~np.isfinite(values[rows]).all(axis=1)):
                 self._ellipticity.check(y[k])
-                fields[k] = forms.system(y[k]).primal()
+                fields[k] = reduced.solution(forms.system(y[k]))
                 values[k] = forms.functionals(y[k], fields[k])
         return fields, values
 

@@ -24,7 +24,7 @@ SINGLE = 500.0  # the calls of a solve that is not in a batch
 FLOOR = 3.0  # the calls of one that is
 SOLVE = 0.08  # per dof: substitution, the residual and copies
 FACTOR = {1: (0.05, 1.0), 2: (0.06, 1.3), 3: (6e-3, 1.75)}  # c and p of c dofs^p, by dimension
-MULTIGRID = 15.0  # per dof, which bounds that
+MULTIGRID = 4.0  # per dof, which bounds that
 CHEAP = {"add", "multiply", "where", "min", "max", "abs", "<", ">", "<=", ">=", "u"}
 
 

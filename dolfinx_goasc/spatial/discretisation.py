@@ -1,7 +1,7 @@
 """The problem and the goal on one space, for any value of the parameters."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -23,9 +23,28 @@ from ..parallel import Layout, agreement, total
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
 from .failures import Failure, SolverError, raised
-from .solver import ACCURACY, Solver
+from .multigrid import Coarser
+from .solver import ACCURACY, Solver, is_large
+from .subspace import Subspace
 
 LAW_ADVICE = "Use a bounded or positive law, such as stats.truncnorm or stats.lognorm."
+STRICT = 1e-9  # the slack until a goal knows its needs
+
+
+@dataclass(eq=False)
+class Precision:
+    """How far a sample's functionals may be off on a large space, relative to their sizes.
+
+    Attributes:
+        wishes: The slack that each goal can bear.
+    """
+
+    wishes: dict[Goal, float] = field(default_factory=dict)
+
+    @property
+    def slack(self) -> float:
+        """The least of those."""
+        return min(self.wishes.values(), default=STRICT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +56,8 @@ class Context:
     compiler: Compiler
     petsc_options: Mapping[str, Any]
     assembly: str = "auto"
+    degree: int | None = None  # if the run is not to choose it
+    precision: Precision = field(default_factory=Precision)
 
     def assembler(
         self, integrals: Sequence[Integral], rank: int, space: Space, accuracy: Accuracy
@@ -56,17 +77,20 @@ class Context:
 class Discretisation:
     """Construction is collective over the run's ranks, and all else over the mesh's.
 
-    It owns PETSc objects, which ``close`` frees.
+    It owns PETSc objects, which ``close`` frees. ``coarser`` is as for a ``Solver``.
 
     Attributes:
         operator, right_side, goal_forms, derivatives: The assemblers of a, L, the goal's
             functionals and their derivatives.
     """
 
-    def __init__(self, context: Context, space: Space, accuracy: Accuracy) -> None:
+    def __init__(
+        self, context: Context, space: Space, accuracy: Accuracy, coarser: Coarser | None = None
+    ) -> None:
         self.context, self.space, self.accuracy = context, space, accuracy
+        self._coarser, self.is_large = coarser, is_large(space, context.petsc_options)
         self.model = model = context.model
-        self._solvers: list[Solver] = []  # one at most, which the views of other goals share
+        self._shared: dict[str, Any] = {}  # the solver and the subspace, also of other goals' views
         assembler = partial(context.assembler, space=space, accuracy=accuracy)
         self.constraints = Constraints(model.conditions, space, accuracy.fitted)
         with agreement(context.layout.world):  # memory may run out on one rank alone
@@ -115,10 +139,12 @@ class Discretisation:
 
     def slopes(self, y: Array, u: Array) -> Array:
         """The goal's derivative by each of its functionals."""
-        slopes = self.model.goal.slopes
-        needed = any(slope.depends & graph.U for slope in slopes)
-        functionals = self.functionals(y, u) if needed else np.empty(0)
-        return np.array([outer(slope, y, functionals) for slope in slopes], dtype=float)
+        needed = any(slope.depends & graph.U for slope in self.model.goal.slopes)
+        return self.slopes_at(y, self.functionals(y, u) if needed else np.empty(0))
+
+    def slopes_at(self, y: Array, functionals: Array) -> Array:
+        """The same, from the functionals' values."""
+        return np.array([outer(own, y, functionals) for own in self.model.goal.slopes], dtype=float)
 
     def goal_derivative(self, y: Array, u: Array) -> Array:
         """The goal's derivative at ``u``, as a load."""
@@ -137,19 +163,29 @@ class Discretisation:
     @property
     def solver(self) -> Solver:
         """The solver that all systems of this discretisation share."""
-        if not self._solvers:
-            pattern, options = self.operator.pattern, self.context.petsc_options
-            fixed, permit = self.constraints.fixed, self.context.layout.permit
-            self._solvers.append(Solver(self.space, pattern, fixed, options, permit))
-        return self._solvers[0]
+        if "solver" not in self._shared:
+            system = self.space, self.operator.pattern, self.constraints.fixed
+            options, permit = self.context.petsc_options, self.context.layout.permit
+            self._shared["solver"] = Solver(*system, options, permit, self._coarser)
+        return self._shared["solver"]
+
+    @property
+    def subspace(self) -> Subspace | None:
+        """On a large space, the span of its systems' solutions."""
+        if self.is_large and "subspace" not in self._shared:
+            self._shared["subspace"] = Subspace(self.space, self.operator)
+        return self._shared.get("subspace")
 
     def close(self) -> None:
-        """Free the solver. A later solve makes a new one."""
-        if self._solvers:
-            self._solvers.pop().close()
+        """Free the solver and the subspace. A later solve makes new ones."""
+        self._shared.pop("subspace", None)
+        if "solver" in self._shared:
+            self._shared.pop("solver").close()
 
     def _require_finite(self, what: str, y: Array, values: Array, advice: str = LAW_ADVICE) -> None:
-        if anywhere(self.model.mesh, not np.abs(values).sum() < 1e150):
+        with np.errstate(all="ignore"):
+            square = values @ values
+        if anywhere(self.space.level.mesh, not square < 1e300):
             raise self.failure(f"{what} overflows 1e150 or is not a number", y, advice)
 
 
@@ -165,7 +201,7 @@ class System:
 
     def residual(self, u: Array) -> Array:
         """The load L - a(u, .)."""
-        return self.load - self.matrix @ u
+        return self.load - self.matrix @ u if u.any() else self.load
 
     def primal(self, guess: Array | None = None, accuracy: float = ACCURACY) -> Array:
         """The solution, found as a correction to ``guess``."""
@@ -178,10 +214,33 @@ class System:
         return self.solve(self.discretisation.goal_derivative(self.y, u), transpose=True)
 
     def solve(self, load: Array, transpose: bool = False, accuracy: float = ACCURACY) -> Array:
-        """The field with zero Dirichlet values that balances ``load``."""
+        """The field with zero Dirichlet values that balances ``load``.
+
+        An iteration starts from the earlier solutions, and stops at an error of this share.
+        """
+        if (subspace := self.discretisation.subspace) is None:
+            return self.iterated(load, transpose, accuracy)
+        guess = self.nearest(load, transpose)
+        solution = self.iterated(load, transpose, accuracy, guess)
+        step, size = total(
+            self.discretisation.space.comm, np.abs([solution - guess, solution]).sum(axis=1)
+        )
+        if step > ACCURACY * size:
+            subspace.add(solution - guess)
+        return solution
+
+    def nearest(self, loads: Array, transpose: bool = False) -> Array:
+        """On a large space, the solutions for (..., dofs) loads in the span of the earlier ones."""
+        assert self.discretisation.subspace is not None
+        return self.discretisation.subspace.nearest(self.y, self.matrix, loads, transpose)
+
+    def iterated(
+        self, load: Array, transpose: bool, accuracy: float, guess: Array | None = None
+    ) -> Array:
+        """As ``solve``, but by the solver alone."""
         try:
             self.discretisation.solver.use(self.matrix)
-            return self.discretisation.solver.solve(load, transpose, accuracy)
+            return self.discretisation.solver.solve(load, transpose, accuracy, guess)
         except SolverError as error:
             raise self._explained(*error.args) from None
         except PETSc.Error as error:

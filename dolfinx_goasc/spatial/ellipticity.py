@@ -36,6 +36,7 @@ class Ellipticity:
     def __init__(self, model: Model, level: Level, centre: Array) -> None:
         # The range is explored in the independent variables, where distance measures rarity.
         self._model, self._origin, self._centre = model, centre, model.parameters.coupled(centre)
+        self._level = level
         vertices = (1 - INSET) * np.eye(level.dim + 1) + INSET / (level.dim + 1)
         positions = np.vstack([simplex_rule(level.dim, 4).positions, vertices])
         self._shape = level.owned, len(positions)
@@ -55,7 +56,7 @@ class Ellipticity:
         self._random = any(node.depends & Y for node in nodes)
         values = self._eigenvalues(self._centre)
         # The form may be written with either sign, and may lack a direction or a region.
-        self._sign = (values != 0) * np.sign(model.mesh.comm.allreduce(np.sign(values).sum()) + 0.5)
+        self._sign = (values != 0) * np.sign(level.comm.allreduce(np.sign(values).sum()) + 0.5)
 
     def check(self, y: Array) -> None:
         """Raise ``SolveError`` if the coefficient has lost its sign at ``y``."""
@@ -72,7 +73,7 @@ class Ellipticity:
         """Which of (n, M) points ``check`` refuses."""
         refused = np.zeros(len(y), dtype=bool)
         if self._random and not self._safe:
-            comm = self._model.mesh.comm
+            comm = self._level.comm
             for k in np.flatnonzero(total(comm, self._suspects(y))):
                 try:
                     self._checked(y[k])
@@ -85,7 +86,7 @@ class Ellipticity:
         self.check(self._centre)
         if not self._random:
             return
-        parameters, centre, comm = self._model.parameters, self._origin, self._model.mesh.comm
+        parameters, centre, comm = self._model.parameters, self._origin, self._level.comm
         laws, coupled = parameters.independent, parameters.coupled
         by_law = {law: _ends(law) for law in set(laws)}
         ends = np.array([by_law[law] for law in laws])
@@ -130,8 +131,8 @@ class Ellipticity:
     def _checked(self, y: Array) -> Array:
         """The eigenvalues that should be positive, as a flat array."""
         values = (self._sign * self._eigenvalues(y))[self._sign != 0]
-        if anywhere(self._model.mesh, ~((values > 0) & (values < np.inf))):
-            finite = not anywhere(self._model.mesh, ~np.isfinite(values))
+        if anywhere(self._level.mesh, ~((values > 0) & (values < np.inf))):
+            finite = not anywhere(self._level.mesh, ~np.isfinite(values))
             fault = "changes sign or vanishes" if finite else "overflows or is not a number"
             cause = ". It must have one sign throughout the domain."
             if self._random:

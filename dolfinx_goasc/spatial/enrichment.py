@@ -1,23 +1,27 @@
 """How much, and where, the goal changes when the degree and the quadrature rules are raised."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
-from scipy import sparse
 
 from ..assembly.quadrature import Accuracy
-from ..elements.space import Space, interpolation, lagrange
+from ..elements.sites import State
+from ..elements.space import interpolation, lagrange
 from ..interfaces.cutting import SLIVER
 from ..model.model import Goal
-from ..parallel import fetch, send, total
+from ..parallel import total
 from ..sparse_grid.polynomials import Array
+from .background import ToBackground
 from .density import Fields
 from .discretisation import Discretisation, System
 from .gaps import Gaps
 from .kinks import Kinks
+from .reduced import MOST_DUALS
+from .solver import ACCURACY
 from .spectrum import Spectrum
 
 RICHER = Accuracy(extra=2, halvings=2, fitted=True)
@@ -25,7 +29,11 @@ REMAINS = 2.5  # on an error that is still in the richer goal
 MISS = 100  # a cell over the thinnest layer that the search for jumps can see, with a margin
 CORNER = 4  # degree p + 1 is about p / (p + CORNER) of degree p, as measured at singular corners
 SHARPNESS = 6  # a faster decay counts by this power: the highest tried that kept a twofold margin
-DIGITS = 1e-3  # an iterative solve need only resolve a difference that is small already
+# An iteration need only resolve the step to the richer solution, which is small already. If the
+# coarser duals then correct the functionals, far less will do.
+DIGITS, CORRECTED = 1e-3, 0.02
+POLISH = 1e-5  # the error of the coarser solution and duals from which such a step is measured,
+FAINT = 1e-6  # unless the indicators are less than this share of the goal's magnitude
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +52,7 @@ class Change:
             goal, over its share. It is near zero where u and the dual are smooth.
         magnitude: The size of the goal if nothing in it cancelled.
         noise: What rounding alone can do to the goal.
+        below: The richer goal and the indicators' sum of one degree less; NaN if not measured.
     """
 
     functionals: Array
@@ -57,6 +66,7 @@ class Change:
     left: Array
     magnitude: float
     noise: float
+    below: Array = field(default_factory=lambda: np.full(2, np.nan))
 
     @property
     def by_vertex(self) -> Array:
@@ -71,23 +81,41 @@ class Change:
         seen = np.maximum(np.abs(self.shares) * self.left, np.abs(self.quadrature))
         return float(seen.sum() + unexplained)
 
+    def slowness(self, degree: int) -> Array:
+        """At each owned vertex, how slowly the coefficients' squares decay: 1 at a singularity."""
+        return np.asarray((self.left / (degree + 1)) ** (2 / SHARPNESS))
+
     def averaged(self, other: "Change") -> "Change":
         """The mean of two changes, in which shares of opposite sign cancel."""
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Change(*((a + b) / 2 for a, b in pairs))
 
 
+class Start(NamedTuple):
+    """The coarser solution, what its solver left of the residual, and each functional's dual."""
+
+    u: Array
+    residual: Array
+    duals: Array | None = None
+
+
 class Enrichment:
     """The space of one degree more. Collective as a ``Discretisation`` is, and closed like one.
+
+    Args:
+        coarse: The discretisation to enrich.
+        rich: That of one degree more, if it exists already.
 
     Attributes:
         vertices: The scalar space of degree 1 on the background mesh, which numbers the vertices.
     """
 
-    def __init__(self, coarse: Discretisation) -> None:
-        self.coarse, space = coarse, coarse.space
-        rich = lagrange(space.level, space.degree + 1, tuple(space.dolfinx.value_shape))
-        self.rich = Discretisation(coarse.context, rich, RICHER)
+    def __init__(self, coarse: Discretisation, rich: Discretisation | None = None) -> None:
+        self.coarse, space, shape = coarse, coarse.space, tuple(coarse.space.dolfinx.value_shape)
+        self.rich = rich or Discretisation(
+            coarse.context, lagrange(space.level, space.degree + 1, shape), RICHER
+        )
+        richer, self._polish = self.rich.space, POLISH
         self._linear = linear = lagrange(space.level, 1)
         self._to_background = ToBackground(linear)
         self.vertices = self._to_background.vertices
@@ -95,55 +123,85 @@ class Enrichment:
         fit, eps = space.level.fit, np.finfo(float).eps
         shift = 10 * eps * min(space.level.thinness, 1 / SLIVER) + MISS * fit.miss if fit else 0.0
         self._rounding = 1000 * eps + total(space.comm, shift, MPI.MAX)
-        self.gaps, self._kinks = Gaps(rich), Kinks(rich, RICHER.halvings)
-        self._spectrum = Spectrum(rich)
-        self._embed = interpolation(space, rich, components=space.bs)
-        self._restrict = interpolation(rich, space, components=space.bs)
-        self._hats = [interpolation(linear, s)[: s.owned // s.bs].T for s in (space, rich)]
+        self.gaps, self._kinks = Gaps(richer), Kinks(richer, RICHER.halvings)
+        self._spectrum = Spectrum(richer)
+        self._embed = interpolation(space, richer, components=space.bs)
+        self._restrict = interpolation(richer, space, components=space.bs)
+        self._hats = [interpolation(linear, s)[: s.owned // s.bs].T for s in (space, richer)]
 
     def __call__(self, y: Array, u: Array, goals: Sequence[Goal]) -> list[Change]:
         """The change of each goal at ``y``, where the coarser solution is ``u``."""
-        system = self.rich.system(y)
-        richer = system.primal(self._embed @ u, DIGITS)
-        return [self._change(system, u, richer, goal) for goal in goals]
+        start, system = self._start(y, u), self.rich.system(y)
+        richer = system.primal(self._embed @ start.u, DIGITS if start.duals is None else CORRECTED)
+        changes = [self._change(system, start, richer, goal) for goal in goals]
+        if self.coarse.is_large and self._polish > ACCURACY:
+            sizes = total(self.vertices.comm, [own.by_vertex.sum() for own in changes])
+            if any(s < FAINT * own.magnitude for s, own in zip(sizes, changes, strict=True)):
+                self._polish = ACCURACY
+                return self(y, u, goals)
+        return changes
 
     def close(self) -> None:
         """Free the solver."""
         self.rich.close()
 
-    def _change(self, system: System, u: Array, richer: Array, asked: Goal) -> Change:
+    def _start(self, y: Array, u: Array) -> Start:
+        """On a large space a sample's field is only as good as its functionals need."""
+        forms = self.coarse
+        if not self.rich.is_large:
+            return Start(u, np.zeros_like(u))
+        system = forms.system(y)
+        u = system.primal(accuracy=self._polish) if forms.is_large else u
+        residual = np.where(forms.constraints.fixed, 0, system.residual(u))
+        if len(forms.derivatives) > MOST_DUALS:
+            return Start(u, residual)
+        loads = (
+            np.nan_to_num(form(State(y, u, forms.space)), posinf=0, neginf=0)
+            for form in forms.derivatives
+        )
+        # The dual of a compliance is a multiple of u, and should pass as it is.
+        duals = [self._embed @ system.solve(load, True, 3 * self._polish) for load in loads]
+        return Start(u, residual, np.array(duals))
+
+    def _change(self, system: System, start: Start, richer: Array, asked: Goal) -> Change:
         """The change of one goal, and where it comes from.
 
         Let û be the richer solution, and z the richer dual, linearised halfway between u and û.
         Up to cubic terms the change is the sum of four parts: the residual of u weighted by z
         less its interpolant; that residual weighted by the interpolant, which is quadrature
         error; the change in the Dirichlet values weighted by the reaction of z; and the change
-        in the goal of u under the finer rules.
+        in the goal of u under the finer rules. What either solver left of its residual is weighted
+        by the duals too, and taken out.
         """
         context, y, space = self.coarse.context.asking(asked), system.y, self.rich.space
-        coarse, rich, embedded = (
-            self.coarse.asking(context),
-            self.rich.asking(context),
-            self._embed @ u,
-        )
+        coarse, rich, u = self.coarse.asking(context), self.rich.asking(context), start.u
+        embedded = self._embed @ u
         step, middle = richer - embedded, (richer + embedded) / 2
-        derivative = rich.goal_derivative(y, middle)
-        z = system.solve(derivative, transpose=True, accuracy=DIGITS / 100)
+        derivative, slopes = rich.goal_derivative(y, middle), rich.slopes(y, middle)
+        functionals, unsolved = rich.functionals(y, richer), 0.0
+        if start.duals is None:
+            z = system.solve(derivative, transpose=True, accuracy=DIGITS / 100)
+        else:
+            guess, left = slopes @ start.duals, system.residual(richer)
+            further = system.solve(derivative - system.matrix.T @ guess, True, 2 * CORRECTED)
+            z, unsolved = guess + further, space.pair(left, further)
+            functionals = functionals + total(space.comm, start.duals @ left)
 
         residual, smooth = system.residual(embedded), self._restrict @ z
-        reaction = np.where(rich.constraints.fixed, derivative - system.matrix.T @ z, 0)
-        cells, slopes = coarse.by_cell(y, u), rich.slopes(y, middle)
+        of_dual = derivative - system.matrix.T @ z
+        reaction, cells = np.where(rich.constraints.fixed, of_dual, 0), coarse.by_cell(y, u)
         of_space = self._spread(1, residual * (z - self._embed @ smooth) + reaction * step)
-        of_rules = self._spread(0, (self._embed.T @ residual) * smooth)
+        of_rules = self._spread(0, (self._embed.T @ residual - start.residual) * smooth)
         of_rules += self._from_cells(slopes @ (rich.by_cell(y, embedded) - cells))
         of_space, of_rules = (
             self._to_background(self._linear.summed(load)) for load in (of_space, of_rules)
         )
         shares = of_space + of_rules
 
-        functionals = rich.functionals(y, richer)
-        goal = rich.goal(y, functionals)
+        goal = rich.goal(y, functionals) + unsolved
         change = goal - coarse.goal(y, total(space.comm, cells.sum(axis=1)))
+        change -= space.pair(start.residual, smooth)
+        in_dual = 0.0 if start.duals is None else (of_dual - reaction) @ step
         energy = self._linear.summed(self._spread(1, (system.matrix @ step) * step))
         energy = self._to_background(np.abs(energy))
         gap, unsigned = self._interfaces(Fields(y, space, richer, z, slopes))
@@ -155,7 +213,7 @@ class Enrichment:
             np.abs(z) @ (abs(system.matrix) @ np.abs(richer)),
         )
         explained, moved, magnitude, rounding = total(
-            space.comm, [shares.sum(), energy.sum(), *sizes]
+            space.comm, [shares.sum() + in_dual, energy.sum(), *sizes]
         )
         magnitude = max(magnitude, abs(goal))
         noise = np.finfo(float).eps * rounding + self._rounding * magnitude
@@ -192,8 +250,8 @@ class Enrichment:
         coefficients, on the first mesh already, and long before its error leads.
         """
         p, slowest = self.coarse.space.degree, np.zeros(self.vertices.owned)
-        for field in fields:
-            loads = (self._from_cells(squares) for squares in self._spectrum(field))
+        for own in fields:
+            loads = (self._from_cells(squares) for squares in self._spectrum(own))
             top, below = (np.abs(self._to_background(self._linear.summed(load))) for load in loads)
             most = np.maximum(top, below * (p / (p + CORNER)) ** 2)
             slowest = np.maximum(slowest, top / np.where(most > 0, most, 1))
@@ -208,38 +266,3 @@ class Enrichment:
         nodes = self._linear.nodes
         shares = np.repeat(values / nodes.shape[1], nodes.shape[1])
         return np.bincount(nodes.ravel(), shares, self._linear.size)
-
-
-class ToBackground:
-    """Hands values at a mesh's vertices to those of its background, by its hat functions.
-
-    Construction and calls are collective over the mesh's ranks.
-
-    Attributes:
-        vertices: The background's scalar space of degree 1.
-    """
-
-    def __init__(self, linear: Space) -> None:
-        level = linear.level
-        self.vertices, self._matrix = linear, None
-        if level.fit is None or level.fit.background is None:
-            return
-        self.vertices = target = lagrange(level.background, 1)
-        numbers = target.global_dofs[target.nodes[: target.level.owned]]
-        (numbers,) = fetch(level.comm, [numbers], level.fit.parents)
-        self._numbers, rows = np.unique(numbers, return_inverse=True)
-        nodes = linear.nodes[: level.owned]
-        visits = linear.summed(np.bincount(nodes.ravel(), minlength=linear.size).astype(float))
-        weights = level.fit.shapes / visits[nodes, None]
-        places = np.broadcast_arrays(rows[:, None], nodes[:, :, None])
-        self._matrix = sparse.csr_array(
-            (weights.ravel(), [p.ravel() for p in places]), shape=(len(self._numbers), linear.size)
-        )
-
-    def __call__(self, field: Array) -> Array:
-        """The values at the background's owned vertices, which have the same sum."""
-        target = self.vertices
-        if self._matrix is None:
-            return field[: target.owned]
-        rows, values = send(target.comm, target.owned, self._numbers, self._matrix @ field)
-        return np.bincount(rows, values, target.owned).astype(float)

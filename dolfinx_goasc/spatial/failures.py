@@ -19,11 +19,13 @@ class Failure:
         words: PETSc's own, or what the residual showed.
         memory: Whether memory ran out.
         singular: Whether the matrix was shown to be singular to working precision.
+        indefinite: Whether CG found that the matrix or its preconditioner is.
     """
 
     words: str
     memory: bool = False
     singular: bool = False
+    indefinite: bool = False
 
 
 class SolverError(Exception):
@@ -42,7 +44,7 @@ def diverged(ksp: Any) -> Failure:
     pc, reasons = ksp.pc, PETSc.KSP.ConvergedReason
     words = f"PETSc reports {_name(reasons, ksp.getConvergedReason())} for {described(ksp)}"
     if not pc.getFailedReason():
-        return Failure(f"{words}, after {ksp.its} iterations")
+        return Failure(f"{words}, after {ksp.its} iterations", indefinite="INDEFINITE" in words)
     words += f", with {_name(PETSc.PC.FailedReason, pc.getFailedReason())}"
     if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
         return Failure(words, memory=pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY)

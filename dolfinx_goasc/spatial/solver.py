@@ -1,6 +1,7 @@
 """Linear solves with PETSc, for a sequence of matrices of one sparsity."""
 
 from collections.abc import Mapping
+from functools import cached_property, partial
 from itertools import count
 from timeit import repeat
 from typing import Any
@@ -19,35 +20,46 @@ from ..parallel import Permit, total
 from ..sparse_grid.polynomials import Array
 from . import failures, multigrid
 from .failures import Failure, SolverError
+from .krylov import TIGHT, Krylov
+from .matrices import Assembled, Unassembled
 
 # Dofs at which the next solver becomes the faster one, by dimension: PETSc's own
 # factorisation, then MUMPS, then multigrid.
 LIMITS = {1: (10**9, 10**9), 2: (8_000, 3_000_000), 3: (300, 8_000)}
 ALL_THIN = 750_000  # the last, if nearly all cells came from fitting
+TWO_GRIDS = 100_000  # and at most this, if the space comes with a coarser one
 THIN = 0.005  # volume over diameter³; a regular tetrahedron has 0.12
-REUSE = 20  # iterations with an old factor, which cost about as much as a new one
+LARGE = {1: np.inf, 2: 20_000, 3: 2_500}  # dofs from which a solve profits from earlier ones
 ACCURACY = 1e-10  # relative residual at which an iteration stops
 FAILED_RESIDUAL = 1e-4  # relative residual above which even the last resort has failed
 NULL = 1e-11  # |Ax| / (|A| |x|) at which x shows A to be singular to working precision
 SAME = 2e-15  # relative difference of two entries that is rounding
-CLOCK_INTERVAL = 10  # iterations between two looks at the clock
+MOST_ITERATIONS, INDEFINITE_ITERATIONS = 500, 100
+MOST_WAIT = 16  # matrices that are factored anew, after old factors have failed time and again
 EFFICIENCY = 0.5  # a large factorisation's flops per second, over a dense product's
 
 _prefixes = (f"goasc{k}_" for k in count())
+
+
+def is_large(space: Space, options: Mapping[str, Any]) -> bool:
+    """Whether solves on this space iterate from earlier ones. The user's options rule that out."""
+    return bool(space.size_global > LARGE[space.level.dim] and not options)
 
 
 class Solver:
     """Solves for the free dofs. Everything is collective over the mesh's ranks.
 
     The symbolic factorisation is made once, and a numeric one only when the matrix changes by
-    more than a factor. Every answer is checked by its residual. If a fast solver fails, a pivoted
-    LU takes over.
+    more than a factor. On a large space, a factor or a coarse level stays as the preconditioner of
+    later matrices, until that costs more than a new one. If a fast solver fails, a pivoted LU takes
+    over.
 
     Args:
         space, pattern, fixed: The matrices' space, sparsity and Dirichlet flags.
         options: The user's PETSc options, which override the package's.
         permit: Asked before an LU takes over from multigrid, and while an iteration goes on. What
             it raises ends the solve.
+        coarser: The coarse level for multigrid, if it is not to be that of degree 1.
     """
 
     def __init__(
@@ -57,78 +69,94 @@ class Solver:
         fixed: np.ndarray,
         options: Mapping[str, Any],
         permit: Permit,
+        coarser: multigrid.Coarser | None = None,
     ) -> None:
-        self._space, self._fixed, self._options = space, fixed, options
-        self._permit, self._large = permit, _factorisation_limit(space.level)
-        rows = np.repeat(np.arange(space.size, dtype=np.int32), np.diff(pattern.indptr))
-        columns, numbers = pattern.indices, space.global_dofs.astype(PETSc.IntType)
-        # A fixed dof keeps its own diagonal entry, which has the right sign and size.
-        dropped = (fixed[rows] | fixed[columns]) & (rows != columns)
-        self._diagonal = np.flatnonzero(rows == columns)
-        self._matrix = multigrid.sparse_matrix(
-            space, [(space.owned, None)] * 2, np.where(dropped, -1, numbers[rows]), numbers[columns]
-        )
-        self._x, self._b = self._matrix.createVecs()
+        self._space, self._pattern, self._fixed = space, pattern, fixed
+        self._options, self._permit, self._coarser = options, permit, coarser
+        limit = min(_factorisation_limit(space.level), TWO_GRIDS if coarser else np.inf)
+        self._multigrid = space.size_global > limit and not self._user_chooses
+        kind = Unassembled if self._multigrid and (space.degree > 1 or coarser) else Assembled
+        self._matrix: Assembled | Unassembled = kind(space, pattern, fixed)
+        self._x, self._b = self._matrix.petsc.createVecs()
         self._r = self._b.duplicate()
         self._probes = np.random.default_rng(0).standard_normal((2, space.size))
-        # The operator is a multiple of these entries, which PETSc's matrix holds in some unit.
-        self._entries: Array | None = None
-        self._trace, self._multiple = 0.0, 1.0
-        self._ksp: Any = None
+        # The operator is a multiple of this matrix, which PETSc holds in some unit.
+        self._local: sparse.csr_array | None = None
+        self._unit, self._multiple = 1.0, 1.0
+        self._main: Krylov | None = None
+        self._around_factor: Krylov | None = None
         self._keys: dict[str, Any] = {}
-        self._unit, self._symmetric, self._cautious = 0.0, True, False
-        self._reuses = False
-        self._refusal: Exception | None = None
+        self._symmetric, self._definite, self._cautious = True, True, False
+        self._diagonal: Array | None = (
+            None  # of the matrix for which a kept preconditioner was made
+        )
+        self._stale, self._wait, self._waited = False, 0, 0
 
     def use(self, matrix: sparse.csr_array) -> None:
         """Make this local matrix the operator."""
-        data, comm = matrix.data, self._space.comm
-        if data is self._entries:
+        comm, last = self._space.comm, self._local
+        if matrix is last:
             self._multiple = 1.0
             return
-        trace = float(total(comm, data[self._diagonal].sum()))
-        multiple = trace / self._trace if trace and self._trace else 1.0
-        changed = self._entries is None or not _is_multiple(data, self._entries, multiple)
+        unit = self._unit_of(matrix)
+        changed = last is None or not _is_multiple(matrix.data, last.data, unit / self._unit)
         (v, w), skew = self._probes, False
         if self._symmetric and changed:
             av, aw = matrix @ v, matrix @ w
             skew = abs(w @ av - v @ aw) > 1e-12 * np.linalg.norm(av)
         changed, skew = total(comm, [changed, skew], MPI.MAX)
         if not changed:
-            self._multiple = multiple
+            self._multiple = unit / self._unit
             return
-        self._entries, self._trace, self._multiple = data, trace, 1.0
-        # PETSc's pivot thresholds are absolute.
-        self._unit = self._unit or trace / self._space.size_global or 1.0
-        self._matrix.setValuesCOO(data / self._unit)
+        self._local, self._unit, self._multiple = matrix, unit, 1.0
+        self._matrix.fill(matrix.data, unit)
+        self._stale, self._waited = self._main is not None, self._waited + 1
         if skew:
             self._symmetric = False
-            self._drop_ksp()
+            self._drop()
+        elif self._diagonal is None or self._waited <= self._wait:
+            self._renew()
 
-    def solve(self, load: Array, transpose: bool = False, accuracy: float = ACCURACY) -> Array:
+    def solve(
+        self,
+        load: Array,
+        transpose: bool = False,
+        accuracy: float = ACCURACY,
+        guess: Array | None = None,
+    ) -> Array:
         """The field that vanishes at the fixed dofs and balances ``load`` at the others.
 
         Raises:
             SolverError: On all of the mesh's ranks, if no solver is left to try.
         """
         space, transpose = self._space, transpose and not self._symmetric
-        self._b.array[:] = np.where(self._fixed, 0, space.summed(load))[: space.owned]
-        if (size := self._b.norm(PETSc.NormType.INFINITY)) == 0:
+        if not (size := self._take(load)):
             return np.zeros(space.size)
-        self._b.array[:] /= size  # the reciprocal of a denormal size would overflow
-        while failure := self._attempt(transpose, accuracy) or self._check(transpose):
-            if self._last_resort or failure.memory:
-                raise SolverError(failure)
-            self._cautious = True
-            self._drop_ksp()
-            if space.size_global > self._large:
-                self._permit("the factorisation that multigrid gave way to", self._cost_of_lu)
-        return space.field(self._x.array_r) * (size / (self._unit * self._multiple))
+        scale = size / (self._unit * self._multiple)
+        self._x.array[:] = 0 if guess is None else guess[: space.owned] / scale
+        while failure := self._attempt(transpose, accuracy) or self._check(transpose, accuracy):
+            self._fall_back(failure)
+            self._x.set(0)
+        self._wait *= not self._stale
+        return space.field(self._x.array_r) * scale
+
+    def error(self, matrix: sparse.csr_array, residual: Array) -> Array | None:
+        """Roughly the error behind a residual of this matrix, on the large side.
+
+        It comes from the kept preconditioner alone. Without one it is ``None``.
+        """
+        if self._main is None or self._diagonal is None:
+            return None
+        if not (size := self._take(residual)):
+            return np.zeros(self._space.size)
+        self._main.ksp.pc.apply(self._b, self._x)
+        scale = self._main.gain * self._drift(matrix) * size / self._unit_of(matrix)
+        return self._space.field(self._x.array_r) * scale
 
     def close(self) -> None:
         """Free the PETSc objects."""
-        self._drop_ksp()
-        for item in (self._matrix, self._x, self._b, self._r):
+        self._drop()
+        for item in (self._matrix.petsc, self._x, self._b, self._r):
             item.destroy()
 
     @property
@@ -139,50 +167,113 @@ class Solver:
     def _last_resort(self) -> bool:
         return self._cautious or self._user_chooses
 
+    @property
+    def _two_levels(self) -> bool:
+        return isinstance(self._matrix, Unassembled)
+
+    @property
+    def _iterates(self) -> bool:
+        """Whether the package's own iteration solves the present matrix."""
+        return not self._options and (self._multigrid or self._stale)
+
+    @cached_property
+    def _levels(self) -> multigrid.TwoLevels:
+        coarser = self._coarser or multigrid.of_degree_one(self._space)
+        return multigrid.TwoLevels(self._space, self._fixed, coarser)
+
+    def _take(self, load: Array) -> float:
+        """Make a load the right-hand side, over its size, which is returned."""
+        self._b.array[:] = np.where(self._fixed, 0, self._space.summed(load))[: self._space.owned]
+        if size := self._b.norm(PETSc.NormType.INFINITY):
+            self._b.array[:] /= size  # the reciprocal of a denormal size would overflow
+        return float(size)
+
+    def _unit_of(self, matrix: sparse.csr_array) -> float:
+        """The diagonal's mean size, with its sign. PETSc's pivot thresholds are absolute."""
+        diagonal = matrix.data[self._pattern.diagonal[1]]
+        size, trace = total(self._space.comm, [np.abs(diagonal).sum(), diagonal.sum()])
+        return float(np.copysign(size, trace)) / self._space.size_global or 1.0
+
+    def _diagonal_of(self, matrix: sparse.csr_array) -> Array:
+        (rows, places), diagonal = self._pattern.diagonal, np.zeros(self._space.size)
+        diagonal[rows] = matrix.data[places] / self._unit_of(matrix)
+        return np.abs(self._space.summed(diagonal))
+
+    def _drift(self, matrix: sparse.csr_array) -> float:
+        """The most by which a matrix is softer than the preconditioner's, by their diagonals."""
+        ratios = self._diagonal / (self._diagonal_of(matrix) + 1e-100)
+        return float(total(self._space.comm, ratios[~self._fixed].max(initial=1), MPI.MAX))
+
     def _attempt(self, transpose: bool, accuracy: float) -> Failure | None:
         """Solve, and return the failure that PETSc reports on the first rank that has one."""
         try:
-            if self._ksp is None:
-                self._create_ksp()
-            if "ksp_rtol" not in self._options:
-                self._ksp.rtol = ACCURACY if self._ksp.getType() == "preonly" else accuracy
-            solve = self._ksp.solveTranspose if transpose else self._ksp.solve
-            solve(self._b, self._x)
-            if self._reuses and self._ksp.getConvergedReason() < 0 and not self._refusal:
-                self._ksp.pc.setReusePreconditioner(False)
-                solve(self._b, self._x)
-            if self._reuses:
-                self._ksp.pc.setReusePreconditioner(True)
-            failure = failures.diverged(self._ksp) if self._ksp.getConvergedReason() < 0 else None
+            main = self._main or self._create()
+            own = self._around_factor if self._stale and self._around_factor else main
+            if self._iterates:
+                drift = self._drift(self._local) if self._stale else None
+                own.improve(self._b, self._x, transpose, accuracy, drift)
+            else:
+                if "ksp_rtol" not in self._options:
+                    own.ksp.rtol = ACCURACY if own.ksp.getType() == "preonly" else accuracy
+                own.solve(self._b, self._x, transpose)
+            failure = failures.diverged(own.ksp) if own.ksp.getConvergedReason() < 0 else None
+            if is_large(self._space, self._options) and not (failure or self._stale):
+                self._diagonal = self._diagonal_of(self._local)
+                main.ksp.pc.setReusePreconditioner(not self._two_levels)
         except PETSc.Error as error:
             failure = failures.raised(error)
-        if self._refusal is not None:
-            refusal, self._refusal = self._refusal, None
-            raise refusal
         return next(filter(None, self._space.comm.allgather(failure)), None)
 
-    def _check_deadline(self, ksp: Any, iteration: int, residual: float) -> int:
-        """A further convergence test. An error must not unwind PETSc's own frames."""
-        try:
-            if iteration % CLOCK_INTERVAL == CLOCK_INTERVAL - 1:
-                self._permit("the next iterations", lambda: (0.0, 0.0))
-        except Exception as refusal:
-            self._refusal = refusal
-            return int(PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT)
-        return int(PETSc.KSP.ConvergedReason.ITERATING)
-
-    def _check(self, transpose: bool) -> Failure | None:
+    def _check(self, transpose: bool, accuracy: float) -> Failure | None:
         """The failure that the answer's residual shows, if any."""
-        (self._matrix.multTranspose if transpose else self._matrix.mult)(self._x, self._r)
+        assert self._main is not None
+        matrix, ksp = self._matrix.petsc, self._main.ksp
+        if self._iterates and accuracy > TIGHT:  # a small error may have a large residual
+            return None if np.isfinite(self._x.norm()) else Failure("the answer is not finite")
+        (matrix.multTranspose if transpose else matrix.mult)(self._x, self._r)
         self._r.axpy(-1, self._b)
         left, load = self._r.norm(), self._b.norm()
-        if left <= max(FAILED_RESIDUAL * self._last_resort, 100 * self._ksp.rtol) * load:
+        asked, last = (
+            accuracy if self._iterates else ksp.rtol,
+            self._last_resort and not self._stale,
+        )
+        if left <= max(FAILED_RESIDUAL * last, 100 * asked) * load:
             return None
-        bound = self._matrix.norm(PETSc.NormType.INFINITY) * self._x.norm()
-        words = f"{failures.described(self._ksp)} left a relative residual of {left / load:.1g}"
+        words = f"{failures.described(ksp)} left a relative residual of {left / load:.1g}"
         # Bad scaling alone can give a null vector in these norms, but does not defeat an LU.
-        null = left + load < NULL * bound < np.inf
-        return Failure(words, singular=null and self._ksp.pc.getType() == "lu")
+        bound = ksp.pc.getType() == "lu" and matrix.norm(PETSc.NormType.INFINITY) * self._x.norm()
+        return Failure(words, singular=bool(left + load < NULL * bound < np.inf))
+
+    def _fall_back(self, failure: Failure) -> None:
+        """Go on to a new preconditioner, then from CG to GMRES, then to a pivoted LU."""
+        if failure.memory or (self._last_resort and not self._stale):
+            raise SolverError(failure)
+        if self._stale:
+            self._wait, self._waited = min(2 * self._wait + 1, MOST_WAIT), 0
+            return self._renew()
+        self._drop()
+        if failure.indefinite and self._definite and self._iterates:
+            self._definite = False
+            return
+        if self._two_levels:
+            assert self._local is not None
+            unassembled, self._matrix = (
+                self._matrix,
+                Assembled(self._space, self._pattern, self._fixed),
+            )
+            unassembled.petsc.destroy()
+            self._matrix.fill(self._local.data, self._unit)
+        costly, self._cautious, self._multigrid = self._multigrid, True, False
+        if costly:
+            self._permit("the factorisation that multigrid gave way to", self._cost_of_lu)
+
+    def _renew(self) -> None:
+        """Have the next solve make the preconditioner for the present matrix."""
+        self._stale, self._diagonal = False, None
+        if self._two_levels:
+            self._drop()
+        elif self._main is not None:
+            self._main.ksp.pc.setReusePreconditioner(False)
 
     def _cost_of_lu(self) -> tuple[float, float]:
         """Seconds, and bytes per rank, by MUMPS's analysis; zeros if there is no MUMPS."""
@@ -190,7 +281,7 @@ class Solver:
             return 0.0, 0.0
         pc, block = PETSc.PC().create(self._space.comm), np.ones((300, 300))
         try:
-            pc.setOperators(self._matrix)
+            pc.setOperators(self._matrix.petsc)
             pc.setType("lu")
             pc.setFactorSolverType("mumps")
             pc.setFactorSetUpSolverType()
@@ -203,40 +294,49 @@ class Solver:
         speed = 2 * len(block) ** 3 / min(repeat(lambda: block @ block, number=1, repeat=3))
         return flops / (EFFICIENCY * total(self._space.comm, speed)), 1e6 * megabytes
 
-    def _create_ksp(self) -> None:
-        space, symmetric = self._space, self._symmetric and not self._cautious
-        self._ksp = ksp = PETSc.KSP().create(space.comm)
-        ksp.setOperators(self._matrix)
+    def _create(self) -> Krylov:
+        space, matrix, pivoted = self._space, self._matrix, self._last_resort
+        ksp, clock = (
+            PETSc.KSP().create(space.comm),
+            partial(self._permit, "the next iterations", _free),
+        )
+        ksp.setOperators(matrix.petsc)
         ksp.setOptionsPrefix(next(_prefixes))
-        small, pivoted = LIMITS[space.level.dim][0], self._last_resort
-        own = space.size_global <= small and space.comm.size == 1 and not pivoted
-        options = _factorisation(symmetric and not pivoted, own, space.level.dim)
-        self._reuses = LIMITS[space.level.dim][1] < space.size_global <= self._large and not pivoted
-        if self._reuses:  # so costly a factor serves as the preconditioner of the next matrices
-            options |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": REUSE}
-            options |= {"ksp_norm_type": "unpreconditioned"}
-        elif self._user_chooses:
-            options["ksp_type"] = "gmres"
-        elif space.size_global > self._large and not self._cautious:
-            direct = _factorisation(symmetric, False, space.level.dim)
-            options = multigrid.configure(ksp.pc, space, self._fixed, direct)
-            options |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 500}
-            options |= {"ksp_norm_type": "unpreconditioned"}
+        direct = partial(_factorisation, space, self._symmetric and not pivoted, pivoted)
+        options = direct(space.size_global) | ({"ksp_type": "gmres"} if self._user_chooses else {})
+        if self._multigrid:
+            options = {"ksp_type": "cg" if self._symmetric and self._definite else "gmres"}
+            options["ksp_max_it"] = MOST_ITERATIONS if self._definite else INDEFINITE_ITERATIONS
+            options["ksp_norm_type"] = "unpreconditioned"
+            ksp.setComputeEigenvalues(not self._options)
+            if isinstance(matrix, Unassembled):
+                options |= self._levels.configure(ksp.pc, matrix.local, direct)
+            else:
+                options |= multigrid.algebraic(matrix.petsc, space)
         self._keys = options | dict(self._options)
         database = PETSc.Options(ksp.getOptionsPrefix())
         for key, value in self._keys.items():
             database[key] = value
+        self._main = Krylov(ksp, 1.0 + 3 * self._multigrid, clock)
         ksp.setFromOptions()
-        ksp.addConvergenceTest(self._check_deadline)
+        self._main.watch()
+        if is_large(space, self._options) and not self._multigrid:
+            around = PETSc.KSP().create(space.comm)
+            around.setPC(ksp.pc)
+            self._around_factor = Krylov(around, 1.0, clock)
+            self._around_factor.watch()
+        return self._main
 
-    def _drop_ksp(self) -> None:
-        if self._ksp is not None:
+    def _drop(self) -> None:
+        if self._main is not None:
             # Inner solvers read their options late, so these must live as long as the KSP.
-            database = PETSc.Options(self._ksp.getOptionsPrefix())
+            database = PETSc.Options(self._main.ksp.getOptionsPrefix())
             for key in self._keys:
                 del database[key]
-            self._ksp.destroy()
-            self._ksp = None
+        for own in filter(None, (self._main, self._around_factor)):
+            own.close()
+        self._main = self._around_factor = self._diagonal = None
+        self._stale = False
 
 
 def check_options(options: Any) -> dict[str, Any]:
@@ -279,11 +379,17 @@ def _factorisation_limit(level: Level) -> float:
     return float(max(LIMITS[3][1], ALL_THIN * (count / level.cell_count) ** 2))
 
 
-def _factorisation(symmetric: bool, own: bool, dim: int) -> dict[str, Any]:
+def _factorisation(space: Space, symmetric: bool, pivoted: bool, dofs: int) -> dict[str, Any]:
     options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+    dim = space.level.dim
+    own = dofs <= LIMITS[dim][0] and space.comm.size == 1 and not pivoted
     if own or not PETSc.Sys.hasExternalPackage("mumps"):
         # Minimum degree fills less than PETSc's dissection, but is slow to find on a large mesh.
         return options | {"pc_factor_mat_ordering_type": "qmd" if own and dim > 1 else "nd"}
     # Minimum fill orders as well as nested dissection in the plane, and far sooner.
     ordering = {"mat_mumps_icntl_7": 2} if dim < 3 else {}
     return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 40} | ordering
+
+
+def _free() -> tuple[float, float]:
+    return 0.0, 0.0

@@ -15,6 +15,8 @@ from ...sparse_grid.polynomials import Array
 from ...spatial.discretisation import Discretisation
 from ..samples import Sample
 
+DIGITS = 1e-4  # of the fine errors, if an iteration finds them
+
 
 class Seminorm:
     """The H1 seminorm of a discretisation's space, without the coefficient."""
@@ -49,9 +51,9 @@ class TwoLevel:
         space, self._coarse = coarse.space, coarse.space.level
         level, parents = split(space.level)
         self.space = fine = Space(level, space.dolfinx.ufl_element())
-        self.fine = Discretisation(coarse.context, fine, accuracy)
-        self.seminorm = Seminorm(self.fine)
         self._embed = interpolation(space, fine, parents, fine.bs)
+        self.fine = Discretisation(coarse.context, fine, accuracy, (space, self._embed))
+        self.seminorm = Seminorm(self.fine)
         self._hat_norms = np.sqrt(fine.summed(self.seminorm.matrix.diagonal()))
 
         # A fine vertex halves the edge of its parent cell whose two coordinates are one half.
@@ -80,7 +82,7 @@ class TwoLevel:
         indicators = np.linalg.norm(scaled.reshape(2, -1, space.bs)[:, self.midpoints], axis=2)
         if not solve:
             return indicators.astype(np.float32), None
-        errors = system.primal(u) - u, system.solve(residuals[1], transpose=True)
+        errors = system.primal(u, DIGITS) - u, system.solve(residuals[1], True, DIGITS)
         return indicators.astype(np.float32), np.array(errors, dtype=np.float32)
 
     def edges(self, marked: np.ndarray) -> np.ndarray:

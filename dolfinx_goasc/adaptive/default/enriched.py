@@ -1,12 +1,21 @@
 """The enriched solves on one mesh, which a run's goals share."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
+
+from ...elements.space import lagrange
+from ...errors import SolveError
 from ...expressions.graph import Node
 from ...model.model import Goal
+from ...parallel import Scattered, total
+from ...sparse_grid.polynomials import Array
 from ...spatial.discretisation import Discretisation
 from ...spatial.enrichment import Change, Enrichment
 from ..samples import Sample
+
+Task = tuple[Sample, Sequence[Goal]]
 
 
 class Enriched:
@@ -21,24 +30,55 @@ class Enriched:
     def __init__(self, forms: Discretisation, means: Sequence[Goal]) -> None:
         self.enrichment, self._means = Enrichment(forms), means
         self._layout, self._known = forms.context.layout, dict[tuple[bytes, Node], Change]()
+        self._lower: Enrichment | None = None
+        self._lowered = set[tuple[bytes, Node]]()
 
     def __call__(self, wanted: Sequence[tuple[Sample, Goal]]) -> list[Change]:
         """The change of each goal at its sample."""
-        keys = [(sample.y.tobytes(), goal.outer) for sample, goal in wanted]
-        missing = {
-            key: own for key, own in zip(keys, wanted, strict=True) if key not in self._known
-        }
+        asked = {(sample.y.tobytes(), goal.outer): (sample, goal) for sample, goal in wanted}
+        missing = [own for key, own in asked.items() if key not in self._known]
+        fields = Scattered(self._layout.across, [sample.u for sample, _ in missing])
         tasks = [
-            (own, self._means if goal in self._means else [goal]) for own, goal in missing.values()
+            (replace(sample, u=u), self._means if goal in self._means else [goal])
+            for (sample, goal), u in zip(missing, fields, strict=True)
         ]
         for (sample, goals), changes in zip(
             tasks, self._layout.map(self._solve, tasks), strict=True
         ):
             for goal, change in zip(goals, changes, strict=True):
                 self._known[sample.y.tobytes(), goal.outer] = change
-        self._layout.solves += len(tasks)
-        return [self._known[key] for key in keys]
+        lower = {key: own for key, own in asked.items() if self._lower and key not in self._lowered}
+        for key, below in zip(lower, self._layout.map(self._below, [*lower.values()]), strict=True):
+            self._known[key] = replace(self._known[key], below=below)
+        self._lowered |= lower.keys()
+        self._layout.solves += len(tasks) + len(lower)
+        return [self._known[sample.y.tobytes(), goal.outer] for sample, goal in wanted]
 
-    def _solve(self, task: tuple[Sample, Sequence[Goal]]) -> list[Change]:
+    def look_below(self) -> bool:
+        """From now on, enrich one degree less too. Say whether that is new."""
+        if new := self._lower is None:
+            forms = self.enrichment.coarse
+            space, shape = forms.space, tuple(forms.space.dolfinx.value_shape)
+            lower = lagrange(space.level, space.degree - 1, shape)
+            self._lower = Enrichment(Discretisation(forms.context, lower, forms.accuracy), forms)
+        return new
+
+    def close(self) -> None:
+        """Free the solvers that are not the samples' own."""
+        self.enrichment.close()
+        if self._lower is not None:
+            self._lower.coarse.close()
+
+    def _solve(self, task: Task) -> list[Change]:
         sample, goals = task
+        assert sample.u is not None
         return self.enrichment(sample.y, sample.u, goals)
+
+    def _below(self, task: tuple[Sample, Goal]) -> Array:
+        (sample, goal), lower = task, self._lower
+        assert lower is not None
+        try:
+            (change,) = lower(sample.y, lower.coarse.system(sample.y).primal(), [goal])
+        except SolveError:  # a lower degree may have no solution
+            return np.full(2, np.nan)
+        return np.array([change.goal, total(lower.vertices.comm, change.by_vertex.sum())])

@@ -26,7 +26,7 @@ from ..samples import Samples
 from .field_moments import FieldMoments
 from .sampled_levels import UNSOLVED, Solved, Unsolved
 
-LINEAR, FIRST = "linear", "first"  # the first mesh at degree 1, and at the user's degree
+LINEAR, FIRST = "linear", "first"  # the first mesh at degree 1, and at the run's degree
 CRUDE = Accuracy(fitted=True, most=1)  # at degree 1, finer rules would take most of the time
 APART = 2.5  # a mesh is kept as a level if it costs this many times the last that was kept
 MOST_KEPT = 5
@@ -104,13 +104,17 @@ class LevelStore:
             own.name: own.mesh for own in self._levels[:-1] if own.name not in (LINEAR, FIRST)
         }
         names = [level.name for level in self._levels]
-        return Common({"levels": names, "keeps_cheap": self._keeps_cheap}, meshes, tables)
+        degrees = [level.discretisation.space.degree for level in self._levels]
+        memory = {"levels": names, "degrees": degrees, "keeps_cheap": self._keeps_cheap}
+        return Common(memory, meshes, tables)
 
     def resume(self, samples: Samples, memory: dict[str, Any], kept: Kept) -> None:
         """Take up a checkpoint's levels and samples."""
         meshes = {LINEAR: self._first, FIRST: self._first} | kept.meshes
         (*names, last), self._samples = memory["levels"], samples
-        self._start(samples, last, [self._level(name, meshes[name]()) for name in names])
+        degrees = memory.get("degrees", [self._context.model.degree] * len(names))
+        cheap = [self._level(n, meshes[n](), p) for n, p in zip(names, degrees, strict=False)]
+        self._start(samples, last, cheap)
         self._keeps_cheap = memory["keeps_cheap"]
         for level in self._levels:
             ids, values = kept.tables[f"{level.name}_ids"], kept.tables[f"{level.name}_values"]
@@ -148,24 +152,26 @@ class LevelStore:
         return cheap
 
     def _first_levels(self) -> list[Solved]:
-        model, first = self._context.model, self._first()
+        model, first, fine = self._context.model, self._first(), self.fine.discretisation.space
         # Another degree would have to be compiled anew.
         tabulated = self._context.assembly == "auto" and all(
             p.terms is not None for p in model.integrals
         )
         wanted = {
-            LINEAR: tabulated and model.degree > 1,
-            FIRST: APART * first.cell_count <= self.fine.discretisation.space.level.cell_count,
+            LINEAR: tabulated and fine.degree > 1,
+            FIRST: APART * first.cell_count <= fine.level.cell_count,
         }
-        return [self._level(name, first) for name in wanted if wanted[name]]
+        return [self._level(name, first, fine.degree) for name in wanted if wanted[name]]
 
     def _first(self) -> Mesh:
         return first_level(self._context.model, self._context.layout)
 
-    def _level(self, name: str, mesh: Mesh) -> Solved:
-        space, mesh = self._context.model.space, self._fitted(mesh)
+    def _level(self, name: str, mesh: Mesh, degree: int) -> Solved:
+        model = self._context.model
+        with self._context.layout.arranged(mesh.comm.size):
+            mesh = self._fitted(mesh)
         if name == LINEAR:
-            own, accuracy = lagrange(mesh, 1, tuple(space.value_shape)), CRUDE
+            own, accuracy = lagrange(mesh, 1, tuple(model.space.value_shape)), CRUDE
         else:
-            own, accuracy = Space(mesh, space.ufl_element()), Accuracy(fitted=True)
+            own, accuracy = Space(mesh, model.element(degree)), Accuracy(fitted=True)
         return Solved(name, Discretisation(self._context, own, accuracy), self._samples.ellipticity)

@@ -38,6 +38,12 @@ class MeshError:
         readings: The enriched goal and the indicators' sum, for each point or pair that counts.
         by_vertex: The indicators at the owned vertices.
         magnitude, noise: Means of those of ``Change``.
+        sensitivity: About how far the value moves if the functionals do so by their sizes.
+        size: The indicators' sum, or the change if that is more.
+        least: The part of the error that neither history nor further points can take away.
+        stubborn: The share of the indicators that a higher degree would not lower.
+        by_degree: Whether the history's last step is one of the degree, on this same mesh.
+        change: That at the first point.
     """
 
     error: float
@@ -48,6 +54,12 @@ class MeshError:
     by_vertex: Array
     magnitude: float
     noise: float
+    sensitivity: float
+    size: float
+    least: float
+    stubborn: float
+    by_degree: bool
+    change: Change
 
 
 class Calibration:
@@ -56,11 +68,12 @@ class Calibration:
     Attributes:
         meshes: For each, the enriched goal and the indicators' sum, by point.
         pairs: The number of new pairs of random points that a mesh gets.
+        same_mesh: Whether the last of them differs from the present one only in its degree.
     """
 
     def __init__(self) -> None:
         self.meshes: list[Readings] = []
-        self.pairs = PAIRS
+        self.pairs, self.same_mesh = PAIRS, False
 
     def archive(self, readings: Readings, overfitted: bool) -> None:
         """Remember a mesh that the run is leaving."""
@@ -68,14 +81,17 @@ class Calibration:
         if overfitted:
             self.pairs = min(2 * self.pairs, MAX_PAIRS)
 
-    def ratio(self, readings: Readings, weights: dict[Hashable, float]) -> tuple[float, bool]:
+    def ratio(
+        self, readings: Readings, weights: dict[Hashable, float], below: Readings
+    ) -> tuple[float, bool]:
         """How far the enriched goal has moved per fall of the indicators, and whether that counts.
 
         It counts if some earlier mesh had ``FALL`` times today's indicators, and the last
-        refinement lowered them too. All meshes back to that one are compared with today's.
+        refinement lowered them too. All meshes back to that one are compared with today's. If there
+        is no earlier mesh, the readings of the degree ``below`` stand for one.
         """
         ratio, falling = 0.0, True
-        for age, old in enumerate(reversed(self.meshes)):
+        for age, old in enumerate(reversed(self.meshes or [below])):
             if not (keys := [key for key in weights if key in old]):
                 break
             w = np.array([weights[key] for key in keys])
@@ -137,19 +153,27 @@ def mesh_error(
     sizes = [weights @ [readings[key][1] for key in keys] for keys, weights in rules]
     size = float(np.max([abs(change), *sizes]))
     by_vertex = np.mean([mean_of("by_vertex", changes, *rule) for rule in rules], axis=0)
+    below = {key: tuple(changes[key].below) for key in pooled if changes[key].below[1] >= 0}
     if settled := bool(size <= max(EPSILON * noise, SETTLED * magnitude)):
         ratio, calibrated = 1.0, True
         if not total(comm, np.any(by_vertex), MPI.MAX):
             by_vertex = mean_of("energy", changes, *rules[0])
     else:
-        ratio, calibrated = calibration.ratio(readings, pooled)
+        ratio, calibrated = calibration.ratio(readings, pooled, below)
     # The mean change is the less certain, the more the indicators differ between the rules.
     uncertain = FLOOR * size + SAMPLING * sampling_error + np.ptp(sizes)
     # The history shows the error that stays in the richer goal only once it leads.
     lasting = max(
         *total(comm, [mean_of("lasting", changes, *rule) for rule in rules]), size * rough
     )
-    floor = max(lasting, min(np.hypot(uncertain, lasting), size + sampling_error))
+    # A step in the degree says little of a singularity, and nothing shows how strong that is.
+    by_degree = calibration.same_mesh or not calibration.meshes
+    least = max(FLOOR * size, lasting * (SAFETY if by_degree and not settled else 1))
+    floor = max(least, min(np.hypot(uncertain, lasting), size + sampling_error))
     error = float(max(floor, SAFETY * ratio * size + sampling_error) + noise)
     overfitted = bool(sizes[-1] > 3 * max(sizes[:-1], default=np.inf))
-    return MeshError(error, calibrated, settled, overfitted, readings, by_vertex, magnitude, noise)
+    unsigned = np.mean([mean_of("unsigned", changes, *rule).sum() for rule in rules])
+    unsigned, whole = total(comm, [unsigned, by_vertex.sum()])
+    found = error, calibrated, settled, overfitted, readings, by_vertex, magnitude, noise
+    first = changes[rules[0][0][0]]
+    return MeshError(*found, magnitude, size, least, unsigned / (whole or 1), by_degree, first)

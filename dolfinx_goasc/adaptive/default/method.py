@@ -11,13 +11,15 @@ from ...caveats.comparison import Linearised
 from ...elements.space import Space
 from ...interfaces.fitting import unfitted
 from ...meshes.level import Level
-from ...spatial.discretisation import Context
+from ...model.degrees import depends_on_degree
+from ...spatial.discretisation import STRICT, Context
+from ...spatial.subspace import capacity
 from ...stochastic.axes import NODES
 from ...stochastic.choice import SAMPLING
 from ...stochastic.statistic import MEAN, STD, VARIANCE
 from ..method import Common, Estimate, Kept, Marks, Method, Tolerance, matrix_bytes
 from ..samples import Samples
-from . import reasons
+from . import degree, reasons
 from .findings import Estimator
 from .mesh_error import Calibration, MeshError
 from .mesh_marking import STAGNANT, DominantVertex, MeshMarker
@@ -29,6 +31,11 @@ from .shared import Shared
 STALL = 50  # iterations within which the error must halve
 POINTLIKE = 1e-9  # the smallest cell over the largest, at which a vertex ends the run
 UNMOVED = 0.99  # if a halving leaves this much of its indicator
+CALIBRATING = 0.35  # of the indicators: what a step that is to calibrate them should leave
+PLAIN = 0.1  # a step in the degree calibrates only if no more of the indicators is stubborn
+SLACK = 5e-3  # of the tolerance, for a sample's solver on a large space,
+LOOSEST = 1e-4  # but no more than this of its functionals
+AMPLIFIED = 4.0  # on that in the bar, since a grid has negative weights
 
 
 def default_methods(context: Context) -> list[Method]:
@@ -52,6 +59,8 @@ class Default(Method):
         self._mesh: MeshError | None = None
         self._errors: list[float] = []
         self._hid = self._marked = False  # whether the last mesh hid a feature, and was marked here
+        self._any_degree = not depends_on_degree(self.model)
+        context.precision.wishes[self.model.goal] = STRICT
 
     def survey(self, level: Level) -> Level:
         """Find the interfaces, and refine until no narrow feature is hidden."""
@@ -67,12 +76,13 @@ class Default(Method):
 
     def start(self, samples: Samples) -> None:
         """Move to a new mesh."""
-        if (
-            last := self._mesh
-        ) is not None and not self._hid:  # a mesh that hid something says nothing
-            self._calibration.archive(last.readings, last.overfitted)
-        if last is not None and not self._marked:  # the mesh was refined for another goal
-            self._marker.previous = []
+        if (last := self._mesh) is not None:
+            before, now = (own.discretisation.space for own in (self.samples, samples))
+            self._calibration.same_mesh = before.degree != now.degree
+            if not self._hid:  # a mesh that hid something says nothing
+                self._calibration.archive(last.readings, last.overfitted)
+            if self._calibration.same_mesh or not self._marked:  # its marks were not followed
+                self._marker.previous = []
         self._shared.start(samples)
         self._estimator.start(samples, checked=last is None)
         self.samples, self._mesh = samples, None
@@ -80,18 +90,23 @@ class Default(Method):
     def estimate(self, tolerance: Tolerance) -> Estimate:
         """Estimate; and if that would end the run, again with nothing taken on trust."""
         estimate = self._estimate(tolerance)
+        if self._may_look_below(tolerance(estimate.value)) and self._shared.enriched.look_below():
+            estimate = self._estimate(tolerance)
         done = estimate.error <= tolerance(estimate.value) and estimate.trusted
         return self._estimate(tolerance) if done and self._estimator.check() else estimate
 
     def advance(self, tolerance: Tolerance) -> Marks | Level | None:
         """Refine the mesh, or add points, or both."""
-        found, level = self._found, self.samples.discretisation.space.level
+        found, space = self._found, self.samples.discretisation.space
+        level = space.level
         assert self._mesh is not None
         self.samples.guesses, self.samples.resumed = {}, False
         if self._hid:
             return self._shared.rest_of_survey(level.background)
         mesh, parameter, allowed = self._mesh.error, found.error, tolerance(found.value)
         self._errors.append(mesh + parameter)
+        slack = SLACK * allowed / self._mesh.sensitivity if self._mesh.sensitivity else 0.0
+        self.context.precision.wishes[self.model.goal] = min(max(STRICT, slack), LOOSEST)
         share, lead = self._estimator.balance
         mesh_target = allowed - min(parameter, (1 - share) * allowed)
         target = allowed - min(mesh, share * allowed)
@@ -109,7 +124,14 @@ class Default(Method):
         # and flat interfaces stay fitted under that.
         if flat and self._calibration.has_stalled(self._mesh.readings):
             return unfitted(level)
-        reduction = min(mesh_target / mesh if mesh else 1, 1 if self._calibrated else 0.35)
+        reduction = min(mesh_target / mesh if mesh else 1, 1 if self._calibrated else CALIBRATING)
+        chooses = self._any_degree and self.context.degree is None
+        if (
+            chooses
+            and (self._spread_out or mesh > mesh_target)
+            and degree.pays(space, self._mesh, reduction)
+        ):
+            return Marks(np.zeros(1, dtype=bool), degree=True)
         return self._marker(enrichment.vertices, self._mesh.by_vertex, reduction)
 
     @property
@@ -118,9 +140,10 @@ class Default(Method):
         return self._estimator.points
 
     def footprint(self, space: Space) -> float:
-        """The fields, and the matrices of both degrees."""
+        """This group's fields, its basis of earlier solutions, and the matrices of both degrees."""
         richer = comb(space.degree + 1 + space.level.dim, space.level.dim)
-        return 8.0 * space.size_global * self._estimator.fields + 1.5 * matrix_bytes(space, richer)
+        fields = self._estimator.fields + capacity(space.size_global / space.comm.size)
+        return 8.0 * space.size_global * fields + 1.5 * matrix_bytes(space, richer)
 
     def linearised(self) -> Linearised | None:
         """The estimator's."""
@@ -128,7 +151,12 @@ class Default(Method):
 
     def memory(self) -> dict[str, Any]:
         """The estimator's state, and all that was learnt on earlier meshes."""
-        meshes = {"calibration": self._calibration.memory(), "leaders": self._marker.previous}
+        meshes: dict[str, Any] = {
+            "calibration": self._calibration.memory(),
+            "leaders": self._marker.previous,
+        }
+        meshes["same_mesh"] = self._calibration.same_mesh
+        meshes["slack"] = self.context.precision.wishes[self.model.goal]
         return self._estimator.memory() | meshes
 
     def common(self) -> Common:
@@ -139,6 +167,8 @@ class Default(Method):
         """Take up a stored state."""
         self._estimator.recall(memory)
         self._calibration.recall(memory["calibration"])
+        self._calibration.same_mesh = memory.get("same_mesh", False)
+        self.context.precision.wishes[self.model.goal] = memory.get("slack", STRICT)
         self.grid, self._marker.previous = self._estimator.grid, memory["leaders"]
 
     def resume(self, memory: dict[str, Any], kept: Kept) -> None:
@@ -155,12 +185,20 @@ class Default(Method):
         self._shared.close()
 
     def _estimate(self, tolerance: Tolerance) -> Estimate:
-        found, mesh = self._found, self._mesh = self._estimator.estimate(tolerance)
+        shared = self._shared
+        shared.slack = max(shared.slack, self.context.precision.slack)
+        self._found, mesh = self._estimator.estimate(tolerance)
+        if self.samples.discretisation.is_large and shared.slack > STRICT:
+            mesh = replace(mesh, error=mesh.error + AMPLIFIED * shared.slack * mesh.sensitivity)
+        found, self._mesh = self._found, mesh
         dominant = self._marker.dominant(self._shared.enriched.enrichment.vertices, mesh.by_vertex)
         stagnant = any(vertex.rate > STAGNANT for vertex in dominant)
         # Refining elsewhere would only hide such a vertex's error from the calibration.
         self._final = next((vertex for vertex in dominant if vertex.final), None)
-        self._calibrated = mesh.calibrated and (mesh.settled or not stagnant)
+        # Only a halving shows how the error falls at such a vertex, or in cells that are cut.
+        self._spread_out = not dominant and mesh.stubborn <= PLAIN
+        doubtful = stagnant or (mesh.by_degree and not self._spread_out)
+        self._calibrated = mesh.calibrated and (mesh.settled or not doubtful)
         self._hid = self._shared.feature_hidden
         parts = {"mesh": np.inf if self._hid else mesh.error, "parameter": found.error}
         return Estimate(
@@ -173,6 +211,13 @@ class Default(Method):
             obstacle=self._obstacle(parts, mesh.noise, tolerance(found.value), dominant),
             sampled=found.sampled,
         )
+
+    def _may_look_below(self, allowed: float) -> bool:
+        """Whether the first mesh may do, if the degree below calibrates its estimate."""
+        assert self._mesh is not None
+        first = not (self._calibration.meshes or self._calibrated or self._hid)
+        lower = self._any_degree and self.samples.discretisation.space.degree > 1
+        return first and lower and self._spread_out and self._mesh.least < allowed
 
     def _obstacle(
         self, parts: dict[str, float], noise: float, allowed: float, dominant: list[DominantVertex]

@@ -4,6 +4,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from ...errors import ExhaustedError
 from ...model.model import Model
 from ...sparse_grid import SparseGrid
@@ -19,6 +21,7 @@ from .findings import Estimator, Findings
 from .mesh_error import SAFETY, Calibration, MeshError
 from .on_grid import OnGrid
 from .on_samples import OnSamples
+from .pilots import mirrored_batches
 from .shared import Shared
 
 # Halving the error of sampling takes three times the work, and a finer mesh slows only a few of
@@ -88,17 +91,20 @@ class OfMean(Estimator):
         """The few enriched points may not see how far a steep goal moves, so that counts too."""
         if self._choice.rule == GRID:
             self._on_grid.cover()
-            pilots = self._on_grid.pilots(self._shared.enriched, self._calibration)
-            found = self._on_grid.findings(
-                tolerance, pilots.batches, pilots.mesh.noise, pilots.change
-            )
+            pilots = self._on_grid.pilots(self._shared.enriched, self._calibration, tolerance)
+            spare = mirrored_batches(self.grid, self._calibration)
+            found = self._on_grid.findings(tolerance, spare, pilots.mesh.noise, pilots)
             shift, self._full = self._on_grid.shift(pilots), len(self._on_grid.rule.found.full)
         else:
             self.on_samples.measure(tolerance)
             pilots = self.on_samples.pilots(self._samples, self._calibration)
             found = self.on_samples.findings(pilots.change[0, 0])
             shift = self.on_samples.shift(self._samples, pilots)
-        return found, replace(pilots.mesh, error=max(pilots.mesh.error, SAFETY * shift))
+        centre, mesh = self._samples[()], pilots.mesh
+        terms = np.abs(self._samples.discretisation.slopes_at(centre.y, centre.outputs[1:]))
+        sizes = mesh.magnitude, found.scale, np.nan_to_num(terms @ np.abs(centre.outputs[1:]))
+        sensitivity = np.inf if self._outline.steep else max(sizes)
+        return found, replace(mesh, error=max(mesh.error, SAFETY * shift), sensitivity=sensitivity)
 
     def average(self, tolerance: Tolerance, noise: float) -> Findings:
         """The mean on this mesh as it is, for a goal with this rounding error."""

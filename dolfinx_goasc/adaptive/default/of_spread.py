@@ -109,6 +109,8 @@ class OfSpread(Estimator):
         self._variance = variance = max(float(factor * (square.value - offset**2)), 0.0)
         error, deviation = factor * sum(self._errors), math.sqrt(variance)
         scale = ZERO * max(mean.scale, abs(mean.value))
+        # A solver's errors differ from point to point, so they spread even a constant.
+        mesh = replace(mesh, sensitivity=max(mesh.sensitivity, mean.scale))
         if self._is_std:
             value, allowed = deviation, _in_variance(tolerance(deviation), deviation)
             error = max(
@@ -116,8 +118,9 @@ class OfSpread(Estimator):
             )
         else:
             value, allowed, scale = variance, tolerance(variance), ZERO**2 * scale**2
-            mesh = replace(mesh, error=_in_variance(mesh.error, deviation))
-            mesh = replace(mesh, noise=_in_variance(mesh.noise, deviation))
+            names = "error", "noise", "size", "least"
+            sizes: dict[str, Any] = {n: _in_variance(getattr(mesh, n), deviation) for n in names}
+            mesh = replace(mesh, **sizes, sensitivity=2 * deviation * mesh.sensitivity)
         self._slack, self._error = math.sqrt(MEAN_SHARE * allowed), error
         found = replace(square, value=value, error=error, trusted=all(self._trusted), scale=scale)
         return self._of_goal(found, mean, correct), mesh

@@ -1,5 +1,6 @@
 """The grid for a mean on one mesh after another, with a pilot grid for enrichment."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,6 @@ import numpy as np
 from ...model.model import Model
 from ...results.surrogate import Surrogate
 from ...sparse_grid.indices import as_index, closure
-from ...sparse_grid.polynomials import Array
 from ...stochastic.grid_rule import GridRule
 from ...stochastic.integrand import Branches
 from ...stochastic.outline import Outline
@@ -22,6 +22,8 @@ from .pilots import Pilots, mirrored_batches
 
 PILOT_MISFIT = 0.2  # the pilot grid follows the goal and the field this closely,
 PILOT_POINTS = 32  # or has this many points
+UNPILOTED = 4.0  # times the indicators: the least error without a pilot grid,
+AMPLE = 0.5  # which must then be within this share of the tolerance
 
 
 class OnGrid:
@@ -46,10 +48,30 @@ class OnGrid:
         """Solve what the grid and its margin lack."""
         self.rule.control.cover(self.rule.grid, self._samples)
 
-    def pilots(self, enriched: Enriched, calibration: Calibration) -> Pilots:
-        """The enriched solves, after ``cover``."""
+    def pilots(self, enriched: Enriched, calibration: Calibration, tolerance: Tolerance) -> Pilots:
+        """The enriched solves, after ``cover``.
+
+        Where they are dear and the goal is smooth, they stop once the mesh's fate is clear: at the
+        centre if it must be refined, and at the random points if it will do with room to spare.
+        """
+        grid, surpluses = self.rule.grid, self.rule.control.surpluses
+        batches = mirrored_batches(grid, calibration)
+        smooth = not (self._model.is_rough or self._outline.steep or grid.piecewise)
+        if enriched.enrichment.rich.is_large and smooth:
+            allowed, centre = tolerance(surpluses.mean(surpluses.solved)), grid.on([()])
+            for own in ([], batches):
+                pilots = Pilots(self._samples, enriched, centre, own, calibration)
+                mesh, scale = pilots.mesh, surpluses.norm(surpluses.solved)
+                # The centre may hold a small share of the goal, and so of its error.
+                growth = scale / mesh.magnitude if scale > mesh.magnitude > 0 else 1
+                far = mesh.least > allowed
+                error = (
+                    growth * mesh.error if far else max(mesh.error, growth * UNPILOTED * mesh.size)
+                )
+                if far or (own and error <= AMPLE * allowed):
+                    pilots.mesh = replace(mesh, error=error)
+                    return pilots
         self._widen_pilot()
-        batches = mirrored_batches(self.rule.grid, calibration)
         return Pilots(self._samples, enriched, self._pilot, batches, calibration)
 
     def findings(
@@ -57,18 +79,18 @@ class OnGrid:
         tolerance: Tolerance,
         spare: list[RandomPoints],
         noise: float,
-        change: Array | None = None,
+        pilots: Pilots | None = None,
     ) -> Findings:
-        """Measure, after ``cover``. ``change`` is that of the pilots, if there are any."""
+        """Measure, after ``cover``. The ``pilots`` add their change."""
         rule, control = self.rule, self.rule.control
-        value = control.surpluses.mean(rule.grid.indices) + (0 if change is None else change[0, 0])
+        value = control.surpluses.mean(rule.grid.indices) + (pilots.change[0, 0] if pilots else 0)
         rule.measure(self._samples, spare, tolerance(value), noise)
 
         found, parameters = rule.found, self._model.parameters
         goal = found.coefficients[:, 0].copy()
-        if change is not None:
-            for index, rows in self._pilot.rows.items():
-                goal[found.full.rows[index]] += change[rows, 0]
+        if pilots is not None:
+            for index, rows in pilots.grid.rows.items():
+                goal[found.full.rows[index]] += pilots.change[rows, 0]
         solved = [index for index in control.surpluses.solved if index in control.surpluses.fresh]
         lists = {"indices": rule.grid.indices, "solved": solved, "pilot": self._pilot.indices}
         self.memory = control.memory() | lists
@@ -110,6 +132,6 @@ class OnGrid:
         if not (self._outline.steep and found.full.axes):
             return 0.0
         dense, coarse = self.rule.control.dense(found.full, found.coefficients)
-        richer = coarse + evaluate(self._pilot.basis, pilots.change[:, 1:], dense)
+        richer = coarse + evaluate(pilots.grid.basis, pilots.change[:, 1:], dense)
         shifts = outer(dense.y.T, richer.T) - outer(dense.y.T, coarse.T)
         return float(np.abs(np.nan_to_num(shifts)).mean())

@@ -36,6 +36,7 @@ class Pilots:
         weighted: Whether the last batch was drawn in proportion to the goal. It needs no damping.
 
     Attributes:
+        grid: The pilot grid.
         changes: At each point and pair, by its key.
         change: Orthonormal coefficients, on the pilot grid, of the change in the outputs.
         mesh: The error of the enriched mean.
@@ -51,6 +52,7 @@ class Pilots:
         weighted: bool = False,
     ) -> None:
         self._samples, self.batches, model = samples, batches, samples.discretisation.model
+        self.grid = pilot
         samples.solve({k: y for b in batches for k, y in zip(b.keys, b.y, strict=True)})
         keys = [*pilot.keys, *(key for batch in batches for key in batch.keys)]
         found = enriched([(samples[key], model.goal) for key in keys])

@@ -90,12 +90,12 @@ class Probes:
         shares /= shares.sum(axis=1, keepdims=True)
         seen = np.minimum(*(own.max(axis=0) for own in np.split(shares, [len(self._kept)])))
         for j in (j for j in self._used if seen[j] < SEEN):
-            unit, counts = np.eye(len(seen))[j], [len(self._kept), len(self._fresh)]
+            alone, counts = np.eye(len(seen))[j], [len(self._kept), len(self._fresh)]
             weights = 1 / np.repeat(counts, counts)
-            own = self._relative(unit + 0 * slopes, self._by_probe(sizes)[:, j], weights, str(j))
+            own = self._relative(alone + 0 * slopes, self._by_probe(sizes)[:, j], weights, str(j))
             self._calibrated += [j] * (own.calibrated and j not in self._calibrated)
             own = replace(own, calibrated=j in self._calibrated)
-            parts.append((response.moved_by(ELSEWHERE * own.error * unit), own))
+            parts.append((response.moved_by(ELSEWHERE * own.error * alone), own))
             readings |= own.readings
         self._slope = response.moved(UNIT_SHIFT) / UNIT_SHIFT, response.curvature
 
@@ -106,9 +106,20 @@ class Probes:
             by_vertex += share * own.by_vertex / (total(comm, own.by_vertex.sum()) or 1)
         # The marker compares a vertex's indicators between meshes, so they keep their units.
         by_vertex *= total(comm, mesh.by_vertex.sum()) or 1
-        flags = all(own.calibrated for _, own in parts), all(own.settled for _, own in parts)
-        noise = parts[0][0] * mesh.noise / (mesh.error or 1)
-        return MeshError(error, *flags, mesh.overfitted, readings, by_vertex, 0.0, noise)
+        unit = parts[0][0] / mesh.error if mesh.error else self._slope[0]
+        return replace(
+            mesh,
+            error=error,
+            calibrated=all(own.calibrated for _, own in parts),
+            settled=all(own.settled for _, own in parts),
+            readings=readings,
+            by_vertex=by_vertex,
+            magnitude=0.0,
+            noise=unit * mesh.noise,
+            sensitivity=max(unit, self._slope[0]) * max(mesh.magnitude, 1),
+            size=unit * mesh.size,
+            least=unit * mesh.least,
+        )
 
     def linearised(self) -> Linearised:
         """The new probes, with the statistic's slope."""

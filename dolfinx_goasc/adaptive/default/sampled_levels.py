@@ -17,6 +17,7 @@ from ...stochastic.sequences import Points
 UNSOLVED = " unsolved"  # after the name of the level that it stands for
 TRIALS = 4  # stored samples that are solved again before the others are believed
 SAME = 1e-7  # of a functional's size: an iterative solver's error, with a margin
+SLACKS = 2  # or on a large space, this many times the run's slack
 
 
 class CheapLevelError(Exception):
@@ -61,8 +62,11 @@ class Solved(Level):
         trials = trials.taking(np.flatnonzero(np.isin(trials.ids, ids))[:TRIALS])
         listener, self.on_fields = self.on_fields, self.on_fields and (lambda *_: None)
         stored = values[np.searchsorted(ids, trials.ids)]
+        margin = SLACKS * self.discretisation.is_large
         same = len(trials) and np.all(
-            np.abs(self.solve(trials) - stored) <= SAME * np.abs(stored).max(axis=0)
+            np.abs(self.solve(trials) - stored)
+            <= max(SAME, margin * self.discretisation.context.precision.slack)
+            * np.abs(stored).max(axis=0)
         )
         self.on_fields = listener
         if same:
@@ -134,7 +138,8 @@ def _shared(
 ) -> Array:
     """A task's rows for all points, from equal batches of at most this size for each group."""
     layout = forms.context.layout
-    groups = layout.across.size
-    count = min(groups * -(-len(points) // (groups * size)), len(points))
-    batches = [points.taking(rows) for rows in np.array_split(np.arange(len(points)), count)]
-    return np.concatenate(layout.map(task, batches, f"level {name}"))
+    with layout.arranged(forms.space.comm.size):  # an earlier mesh may lie on smaller groups
+        groups = layout.across.size
+        count = min(groups * -(-len(points) // (groups * size)), len(points))
+        batches = [points.taking(rows) for rows in np.array_split(np.arange(len(points)), count)]
+        return np.concatenate(layout.map(task, batches, f"level {name}"))

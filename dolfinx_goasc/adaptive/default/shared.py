@@ -37,6 +37,7 @@ class Shared:
     Attributes:
         context: The run's, whose model has all goals.
         outline: That model's.
+        slack: The largest that the samples on the present mesh have had.
         feature_hidden: Whether the survey has left a narrow feature unresolved.
     """
 
@@ -48,6 +49,7 @@ class Shared:
         self._trained_on: int | None = None
         self._surveyed: Level | None = None
         self.feature_hidden = self._resumed = False
+        self.slack = 0.0
 
     @cached_property
     def root(self) -> SparseGrid:
@@ -89,7 +91,7 @@ class Shared:
         if self._samples is None or samples.known is not self._samples.known:
             self._samples, self._number, self._means = samples, self._number + 1, list[Goal]()
             self.feature_hidden &= self._surveyed is None
-            self._surveyed = None
+            self._surveyed, self.slack = None, 0.0
             vars(self).pop("enriched", None)
         if (goal := samples.discretisation.model.goal).statistic.kind == MEAN:
             self._means.append(goal)
@@ -124,7 +126,7 @@ class Shared:
         """The state for a checkpoint."""
         sampled = "_store" in vars(self) and self._store.fine.name == f"mesh{self._number}"
         found = self._store.stored() if sampled else Common()
-        found.memory.update(mesh=self._number, trained_on=self._trained_on)
+        found.memory.update(mesh=self._number, trained_on=self._trained_on, slack=self.slack)
         if self._trained_on is not None:
             found.memory.update(explored=self.untrained.explored)
             found.tables.update({f"training_{n}": getattr(self.untrained, n) for n in TRAINING})
@@ -137,6 +139,7 @@ class Shared:
             return
         self._resumed, memory = True, kept.memory or older
         self._number, self._trained_on = memory["mesh"], memory.get("trained_on")
+        self.slack = memory.get("slack", 0.0)
         if memory.get("levels"):
             self._store.resume(self._samples, memory, kept)
         if self._trained_on is not None:
@@ -148,7 +151,7 @@ class Shared:
     def close(self) -> None:
         """Free the solvers that are not the samples' own."""
         if "enriched" in vars(self):
-            self.enriched.enrichment.close()
+            self.enriched.close()
         if "_store" in vars(self):
             self._store.close()
 

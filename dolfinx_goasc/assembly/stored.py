@@ -1,0 +1,82 @@
+"""The terms of a sum Σ c(y) w, which are assembled once."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from ..elements.sites import State, parameter_functions
+from ..expressions.graph import Node
+from ..model.model import Integral
+from ..sparse_grid.polynomials import Array
+from .pattern import Pattern
+
+LONG = 2**17  # entries from which it pays to leave out a term's zeros,
+SPARSE = 0.3  # if it has no more than this share of them, as one material of several has
+
+
+class BackEnd(Protocol):
+    """One integral on one space. It adds this rank's share to arrays, in a ``Numbering``."""
+
+    integral: Integral
+    takes_batches: bool  # whether ``add`` takes a leading axis of samples
+
+    @property
+    def factors(self) -> Sequence[Node] | None:
+        """The factors, if the integral is a sum of terms c(y) w; otherwise ``None``."""
+
+    def add_terms(self, state: State, rows: Mapping[Node, Array]) -> None:
+        """Add each w to the row of its c."""
+
+    def add(self, state: State, entries: Array) -> None:
+        """Add the whole integral."""
+
+
+class StoredSum:
+    """This rank's share of some integrals that have factors. Nothing in it is collective.
+
+    Attributes:
+        weights: From (..., M) parameters to the (..., terms) values of the c.
+    """
+
+    def __init__(self, size: int, parts: Sequence[BackEnd], state: State) -> None:
+        full: dict[Node, Array] = {}
+        partial_terms: list[tuple[Node, np.ndarray, Array]] = []
+        for part in parts:
+            rows: dict[Node, Array] = defaultdict(partial(np.zeros, size))
+            part.add_terms(state, rows)
+            while rows:
+                factor, row = rows.popitem()
+                # The factor of a branch that is taken nowhere need not be a number.
+                if not (count := np.count_nonzero(flags := row != 0)):
+                    continue
+                if size >= LONG and count <= SPARSE * size:
+                    partial_terms.append((factor, places := np.flatnonzero(flags), row[places]))
+                else:
+                    full[factor] = full[factor] + row if factor in full else row
+        self.weights = parameter_functions([*full, *(factor for factor, _, _ in partial_terms)])
+        self._partial = [(places, values) for _, places, values in partial_terms]
+        self._table = np.empty((len(full), size))
+        for row, factor in zip(self._table, list(full), strict=True):
+            row[:] = full.pop(factor)
+
+    def __call__(self, y: Array) -> Array:
+        """The (..., entries) sum."""
+        weights, count = self.weights(y), len(self._table)
+        entries = np.dot(weights[..., :count], self._table)
+        samples = zip(np.atleast_2d(entries), np.atleast_2d(weights)[:, count:], strict=True)
+        for row, own in samples if self._partial else ():
+            for weight, (places, values) in zip(own, self._partial, strict=True):
+                np.add.at(row, places, weight * values)
+        return entries
+
+    def matrices(self, pattern: Pattern) -> list[sparse.csr_array]:
+        """The w of a form of rank 2, in the order of the ``weights``."""
+        found = list(map(pattern.matrix, self._table))
+        for places, values in self._partial:
+            starts = np.searchsorted(places, pattern.indptr).astype(pattern.indptr.dtype)
+            found.append(sparse.csr_array((values, pattern.indices[places], starts), pattern.shape))
+        return found

@@ -1,0 +1,81 @@
+"""This rank's share of an operator as a PETSc matrix, with the Dirichlet dofs uncoupled.
+
+A fixed dof keeps its own diagonal entry, which has the right sign and size.
+"""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..assembly.pattern import Pattern
+from ..elements.space import Space
+from ..sparse_grid.polynomials import Array
+
+
+class Assembled:
+    """The shares are summed, as a factorisation needs. Collective over the mesh's ranks."""
+
+    def __init__(self, space: Space, pattern: Pattern, fixed: np.ndarray) -> None:
+        numbers = space.global_dofs.astype(PETSc.IntType)
+        rows = np.repeat(numbers, np.diff(pattern.indptr))
+        rows[_dropped(pattern, fixed)] = -1
+        self.petsc = from_list(space, space, rows, numbers[pattern.indices])
+
+    def fill(self, entries: Array, unit: float) -> None:
+        """Take these entries, in this unit."""
+        self.petsc.setValuesCOO(entries / unit)
+
+
+class Unassembled:
+    """Each rank keeps its share, which costs no set-up. Collective over the mesh's ranks.
+
+    Attributes:
+        local: That share. PETSc borrows its arrays.
+    """
+
+    def __init__(self, space: Space, pattern: Pattern, fixed: np.ndarray) -> None:
+        self._dropped = _dropped(pattern, fixed)
+        self.local = pattern.matrix(np.ones(len(pattern.indices)))
+        indices = (np.asarray(own, PETSc.IntType) for own in (pattern.indptr, pattern.indices))
+        share = PETSc.Mat().createAIJWithArrays(
+            pattern.shape, (*indices, self.local.data), comm=PETSc.COMM_SELF
+        )
+        numbers = PETSc.LGMap().create(space.global_dofs.astype(PETSc.IntType), comm=space.comm)
+        self.petsc = PETSc.Mat().createIS(
+            [(space.owned, None)] * 2, 1, numbers, numbers, space.comm
+        )
+        self.petsc.setISLocalMat(share)
+        for item in (share, numbers):
+            item.destroy()
+
+    def fill(self, entries: Array, unit: float) -> None:
+        """Take these entries, in this unit."""
+        np.divide(entries, unit, out=self.local.data)
+        self.local.data[self._dropped] = 0
+        self.petsc.assemble()
+
+
+def from_list(target: Space, source: Space, rows: np.ndarray, columns: np.ndarray) -> Any:
+    """A PETSc matrix that takes its entries as a list, at these global rows and columns."""
+    matrix = PETSc.Mat().create(target.comm)
+    matrix.setSizes([(target.owned, None), (source.owned, None)], bsize=target.bs)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    return matrix
+
+
+def summed(target: Space, source: Space, share: sparse.sparray) -> Any:
+    """The PETSc matrix that is the sum of the ranks' local ones."""
+    entries = share.tocoo()
+    rows, columns = target.global_dofs[entries.row], source.global_dofs[entries.col]
+    matrix = from_list(target, source, rows, columns)
+    matrix.setValuesCOO(entries.data)
+    return matrix
+
+
+def _dropped(pattern: Pattern, fixed: np.ndarray) -> np.ndarray:
+    flags = np.repeat(fixed, np.diff(pattern.indptr)) | fixed[pattern.indices]
+    flags[pattern.diagonal[1]] = False
+    return np.flatnonzero(flags)

@@ -1,0 +1,83 @@
+"""A sample on a large space: Galerkin's solution in the span of the earlier ones.
+
+With e the error of that field and s the residual of a functional's dual in the same span, the
+functional's error is s(e) to first order. So Σ |sᵢ eᵢ| bounds it, and the preconditioner gives e.
+Only while that is too large does the solver iterate, and what it finds joins the span.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..elements.sites import State
+from ..parallel import total
+from ..sparse_grid.polynomials import Array
+from .discretisation import System
+
+ROUNDS = 6  # after which the sample is solved in full
+MOST_DUALS = 4  # if more functionals fall short, improving the field alone is cheaper
+BEYOND = 0.2  # of the error that would do: aiming lower serves the next samples too
+
+
+def solution(system: System) -> Array:
+    """A field that gives each functional to the run's slack. Collective over the mesh's ranks."""
+    forms = system.discretisation
+    subspace, slack = forms.subspace, forms.context.precision.slack
+    if subspace is None or forms.model.branches_on_solution:
+        return system.primal()
+    load, duals_due = system.residual(system.boundary), False
+    for _ in range(ROUNDS):
+        u = system.boundary + system.nearest(load)
+        residual = system.residual(u)
+        if not len(subspace) or (error := forms.solver.error(system.matrix, residual)) is None:
+            subspace.add(system.iterated(residual, False, BEYOND * np.sqrt(slack)))
+            continue
+        dual_residuals, first, rest = _errors(system, u, error)
+        first, rest = first / slack, max(rest / slack, _share(system, error, u) ** 2 / slack)
+        if (excess := max(first.max(), rest)) <= 1:
+            return u
+        if not excess < np.inf:
+            break
+        # The two errors count as a product, so they take turns, and each does half the digits.
+        short = np.flatnonzero(first > 1)
+        duals_due &= 0 < len(short) <= MOST_DUALS
+        for k in short if duals_due else ():
+            subspace.add(system.iterated(dual_residuals[k], True, BEYOND / first[k]))
+        if not duals_due:
+            needed = excess if len(short) > MOST_DUALS else np.sqrt(excess)
+            subspace.add(system.iterated(residual, False, BEYOND / needed))
+        duals_due = not duals_due
+    return system.primal()
+
+
+def _errors(system: System, u: Array, error: Array) -> tuple[Array, Array, float]:
+    """The duals' residuals; each functional's error to first order; and the largest remainder.
+
+    The errors are relative to the functionals' sizes if nothing in them cancelled.
+    """
+    forms, y = system.discretisation, system.y
+    space, owned = forms.space, slice(forms.space.owned)
+    with np.errstate(all="ignore"):
+        slopes = np.array([form(State(y, u, space)) for form in forms.derivatives])
+        residuals = slopes - [system.matrix.T @ z for z in system.nearest(slopes, transpose=True)]
+        sums = [
+            [np.abs(space.summed(load)[owned]) @ np.abs(field[owned]) for load in loads]
+            for loads, field in ((residuals, error), (slopes, u))
+        ]
+        (first, sizes), rest = total(space.comm, np.array(sums)), np.zeros(len(slopes))
+        if not forms.model.functionals_are_linear:
+            here, there = (forms.functionals(y, field) for field in (u, u + error))
+            rest = np.abs(there - here - total(space.comm, slopes @ error))
+            sizes = np.maximum(sizes, np.abs(here))
+        first, rest = (
+            np.nan_to_num(np.where(own == 0, 0, own / sizes), nan=np.inf, posinf=np.inf)
+            for own in (first, rest)
+        )
+    return residuals, first, float(rest.max())
+
+
+def _share(system: System, error: Array, u: Array) -> float:
+    """The largest error over the largest value. The field is a result too, if a rough one."""
+    sizes = [np.abs(field).max(initial=0) for field in (error, u)]
+    wrong, size = total(system.discretisation.space.comm, sizes, MPI.MAX)
+    return float(wrong / size) if size else wrong and np.inf

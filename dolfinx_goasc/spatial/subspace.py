@@ -1,0 +1,106 @@
+"""The span of earlier solutions on one space, in which later ones lie almost wholly."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ..assembly.assembler import Assembler
+from ..elements.sites import State
+from ..elements.space import Space
+from ..parallel import total
+from ..sparse_grid.polynomials import Array
+
+# Fields in the basis. Unless the operator is a stored sum, each costs a product with each matrix.
+MOST_AFFINE, MOST, LEAST = 96, 24, 8
+NUMBERS = 2**24  # in a rank's basis, above the least size
+NEW = 1e-8  # a field adds nothing if no more than this share of it lies outside the span
+
+
+def capacity(dofs_per_rank: float, affine: bool = True) -> int:
+    """The most fields that a basis holds."""
+    return int(np.clip(NUMBERS / dofs_per_rank, LEAST, MOST_AFFINE if affine else MOST))
+
+
+class Subspace:
+    """An orthonormal basis of fields, for Galerkin's method. Collective over the mesh's ranks.
+
+    It holds primal and dual solutions alike. A goal's error is then the product of their errors.
+    """
+
+    def __init__(self, space: Space, operator: Assembler) -> None:
+        self._space, self._operator = space, operator
+        most = capacity(space.size_global / space.comm.size, operator.factors is not None)
+        self._basis, self._count = np.empty((most, space.size)), 0
+        self._uses = np.zeros((most, most))  # the sum of c cᵀ over the solutions' coefficients
+        # The operator's terms, or the last matrix; and this rank's share of their projections.
+        self._terms: Sequence[sparse.csr_array] | None = None
+        self._projected, self._known = np.empty((0, most, most)), 0
+
+    def __len__(self) -> int:
+        """The number of fields."""
+        return self._count
+
+    def nearest(self, y: Array, matrix: sparse.csr_array, loads: Array, transpose: bool) -> Array:
+        """The Galerkin solutions for (..., dofs) loads, with the operator's ``matrix`` at ``y``."""
+        if not (k := self._count):
+            return np.zeros_like(loads)
+        basis, reduced = self._basis[:k], self._reduced(y, matrix)
+        sides = total(self._space.comm, np.atleast_2d(loads) @ basis.T)
+        with np.errstate(all="ignore"):
+            try:
+                coefficients = np.linalg.solve(reduced.T if transpose else reduced, sides.T).T
+            except np.linalg.LinAlgError:  # as an indefinite operator's projection may be singular
+                coefficients = 0 * sides
+            coefficients[~np.isfinite(coefficients).all(axis=1)] = 0
+            units = coefficients / (np.abs(coefficients).max(axis=1, keepdims=True) + 1e-300)
+        self._uses[:k, :k] += units.T @ units
+        return (coefficients @ basis).reshape(loads.shape)
+
+    def add(self, field: Array) -> None:
+        """Widen the span by a field that vanishes at the Dirichlet dofs."""
+        comm, owned = self._space.comm, slice(self._space.owned)
+        if not 0 < (size := total(comm, np.abs(field[owned]).sum())) < np.inf:
+            return
+        if self._count == len(self._basis):
+            self._compress()
+        basis, field = self._basis[: self._count], field / size
+        before = total(comm, field[owned] @ field[owned])
+        for _ in range(2):
+            field -= total(comm, basis[:, owned] @ field[owned]) @ basis
+        if (after := total(comm, field[owned] @ field[owned])) > NEW**2 * before:
+            self._basis[self._count] = field / np.sqrt(after)
+            self._count += 1
+
+    def _compress(self) -> None:
+        """Keep the directions that the solutions so far have used most."""
+        k = 3 * self._count // 4
+        sizes, directions = self._space.comm.bcast(np.linalg.eigh(self._uses))
+        self._basis[:k] = directions[:, -k:].T @ self._basis
+        self._uses = np.diag(np.append(sizes[-k:], np.zeros(len(sizes) - k)))
+        self._count, self._known = k, 0
+
+    def _reduced(self, y: Array, matrix: sparse.csr_array) -> Array:
+        """The projection of the operator."""
+        operator, weights = self._operator, np.ones(1)
+        if operator.factors is not None:
+            weights = operator.stored(State(y)).weights(y)
+            if self._terms is None:
+                self._take(operator.stored(State(y)).matrices(operator.pattern))
+        elif self._terms is None or self._terms[0] is not matrix:
+            self._take([matrix])
+        assert self._terms is not None
+        old, k = self._known, self._count
+        new = np.ascontiguousarray(self._basis[old:k].T)
+        for term, projected in zip(self._terms, self._projected, strict=True) if old < k else ():
+            projected[:k, old:k] = self._basis[:k] @ (term @ new)
+            if old:
+                projected[old:k, :old] = (self._basis[:old] @ (term.T @ new)).T
+        self._known = k
+        return np.asarray(
+            total(self._space.comm, np.tensordot(weights, self._projected[:, :k, :k], 1))
+        )
+
+    def _take(self, terms: Sequence[sparse.csr_array]) -> None:
+        self._terms, self._known = terms, 0
+        self._projected = np.zeros((len(terms), *self._uses.shape))

@@ -120,6 +120,11 @@ class Layout:
             answers += [shares[i % groups][i // groups] for i in range(len(batch))]
         return answers
 
+    def shares(self, count: int, size: int) -> list[np.ndarray]:
+        """The rows of equal batches of at most this size, as many for each group."""
+        groups = self.across.size
+        return np.array_split(np.arange(count), min(groups * -(-count // (groups * size)), count))
+
     def require_same(self, value: Any, message: str) -> None:
         """Raise ``ValueError`` on every rank unless all groups hold an equal value."""
         if self.world.allreduce(self.across.bcast(value) != value, MPI.LOR):

@@ -10,7 +10,7 @@ import numpy as np
 from ..parallel import Scattered
 from ..sparse_grid.grid import Block
 from ..sparse_grid.polynomials import Array
-from ..spatial import reduced
+from ..spatial.batches import Batches
 from ..spatial.discretisation import Discretisation
 from ..spatial.ellipticity import Ellipticity
 
@@ -68,12 +68,7 @@ class Samples(dict[Hashable, Sample]):
             keys, x = zip(*missing, strict=True)
             missing = list(zip(keys, parameters.coupled(np.array(x)), strict=True))
         new = {y.tobytes(): (key, y) for key, y in missing if y.tobytes() not in self.known}
-        own_fields: dict[bytes, Array] = {}
-        solved = forms.context.layout.map(
-            partial(self._sample, own_fields), [*new.values()], "sample"
-        )
-        for name, sample in zip(new, solved, strict=True):
-            self.known[name] = sample if self._duals else replace(sample, u=own_fields.get(name))
+        self._solve(new)
         forms.context.layout.solves += len(new)
         for key, y in missing:
             self[key] = own = self.known[y.tobytes()]
@@ -98,21 +93,41 @@ class Samples(dict[Hashable, Sample]):
         centre, *norms = np.sqrt(np.abs(squares))
         return [float(norm / max(centre, norm)) if norm else 0.0 for norm in norms]
 
-    def _sample(self, fields: dict[bytes, Array], item: tuple[Hashable, Array]) -> Sample:
-        (key, y), discretisation = item, self.discretisation
+    def _solve(self, new: dict[bytes, tuple[Hashable, Array]]) -> None:
+        """Share out the points: singly if they have duals or guesses, and otherwise in batches."""
+        layout, fields = self.discretisation.context.layout, dict[bytes, Array]()
+        singles = [own for own in new.values() if self._duals or own[0] in self.guesses]
+        found = layout.map(self._single, singles)
+        if y := [y for key, y in new.values() if not (self._duals or key in self.guesses)]:
+            batches = Batches.of(self.discretisation, self.ellipticity)
+            parts = [np.array([y[k] for k in rows]) for rows in layout.shares(len(y), batches.size)]
+            for own in layout.map(partial(self._batch, batches, fields), parts, "samples"):
+                found += own
+        for sample in found:
+            name = sample.y.tobytes()
+            self.known[name] = replace(sample, u=fields.get(name, sample.u))
+
+    def _single(self, item: tuple[Hashable, Array]) -> Sample:
+        (key, y), forms = item, self.discretisation
         u, z = self.guesses.get(key), None
-        if u is None or self._duals:
+        if self._duals:
             self.ellipticity.check(y)
-            system = discretisation.system(y)
-            if u is None:
-                u = system.primal() if self._duals else reduced.solution(system)
-            z = system.dual(u) if self._duals else None
-        functionals = discretisation.functionals(y, u)
-        outputs, fields[y.tobytes()] = (
-            np.append(discretisation.goal(y, functionals), functionals),
-            u,
-        )
-        return Sample(y, u if self._duals else None, z, outputs, discretisation.space.sketch(u))
+            system = forms.system(y)
+            u = system.primal() if u is None else u
+            z = system.dual(u)
+        assert u is not None
+        return replace(self._sample(y, u, forms.functionals(y, u)), u=u, z=z)
+
+    def _batch(self, batches: Batches, fields: dict[bytes, Array], y: Array) -> list[Sample]:
+        """The samples without their fields, which stay here."""
+        found, functionals = batches(y)
+        fields.update(zip((own.tobytes() for own in y), found, strict=True))
+        return list(map(self._sample, y, found, functionals))
+
+    def _sample(self, y: Array, u: Array, functionals: Array) -> Sample:
+        forms = self.discretisation
+        outputs = np.append(forms.goal(y, functionals), functionals)
+        return Sample(y, None, None, outputs, forms.space.sketch(u))
 
 
 class Transformed(Samples):

@@ -3,6 +3,7 @@
 from functools import lru_cache
 from typing import Any
 
+import basix
 import numpy as np
 
 from ..elements.rules import Rule
@@ -12,6 +13,9 @@ from ..expressions.graph import Node
 from ..expressions.lowering import Terms
 from ..sparse_grid.polynomials import Array
 from .quadrature import Patch, reference_table
+
+FEWER = 0.85  # moments over points, below which they pay
+LONG = 60  # rows of a product from which it pays to compute only half of a symmetric one
 
 Derivatives = tuple[int, ...]  # for each argument: its value (0) or a reference derivative
 Factors = dict[Node, Array]  # the (simplices, 1) factor G of each weight
@@ -55,14 +59,17 @@ class Kernel:
         for components, block in self.blocks.items():
             used = {node for by_node in block.values() for node in by_node}
             points = max((np.shape(weights[node]) or (1,))[-1] for node in used)
-            left = np.empty((*shape, len(block), points))
+            moments, right, spread = _products(space.element, patch.rule, tuple(block), points == 1)
+            own = {node: _moments(weights[node], moments) for node in used}
+            left = np.empty((*shape, len(block), len(right) // len(block)))
             for k, by_node in enumerate(block.values()):
                 (node, g), *others = by_node.items()
-                np.multiply(g, weights[node], out=left[..., k, :])
+                np.multiply(g, own[node], out=left[..., k, :])
                 for node, g in others:
-                    left[..., k, :] += g * weights[node]
-            right = _products(space.element, patch.rule, tuple(block), points == 1)
-            blocks[components] = (left.reshape(-1, len(right)) @ right).reshape(*shape, -1)
+                    left[..., k, :] += g * own[node]
+            values = left.reshape(-1, len(right)) @ right
+            values = values if spread is None else values.take(spread, axis=1)
+            blocks[components] = values.reshape(*shape, -1)
         if len(blocks) == bs**self.rank == 1:
             tensors = blocks.popitem()[1]
         else:
@@ -94,12 +101,26 @@ def _merged(block: dict[Derivatives, Factors]) -> dict[tuple[Derivatives, ...], 
     return merged
 
 
+def _moments(values: Any, moments: Array | None) -> Any:
+    """The (..., m) moments of values at a rule's points, or the values if none are taken."""
+    if moments is None:
+        return values
+    if np.shape(values)[-1:] in ((), (1,)):
+        return values * moments.sum(axis=0)
+    return (values.reshape(-1, len(moments)) @ moments).reshape(*values.shape[:-1], -1)
+
+
 @lru_cache(64)
 def _products(
     element: Any, rule: Rule, entries: tuple[tuple[Derivatives, ...], ...], summed: bool
-) -> Array:
-    """The reference factor, with the points summed out if the weight does not vary in a cell."""
-    table = reference_table(element, rule)
+) -> tuple[Array | None, Array, np.ndarray | None]:
+    """The reference factor, with the points summed out if the weight does not vary in a cell.
+
+    Returns:
+        If its rows can be fewer than the points, the (points, m) map from weights to moments; the
+        factor; and if it is symmetric and lacks its lower half, the column of each entry.
+    """
+    table, rank = reference_table(element, rule), len(entries[0][0])
 
     def product(rs: Derivatives) -> Array:
         values = rule.weights[:, None]
@@ -107,4 +128,22 @@ def _products(
             values = (values[:, :, None] * table[r][:, None]).reshape(len(values), -1)
         return values.sum(axis=0, keepdims=True) if summed else values
 
-    return np.vstack([np.sum([product(rs) for rs in entry], axis=0) for entry in entries])
+    parts, moments, spread = (
+        [np.sum([product(rs) for rs in own], axis=0) for own in entries],
+        None,
+        None,
+    )
+    if rank == 2 and not summed:
+        # The products are polynomials, so only the weight's moments up to their degree matter.
+        degree = max(sum(element.degree - bool(r) for r in rs) for own in entries for rs in own)
+        kind, points = basix.PolynomialType.legendre, np.ascontiguousarray(rule.positions[:, 1:])
+        polynomials = basix.tabulate_polynomials(kind, element.cell_type, degree, points).T
+        if polynomials.shape[1] < FEWER * len(polynomials):
+            moments = np.linalg.qr(rule.weights[:, None] * polynomials)[0]
+            parts = [moments.T @ part for part in parts]
+    right = np.vstack(parts)
+    if len(right) >= LONG and rank == 2 and all(own[0][::-1] in own for own in entries):
+        numbers = np.arange(right.shape[1]).reshape(table.shape[2], -1)
+        upper, spread = np.unique(np.minimum(numbers, numbers.T).ravel(), return_inverse=True)
+        right = np.ascontiguousarray(right[:, upper])
+    return moments, right, spread

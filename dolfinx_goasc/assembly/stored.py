@@ -2,8 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -46,7 +45,7 @@ class StoredSum:
         full: dict[Node, Array] = {}
         partial_terms: list[tuple[Node, np.ndarray, Array]] = []
         for part in parts:
-            rows: dict[Node, Array] = defaultdict(partial(np.zeros, size))
+            rows: dict[Node, Array] = defaultdict(lambda: np.zeros(size))
             part.add_terms(state, rows)
             while rows:
                 factor, row = rows.popitem()
@@ -58,7 +57,7 @@ class StoredSum:
                 else:
                     full[factor] = full[factor] + row if factor in full else row
         self.weights = parameter_functions([*full, *(factor for factor, _, _ in partial_terms)])
-        self._partial = [(places, values) for _, places, values in partial_terms]
+        self._partial = _as_columns(size, [own[1:] for own in partial_terms])
         self._table = np.empty((len(full), size))
         for row, factor in zip(self._table, list(full), strict=True):
             row[:] = full.pop(factor)
@@ -66,17 +65,29 @@ class StoredSum:
     def __call__(self, y: Array) -> Array:
         """The (..., entries) sum."""
         weights, count = self.weights(y), len(self._table)
-        entries = np.dot(weights[..., :count], self._table)
-        samples = zip(np.atleast_2d(entries), np.atleast_2d(weights)[:, count:], strict=True)
-        for row, own in samples if self._partial else ():
-            for weight, (places, values) in zip(own, self._partial, strict=True):
-                np.add.at(row, places, weight * values)
+        if self._partial is None:
+            return np.dot(weights, self._table)
+        entries = np.ascontiguousarray((self._partial @ weights[..., count:].T).T)
+        if count:
+            entries += np.dot(weights[..., :count], self._table)
         return entries
 
     def matrices(self, pattern: Pattern) -> list[sparse.csr_array]:
         """The w of a form of rank 2, in the order of the ``weights``."""
-        found = list(map(pattern.matrix, self._table))
-        for places, values in self._partial:
+        found, partial = list(map(pattern.matrix, self._table)), self._partial
+        for own in () if partial is None else map(slice, partial.indptr[:-1], partial.indptr[1:]):
+            places, values = partial.indices[own], partial.data[own]
             starts = np.searchsorted(places, pattern.indptr).astype(pattern.indptr.dtype)
             found.append(sparse.csr_array((values, pattern.indices[places], starts), pattern.shape))
         return found
+
+
+def _as_columns(size: int, terms: list[tuple[np.ndarray, Array]]) -> Any:
+    """The sparse matrix with these places and values in its columns; ``None`` if there are none."""
+    if not terms:
+        return None
+    places, values = zip(*terms, strict=True)
+    starts = np.cumsum([0, *map(len, places)])
+    kind = np.int32 if max(size, starts[-1]) < 2**31 else np.int64
+    arrays = np.concatenate(values), np.concatenate(places, dtype=kind), starts.astype(kind)
+    return sparse.csc_array(arrays, (size, len(terms)))

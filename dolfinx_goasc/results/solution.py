@@ -98,11 +98,13 @@ class Solution:
     def _interpolated(self, field: Array, target: fem.FunctionSpace) -> Array:
         if target is self._space:
             return field
-        source, f = fem.Function(self._space), fem.Function(target)
-        source.x.array[:] = field
-        f.interpolate(source)
-        f.x.scatter_forward()
-        return np.array(f.x.array)
+        table = self._space.element.basix_element.tabulate(0, target.element.interpolation_points)
+        table, bs = table[0, :, :, 0], target.dofmap.bs
+        table[np.abs(table) < 1e-12] = 0  # so that a boundary value of zero stays so
+        index_map = target.dofmap.index_map
+        values = np.zeros((index_map.size_local + index_map.num_ghosts, bs))
+        values[target.dofmap.list] = table @ field.reshape(-1, bs)[self._space.dofmap.list]
+        return values.ravel()
 
     @property
     def _sampled(self) -> bool:

@@ -22,7 +22,7 @@ from .serial_solver import SerialSolver
 from .solver import SAME
 from .whole_systems import WholeSystems
 
-SMALL = {1: 20_000, 2: 6_000, 3: 1_500}  # dofs up to which a batch is faster, by dimension
+SMALL = {1: 20_000, 2: 6_000, 3: 2_500}  # dofs up to which a batch is faster, by dimension
 DISTRIBUTED = 3  # times as many on several ranks, where a single solve waits for messages
 BLOCK = 2**21  # numbers in a rank's work arrays: enough to hide the calls; more are no faster
 HEAP = 3 * 2**20  # numbers in the array that sets glibc's threshold, which ends at 32 MiB
@@ -51,6 +51,11 @@ class Batches:
         self._block = max(int(BLOCK / cost.numbers), 1) * space.comm.size
         self._weights = parameter_functions(discretisation.operator.factors or [])
         self._common: _Common | None = None
+
+    @classmethod
+    def of(cls, discretisation: Discretisation, ellipticity: Ellipticity) -> "Batches":
+        """The discretisation's own, which it closes."""
+        return discretisation.kept("batches", lambda: cls(discretisation, ellipticity))
 
     def __call__(self, y: Array) -> tuple[Array, Array]:
         """The (n, local dofs) fields and (n, functionals) values at (n, M) points.

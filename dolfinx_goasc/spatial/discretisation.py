@@ -1,9 +1,9 @@
 """The problem and the goal on one space, for any value of the parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -26,6 +26,8 @@ from .failures import Failure, SolverError, raised
 from .multigrid import Coarser
 from .solver import ACCURACY, Solver, is_large
 from .subspace import Subspace
+
+Kept = TypeVar("Kept")
 
 LAW_ADVICE = "Use a bounded or positive law, such as stats.truncnorm or stats.lognorm."
 STRICT = 1e-9  # the slack until a goal knows its needs
@@ -90,7 +92,7 @@ class Discretisation:
         self.context, self.space, self.accuracy = context, space, accuracy
         self._coarser, self.is_large = coarser, is_large(space, context.petsc_options)
         self.model = model = context.model
-        self._shared: dict[str, Any] = {}  # the solver and the subspace, also of other goals' views
+        self._kept: dict[str, Any] = {}
         assembler = partial(context.assembler, space=space, accuracy=accuracy)
         self.constraints = Constraints(model.conditions, space, accuracy.fitted)
         with agreement(context.layout.world):  # memory may run out on one rank alone
@@ -163,24 +165,26 @@ class Discretisation:
     @property
     def solver(self) -> Solver:
         """The solver that all systems of this discretisation share."""
-        if "solver" not in self._shared:
-            system = self.space, self.operator.pattern, self.constraints.fixed
-            options, permit = self.context.petsc_options, self.context.layout.permit
-            self._shared["solver"] = Solver(*system, options, permit, self._coarser)
-        return self._shared["solver"]
+        system = self.space, self.operator.pattern, self.constraints.fixed
+        options, permit = self.context.petsc_options, self.context.layout.permit
+        return self.kept("solver", lambda: Solver(*system, options, permit, self._coarser))
 
     @property
     def subspace(self) -> Subspace | None:
         """On a large space, the span of its systems' solutions."""
-        if self.is_large and "subspace" not in self._shared:
-            self._shared["subspace"] = Subspace(self.space, self.operator)
-        return self._shared.get("subspace")
+        made = partial(Subspace, self.space, self.operator)
+        return self.kept("subspace", made) if self.is_large else None
+
+    def kept(self, name: str, make: Callable[[], Kept]) -> Kept:
+        """An object that the views of all goals share, until ``close``."""
+        if name not in self._kept:
+            self._kept[name] = make()
+        return self._kept[name]
 
     def close(self) -> None:
-        """Free the solver and the subspace. A later solve makes new ones."""
-        self._shared.pop("subspace", None)
-        if "solver" in self._shared:
-            self._shared.pop("solver").close()
+        """Free the solvers. A later solve makes new ones."""
+        while self._kept:
+            getattr(self._kept.popitem()[1], "close", lambda: None)()
 
     def _require_finite(self, what: str, y: Array, values: Array, advice: str = LAW_ADVICE) -> None:
         with np.errstate(all="ignore"):
@@ -235,12 +239,17 @@ class System:
         return self.discretisation.subspace.nearest(self.y, self.matrix, loads, transpose)
 
     def iterated(
-        self, load: Array, transpose: bool, accuracy: float, guess: Array | None = None
+        self,
+        load: Array,
+        transpose: bool,
+        accuracy: float,
+        guess: Array | None = None,
+        sure: bool = True,
     ) -> Array:
-        """As ``solve``, but by the solver alone."""
+        """As ``Solver.solve``, with its failure explained."""
         try:
             self.discretisation.solver.use(self.matrix)
-            return self.discretisation.solver.solve(load, transpose, accuracy, guess)
+            return self.discretisation.solver.solve(load, transpose, accuracy, guess, sure)
         except SolverError as error:
             raise self._explained(*error.args) from None
         except PETSc.Error as error:

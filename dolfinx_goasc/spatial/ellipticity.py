@@ -14,7 +14,7 @@ import numpy as np
 from ..elements.rules import simplex_rule
 from ..elements.sites import Sites, State
 from ..errors import SolveError
-from ..expressions.graph import Node, Y
+from ..expressions.graph import Node, X, Y
 from ..meshes.level import Level
 from ..model.model import Model
 from ..parallel import total
@@ -39,9 +39,7 @@ class Ellipticity:
         self._level = level
         vertices = (1 - INSET) * np.eye(level.dim + 1) + INSET / (level.dim + 1)
         positions = np.vstack([simplex_rule(level.dim, 4).positions, vertices])
-        self._shape = level.owned, len(positions)
-        self._site_count = level.cell_count * len(positions)
-        self._parts = []
+        found = []
         for integral in model.operator:
             terms = {
                 (v.component, v.derivative - 1, u.derivative - 1): node
@@ -49,9 +47,19 @@ class Ellipticity:
                 if v.derivative and u.derivative and v.component == u.component
             }
             if terms and integral.kind == "cell":
-                self._parts.append((Sites(level, level.cells(integral.region), positions), terms))
-        self._isotropic = all(i == j for _, terms in self._parts for _, i, j in terms)
-        nodes = [node for _, terms in self._parts for node in terms.values()]
+                found.append((level.holds(integral.region), terms))
+        nodes = [node for _, terms in found for node in terms.values()]
+        cells, self._site_count = np.arange(level.owned), level.cell_count * len(positions)
+        if found and not any(node.depends & X for node in nodes):  # one site for each material
+            materials = np.packbits([inside for inside, _ in found], axis=0).T
+            cells = np.unique(materials, return_index=True, axis=0)[1]
+            positions, self._site_count = positions[:1], len(found)
+        self._shape = len(cells), len(positions)
+        self._parts = [
+            (np.flatnonzero(inside[cells]), Sites(level, cells[inside[cells]], positions), terms)
+            for inside, terms in found
+        ]
+        self._isotropic = all(i == j for _, terms in found for _, i, j in terms)
         self._safe = self._isotropic and all(map(_is_positive, nodes))
         self._random = any(node.depends & Y for node in nodes)
         values = self._eigenvalues(self._centre)
@@ -67,7 +75,7 @@ class Ellipticity:
     def workload(self) -> tuple[list[Node], int]:
         """The graphs that a sample's check evaluates, and at how many sites of the global mesh."""
         parts = self._parts if self._random and not self._safe else []
-        return [node for _, terms in parts for node in terms.values()], self._site_count
+        return [node for *_, terms in parts for node in terms.values()], self._site_count
 
     def refused(self, y: Array) -> np.ndarray:
         """Which of (n, M) points ``check`` refuses."""
@@ -143,8 +151,8 @@ class Ellipticity:
     def _suspects(self, y: Array) -> np.ndarray:
         """Flags on (n, M) points. At all others, the pivots show that no local site has a fault."""
         tensors: dict[int, dict[tuple[int, int], Array]] = {}
-        for sites, terms in self._parts:
-            cells = slice(None) if len(sites.cells) == self._shape[0] else sites.cells
+        for rows, sites, terms in self._parts:
+            cells = slice(None) if len(rows) == self._shape[0] else rows
             found = sites.values(list(terms.values()), State(y))
             for (component, i, j), values in zip(terms, found, strict=True):
                 tensor, key = tensors.setdefault(component, {}), (max(i, j), min(i, j))
@@ -168,13 +176,15 @@ class Ellipticity:
     def _eigenvalues(self, y: Array) -> Array:
         """Those of each component's own diffusion tensor."""
         dim, bs = self._model.mesh.geometry.dim, self._model.space.dofmap.bs
-        tensor = np.zeros((*self._shape, bs, dim, dim))
-        for sites, terms in self._parts:
-            for key, values in zip(
-                terms, sites.values(list(terms.values()), State(y)), strict=True
-            ):
-                tensor[sites.cells, :, *key] += values
-        if self._isotropic or not np.isfinite(tensor).all():
+        tensor = np.zeros((*self._shape, bs, *[dim] * (1 if self._isotropic else 2)))
+        for rows, sites, terms in self._parts:
+            cells = slice(None) if len(rows) == self._shape[0] else rows
+            found = sites.values(list(terms.values()), State(y))
+            for key, values in zip(terms, found, strict=True):
+                tensor[cells, :, *key[: tensor.ndim - 2]] += values
+        if self._isotropic:
+            return tensor
+        if not np.isfinite(tensor).all():
             return np.einsum("...ii->...i", tensor)
         values = np.linalg.eigvalsh(tensor + tensor.swapaxes(-1, -2))
         return np.where(np.abs(values) > 1e-14 * np.abs(values).max(-1, keepdims=True), values, 0)

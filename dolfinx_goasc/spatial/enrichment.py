@@ -31,9 +31,10 @@ CORNER = 4  # degree p + 1 is about p / (p + CORNER) of degree p, as measured at
 SHARPNESS = 6  # a faster decay counts by this power: the highest tried that kept a twofold margin
 # An iteration need only resolve the step to the richer solution, which is small already. If the
 # coarser duals then correct the functionals, far less will do.
-DIGITS, CORRECTED = 1e-3, 0.02
-POLISH = 1e-5  # the error of the coarser solution and duals from which such a step is measured,
-FAINT = 1e-6  # unless the indicators are less than this share of the goal's magnitude
+DIGITS, CORRECTED = 1e-3, 0.04
+# The coarser solution and duals, from which that step is measured, may be off by this share of it.
+POLISH = 0.03
+FAINT = 1e-6  # of the goal's magnitude: smaller indicators may be that error, so it must vanish
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +116,7 @@ class Enrichment:
         self.rich = rich or Discretisation(
             coarse.context, lagrange(space.level, space.degree + 1, shape), RICHER
         )
-        richer, self._polish = self.rich.space, POLISH
+        richer, self._polish = self.rich.space, POLISH * np.sqrt(10 * FAINT)
         self._linear = linear = lagrange(space.level, 1)
         self._to_background = ToBackground(linear)
         self.vertices = self._to_background.vertices
@@ -134,12 +135,15 @@ class Enrichment:
         start, system = self._start(y, u), self.rich.system(y)
         richer = system.primal(self._embed @ start.u, DIGITS if start.duals is None else CORRECTED)
         changes = [self._change(system, start, richer, goal) for goal in goals]
-        if self.coarse.is_large and self._polish > ACCURACY:
-            sizes = total(self.vertices.comm, [own.by_vertex.sum() for own in changes])
-            if any(s < FAINT * own.magnitude for s, own in zip(sizes, changes, strict=True)):
-                self._polish = ACCURACY
-                return self(y, u, goals)
-        return changes
+        if not self.coarse.is_large:
+            return changes
+        sizes = total(self.vertices.comm, [own.by_vertex.sum() for own in changes])
+        share = min(s / own.magnitude if s else 0 for s, own in zip(sizes, changes, strict=True))
+        used, self._polish = (
+            self._polish,
+            POLISH * np.sqrt(min(share, 1e-2)) if share > FAINT else ACCURACY,
+        )
+        return changes if used <= 4 * self._polish else self(y, u, goals)
 
     def close(self) -> None:
         """Free the solver."""
@@ -210,7 +214,7 @@ class Enrichment:
         unsigned += REMAINS * np.abs(self._to_background(misfit))
         sizes = (
             np.abs(space.summed(derivative) * richer)[: space.owned].sum(),
-            np.abs(z) @ (abs(system.matrix) @ np.abs(richer)),
+            np.abs(z) @ (rich.operator.pattern.matrix(np.abs(system.matrix.data)) @ np.abs(richer)),
         )
         explained, moved, magnitude, rounding = total(
             space.comm, [shares.sum() + in_dual, energy.sum(), *sizes]

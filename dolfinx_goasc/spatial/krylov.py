@@ -44,12 +44,13 @@ class Krylov:
             raise refusal
 
     def improve(
-        self, b: Any, x: Any, transpose: bool, accuracy: float, drift: float | None
+        self, b: Any, x: Any, transpose: bool, accuracy: float, drift: float | None, sure: bool
     ) -> None:
         """Iterate from ``x``, until the error is this share of the solution.
 
         ``drift`` is how much softer the matrix has become since the preconditioner was made, or
-        ``None`` if it is the same.
+        ``None`` if it is the same. Unless it is to be ``sure``, the preconditioned residual stands
+        for the error.
         """
         ksp, norms, energy = self.ksp, PETSc.KSP.NormType, self.ksp.getType() == "cg"
         loose, aimed = accuracy > TIGHT, 0.0
@@ -57,8 +58,10 @@ class Krylov:
         ksp.setPCSide(PETSc.PC.Side.LEFT if loose or energy else PETSc.PC.Side.RIGHT)
         ksp.setNormType(own if loose else norms.UNPRECONDITIONED)
         while self.gain > 2 * aimed:  # an iteration may show that it has stopped too soon
-            aimed = self.gain if loose else math.inf
-            shortfall = (self.gain * (drift or 1)) ** (0.5 if energy else 1) if loose else 1
+            aimed = self.gain if loose and sure else math.inf
+            shortfall = (
+                (self.gain * (drift or 1)) ** (0.5 if energy else 1) if loose and sure else 1
+            )
             ksp.rtol = max(accuracy / shortfall, min(accuracy, 1e-12))
             ksp.setInitialGuessNonzero(bool(x.norm()))
             self.solve(b, x, transpose, drift is not None)

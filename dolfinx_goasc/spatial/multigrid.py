@@ -1,7 +1,7 @@
-"""The preconditioner for large problems: smoothing, and a coarse level of degree 1."""
+"""The preconditioner for large problems: the degree drops to 2 and 1, and GAMG may do the rest."""
 
 from collections.abc import Callable
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -12,63 +12,70 @@ from ..elements.space import Space, interpolation, lagrange
 from . import matrices
 
 SMALL = {1: np.inf, 2: 1_000_000, 3: 10_000}  # coarse nodes up to which a factor beats GAMG
-SMOOTHING = 2  # Chebyshev steps. From one to three cost about the same per digit.
-SPECTRUM = 0.1, 1.2  # what they damp, over the largest eigenvalue; later matrices may exceed that
-STEPS = 8  # of the iteration that estimates that eigenvalue
+SPECTRUM = (
+    0.1,
+    1.2,
+)  # what smoothing damps, over the largest eigenvalue; later matrices may exceed it
+STEPS = 6  # of the iteration that estimates that eigenvalue
 
 Coarser = tuple[Space, sparse.csr_array]  # a space, and the local matrix that embeds it
 
 
-def of_degree_one(space: Space) -> Coarser:
-    """The coarse level of a space of higher degree. Collective over the mesh's ranks."""
-    linear = lagrange(space.level, 1, tuple(space.dolfinx.value_shape))
-    return linear, interpolation(linear, space, components=space.bs)
+class Hierarchy:
+    """The levels below a space: one that is given, or lower degrees. Collective over its ranks."""
 
-
-class TwoLevels:
-    """Construction and ``configure`` are collective over the mesh's ranks."""
-
-    def __init__(self, space: Space, fixed: np.ndarray, coarser: Coarser) -> None:
-        self._space, (self._coarse, embedding) = space, coarser
-        entries = embedding.tocoo()
-        rows, columns, at_vertex = entries.row, entries.col, entries.data > 1 - 1e-9
-        fixed_vertices = np.zeros(self._coarse.size, dtype=bool)
-        fixed_vertices[columns[at_vertex]] = fixed[rows[at_vertex]]
-        # Dirichlet dofs stay uncoupled on the coarse level too.
-        keep = at_vertex | ~(fixed[rows] | fixed_vertices[columns])
-        self._lift = sparse.csr_array(
-            (entries.data[keep], (rows[keep], columns[keep])), entries.shape
-        )
+    def __init__(self, space: Space, fixed: np.ndarray, given: Coarser | None) -> None:
+        self._spaces, self._lifts, shape = [space], [], tuple(space.dolfinx.value_shape)
+        for degree in [1] if given or space.degree == 2 else [2, 1]:
+            coarse = given[0] if given else lagrange(space.level, degree, shape)
+            entries = (given[1] if given else interpolation(coarse, space, None, space.bs)).tocoo()
+            rows, columns = entries.coords
+            # A coarse function is fixed if it does not vanish on the Dirichlet boundary. It then
+            # keeps to the fixed dofs, so that these stay uncoupled.
+            visits = np.bincount(columns[fixed[rows]], minlength=coarse.size)
+            fixed_below = coarse.summed(visits.astype(float)) > 0
+            keep = fixed[rows] == fixed_below[columns]
+            kept = entries.data[keep], (rows[keep], columns[keep])
+            self._lifts.append(sparse.csr_array(kept, entries.shape))
+            self._spaces.append(coarse)
+            space, fixed = coarse, fixed_below
 
     def configure(
         self, pc: Any, local: sparse.csr_array, direct: Callable[[int], dict[str, Any]]
     ) -> dict[str, Any]:
         """Attach the levels to ``pc``, and return its options.
 
-        The smoother follows any later change of the operator. The coarse level stays as it is.
+        The finest level follows any later change of the operator. The others stay as they are.
 
         Args:
             pc: A PETSc preconditioner whose operator is set.
             local: This rank's share of that operator.
             direct: Gives the options of a factorisation of so many dofs.
         """
-        space, coarse, operator = self._space, self._coarse, pc.getOperators()[0]
-        lift = matrices.summed(space, coarse, self._lift[: space.owned])
-        galerkin = matrices.summed(coarse, coarse, self._lift.T.tocsr() @ (local @ self._lift))
-        below = direct(coarse.size_global)
-        if coarse.size_global > coarse.bs * SMALL[space.level.dim]:
-            below = algebraic(galerkin, coarse)
+        operator, count = pc.getOperators()[0], len(self._lifts)
         pc.setType("mg")
-        pc.setMGLevels(2)
-        pc.setMGInterpolation(1, lift)
-        pc.getMGSmoother(1).setOperators(operator)
-        pc.getMGCoarseSolve().setOperators(galerkin)
-        for item in (lift, galerkin):
-            item.destroy()
-        ends = np.multiply(SPECTRUM, _largest_eigenvalue(operator))
-        smoother = {"pc_type": "jacobi", "ksp_max_it": SMOOTHING}
-        smoother["ksp_chebyshev_eigenvalues"] = ",".join(map(str, ends))
-        options = {f"mg_levels_{key}": value for key, value in smoother.items()}
+        pc.setMGLevels(count + 1)
+        pc.getMGSmoother(count).setOperators(operator)
+        # From one to three Chebyshev steps cost about the same per digit, without a middle level.
+        options = {"mg_levels_pc_type": "jacobi", "mg_levels_ksp_max_it": 1 if count > 1 else 2}
+        for k, lift, (fine, coarse) in zip(
+            range(count, 0, -1), self._lifts, pairwise(self._spaces), strict=True
+        ):
+            largest = _largest_eigenvalue(pc.getMGSmoother(k).getOperators()[0])
+            ends = ",".join(str(share * largest) for share in SPECTRUM)
+            options[f"mg_levels_{k}_ksp_chebyshev_eigenvalues"] = ends
+            local = lift.T.tocsr() @ (local @ lift)
+            made = (
+                matrices.summed(fine, coarse, lift[: fine.owned]),
+                matrices.summed(coarse, coarse, local),
+            )
+            pc.setMGInterpolation(k, made[0])
+            pc.getMGSmoother(k - 1).setOperators(made[1])
+            for item in made:
+                item.destroy()
+        below = direct(coarse.size_global)
+        if coarse.size_global > coarse.bs * SMALL[coarse.level.dim]:
+            below = algebraic(pc.getMGCoarseSolve().getOperators()[0], coarse)
         return options | {f"mg_coarse_{key}": value for key, value in below.items()}
 
 

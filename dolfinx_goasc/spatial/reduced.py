@@ -16,7 +16,9 @@ from .discretisation import System
 
 ROUNDS = 6  # after which the sample is solved in full
 MOST_DUALS = 4  # if more functionals fall short, improving the field alone is cheaper
-BEYOND = 0.2  # of the error that would do: aiming lower serves the next samples too
+BEYOND = 0.25  # of the error that would do: aiming lower serves the next samples too
+MARGIN = 2.0  # on the shortfall of the preconditioner's errors,
+MEMORY = 0.9  # which is the largest seen, fading by this factor with each new one
 
 
 def solution(system: System) -> Array:
@@ -29,25 +31,40 @@ def solution(system: System) -> Array:
     for _ in range(ROUNDS):
         u = system.boundary + system.nearest(load)
         residual = system.residual(u)
-        if not len(subspace) or (error := forms.solver.error(system.matrix, residual)) is None:
-            subspace.add(system.iterated(residual, False, BEYOND * np.sqrt(slack)))
+        if (rough := forms.solver.error(system.matrix, residual)) is None or not len(subspace):
+            _improve(system, residual, np.sqrt(slack), None)
             continue
+        error = MARGIN * subspace.shortfall * rough
         dual_residuals, first, rest = _errors(system, u, error)
-        first, rest = first / slack, max(rest / slack, _share(system, error, u) ** 2 / slack)
+        first, rest = first / slack, max(rest, _share(system, error, u) ** 2) / slack
         if (excess := max(first.max(), rest)) <= 1:
             return u
         if not excess < np.inf:
             break
         # The two errors count as a product, so they take turns, and each does half the digits.
         short = np.flatnonzero(first > 1)
-        duals_due &= 0 < len(short) <= MOST_DUALS
-        for k in short if duals_due else ():
-            subspace.add(system.iterated(dual_residuals[k], True, BEYOND / first[k]))
-        if not duals_due:
-            needed = excess if len(short) > MOST_DUALS else np.sqrt(excess)
-            subspace.add(system.iterated(residual, False, BEYOND / needed))
+        if duals_due and 0 < len(short) <= MOST_DUALS:
+            for k in short:
+                subspace.add(
+                    system.iterated(dual_residuals[k], True, BEYOND / first[k], sure=False)
+                )
+        else:
+            _improve(system, residual, excess ** (-1 if len(short) > MOST_DUALS else -0.5), rough)
         duals_due = not duals_due
     return system.primal()
+
+
+def _improve(system: System, residual: Array, accuracy: float, rough: Array | None) -> None:
+    """Add the error behind a residual to the span, and compare the ``rough`` one with it."""
+    forms, subspace = system.discretisation, system.discretisation.subspace
+    assert subspace is not None
+    step, space = system.iterated(residual, False, BEYOND * accuracy, sure=False), forms.space
+    subspace.add(step)
+    rough = forms.solver.error(system.matrix, residual) if rough is None else rough
+    if rough is not None:
+        weights = np.abs(space.summed(residual)[: space.owned])
+        found, judged = total(space.comm, np.abs([step, rough])[:, : space.owned] @ weights)
+        subspace.shortfall = max(MEMORY * subspace.shortfall, found / (judged or np.inf), 1.0)
 
 
 def _errors(system: System, u: Array, error: Array) -> tuple[Array, Array, float]:

@@ -123,8 +123,11 @@ class Solver:
         transpose: bool = False,
         accuracy: float = ACCURACY,
         guess: Array | None = None,
+        sure: bool = True,
     ) -> Array:
         """The field that vanishes at the fixed dofs and balances ``load`` at the others.
+
+        An iteration starts at ``guess``. ``accuracy`` and ``sure`` are as in ``Krylov.improve``.
 
         Raises:
             SolverError: On all of the mesh's ranks, if no solver is left to try.
@@ -134,23 +137,22 @@ class Solver:
             return np.zeros(space.size)
         scale = size / (self._unit * self._multiple)
         self._x.array[:] = 0 if guess is None else guess[: space.owned] / scale
-        while failure := self._attempt(transpose, accuracy) or self._check(transpose, accuracy):
+        while failure := self._attempt(transpose, accuracy, sure) or self._check(
+            transpose, accuracy
+        ):
             self._fall_back(failure)
             self._x.set(0)
         self._wait *= not self._stale
         return space.field(self._x.array_r) * scale
 
     def error(self, matrix: sparse.csr_array, residual: Array) -> Array | None:
-        """Roughly the error behind a residual of this matrix, on the large side.
-
-        It comes from the kept preconditioner alone. Without one it is ``None``.
-        """
+        """Roughly the error behind a residual of this matrix; ``None`` without a preconditioner."""
         if self._main is None or self._diagonal is None:
             return None
         if not (size := self._take(residual)):
             return np.zeros(self._space.size)
         self._main.ksp.pc.apply(self._b, self._x)
-        scale = self._main.gain * self._drift(matrix) * size / self._unit_of(matrix)
+        scale = self._drift(matrix) * size / self._unit_of(matrix)
         return self._space.field(self._x.array_r) * scale
 
     def close(self) -> None:
@@ -168,7 +170,7 @@ class Solver:
         return self._cautious or self._user_chooses
 
     @property
-    def _two_levels(self) -> bool:
+    def _has_levels(self) -> bool:
         return isinstance(self._matrix, Unassembled)
 
     @property
@@ -177,9 +179,8 @@ class Solver:
         return not self._options and (self._multigrid or self._stale)
 
     @cached_property
-    def _levels(self) -> multigrid.TwoLevels:
-        coarser = self._coarser or multigrid.of_degree_one(self._space)
-        return multigrid.TwoLevels(self._space, self._fixed, coarser)
+    def _levels(self) -> multigrid.Hierarchy:
+        return multigrid.Hierarchy(self._space, self._fixed, self._coarser)
 
     def _take(self, load: Array) -> float:
         """Make a load the right-hand side, over its size, which is returned."""
@@ -204,14 +205,14 @@ class Solver:
         ratios = self._diagonal / (self._diagonal_of(matrix) + 1e-100)
         return float(total(self._space.comm, ratios[~self._fixed].max(initial=1), MPI.MAX))
 
-    def _attempt(self, transpose: bool, accuracy: float) -> Failure | None:
+    def _attempt(self, transpose: bool, accuracy: float, sure: bool) -> Failure | None:
         """Solve, and return the failure that PETSc reports on the first rank that has one."""
         try:
             main = self._main or self._create()
             own = self._around_factor if self._stale and self._around_factor else main
             if self._iterates:
                 drift = self._drift(self._local) if self._stale else None
-                own.improve(self._b, self._x, transpose, accuracy, drift)
+                own.improve(self._b, self._x, transpose, accuracy, drift, sure)
             else:
                 if "ksp_rtol" not in self._options:
                     own.ksp.rtol = ACCURACY if own.ksp.getType() == "preonly" else accuracy
@@ -219,7 +220,7 @@ class Solver:
             failure = failures.diverged(own.ksp) if own.ksp.getConvergedReason() < 0 else None
             if is_large(self._space, self._options) and not (failure or self._stale):
                 self._diagonal = self._diagonal_of(self._local)
-                main.ksp.pc.setReusePreconditioner(not self._two_levels)
+                main.ksp.pc.setReusePreconditioner(not self._has_levels)
         except PETSc.Error as error:
             failure = failures.raised(error)
         return next(filter(None, self._space.comm.allgather(failure)), None)
@@ -255,7 +256,7 @@ class Solver:
         if failure.indefinite and self._definite and self._iterates:
             self._definite = False
             return
-        if self._two_levels:
+        if self._has_levels:
             assert self._local is not None
             unassembled, self._matrix = (
                 self._matrix,
@@ -270,7 +271,7 @@ class Solver:
     def _renew(self) -> None:
         """Have the next solve make the preconditioner for the present matrix."""
         self._stale, self._diagonal = False, None
-        if self._two_levels:
+        if self._has_levels:
             self._drop()
         elif self._main is not None:
             self._main.ksp.pc.setReusePreconditioner(False)

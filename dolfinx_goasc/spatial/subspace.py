@@ -26,12 +26,16 @@ class Subspace:
     """An orthonormal basis of fields, for Galerkin's method. Collective over the mesh's ranks.
 
     It holds primal and dual solutions alike. A goal's error is then the product of their errors.
+
+    Attributes:
+        shortfall: By what factor the solver's rough errors have lately been too small.
     """
 
     def __init__(self, space: Space, operator: Assembler) -> None:
         self._space, self._operator = space, operator
         most = capacity(space.size_global / space.comm.size, operator.factors is not None)
         self._basis, self._count = np.empty((most, space.size)), 0
+        self.shortfall = 1.0
         self._uses = np.zeros((most, most))  # the sum of c cᵀ over the solutions' coefficients
         # The operator's terms, or the last matrix; and this rank's share of their projections.
         self._terms: Sequence[sparse.csr_array] | None = None

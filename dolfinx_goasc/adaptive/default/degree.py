@@ -9,10 +9,12 @@ import numpy as np
 from ...elements.space import Space
 from ...parallel import total
 from ...sparse_grid.polynomials import Array
+from ...spatial.solver import is_large
 from .mesh_error import MeshError
 
 HIGHEST = {1: 4, 2: 4, 3: 3}  # by dimension; the enriched space has one more
 SINGULAR = 0.4  # of a singular vertex's indicator: what one more degree leaves
+WASTE = 3.0  # cells that refinement adds for each that an ideal mesh would
 STUBBORN = 0.5  # a higher degree is no help if this share of the indicators would not fall
 # Indicators are counted by their logarithms, which any partition does alike.
 BINS = np.logspace(-14, 0, 14 * 8 + 1)
@@ -29,7 +31,8 @@ def pays(space: Space, mesh: MeshError, reduction: float) -> bool:
         _cells(own, reduction, 2 * degree / dim, space.comm) * comb(degree + 1 + dim, dim) ** 2
         for own, degree in ((shares, p), (left, p + 1))
     )
-    return above < here
+    # For the last degree the rules and the floor grow fast, and a small space has little to gain.
+    return above < here if p + 1 < HIGHEST[dim] else 2 * above < here and is_large(space, {})
 
 
 def _cells(indicators: Array, target: float, rate: float, comm: MPI.Intracomm) -> float:
@@ -43,4 +46,4 @@ def _cells(indicators: Array, target: float, rate: float, comm: MPI.Intracomm) -
     each = np.logspace(0, -30, 301)[:, None]
     splits = np.maximum(BINS / each, 1) ** (1 / (1 + rate))
     enough = (BINS * splits**-rate) @ counts <= target
-    return float((splits @ counts)[np.argmax(enough) if enough.any() else -1])
+    return float(((1 + WASTE * (splits - 1)) @ counts)[np.argmax(enough) if enough.any() else -1])

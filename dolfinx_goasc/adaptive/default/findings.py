@@ -67,6 +67,16 @@ class Estimator(ABC):
     def obstacle(self) -> str | None:
         """Why the statistic seems not to exist, if so."""
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a mean, of a goal that is not steep."""
+        return False
+
+    @property
+    def is_on_grid(self) -> bool:
+        """Whether its error falls fast with the points, as a grid's does."""
+        return False
+
     @abstractmethod
     def start(self, samples: Samples, checked: bool) -> None:
         """Move to a new mesh. ``checked`` says whether the last check still stands."""

@@ -33,9 +33,11 @@ POINTLIKE = 1e-9  # the smallest cell over the largest, at which a vertex ends t
 UNMOVED = 0.99  # if a halving leaves this much of its indicator
 CALIBRATING = 0.35  # of the indicators: what a step that is to calibrate them should leave
 PLAIN = 0.1  # a step in the degree calibrates only if no more of the indicators is stubborn
-SLACK = 5e-3  # of the tolerance, for a sample's solver on a large space,
-LOOSEST = 1e-4  # but no more than this of its functionals
-AMPLIFIED = 4.0  # on that in the bar, since a grid has negative weights
+SLACK = 2.5e-2  # of the tolerance, for a sample's solver on a large space
+FIRST_SLACK = 3e-4  # of rtol, before a plain mean knows its size
+LOOSEST = 1e-4  # of a functional
+DEAR = 0.85  # of the tolerance: on a large space, more points cost less than another mesh
+AMPLIFIED = 2.0  # on the slack in the bar, since a grid has negative weights
 
 
 def default_methods(context: Context) -> list[Method]:
@@ -89,6 +91,9 @@ class Default(Method):
 
     def estimate(self, tolerance: Tolerance) -> Estimate:
         """Estimate; and if that would end the run, again with nothing taken on trust."""
+        if not self._errors and not self.samples.resumed:
+            first = FIRST_SLACK * tolerance.rtol * self._estimator.is_plain
+            self.context.precision.wishes[self.model.goal] = min(max(STRICT, first), LOOSEST)
         estimate = self._estimate(tolerance)
         if self._may_look_below(tolerance(estimate.value)) and self._shared.enriched.look_below():
             estimate = self._estimate(tolerance)
@@ -109,11 +114,17 @@ class Default(Method):
         self.context.precision.wishes[self.model.goal] = min(max(STRICT, slack), LOOSEST)
         share, lead = self._estimator.balance
         mesh_target = allowed - min(parameter, (1 - share) * allowed)
-        target = allowed - min(mesh, share * allowed)
-        refine_mesh = mesh > max(mesh_target, parameter / lead, 3 * self._mesh.noise)
+        most = (
+            DEAR * allowed * (self.samples.discretisation.is_large and self._estimator.is_on_grid)
+        )
+        target = allowed - min(mesh, max(share * allowed, most))
+        refine_mesh = mesh > max(mesh_target, most, parameter / lead, 3 * self._mesh.noise)
         refine_mesh = (refine_mesh or not self._calibrated) and not self._final
-        # Points are solved again on each mesh, so they wait until their error leads.
-        add_points = parameter > max(target, mesh) or not refine_mesh or not found.trusted
+        # Points are solved again on each mesh, so they wait until their error leads; or on a large
+        # space, until the mesh waits for them.
+        waits = self._estimator.is_on_grid and self._shared.enriched.enrichment.rich.is_large
+        leads = parameter > max(target, mesh) and not waits
+        add_points = leads or not refine_mesh or not found.trusted
         self._estimator.advance(target if add_points else None, refine_mesh)
         self.grid, enrichment = self._estimator.grid, self._shared.enriched.enrichment
         self._marked = refine_mesh

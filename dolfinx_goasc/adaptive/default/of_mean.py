@@ -75,6 +75,16 @@ class OfMean(Estimator):
             return rule.no_mean
         return tails.no_mean(self._model.parameters.names[rule.found.divergent])
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the goal is not steep."""
+        return not self._outline.steep
+
+    @property
+    def is_on_grid(self) -> bool:
+        """Whether that is the rule in use."""
+        return self._choice.rule == GRID
+
     @cached_property
     def on_samples(self) -> OnSamples:
         """The sampling rule."""

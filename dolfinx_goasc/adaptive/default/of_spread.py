@@ -82,6 +82,11 @@ class OfSpread(Estimator):
             "the goal", "the goal's square", 1
         )
 
+    @property
+    def is_on_grid(self) -> bool:
+        """Whether the mean of squares is."""
+        return self._square.is_on_grid
+
     def start(self, samples: Samples, checked: bool) -> None:
         """Move to a new mesh."""
         self._samples, self._squares = samples, Transformed(samples, self._squared)

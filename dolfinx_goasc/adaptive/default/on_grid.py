@@ -17,13 +17,13 @@ from ..method import Tolerance
 from ..samples import Samples
 from .enriched import Enriched
 from .findings import Findings
-from .mesh_error import Calibration
+from .mesh_error import Calibration, MeshError
 from .pilots import Pilots, mirrored_batches
 
 PILOT_MISFIT = 0.2  # the pilot grid follows the goal and the field this closely,
 PILOT_POINTS = 32  # or has this many points
-UNPILOTED = 4.0  # times the indicators: the least error without a pilot grid,
-AMPLE = 0.5  # which must then be within this share of the tolerance
+UNPILOTED = 1.25  # times the indicators: the least error without a pilot grid
+AMPLE, HOPELESS = 0.6, 2.0  # of the tolerance: outside these, a pilot grid would decide nothing
 
 
 class OnGrid:
@@ -52,7 +52,7 @@ class OnGrid:
         """The enriched solves, after ``cover``.
 
         Where they are dear and the goal is smooth, they stop once the mesh's fate is clear: at the
-        centre if it must be refined, and at the random points if it will do with room to spare.
+        centre if it must be refined, and at the random points if more would not matter.
         """
         grid, surpluses = self.rule.grid, self.rule.control.surpluses
         batches = mirrored_batches(grid, calibration)
@@ -64,11 +64,10 @@ class OnGrid:
                 mesh, scale = pilots.mesh, surpluses.norm(surpluses.solved)
                 # The centre may hold a small share of the goal, and so of its error.
                 growth = scale / mesh.magnitude if scale > mesh.magnitude > 0 else 1
-                far = mesh.least > allowed
                 error = (
-                    growth * mesh.error if far else max(mesh.error, growth * UNPILOTED * mesh.size)
+                    max(mesh.error, growth * UNPILOTED * mesh.size) if own else growth * mesh.error
                 )
-                if far or (own and error <= AMPLE * allowed):
+                if _is_decided(mesh, error, allowed, bool(own)):
                     pilots.mesh = replace(mesh, error=error)
                     return pilots
         self._widen_pilot()
@@ -135,3 +134,10 @@ class OnGrid:
         richer = coarse + evaluate(pilots.grid.basis, pilots.change[:, 1:], dense)
         shifts = outer(dense.y.T, richer.T) - outer(dense.y.T, coarse.T)
         return float(np.abs(np.nan_to_num(shifts)).mean())
+
+
+def _is_decided(mesh: MeshError, error: float, allowed: float, paired: bool) -> bool:
+    """Whether more enriched points would leave the mesh's fate alone. Without them it has ``error``."""
+    if mesh.least > allowed or mesh.error > HOPELESS * allowed:
+        return True
+    return paired and error <= max(AMPLE * allowed, 1.1 * mesh.error)

@@ -34,10 +34,14 @@ class Solved(Level):
     """
 
     def __init__(self, name: str, discretisation: Discretisation, ellipticity: Ellipticity) -> None:
-        self.discretisation, self._batches = discretisation, Batches(discretisation, ellipticity)
+        self.discretisation, self._ellipticity = discretisation, ellipticity
         self.on_fields: Callable[[Points, Array, Array], None] | None = None
         self.unsolved: Unsolved | None = None
         super().__init__(name, self._batches.cost)
+
+    @property
+    def _batches(self) -> Batches:
+        return Batches.of(self.discretisation, self._ellipticity)
 
     @property
     def mesh(self) -> Mesh:
@@ -75,7 +79,6 @@ class Solved(Level):
 
     def close(self) -> None:
         """Free the solvers. A later solve makes new ones."""
-        self._batches.close()
         self.discretisation.close()
 
     def _batch(self, points: Points) -> Array:
@@ -139,7 +142,5 @@ def _shared(
     """A task's rows for all points, from equal batches of at most this size for each group."""
     layout = forms.context.layout
     with layout.arranged(forms.space.comm.size):  # an earlier mesh may lie on smaller groups
-        groups = layout.across.size
-        count = min(groups * -(-len(points) // (groups * size)), len(points))
-        batches = [points.taking(rows) for rows in np.array_split(np.arange(len(points)), count)]
+        batches = [points.taking(rows) for rows in layout.shares(len(points), size)]
         return np.concatenate(layout.map(task, batches, f"level {name}"))

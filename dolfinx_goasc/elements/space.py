@@ -5,7 +5,7 @@ at each dof. A *load* holds this rank's share of a functional, to be summed over
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -123,8 +123,12 @@ def carrier(source: Space, target: Space, cells: np.ndarray) -> Callable[[Array]
 
 def lagrange(level: Level, degree: int, shape: tuple[int, ...] = ()) -> Space:
     """The continuous space of this degree and value shape."""
-    cell = level.mesh.basix_cell()
-    return Space(level, basix.ufl.element("Lagrange", cell, degree, shape=shape or None))
+    return Space(level, _element(level.mesh.basix_cell(), degree, shape))
+
+
+@cache
+def _element(cell: Any, degree: int, shape: tuple[int, ...]) -> Any:
+    return basix.ufl.element("Lagrange", cell, degree, shape=shape or None)
 
 
 def shape_functions(element: Any, positions: Array, derivatives: int = 0) -> Array:

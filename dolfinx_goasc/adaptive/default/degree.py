@@ -23,7 +23,11 @@ BINS = np.logspace(-14, 0, 14 * 8 + 1)
 def pays(space: Space, mesh: MeshError, reduction: float) -> bool:
     """Whether one more degree should leave this share of the error for less work. Collective."""
     p, dim, whole = space.degree, space.level.dim, total(space.comm, mesh.by_vertex.sum())
-    if p >= HIGHEST[dim] or mesh.stubborn > STUBBORN or not 0 < whole < np.inf:
+    # For the last degree the rules and the floor grow fast, and a small space has little to gain.
+    last = p + 1 == HIGHEST[dim]
+    if p >= HIGHEST[dim] or (last and not is_large(space, {})):
+        return False
+    if mesh.stubborn > STUBBORN or not 0 < whole < np.inf:
         return False
     shares = mesh.by_vertex / whole
     left = shares * SINGULAR * mesh.change.slowness(p)
@@ -31,8 +35,7 @@ def pays(space: Space, mesh: MeshError, reduction: float) -> bool:
         _cells(own, reduction, 2 * degree / dim, space.comm) * comb(degree + 1 + dim, dim) ** 2
         for own, degree in ((shares, p), (left, p + 1))
     )
-    # For the last degree the rules and the floor grow fast, and a small space has little to gain.
-    return above < here if p + 1 < HIGHEST[dim] else 2 * above < here and is_large(space, {})
+    return above * (2 if last else 1) < here
 
 
 def _cells(indicators: Array, target: float, rate: float, comm: MPI.Intracomm) -> float:

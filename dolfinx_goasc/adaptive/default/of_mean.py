@@ -102,7 +102,7 @@ class OfMean(Estimator):
         if self._choice.rule == GRID:
             self._on_grid.cover()
             pilots = self._on_grid.pilots(self._shared.enriched, self._calibration, tolerance)
-            spare = mirrored_batches(self.grid, self._calibration)
+            spare = pilots.batches or mirrored_batches(self.grid, self._calibration)
             found = self._on_grid.findings(tolerance, spare, pilots.mesh.noise, pilots)
             shift, self._full = self._on_grid.shift(pilots), len(self._on_grid.rule.found.full)
         else:

@@ -43,6 +43,7 @@ class OnGrid:
         self._samples, control = samples, self.rule.control
         control.surpluses.fresh.clear()
         control.checked &= checked
+        self._batches: tuple[Any, list[RandomPoints]] | None = None  # and the axes they are on
 
     def cover(self) -> None:
         """Solve what the grid and its margin lack."""
@@ -55,7 +56,9 @@ class OnGrid:
         centre if it must be refined, and at the random points if more would not matter.
         """
         grid, surpluses = self.rule.grid, self.rule.control.surpluses
-        batches = mirrored_batches(grid, calibration)
+        if not self._batches or self._batches[0] is not grid.axes:
+            self._batches = grid.axes, mirrored_batches(grid, calibration)
+        batches = self._batches[1]
         smooth = not (self._model.is_rough or self._outline.steep or grid.piecewise)
         if enriched.enrichment.rich.is_large and smooth:
             allowed, centre = tolerance(surpluses.mean(surpluses.solved)), grid.on([()])

@@ -157,6 +157,7 @@ def test_forms_compile_once_per_run_and_affine_terms_are_assembled_once_per_mesh
         *torsion(law=stats.uniform(0.2, 1)),
         rtol=1e-4,
         assembly="dolfinx",
+        degree=2,
         callback=lambda record: seen.append(calls["compile_form"]),
     )
     assert_covers(result, cases.SQUARE_TORSION * np.log(6))

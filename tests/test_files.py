@@ -332,7 +332,13 @@ def test_the_history_as_csv(shared_path):
     with (shared_path / "history.csv").open(newline="") as file:
         rows = [{key: float(text) for key, text in row.items()} for row in csv.DictReader(file)]
     for k, (row, r) in enumerate(zip(rows, result.history, strict=True)):
-        sizes = {"dofs": r.dofs, "points": r.points, "seconds": r.seconds, "sampled": 0}
+        sizes = {
+            "dofs": r.dofs,
+            "points": r.points,
+            "seconds": r.seconds,
+            "sampled": 0,
+            "degree": 1,
+        }
         assert row == {"iteration": k, "value": r.value, "error": r.error} | sizes | r.parts
     result.save(shared_path / "run")
     assert goasc.load(shared_path / "run", WORLD).error == rows[-1]["error"] == np.inf

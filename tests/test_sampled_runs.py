@@ -90,7 +90,7 @@ def test_the_fields_have_the_goals_moments(result):
     """The solution is the goal times one shape, whose integral is SQUARE_TORSION."""
     exact = cracked()[2]
     variance = (1 + 15 * CRACKED) * np.exp(1 / 8) - exact**2
-    mean, spread = result.solution.mean(), result.solution.variance()
+    mean, spread = result.solution.mean(result.degree), result.solution.variance(result.degree)
     assert assembled(mean * dx) == pytest.approx(exact * cases.SQUARE_TORSION, rel=4e-3)
     assert spread.x.array == pytest.approx(variance * (mean.x.array / exact) ** 2, rel=0.03)
     low, high = (assembled(result.solution([s, s, 0, 0]) * dx) for s in (-0.5, 1))

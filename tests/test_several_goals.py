@@ -40,7 +40,7 @@ def test_each_goal_meets_its_own_tolerance_on_one_mesh(results):
     # The mean was done on an earlier mesh, yet its field is an interpolant on the last.
     mean = results["mean"]
     assert mean.history[-1].value == mean.history[-2].value
-    assert assembled(mean.solution.mean() * dx) == pytest.approx(SAG.mean(), rel=1e-2)
+    assert assembled(mean.solution.mean(mean.degree) * dx) == pytest.approx(SAG.mean(), rel=1e-2)
     assert not mean.solution._sampled
 
 

@@ -35,7 +35,9 @@ def test_the_bar_covers_the_mesh_and_the_parameters(name):
     assert all(abs(record.value - exact) <= record.error for record in result.history)
     # The surrogate and the fields are still those of the sag itself.
     assert result.surrogate([1.2, 0.9]) == pytest.approx(0.9 / 1.2 / 12, rel=0.02)
-    assert assembled(result.solution.mean() * dx) == pytest.approx(SAG.mean(), rel=0.03)
+    assert assembled(result.solution.mean(result.degree) * dx) == pytest.approx(
+        SAG.mean(), rel=0.03
+    )
     assert result.points.shape == (result.history[-1].points, 2)
 
 
@@ -57,7 +59,9 @@ def test_the_spread_of_a_rough_goal_is_sampled():
     result = solve(problem, goasc.variance(problem.u * dx), rtol=3e-2)
     assert_covers(result, 6 * (1 - 2 / np.pi) / 144)
     assert result.history[-1].rule == "sampling"
-    assert assembled(result.solution.mean() * dx) == pytest.approx(np.sqrt(12 / np.pi) / 12, 0.03)
+    assert assembled(result.solution.mean(result.degree) * dx) == pytest.approx(
+        np.sqrt(12 / np.pi) / 12, 0.03
+    )
 
 
 def test_a_way_to_fail_that_the_first_mesh_hides():

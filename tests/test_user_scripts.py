@@ -33,12 +33,15 @@ def test_a_sample_of_a_converted_script_is_the_plain_solution(name):
     assert result.converged and len(result.points) > 1
 
     plain, point = re.sub("\nmsh = .*", "", version(diff, "+")), result.points[-1]
+    plain = re.sub(r'("Lagrange", )\d', rf"\g<1>{result.degree}", plain)
     for variable, value in zip(result.names, point, strict=True):
         plain = re.sub(f"\n{variable} = .*", f"\n{variable} = fem.Constant(msh, {value})", plain)
     plain = plain.replace('"lu"}', '"lu", "pc_factor_mat_solver_type": "mumps"}')
     expected = run(plain, msh=result.mesh)["uh"].x.array
     scale = max(WORLD.allgather(np.abs(expected).max(initial=0)))
-    assert result.solution(point).x.array == pytest.approx(expected, abs=1e-9 * scale)
+    assert result.solution(point, result.degree).x.array == pytest.approx(
+        expected, abs=1e-9 * scale
+    )
 
 
 @pytest.mark.parallel

@@ -210,7 +210,8 @@ class Loop:
         records = {goal: goal.record(estimate, now) for goal, estimate in estimates.items()}
         # The first pass after a resume only rebuilds the stored iteration, as a rule.
         repeated = self._fields is None and all(
-            goal.history and _agree(record, goal.history[-1]) for goal, record in records.items()
+            goal.history and _agree(record, goal.history[-1], estimates[goal].iterative)
+            for goal, record in records.items()
         )
         for goal in self.goals:
             if goal in estimates:
@@ -322,7 +323,7 @@ class Loop:
             self.forms.close()
 
 
-def _agree(a: Record, b: Record) -> bool:
-    slack = 1e-6 * b.error + 1e-12 * abs(b.value)
+def _agree(a: Record, b: Record, iterative: bool) -> bool:
+    slack = (0.1 if iterative else 1e-6) * b.error + 1e-12 * abs(b.value)
     same_error = a.error == b.error or abs(a.error - b.error) <= slack
     return a.dofs == b.dofs and same_error and abs(a.value - b.value) <= slack

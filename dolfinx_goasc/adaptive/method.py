@@ -89,6 +89,7 @@ class Estimate:
         surrogate: Builds the surrogate, at any later time.
         obstacle: Why going on is pointless, if it is.
         sampled: Set if the iteration sampled.
+        iterative: Whether solvers stopped early, so that a repetition would differ a little.
     """
 
     value: float
@@ -100,6 +101,7 @@ class Estimate:
     surrogate: Callable[[], Surrogate]
     obstacle: str | None = None
     sampled: Sampled | None = None
+    iterative: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,7 +74,10 @@ class StoredSum:
 
     def matrices(self, pattern: Pattern) -> list[sparse.csr_array]:
         """The w of a form of rank 2, in the order of the ``weights``."""
-        found, partial = list(map(pattern.matrix, self._table)), self._partial
+        found, partial = [], self._partial
+        for row in self._table:
+            found.append(matrix := pattern.matrix(row))
+            matrix.data = row  # SciPy copies a view of a larger array
         for own in () if partial is None else map(slice, partial.indptr[:-1], partial.indptr[1:]):
             places, values = partial.indices[own], partial.data[own]
             starts = np.searchsorted(places, pattern.indptr).astype(pattern.indptr.dtype)

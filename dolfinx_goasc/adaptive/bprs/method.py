@@ -26,7 +26,7 @@ from .two_level import Seminorm, TwoLevel
 # The smaller marked set wins, so indicators that are mere rounding error must mark nothing. They
 # are known by their size beside the other kind for the same solution.
 ROUNDING_RATIO = 1e-9
-MAX_KEPT_FACTOR = 10**6  # fine dofs, beyond which the factor is freed between two uses
+MAX_KEPT = 10**6  # fine dofs, beyond which the solvers are freed between two uses
 FINE_RULE_CELLS = 5_000  # on more, a rule of degree 4 errs far less than elements of degree 1
 
 
@@ -141,6 +141,8 @@ class Published(Method):
     def _mesh_errors(self, due: bool) -> tuple[list[float], Array]:
         """(mu, eta), which are infinite unless they are due, and (mu_bar, eta_bar)."""
         coarse = self.samples.discretisation
+        if 2**coarse.space.level.dim * coarse.space.size_global > MAX_KEPT:
+            coarse.close()
         two_level = self._two_level or TwoLevel(coarse, self.accuracy(coarse.space))
         self._two_level, keys, fine = two_level, self.grid.keys, self._fine
         missing = [key for key in keys if key not in fine or (due and fine[key][1] is None)]
@@ -152,7 +154,7 @@ class Published(Method):
         if not due:
             return [np.inf, np.inf], cumulative
         errors: list[Any] = [fine[key][1] for key in keys]
-        if two_level.space.size_global > MAX_KEPT_FACTOR:  # what follows needs the factor's memory
+        if two_level.space.size_global > MAX_KEPT:  # what follows needs that memory
             two_level.fine.close()
         estimate = partial(mesh_estimate, two_level.seminorm, self.grid)
         return [estimate([e[k] for e in errors]) for k in (0, 1)], cumulative

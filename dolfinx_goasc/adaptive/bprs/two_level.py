@@ -15,7 +15,7 @@ from ...sparse_grid.polynomials import Array
 from ...spatial.discretisation import Discretisation
 from ..samples import Sample
 
-DIGITS = 1e-4  # of the fine errors, if an iteration finds them
+DIGITS = 1e-3  # of the fine errors, if an iteration finds them
 
 
 class Seminorm:

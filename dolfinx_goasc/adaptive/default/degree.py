@@ -1,7 +1,5 @@
 """Whether one more degree or a finer mesh is the cheaper way to the tolerance."""
 
-from math import comb
-
 from mpi4py import MPI
 
 import numpy as np
@@ -15,6 +13,7 @@ from .mesh_error import MeshError
 HIGHEST = {1: 4, 2: 4, 3: 3}  # by dimension; the enriched space has one more
 SINGULAR = 0.4  # of a singular vertex's indicator: what one more degree leaves
 WASTE = 3.0  # cells that refinement adds for each that an ideal mesh would
+FEW = 200  # vertices that take no time at any degree, so the user's element may as well stay
 STUBBORN = 0.5  # a higher degree is no help if this share of the indicators would not fall
 # Indicators are counted by their logarithms, which any partition does alike.
 BINS = np.logspace(-14, 0, 14 * 8 + 1)
@@ -32,13 +31,14 @@ def pays(space: Space, mesh: MeshError, reduction: float) -> bool:
     shares = mesh.by_vertex / whole
     left = shares * SINGULAR * mesh.change.slowness(p)
     here, above = (
-        _cells(own, reduction, 2 * degree / dim, space.comm) * comb(degree + 1 + dim, dim) ** 2
+        _vertices(own, reduction, 2 * degree / dim, space.comm)
         for own, degree in ((shares, p), (left, p + 1))
     )
-    return above * (2 if last else 1) < here
+    dearer = ((p + 2 + dim) / (p + 2)) ** 2 * (2 if last else 1)  # by an enriched cell's entries
+    return here > max(dearer * above, FEW)
 
 
-def _cells(indicators: Array, target: float, rate: float, comm: MPI.Intracomm) -> float:
+def _vertices(indicators: Array, target: float, rate: float, comm: MPI.Intracomm) -> float:
     """About the least size of a refinement whose indicators sum to the target.
 
     A vertex whose cells are each split into n keeps n^-rate of its indicator. It is cheapest to

@@ -221,6 +221,7 @@ class Default(Method):
             surrogate=found.surrogate,
             obstacle=self._obstacle(parts, mesh.noise, tolerance(found.value), dominant),
             sampled=found.sampled,
+            iterative=shared.enriched.enrichment.rich.is_large,
         )
 
     def _may_look_below(self, allowed: float) -> bool:

@@ -76,7 +76,7 @@ class Layout:
         """Form groups of this size within the user's. Collective over ``world``."""
         if size not in self._arrangements:
             users, across = self._arrangements[self.given]
-            group = users.Split(users.rank // size) if size > 1 else MPI.COMM_SELF
+            group = MPI.Intracomm(users.Split(users.rank // size)) if size > 1 else MPI.COMM_SELF
             order = across.rank * self.given + users.rank
             self._arrangements[size] = group, MPI.Intracomm(self.world.Split(group.rank, order))
         self.group, self.across = self._arrangements[size]

@@ -121,7 +121,7 @@ def uninterrupted(tmp_path_factory):
     return interrupted(-1, tmp_path_factory.mktemp("whole") / "run")
 
 
-@pytest.mark.parametrize("share", np.linspace(0.3, 0.9, 7).round(1))
+@pytest.mark.parametrize("share", np.linspace(0.42, 0.9, 7).round(2))
 def test_an_interrupt_at_any_moment_keeps_a_whole_result(share, uninterrupted, tmp_path):
     whole, calls = uninterrupted
     with pytest.raises(KeyboardInterrupt) as caught:

@@ -1,5 +1,6 @@
 """A dict of goals: one mesh, shared solves, one table and one checkpoint."""
 
+import re
 import shutil
 
 from mpi4py import MPI
@@ -129,7 +130,8 @@ def test_an_interrupt_carries_all_results():
 
 def test_the_distribution_marks_the_limit_and_the_quantile_with_its_bar(results):
     ax = goasc.plot.distribution(results["risk"], samples=1000)
-    assert ax.lines[0].get_xdata()[0] == LIMIT and "probability (" in ax.lines[0].get_label()
+    assert ax.lines[0].get_xdata()[0] == LIMIT
+    assert re.search(r"probability \(?[\d.]+ ± 0\.0", ax.lines[0].get_label())
     quantile = results[0.99]
     bar = goasc.plot.distribution(quantile, samples=1000).patches[-1]
     assert (bar.get_x(), bar.get_width()) == pytest.approx(

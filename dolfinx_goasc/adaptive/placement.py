@@ -23,7 +23,9 @@ def group_size(layout: Layout, least: int, space: Space, points: int, room: floa
     """The ranks that should hold a space: a multiple of ``least`` that divides the user's group.
 
     Args:
-        layout, least, space: As said.
+        layout: The run's.
+        least: The present size of a group.
+        space: On any of the layouts.
         points: About how many will be solved on it.
         room: The ranks whose memory it would fill.
     """

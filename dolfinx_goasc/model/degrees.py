@@ -23,7 +23,7 @@ def depends_on_degree(model: Model) -> bool:
 
 
 def _is_a_device(part: Integral, degree: int) -> bool:
-    """Whether a part of the operator is a penalty, Nitsche's term, or integrated in reduced form."""
+    """Whether a part of the operator is a penalty or Nitsche's term, or has a reduced rule."""
     if part.kind == "interior_facet":
         return True
     if part.kind != "cell" and any(s.derivative for slots in part.outline for s in slots):

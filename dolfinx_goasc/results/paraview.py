@@ -31,7 +31,7 @@ def write_fields(result: Result, path: str | PathLike[str], degree: int | None =
     Args:
         result: From ``solve`` or ``load``.
         path: A name that ends in ``.vtu``, in a folder that exists.
-        degree: Another degree for the cells. With ``result.degree`` they hold all that was computed.
+        degree: Another one for the cells. With ``result.degree`` they hold all that was computed.
 
     Raises:
         ValueError: On every rank, if the path has another ending or cannot be written.

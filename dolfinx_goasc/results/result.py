@@ -120,8 +120,8 @@ class Result:
         return (
             f"{label} = {number} ({state})\n{self.reason}\n"
             f"{_counted(len(self.history), 'iteration')}, {last.dofs // last.points:,} mesh dofs x "
-            f"{_counted(last.points, noun)}, degree {last.degree}, {_counted(len(self.names), 'parameter')}, "
-            f"{last.seconds:.1f} s"
+            f"{_counted(last.points, noun)}, degree {last.degree}, "
+            f"{_counted(len(self.names), 'parameter')}, {last.seconds:.1f} s"
         ) + (f"\nNot covered by the error: {sizes}" if sizes else "")
 
     def save(self, path: str | PathLike[str]) -> None:

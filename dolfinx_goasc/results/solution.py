@@ -73,7 +73,7 @@ class Solution:
         return f
 
     def _of_degree(self, degree: Any, variant: Any = basix.LagrangeVariant.unset) -> Any:
-        """The element of a degree: the user's or the run's, unless another or a variant is asked."""
+        """The user's or the run's element, unless another degree or a variant is asked for."""
         degree = self._element.degree if degree is None else degree
         if not isinstance(degree, Integral) or isinstance(degree, bool):
             raise TypeError(f"degree must be an integer, such as result.degree, not {degree!r}.")

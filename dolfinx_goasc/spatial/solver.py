@@ -202,6 +202,7 @@ class Solver:
 
     def _drift(self, matrix: sparse.csr_array) -> float:
         """The most by which a matrix is softer than the preconditioner's, by their diagonals."""
+        assert self._diagonal is not None
         ratios = self._diagonal / (self._diagonal_of(matrix) + 1e-100)
         return float(total(self._space.comm, ratios[~self._fixed].max(initial=1), MPI.MAX))
 

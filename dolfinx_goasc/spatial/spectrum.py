@@ -6,6 +6,8 @@ import numpy as np
 from ..elements.space import Space
 from ..sparse_grid.polynomials import Array
 
+NOISE = 1e-12  # of a cell's values: smaller coefficients are rounding, which does not decay
+
 
 class Spectrum:
     """The two highest degrees of a field, in each cell's orthonormal polynomials."""
@@ -21,5 +23,8 @@ class Spectrum:
         """By local cell, the squared norms of the highest degree and of the one below."""
         cells, components, nodes = self._dofs.shape
         values = field[self._dofs].reshape(-1, nodes)
-        squares = (np.square(values @ block).sum(axis=1) for block in self._blocks)
-        return [square.reshape(cells, components).sum(axis=1) for square in squares]
+        top, below, whole = (
+            np.square(own).sum(axis=1).reshape(cells, components).sum(axis=1)
+            for own in (values @ self._blocks[0], values @ self._blocks[1], values)
+        )
+        return [top * (top > NOISE**2 * whole), below]

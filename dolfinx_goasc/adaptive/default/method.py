@@ -13,13 +13,14 @@ from ...interfaces.fitting import unfitted
 from ...meshes.level import Level
 from ...model.degrees import depends_on_degree
 from ...spatial.discretisation import STRICT, Context
+from ...spatial.enrichment import Enrichment
 from ...spatial.subspace import capacity
 from ...stochastic.axes import NODES
 from ...stochastic.choice import SAMPLING
 from ...stochastic.statistic import MEAN, STD, VARIANCE
 from ..method import Common, Estimate, Kept, Marks, Method, Tolerance, matrix_bytes
 from ..samples import Samples
-from . import degree, reasons
+from . import degree, reasons, slack
 from .findings import Estimator
 from .mesh_error import Calibration, MeshError
 from .mesh_marking import STAGNANT, DominantVertex, MeshMarker
@@ -33,11 +34,7 @@ POINTLIKE = 1e-9  # the smallest cell over the largest, at which a vertex ends t
 UNMOVED = 0.99  # if a halving leaves this much of its indicator
 CALIBRATING = 0.35  # of the indicators: what a step that is to calibrate them should leave
 PLAIN = 0.1  # a step in the degree calibrates only if no more of the indicators is stubborn
-SLACK = 2.5e-2  # of the tolerance, for a sample's solver on a large space
-FIRST_SLACK = 3e-4  # of rtol, before a plain mean knows its size
-LOOSEST = 1e-4  # of a functional
 DEAR = 0.85  # of the tolerance: on a large space, more points cost less than another mesh
-AMPLIFIED = 2.0  # on the slack in the bar, since a grid has negative weights
 
 
 def default_methods(context: Context) -> list[Method]:
@@ -62,7 +59,8 @@ class Default(Method):
         self._errors: list[float] = []
         self._hid = self._marked = False  # whether the last mesh hid a feature, and was marked here
         self._any_degree = not depends_on_degree(self.model)
-        context.precision.wishes[self.model.goal] = STRICT
+        self._wishes = context.precision.wishes
+        self._wishes[self.model.goal] = STRICT
 
     def survey(self, level: Level) -> Level:
         """Find the interfaces, and refine until no narrow feature is hidden."""
@@ -91,9 +89,8 @@ class Default(Method):
 
     def estimate(self, tolerance: Tolerance) -> Estimate:
         """Estimate; and if that would end the run, again with nothing taken on trust."""
-        if not self._errors and not self.samples.resumed:
-            first = FIRST_SLACK * tolerance.rtol * self._estimator.is_plain
-            self.context.precision.wishes[self.model.goal] = min(max(STRICT, first), LOOSEST)
+        if self._estimator.is_plain and not (self._errors or self.samples.resumed):
+            self._wishes[self.model.goal] = slack.first(tolerance.rtol)
         estimate = self._estimate(tolerance)
         if self._may_look_below(tolerance(estimate.value)) and self._shared.enriched.look_below():
             estimate = self._estimate(tolerance)
@@ -101,49 +98,29 @@ class Default(Method):
         return self._estimate(tolerance) if done and self._estimator.check() else estimate
 
     def advance(self, tolerance: Tolerance) -> Marks | Level | None:
-        """Refine the mesh, or add points, or both."""
-        found, space = self._found, self.samples.discretisation.space
-        level = space.level
+        """Refine the mesh, raise the degree or add points; or the last with one of the others."""
+        found, forms, estimator = self._found, self.samples.discretisation, self._estimator
         assert self._mesh is not None
         self.samples.guesses, self.samples.resumed = {}, False
         if self._hid:
-            return self._shared.rest_of_survey(level.background)
+            return self._shared.rest_of_survey(forms.space.level.background)
         mesh, parameter, allowed = self._mesh.error, found.error, tolerance(found.value)
         self._errors.append(mesh + parameter)
-        slack = SLACK * allowed / self._mesh.sensitivity if self._mesh.sensitivity else 0.0
-        self.context.precision.wishes[self.model.goal] = min(max(STRICT, slack), LOOSEST)
-        share, lead = self._estimator.balance
+        (share, lead), on_grid = estimator.balance, estimator.is_on_grid
         mesh_target = allowed - min(parameter, (1 - share) * allowed)
-        most = (
-            DEAR * allowed * (self.samples.discretisation.is_large and self._estimator.is_on_grid)
-        )
+        most = DEAR * allowed * (on_grid and forms.is_large)
         target = allowed - min(mesh, max(share * allowed, most))
         refine_mesh = mesh > max(mesh_target, most, parameter / lead, 3 * self._mesh.noise)
         refine_mesh = (refine_mesh or not self._calibrated) and not self._final
-        # Points are solved again on each mesh, so they wait until their error leads; or on a large
-        # space, until the mesh waits for them.
-        waits = self._estimator.is_on_grid and self._shared.enriched.enrichment.rich.is_large
-        leads = parameter > max(target, mesh) and not waits
+        # Points are solved again on each mesh, so they wait until their error leads; or where they
+        # are dear, until the mesh waits for them.
+        leads = parameter > max(target, mesh) and not (on_grid and self._enrichment.rich.is_large)
         add_points = leads or not refine_mesh or not found.trusted
-        self._estimator.advance(target if add_points else None, refine_mesh)
-        self.grid, enrichment = self._estimator.grid, self._shared.enriched.enrichment
-        self._marked = refine_mesh
-        if not refine_mesh:
-            return None
-        flat = level.background is not level and enrichment.gaps.are_flat
-        # Refining the background does not halve a thin layer across. Refining its own cells does,
-        # and flat interfaces stay fitted under that.
-        if flat and self._calibration.has_stalled(self._mesh.readings):
-            return unfitted(level)
-        reduction = min(mesh_target / mesh if mesh else 1, 1 if self._calibrated else CALIBRATING)
-        chooses = self._any_degree and self.context.degree is None
-        if (
-            chooses
-            and (self._spread_out or mesh > mesh_target)
-            and degree.pays(space, self._mesh, reduction)
-        ):
-            return Marks(np.zeros(1, dtype=bool), degree=True)
-        return self._marker(enrichment.vertices, self._mesh.by_vertex, reduction)
+        estimator.advance(target if add_points else None, refine_mesh)
+        self.grid, self._marked = estimator.grid, refine_mesh
+        bearable = slack.bearable(allowed, self._mesh.sensitivity, self.points * on_grid)
+        self._wishes[self.model.goal] = bearable
+        return self._finer(self._mesh, mesh_target) if refine_mesh else None
 
     @property
     def points(self) -> int:
@@ -162,13 +139,12 @@ class Default(Method):
 
     def memory(self) -> dict[str, Any]:
         """The estimator's state, and all that was learnt on earlier meshes."""
-        meshes: dict[str, Any] = {
+        return self._estimator.memory() | {
             "calibration": self._calibration.memory(),
+            "same_mesh": self._calibration.same_mesh,
             "leaders": self._marker.previous,
+            "slack": self._wishes[self.model.goal],
         }
-        meshes["same_mesh"] = self._calibration.same_mesh
-        meshes["slack"] = self.context.precision.wishes[self.model.goal]
-        return self._estimator.memory() | meshes
 
     def common(self) -> Common:
         """The shared samples."""
@@ -179,7 +155,7 @@ class Default(Method):
         self._estimator.recall(memory)
         self._calibration.recall(memory["calibration"])
         self._calibration.same_mesh = memory.get("same_mesh", False)
-        self.context.precision.wishes[self.model.goal] = memory.get("slack", STRICT)
+        self._wishes[self.model.goal] = memory.get("slack", STRICT)
         self.grid, self._marker.previous = self._estimator.grid, memory["leaders"]
 
     def resume(self, memory: dict[str, Any], kept: Kept) -> None:
@@ -195,14 +171,18 @@ class Default(Method):
         """Free the solvers that are not the samples' own."""
         self._shared.close()
 
+    @property
+    def _enrichment(self) -> Enrichment:
+        return self._shared.enriched.enrichment
+
     def _estimate(self, tolerance: Tolerance) -> Estimate:
         shared = self._shared
         shared.slack = max(shared.slack, self.context.precision.slack)
         self._found, mesh = self._estimator.estimate(tolerance)
-        if self.samples.discretisation.is_large and shared.slack > STRICT:
-            mesh = replace(mesh, error=mesh.error + AMPLIFIED * shared.slack * mesh.sensitivity)
+        if self.samples.discretisation.is_large:
+            mesh = replace(mesh, error=mesh.error + slack.error(shared.slack, mesh.sensitivity))
         found, self._mesh = self._found, mesh
-        dominant = self._marker.dominant(self._shared.enriched.enrichment.vertices, mesh.by_vertex)
+        dominant = self._marker.dominant(self._enrichment.vertices, mesh.by_vertex)
         stagnant = any(vertex.rate > STAGNANT for vertex in dominant)
         # Refining elsewhere would only hide such a vertex's error from the calibration.
         self._final = next((vertex for vertex in dominant if vertex.final), None)
@@ -211,7 +191,7 @@ class Default(Method):
         doubtful = stagnant or (mesh.by_degree and not self._spread_out)
         self._calibrated = mesh.calibrated and (mesh.settled or not doubtful)
         self._hid = self._shared.feature_hidden
-        parts = {"mesh": np.inf if self._hid else mesh.error, "parameter": found.error}
+        parts = {"mesh": np.inf if self._hid else float(mesh.error), "parameter": found.error}
         return Estimate(
             *self.model.goal.statistic.confined(found.value, sum(parts.values())),
             parts,
@@ -221,8 +201,25 @@ class Default(Method):
             surrogate=found.surrogate,
             obstacle=self._obstacle(parts, mesh.noise, tolerance(found.value), dominant),
             sampled=found.sampled,
-            iterative=shared.enriched.enrichment.rich.is_large,
+            iterative=self._enrichment.rich.is_large,
         )
+
+    def _finer(self, mesh: MeshError, target: float) -> Marks | Level:
+        """The step towards a mesh error of ``target``."""
+        space, level = self.samples.discretisation.space, self.samples.discretisation.space.level
+        flat = level.background is not level and self._enrichment.gaps.are_flat
+        # Refining the background does not halve a thin layer across. Refining its own cells does,
+        # and flat interfaces stay fitted under that.
+        if flat and self._calibration.has_stalled(mesh.readings):
+            return unfitted(level)
+        reduction = min(
+            target / mesh.error if mesh.error else 1, 1 if self._calibrated else CALIBRATING
+        )
+        chooses = self._any_degree and self.context.degree is None
+        helps = self._spread_out or mesh.error > target
+        if chooses and helps and degree.pays(space, mesh, reduction):
+            return Marks(np.zeros(1, dtype=bool), degree=True)
+        return self._marker(self._enrichment.vertices, mesh.by_vertex, reduction)
 
     def _may_look_below(self, allowed: float) -> bool:
         """Whether the first mesh may do, if the degree below calibrates its estimate."""

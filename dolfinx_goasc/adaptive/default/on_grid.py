@@ -140,7 +140,7 @@ class OnGrid:
 
 
 def _is_decided(mesh: MeshError, error: float, allowed: float, paired: bool) -> bool:
-    """Whether more enriched points would leave the mesh's fate alone. Without them it has ``error``."""
+    """Whether more enriched points would decide nothing. Without them the mesh has ``error``."""
     if mesh.least > allowed or mesh.error > HOPELESS * allowed:
         return True
     return paired and error <= max(AMPLE * allowed, 1.1 * mesh.error)

@@ -11,7 +11,7 @@ from scipy import sparse
 from ..elements.space import Space, interpolation, lagrange
 from . import matrices
 
-SMALL = {1: np.inf, 2: 1_000_000, 3: 10_000}  # coarse nodes up to which a factor beats GAMG
+SMALL = {1: np.inf, 2: 20_000, 3: 10_000}  # coarse nodes up to which a factor beats GAMG
 SPECTRUM = (
     0.1,
     1.2,

@@ -14,7 +14,6 @@ from scipy import sparse
 
 from ..assembly.pattern import Pattern
 from ..elements.space import Space
-from ..meshes.level import Level
 from ..meshes.simplices import volumes
 from ..parallel import Permit, total
 from ..sparse_grid.polynomials import Array
@@ -27,7 +26,7 @@ from .matrices import Assembled, Unassembled
 # factorisation, then MUMPS, then multigrid.
 LIMITS = {1: (10**9, 10**9), 2: (8_000, 3_000_000), 3: (300, 8_000)}
 ALL_THIN = 750_000  # the last, if nearly all cells came from fitting
-TWO_GRIDS = 100_000  # and at most this, if the space comes with a coarser one
+LINEAR = 100_000  # or in the plane at degree 1, which multigrid suits best
 THIN = 0.005  # volume over diameter³; a regular tetrahedron has 0.12
 LARGE = {1: np.inf, 2: 20_000, 3: 2_500}  # dofs from which a solve profits from earlier ones
 ACCURACY = 1e-10  # relative residual at which an iteration stops
@@ -73,8 +72,7 @@ class Solver:
     ) -> None:
         self._space, self._pattern, self._fixed = space, pattern, fixed
         self._options, self._permit, self._coarser = options, permit, coarser
-        limit = min(_factorisation_limit(space.level), TWO_GRIDS if coarser else np.inf)
-        self._multigrid = space.size_global > limit and not self._user_chooses
+        self._multigrid = space.size_global > _factorisation_limit(space) and not self._user_chooses
         kind = Unassembled if self._multigrid and (space.degree > 1 or coarser) else Assembled
         self._matrix: Assembled | Unassembled = kind(space, pattern, fixed)
         self._x, self._b = self._matrix.petsc.createVecs()
@@ -368,12 +366,15 @@ def _is_multiple(entries: Array, others: Array, factor: float) -> bool:
         return all(np.all(np.abs(a - factor * b) <= SAME * np.abs(a)) for a, b in pairs)
 
 
-def _factorisation_limit(level: Level) -> float:
+def _factorisation_limit(space: Space) -> float:
     """The dofs from which multigrid is used.
 
     The thin cells of a fitted mesh cost it hundreds of iterations. They form sheets, though, so
     the more of the mesh they make up, the cheaper is a factorisation.
     """
+    level = space.level
+    if level.dim == 2 and space.degree == 1 and level.background is level:
+        return min(LINEAR, LIMITS[2][1])
     if level.fit is None or level.dim < 3:
         return LIMITS[level.dim][1]
     thin = volumes(level.corners[: level.owned]) < THIN * level.diameters[: level.owned] ** 3

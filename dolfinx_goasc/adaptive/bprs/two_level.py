@@ -82,7 +82,9 @@ class TwoLevel:
         indicators = np.linalg.norm(scaled.reshape(2, -1, space.bs)[:, self.midpoints], axis=2)
         if not solve:
             return indicators.astype(np.float32), None
-        errors = system.primal(u, DIGITS) - u, system.solve(residuals[1], True, DIGITS)
+        lift = np.where(self.fine.constraints.fixed, system.boundary - u, 0)
+        primal = lift + system.iterated(residuals[0] - system.matrix @ lift, False, DIGITS)
+        errors = primal, system.iterated(residuals[1], True, DIGITS)
         return indicators.astype(np.float32), np.array(errors, dtype=np.float32)
 
     def edges(self, marked: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Timing and Markdown tables for the benchmarks."""
 
 import json
+import resource
 import subprocess
 import sys
 import time
@@ -26,6 +27,10 @@ def timed(problem, goal, **options):
         start = time.perf_counter()
         result = goasc.solve(problem, goal, progress=False, **options)
     return result, time.perf_counter() - start
+
+
+def peak_mib():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
 
 
 def holds(result, exact):

@@ -24,6 +24,7 @@ def call(module, function):
 SECTIONS = {
     "machine": call("machine", "describe"),
     "scorecard": (*TWO_RANKS, "scorecard.py"),
+    "iterative": (*TWO_RANKS, "iterative.py"),
     "functions": (*TWO_RANKS, "functions.py"),
     "axes": (*TWO_RANKS, "axes.py"),
     "interfaces": (*TWO_RANKS, "interfaces.py"),
@@ -36,6 +37,9 @@ SECTIONS = {
     "together": call("reliability", "together"),
     "size": call("scaling", "size"),
     "ranks": call("scaling", "ranks"),
+    "model": call("scaling", "model"),
+    "large": call("large", "prices"),
+    "profile": call("large", "profile"),
     "assembly": call("assembly", "cost"),
     "repetition": call("scaling", "repetition"),
     "published": (sys.executable, "published.py"),
@@ -46,7 +50,7 @@ SECTIONS = {
     "bounds": (sys.executable, "certified.py", "cost"),
     "bounds-coverage": (sys.executable, "certified.py", "iterations", "manufactured"),
 }
-TIMED = "ratios race sampling together size ranks assembly default reference bounds".split()
+TIMED = "ratios race sampling together large profile size ranks model assembly default reference bounds".split()
 
 
 def write(name, text):

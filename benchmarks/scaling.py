@@ -4,38 +4,48 @@ Each measurement runs in a process of its own, so that its peak memory is its ow
 """
 
 import json
-import resource
+import pickle
+import time
 from functools import partial
 
 from mpi4py import MPI
 
 import cases
+import large
 import numpy as np
-from report import TURNS, apart, holds, in_turns, spread, table, timed
+import sampling
+from report import TURNS, apart, in_turns, peak_mib, spread, table, timed
 
-SIZES = ("setup1", 3, (1e-4, 1e-6)), ("cube", 2, (3e-3, 3e-4))  # case, degree, tolerances
-SHARED = ("setup4", 3, 3e-6), ("cube", 2, 1e-3)
+from dolfinx_goasc.parallel import Layout
+
+BUILDS = cases.CASES | {"heated_blocks": large.heated_blocks, "flow_cell": sampling.flow_cell}
+# A case's name, its arguments, and its tolerance.
+SIZES = [
+    [("setup1", [3], 1e-4), ("setup1", [3], 1e-6)],
+    [("heated_blocks", [2, 10], 1e-3), ("heated_blocks", [2, 22], 1e-3)],
+]
+SHARED = ("setup4", [3], 1e-6), ("heated_blocks", [2, 16], 1e-3)
+LAYOUTS = {"the run's choice": "auto", "each with a copy": "points", "sharing the mesh": "mesh"}
+LATENCY, BANDWIDTH = 50e-6, 1e9  # assumed: seconds per stage of an exchange, and bytes per second
 
 
-def peak_mib():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
-
-
-def measure(name, degree, rtol, layout="mesh", repeats=1):
+def measure(name, arguments, rtol, layout="auto", repeats=1):
     """Print a run's dofs, seconds, and added and peak MiB on the fullest rank."""
     world = MPI.COMM_WORLD
-    comm = world if layout == "mesh" else MPI.COMM_SELF
-    timed(*cases.pure_interaction(comm)[:2], rtol=1e-2, comm=world)  # loads the libraries
+    comm, options = MPI.COMM_SELF if layout == "points" else world, {}
+    options |= {"comm": world} if layout != "auto" else {}
+    timed(*cases.pure_interaction(comm)[:2], rtol=1e-2, **options)  # loads the libraries
     before, peaks, times = peak_mib(), [], []
     for _ in range(repeats):
-        problem, goal, exact = cases.CASES[name](comm, degree)
-        result, seconds = timed(problem, goal, rtol=rtol, comm=world)
-        assert holds(result, exact), result
+        problem, goal, exact = BUILDS[name](comm, *arguments)
+        result, seconds = timed(problem, goal, rtol=rtol, **options)
+        assert result.converged and abs(result.value - exact) <= result.error, result
         peaks.append(world.allreduce(peak_mib(), MPI.MAX))
         times.append(seconds)
     if world.rank == 0:
-        figures = {"dofs": result.history[-1].dofs, "seconds": times[0], "peak": peaks[0]}
-        print(json.dumps(figures | {"added": peaks[0] - before, "peaks": peaks}))
+        last = result.history[-1]
+        figures = {"dofs": last.dofs, "mesh": last.dofs // last.points, "seconds": times[0]}
+        print(json.dumps(figures | {"peak": peaks[0], "added": peaks[0] - before, "peaks": peaks}))
 
 
 def measured(settings, turns):
@@ -47,36 +57,74 @@ def measured(settings, turns):
     ]
 
 
-def size(problems=SIZES, turns=TURNS):
-    rows = []
-    for name, degree, tolerances in problems:
-        small, large = measured([((name, degree, rtol), 1) for rtol in tolerances], turns)
-        for rtol, run in zip(tolerances, (small, large), strict=True):
-            dofs, added, peak = (np.median(run[key]) for key in ("dofs", "added", "peak"))
-            label = f"`{name}`, degree {degree}, {rtol:.0e}"
-            rows.append([label, dofs, spread(run["seconds"]), added, peak])
-        dofs, seconds, added = (large[key] / small[key] for key in ("dofs", "seconds", "added"))
-        rows.append(["ratio", np.median(dofs), spread(seconds), np.median(added), ""])
-    table("run, dofs, seconds, added MiB, peak MiB", rows)
+def size(pairs=SIZES, turns=TURNS):
+    rows, keys = [], ("mesh", "dofs", "seconds", "added")
+    for pair in pairs:
+        small, big = runs = measured([(own, 1) for own in pair], turns)
+        for (name, _, rtol), run in zip(pair, runs, strict=True):
+            mesh, dofs, added, peak = (np.median(run[k]) for k in ("mesh", "dofs", "added", "peak"))
+            rows.append(
+                [f"`{name}` at {rtol:.0e}", mesh, dofs, spread(run["seconds"]), added, peak]
+            )
+        mesh, dofs, seconds, added = (big[key] / small[key] for key in keys)
+        rows.append(["ratio", *map(np.median, (mesh, dofs)), spread(seconds), np.median(added), ""])
+    table("run, mesh dofs, times points, seconds, added MiB, peak MiB", rows)
 
 
 def ranks(problems=SHARED, turns=TURNS):
     rows = []
-    layouts = {"1 rank": ("mesh", 1)}
-    layouts |= {f"2 ranks sharing the {layout}": (layout, 2) for layout in ("points", "mesh")}
-    for name, degree, rtol in problems:
-        settings = [((name, degree, rtol, layout), count) for layout, count in layouts.values()]
+    layouts = {"1 rank": ("auto", 1)} | {f"2, {words}": (own, 2) for words, own in LAYOUTS.items()}
+    for name, arguments, rtol in problems:
+        settings = [((name, arguments, rtol, layout), count) for layout, count in layouts.values()]
         runs = measured(settings, turns)
         for how, run in zip(layouts, runs, strict=True):
             gain = "" if run is runs[0] else spread(runs[0]["seconds"] / run["seconds"])
             label = f"`{name}` at {rtol:.0e}"
             rows.append([label, how, spread(run["seconds"]), gain, np.median(run["added"])])
-    table("run, layout, seconds, speed-up, added MiB per rank", rows)
+    table("run, ranks, seconds, speed-up, added MiB per rank", rows)
+
+
+def rounds(name, arguments, rtol):
+    """A run's seconds on one rank, and the points, seconds and bytes of each round of tasks."""
+    found, plain = [], Layout.map
+
+    def recorded(layout, task, items, kind=""):
+        start = time.perf_counter()
+        answers = plain(layout, task, items, kind)
+        # The run would cut a batch of points into as many pieces as it has groups.
+        width = sum(map(len, items)) if kind.startswith(("samples", "level")) else len(items)
+        found.append((width, time.perf_counter() - start, len(pickle.dumps(answers))))
+        return answers
+
+    problem, goal, _ = BUILDS[name](MPI.COMM_SELF, *arguments)
+    Layout.map = recorded
+    try:
+        result, seconds = timed(problem, goal, rtol=rtol)
+    finally:
+        Layout.map = plain
+    fields = sum(field.nbytes for field in result.solution._fields)
+    return seconds, np.array([own for own in found if own[0]]), fields
+
+
+def model(problems=(SHARED[0], ("flow_cell", [], 1.5e-3)), counts=(2, 64, 1024)):
+    """The time if each rank had a copy of the mesh, from one rank's rounds of tasks."""
+    timed(*cases.pure_interaction(MPI.COMM_SELF)[:2], rtol=1e-2)
+    rows = []
+    for name, arguments, rtol in problems:
+        seconds, found, fields = rounds(name, arguments, rtol)
+        (widths, times, sizes), serial = found.T, seconds - found[:, 1].sum()
+        rows.append([f"`{name}` at {rtol:.1e}", seconds, f"{serial / seconds:.0%}", len(found)])
+        rows[-1] += [int(np.median(widths)), sizes.sum() / 2**20, fields / 2**20]
+        for count in counts:
+            messages = len(found) * LATENCY * np.log2(count) + (sizes.sum() + fields) / BANDWIDTH
+            rows[-1].append(serial + times @ (np.ceil(widths / count) / widths) + messages)
+    head = "run, seconds on 1 rank, serial share, rounds, median tasks, their MiB, fields' MiB"
+    table(head + "".join(f", model for {count}" for count in counts), rows)
 
 
 def repetition():
     rows = []
     for count in (1, 2):
-        run = apart("scaling", "measure", "field_units", 2, 1e-2, "mesh", 300, ranks=count)
+        run = apart("scaling", "measure", "field_units", [2], 1e-2, "auto", 300, ranks=count)
         rows.append([count, *(run["peaks"][k - 1] for k in (10, 100, 300))])
     table("ranks, peak MiB after 10 runs, after 100, after 300", rows)

@@ -17,7 +17,7 @@ from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from .background import ToBackground
 from .density import Fields
-from .discretisation import Discretisation, System
+from .discretisation import Discretisation, System, outer
 from .gaps import Gaps
 from .kinks import Kinks
 from .reduced import MOST_DUALS
@@ -32,6 +32,7 @@ SHARPNESS = 6  # a faster decay counts by this power: the highest tried that kep
 # An iteration need only resolve the step to the richer solution, which is small already. If the
 # coarser duals then correct the functionals, far less will do.
 DIGITS, CORRECTED = 1e-3, 0.04
+DOUBT = 0.01  # of the indicators: if it may leave more than this in the goal, it goes further
 # The coarser solution and duals, from which that step is measured, may be off by this share of it.
 POLISH = 0.03
 FAINT = 1e-6  # of the goal's magnitude: smaller indicators may be that error, so it must vanish
@@ -53,6 +54,7 @@ class Change:
             goal, over its share. It is near zero where u and the dual are smooth.
         magnitude: The size of the goal if nothing in it cancelled.
         noise: What rounding alone can do to the goal.
+        doubt: What an iteration that stopped early may have done to it.
         below: The richer goal and the indicators' sum of one degree less; NaN if not measured.
     """
 
@@ -67,6 +69,7 @@ class Change:
     left: Array
     magnitude: float
     noise: float
+    doubt: float
     below: Array = field(default_factory=lambda: np.full(2, np.nan))
 
     @property
@@ -117,6 +120,7 @@ class Enrichment:
             coarse.context, lagrange(space.level, space.degree + 1, shape), RICHER
         )
         richer, self._polish = self.rich.space, POLISH * np.sqrt(10 * FAINT)
+        self._corrected = CORRECTED
         self._linear = linear = lagrange(space.level, 1)
         self._to_background = ToBackground(linear)
         self.vertices = self._to_background.vertices
@@ -133,21 +137,41 @@ class Enrichment:
     def __call__(self, y: Array, u: Array, goals: Sequence[Goal]) -> list[Change]:
         """The change of each goal at ``y``, where the coarser solution is ``u``."""
         start, system = self._start(y, u), self.rich.system(y)
-        richer = system.primal(self._embed @ start.u, DIGITS if start.duals is None else CORRECTED)
+        accuracy = DIGITS if start.duals is None else self._corrected
+        richer = system.primal(self._embed @ start.u, accuracy)
         changes = [self._change(system, start, richer, goal) for goal in goals]
-        if not self.coarse.is_large:
-            return changes
-        sizes = total(self.vertices.comm, [own.by_vertex.sum() for own in changes])
-        share = min(s / own.magnitude if s else 0 for s, own in zip(sizes, changes, strict=True))
-        used, self._polish = (
-            self._polish,
-            POLISH * np.sqrt(min(share, 1e-2)) if share > FAINT else ACCURACY,
-        )
-        return changes if used <= 4 * self._polish else self(y, u, goals)
+        return self(y, u, goals) if self.rich.is_large and self._tightens(changes) else changes
 
     def close(self) -> None:
         """Free the solver."""
         self.rich.close()
+
+    def _tightens(self, changes: list[Change]) -> bool:
+        """Suit the solvers' accuracies to these changes. Say whether they were too loose."""
+        sizes = total(self.vertices.comm, [own.by_vertex.sum() for own in changes])
+        pairs = list(zip(sizes, changes, strict=True))
+        doubted = any(own.doubt > max(DOUBT * size, own.noise) for size, own in pairs)
+        if doubted and self._corrected > DIGITS / 100:
+            self._corrected /= 10
+            return True
+        share = min(size / own.magnitude if size else 0 for size, own in pairs)
+        used, self._polish = self._polish, POLISH * np.sqrt(min(share, 1e-2))
+        self._polish = self._polish if share > FAINT else ACCURACY
+        return self.coarse.is_large and used > 4 * self._polish
+
+    def _doubt(self, system: System, richer: Array, goal: Goal, loads: tuple[Array, ...]) -> float:
+        """What the solvers may leave in the richer goal, from the residuals and the derivative."""
+        (left, of_dual, derivative), y, space = loads, system.y, self.rich.space
+        rich = self.rich.asking(self.rich.context.asking(goal))
+        if (error := rich.solver.error(system.matrix, left)) is None:
+            return 0.0
+        doubt = total(space.comm, np.abs(space.summed(of_dual) * error)[: space.owned].sum())
+        if not rich.model.goal_is_linear:
+            here, there = (
+                outer(goal.outer, y, rich.functionals(y, richer + e)) for e in (0, error)
+            )
+            doubt += abs(there - here - space.pair(derivative, error))
+        return float(doubt)
 
     def _start(self, y: Array, u: Array) -> Start:
         """On a large space a sample's field is only as good as its functionals need."""
@@ -187,7 +211,7 @@ class Enrichment:
             z = system.solve(derivative, transpose=True, accuracy=DIGITS / 100)
         else:
             guess, left = slopes @ start.duals, system.residual(richer)
-            further = system.solve(derivative - system.matrix.T @ guess, True, 2 * CORRECTED)
+            further = system.solve(derivative - system.matrix.T @ guess, True, 2 * self._corrected)
             z, unsolved = guess + further, space.pair(left, further)
             functionals = functionals + total(space.comm, start.duals @ left)
 
@@ -205,7 +229,10 @@ class Enrichment:
         goal = rich.goal(y, functionals) + unsolved
         change = goal - coarse.goal(y, total(space.comm, cells.sum(axis=1)))
         change -= space.pair(start.residual, smooth)
-        in_dual = 0.0 if start.duals is None else (of_dual - reaction) @ step
+        in_dual, doubt = 0.0, 0.0
+        if start.duals is not None:
+            in_dual = (of_dual - reaction) @ step
+            doubt = self._doubt(system, richer, asked, (left, of_dual, derivative))
         energy = self._linear.summed(self._spread(1, (system.matrix @ step) * step))
         energy = self._to_background(np.abs(energy))
         gap, unsigned = self._interfaces(Fields(y, space, richer, z, slopes))
@@ -234,6 +261,7 @@ class Enrichment:
             self._left(richer, z),
             magnitude,
             noise,
+            doubt,
         )
 
     def _interfaces(self, fields: Fields) -> tuple[float, Array]:

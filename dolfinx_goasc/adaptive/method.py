@@ -210,8 +210,3 @@ class Method(ABC):
     @abstractmethod
     def close(self) -> None:
         """Free what belongs to the present mesh."""
-
-
-def matrix_bytes(space: Space, nodes_per_cell: float) -> float:
-    """Memory for assembling and solving with cells of this many nodes; measured, rounded up."""
-    return 80.0 * space.level.cell_count * (space.bs * nodes_per_cell) ** 2

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...assembly.affine import MAX_STORED
 from ...assembly.quadrature import Accuracy
 from ...elements.space import Space
 from ...errors import ExhaustedError
@@ -15,7 +16,8 @@ from ...sparse_grid import SparseGrid, reduced_margin
 from ...sparse_grid.indices import Index, as_index
 from ...sparse_grid.polynomials import Array
 from ...spatial.discretisation import Context
-from ..method import Estimate, Marks, Method, Tolerance, matrix_bytes
+from ...spatial.subspace import capacity
+from ..method import Estimate, Marks, Method, Tolerance
 from ..samples import Samples
 from .correction import Interpolants
 from .criterion import Criterion
@@ -27,6 +29,9 @@ from .two_level import Seminorm, TwoLevel
 # are known by their size beside the other kind for the same solution.
 ROUNDING_RATIO = 1e-9
 MAX_KEPT = 10**6  # fine dofs, beyond which the solvers are freed between two uses
+# Measured bytes per fine cell: for each entry of its matrix, for that of each stored term, and for
+# each coefficient at its quadrature points.
+ENTRY_BYTES, TERM_BYTES, TABLE_BYTES = 100, 4, 64
 FINE_RULE_CELLS = 5_000  # on more, a rule of degree 4 errs far less than elements of degree 1
 
 
@@ -113,13 +118,15 @@ class Published(Method):
         return None
 
     def footprint(self, space: Space) -> float:
-        """Samples on the grid and margin, fine fields on the grid, and the fine matrix."""
-        children = 2**space.level.dim
+        """Samples on the grid and margin, fine errors on the grid, and the fine mesh's work."""
+        dim, terms = space.level.dim, len(self.model.parameters) + 1
         solved = len(self.grid.on(self.grid.indices + self._reduced_margin()))
-        fields = 3 * solved + 3 * children * len(self.grid)
-        return 8.0 * space.size_global * fields + children * matrix_bytes(
-            space, space.level.dim + 1
-        )
+        fields = 2 * solved + 1.5 * 2**dim * len(self.grid) + capacity(space.size_global)
+        entries = (space.bs * (dim + 1)) ** 2
+        stored = self.model.is_affine and terms <= MAX_STORED
+        tables = TERM_BYTES * entries * terms if stored else TABLE_BYTES * (terms + dim + 1)
+        each = ENTRY_BYTES * entries + tables
+        return 8.0 * space.size_global * fields + 2**dim * space.level.cell_count * each
 
     def memory(self) -> dict[str, Any]:
         """The index set and the step's number."""

@@ -18,7 +18,7 @@ from ...spatial.subspace import capacity
 from ...stochastic.axes import NODES
 from ...stochastic.choice import SAMPLING
 from ...stochastic.statistic import MEAN, STD, VARIANCE
-from ..method import Common, Estimate, Kept, Marks, Method, Tolerance, matrix_bytes
+from ..method import Common, Estimate, Kept, Marks, Method, Tolerance
 from ..samples import Samples
 from . import degree, reasons, slack
 from .findings import Estimator
@@ -34,6 +34,9 @@ POINTLIKE = 1e-9  # the smallest cell over the largest, at which a vertex ends t
 UNMOVED = 0.99  # if a halving leaves this much of its indicator
 CALIBRATING = 0.35  # of the indicators: what a step that is to calibrate them should leave
 PLAIN = 0.1  # a step in the degree calibrates only if no more of the indicators is stubborn
+# Measured bytes per entry of an enriched cell's matrix, for a scalar and a vector: with a factor,
+# and in three dimensions with multigrid.
+ENTRY_BYTES = (150, 120), (85, 45)
 DEAR = 0.85  # of the tolerance: on a large space, more points cost less than another mesh
 
 
@@ -128,10 +131,11 @@ class Default(Method):
         return self._estimator.points
 
     def footprint(self, space: Space) -> float:
-        """This group's fields, its basis of earlier solutions, and the matrices of both degrees."""
-        richer = comb(space.degree + 1 + space.level.dim, space.level.dim)
+        """The fields, the basis of earlier solutions, and the matrices of both degrees."""
+        dim, bs = space.level.dim, space.bs
+        entries = space.level.cell_count * (bs * comb(space.degree + 1 + dim, dim)) ** 2
         fields = self._estimator.fields + capacity(space.size_global / space.comm.size)
-        return 8.0 * space.size_global * fields + 1.5 * matrix_bytes(space, richer)
+        return 8.0 * space.size_global * fields + entries * ENTRY_BYTES[dim == 3][bs > 1]
 
     def linearised(self) -> Linearised | None:
         """The estimator's."""

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..copies import altered
 from ..elements.space import Space, carrier
 from ..meshes.level import Level
 from ..meshes.refinement import given_level, regrouped
@@ -60,5 +59,4 @@ def handed_over(fields: Fields, layout: Layout) -> tuple[Level, Solution]:
         with layout.arranged(layout.given):
             space, carry = moved(space, layout)
         arrays = list(map(carry, arrays))
-    element = space.level.model.space.ufl_element()
-    return space.level, altered(solution, _space=space.dolfinx, _fields=arrays, _element=element)
+    return space.level, solution._on(space.dolfinx, arrays, space.level.model.space.ufl_element())

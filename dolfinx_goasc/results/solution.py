@@ -1,7 +1,6 @@
 """The field as a polynomial in the parameters."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -37,6 +36,8 @@ class Solution:
         self._space, self._fields, self._names = space, fields, names
         self._basis, self._lagrange, self._copula = basis, lagrange, copula
         self._element = element or space.ufl_element()
+        self._spaces = {space.ufl_element(): space}
+        self._target(self._element)  # now, while all ranks are here
 
     def __call__(self, point: Any, degree: int | None = None) -> fem.Function:
         """The field at one (M,) point, in the variables' own units."""
@@ -91,9 +92,10 @@ class Solution:
             self._spaces[element] = fem.functionspace(self._space.mesh, element)
         return self._spaces[element]
 
-    @cached_property
-    def _spaces(self) -> dict[Any, fem.FunctionSpace]:
-        return {self._space.ufl_element(): self._space}
+    def _on(self, space: fem.FunctionSpace, fields: Sequence[Array], element: Any) -> "Solution":
+        """The same polynomial of fields on another space, for a user who has this element."""
+        known = self._basis, self._lagrange, self._names, self._copula
+        return Solution(space, fields, *known, element)
 
     def _interpolated(self, field: Array, target: fem.FunctionSpace) -> Array:
         if target is self._space:

@@ -50,7 +50,8 @@ SECTIONS = {
     "bounds": (sys.executable, "certified.py", "cost"),
     "bounds-coverage": (sys.executable, "certified.py", "iterations", "manufactured"),
 }
-TIMED = "ratios race sampling together large profile size ranks model assembly default reference bounds".split()
+TIMED = "ratios race sampling together large profile size ranks model assembly".split()
+TIMED += "default reference bounds".split()
 
 
 def write(name, text):

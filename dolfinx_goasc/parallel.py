@@ -21,7 +21,7 @@ Permit = Callable[[str, Forecast], None]
 
 ROUND = 16  # tasks per group between exchanges: bounds the message size and the work lost
 TABLES = 8  # in one exchange of rows: few messages, none of them huge
-WAIT = 5.0  # seconds for the other ranks to heed an interrupt
+WAIT = 5.0  # seconds for the other ranks to meet after an error or an interrupt
 BLOCK = 2**28  # bytes that a rank sends or gets in one call: before MPI 4, counts end at 2 GiB
 
 
@@ -57,7 +57,7 @@ class Layout:
             )
         self.world, self.group, self.solves = world, group, 0
         self.across = MPI.Intracomm(world.Split(group.rank, members[0]))
-        self.given, self._meeting = group.size, world.Dup()
+        self.given, self._meeting, self._in_time = group.size, world.Dup(), np.zeros(1)
         self._arrangements = {group.size: (group, self.across)}
         self.on_task: Callable[[int, int], None] = lambda done, total: None
         self.around_task: Callable[[str, int], AbstractContextManager] = lambda *_: nullcontext()
@@ -92,11 +92,18 @@ class Layout:
             self.arrange(before)
 
     def all_arrive(self) -> bool:
-        """Whether every rank calls this in good time, as they may not after an interrupt."""
-        request, end = self._meeting.Ibarrier(), time.monotonic() + WAIT
-        while not (arrived := request.Test()) and time.monotonic() < end:
-            time.sleep(1e-3)
-        return arrived
+        """Whether every rank calls this in good time, as they may not after a mishap on one."""
+
+        def completes(request: MPI.Request) -> bool:
+            end = time.monotonic() + WAIT
+            while not (done := request.Test()) and time.monotonic() < end:
+                time.sleep(1e-3)
+            return done
+
+        # A late rank would find the barrier passed, so it must hear that the others gave up.
+        self._in_time[0] = completes(self._meeting.Ibarrier())
+        told = completes(self._meeting.Iallreduce(MPI.IN_PLACE, self._in_time, MPI.MIN))
+        return bool(told and self._in_time[0])
 
     def map(
         self, task: Callable[[Item], Answer], items: Sequence[Item], kind: str = ""

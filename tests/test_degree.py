@@ -1,6 +1,7 @@
 """The run's choice of degree, and the fields that the user gets."""
 
 import shutil
+import warnings
 
 import cases
 import numpy as np
@@ -10,12 +11,14 @@ from data import make_format_1, make_format_5
 from dolfinx import fem, mesh
 from scipy import stats
 from small_problems import (
+    SAG,
     TORSION_MEAN,
     WORLD,
     assembled,
     assert_covers,
     cell_count,
     nodal_values,
+    sagging,
     solve,
     torsion,
 )
@@ -169,6 +172,17 @@ def test_a_checkpoint_goes_on_at_its_degree_or_at_the_one_given(shared_path):
     assert higher.degree == 4 and higher.history[: len(first.history)] == first.history
 
 
+def test_a_tail_that_resumes_at_another_degree_solves_its_points_anew(tmp_path):
+    """Degree 2 is exact, and degree 1 is 11% low on the first mesh."""
+    for degree, iterations in ((1, 1), (2, 50)):
+        problem, sag = sagging()
+        options = {"degree": degree, "max_iterations": iterations, "checkpoint": tmp_path / "run"}
+        with warnings.catch_warnings(action="ignore"):
+            result = solve(problem, goasc.quantile(sag, 0.9), rtol=3e-3, **options)
+    assert_covers(result, SAG.ppf(0.9))
+    assert result.surrogate([1.2, 0.9]) == pytest.approx(0.9 / 1.2 / 12, rel=5e-3)
+
+
 def test_a_released_file_has_the_users_degree():
     old = goasc.load(make_format_1.path("default"), WORLD)
     own = make_format_1.problem_and_goal(WORLD)[0].u.ufl_element()
@@ -214,6 +228,6 @@ def test_a_field_of_a_degree_that_was_not_computed_is_refused(raised):
     solution = raised[1].solution
     with pytest.raises(ValueError, match="degree must lie between 1 and"):
         solution.mean(raised[1].degree + 1)
-    with pytest.raises(TypeError, match="such as result.degree"):
+    with pytest.raises(TypeError, match="must be an integer"):
         solution.variance("auto")
     assert isinstance(solution.mean(2), fem.Function)

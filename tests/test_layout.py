@@ -1,5 +1,7 @@
 """The run's choice of the ranks that hold a mesh, against a run on one rank."""
 
+import time
+
 from mpi4py import MPI
 
 import cases
@@ -9,6 +11,7 @@ from data import make_format_5
 from small_problems import WORLD, assert_covers, cell_count, signature, solve, torsion
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc import parallel
 from dolfinx_goasc.adaptive import loop, placement, samples
 
 pytestmark = [pytest.mark.layout, pytest.mark.not_alone, pytest.mark.parallel]
@@ -107,3 +110,14 @@ def test_an_interrupt_on_all_ranks_hands_the_result_over():
     with pytest.raises(KeyboardInterrupt) as caught:
         solve(*torsion(), callback=interrupt)
     assert caught.value.result.mesh.comm.size == WORLD.size
+
+
+@pytest.mark.parametrize("delay", [0.0, 0.5])
+def test_ranks_agree_on_whether_they_met_in_time(delay, monkeypatch):
+    monkeypatch.setattr(parallel, "WAIT", 0.1 if delay else 30)
+    layout = parallel.Layout(WORLD, WORLD)
+    WORLD.barrier()
+    time.sleep(delay * (WORLD.rank == 0))
+    met = WORLD.allgather(layout.all_arrive())
+    layout.close()
+    assert set(met) == {not delay}

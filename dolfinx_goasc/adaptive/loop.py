@@ -79,15 +79,15 @@ class Loop:
                     save_together(results, self.checkpoint)
             return results
         except (SolveError, PathError) as error:
-            if self.model.formulas and isinstance(error, SolveError):
+            # A result needs all ranks, and memory may have run out on one alone.
+            together = self.context.layout.all_arrive()
+            if together and self.model.formulas and isinstance(error, SolveError):
                 fault = first_fault(self.model.formulas, self.context.layout.world)
                 error.args = (fault + str(error),)
-            error.result = self._fields and present(self.results(str(error)))  # type: ignore[union-attr]
+            error.result = present(self.results(str(error))) if together and self._fields else None  # type: ignore[union-attr]
             raise
         except KeyboardInterrupt as interrupt:
-            layout, fields = self.context.layout, self._fields
-            # The fields of several groups cannot be put together unless all have stopped.
-            whole = fields and (fields.space.comm.size == layout.world.size or layout.all_arrive())
+            whole = self.context.layout.all_arrive() and self._fields
             results = self.results("The run was interrupted.") if whole else []
             interrupt.result = present(results) if results else None  # type: ignore[attr-defined]
             interrupt.add_note("The last finished iteration is this exception's .result.")
@@ -196,6 +196,7 @@ class Loop:
         self._enter_mesh(self._space(start, degree))
         usable = same and stored.holds_samples and not stored.is_fitted
         kept = stored.kept(context, home if usable else None)
+        kept = replace(kept, other_degree=degree != stored.degree)
         if carry and kept.fields:
             kept = replace(kept, fields=list(map(carry, kept.fields)))
         for goal in self._open:

@@ -69,12 +69,14 @@ class Kept:
     Attributes:
         fields: Its local fields, if they lie on the present mesh.
         memory, meshes, tables: As in ``Common``. Building a mesh is collective over all ranks.
+        other_degree: Whether the run goes on at a degree that is not the checkpoint's.
     """
 
     fields: list[Array] | None
     memory: dict[str, Any]
     meshes: dict[str, Callable[[], Level]]
     tables: dict[str, np.ndarray]
+    other_degree: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,7 +55,7 @@ def effect(run: Run) -> Effect | None:
         at = barycentric(level.first_corners, level.first_gradients, x)
         data[k] = cellwise(own.element, shape_functions(own.element, at)[0] @ values)
     data.append(_measures(level, step * curves.excesses, step * curves.cell_excesses))
-    on_surface = level.comm.allreduce(bool(curves.cell_excesses.any()), MPI.LOR)
+    on_surface = model.mesh.comm.allreduce(bool(curves.cell_excesses.any()), MPI.LOR)
 
     def rescaled(part: Integral) -> Integral:
         if part.terms is None or (part.kind == "cell" and not on_surface):

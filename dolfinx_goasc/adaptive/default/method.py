@@ -134,7 +134,8 @@ class Default(Method):
         """The fields, the basis of earlier solutions, and the matrices of both degrees."""
         dim, bs = space.level.dim, space.bs
         entries = space.level.cell_count * (bs * comb(space.degree + 1 + dim, dim)) ** 2
-        fields = self._estimator.fields + capacity(space.size_global / space.comm.size)
+        groups = self.context.layout.given // space.comm.size  # which share the fields out
+        fields = self._estimator.fields / groups + capacity(space.size_global / space.comm.size)
         return 8.0 * space.size_global * fields + entries * ENTRY_BYTES[dim == 3][bs > 1]
 
     def linearised(self) -> Linearised | None:
@@ -166,6 +167,7 @@ class Default(Method):
         """Take up the stored solves. Before version 4, a file's one goal knew the levels."""
         sampled = memory.get("choice", {}).get("rule") == SAMPLING
         older = {"mesh": len(self._calibration.meshes), "keeps_cheap": True}
+        self._calibration.same_mesh |= kept.other_degree
         own = kept if sampled else replace(kept, fields=None)  # a grid's fields are no sums
         self._shared.resume(own, older | (memory["sampling"] if sampled else {}))
         if not sampled:

@@ -140,7 +140,8 @@ class Shared:
         self._resumed, memory = True, kept.memory or older
         self._number, self._trained_on = memory["mesh"], memory.get("trained_on")
         self.slack = memory.get("slack", 0.0)
-        if memory.get("levels"):
+        self._number += kept.other_degree  # which makes it another space
+        if memory.get("levels") and not kept.other_degree:
             self._store.resume(self._samples, memory, kept)
         if self._trained_on is not None:
             self.untrained.explored = memory["explored"]

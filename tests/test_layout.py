@@ -69,7 +69,7 @@ def test_a_growing_mesh_is_spread(cause, sizes, monkeypatch, shared_path):
     if cause == "size":
         monkeypatch.setitem(placement.SHARE, 2, 250)
     else:
-        monkeypatch.setattr("dolfinx_goasc.adaptive.stopping.MAX_BYTES", 3e6)
+        monkeypatch.setattr("dolfinx_goasc.adaptive.stopping.MAX_BYTES", 5e6)
     problem, goal, exact = cases.setup1(WORLD)
     options = {"rtol": 1e-4, "max_dofs": 1e9, "checkpoint": shared_path / "run"}
     result = solve(problem, goal, **options)

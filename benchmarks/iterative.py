@@ -8,6 +8,7 @@ from known_laws import known_problem
 from manufactured import manufactured
 from report import COMM, sweep
 
+from dolfinx_goasc.adaptive.default import on_grid
 from dolfinx_goasc.spatial import batches, solver
 
 FIRST_SEED, MEANS, OTHERS = 700_000, 200, 60
@@ -28,4 +29,5 @@ if __name__ == "__main__":
     solver.LARGE |= LARGE
     batches.SMALL |= LARGE
     solver.LIMITS |= LIMITS
+    on_grid.ALONE = 1_000
     sys.exit(sweep("asked", build, range(FIRST_SEED, FIRST_SEED + MEANS + OTHERS), needed=0.8))

@@ -136,11 +136,14 @@ class Enrichment:
 
     def __call__(self, y: Array, u: Array, goals: Sequence[Goal]) -> list[Change]:
         """The change of each goal at ``y``, where the coarser solution is ``u``."""
-        start, system = self._start(y, u), self.rich.system(y)
-        accuracy = DIGITS if start.duals is None else self._corrected
-        richer = system.primal(self._embed @ start.u, accuracy)
-        changes = [self._change(system, start, richer, goal) for goal in goals]
-        return self(y, u, goals) if self.rich.is_large and self._tightens(changes) else changes
+        system = self.rich.system(y)
+        while True:
+            start = self._start(y, u)
+            accuracy = DIGITS if start.duals is None else self._corrected
+            richer = system.primal(self._embed @ start.u, accuracy)
+            changes = [self._change(system, start, richer, goal) for goal in goals]
+            if not (self.rich.is_large and self._tightens(changes)):
+                return changes
 
     def close(self) -> None:
         """Free the solver."""

@@ -3,6 +3,7 @@
 A fixed dof keeps its own diagonal entry, which has the right sign and size.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import sparse
 
 from ..assembly.pattern import Pattern
 from ..elements.space import Space
+from ..parallel import total
 from ..sparse_grid.polynomials import Array
 
 
@@ -55,6 +57,25 @@ class Unassembled:
         np.divide(entries, unit, out=self.local.data)
         self.local.data[self._dropped] = 0
         self.petsc.assemble()
+
+
+class Scales:
+    """The sizes of a matrix. Collective over the mesh's ranks.
+
+    Attributes:
+        unit: The diagonal's mean size, with its sign. PETSc's pivot thresholds are absolute.
+    """
+
+    def __init__(self, space: Space, pattern: Pattern, matrix: sparse.csr_array) -> None:
+        self._space, self.matrix, self._share = space, matrix, np.zeros(space.size)
+        self._share[pattern.diagonal[0]] = matrix.data[pattern.diagonal[1]]
+        size, trace = total(space.comm, [np.abs(self._share).sum(), self._share.sum()])
+        self.unit = float(np.copysign(size, trace)) / space.size_global or 1.0
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """The sizes of the whole matrix's diagonal entries, in that unit."""
+        return np.abs(self._space.summed(self._share / self.unit))
 
 
 def from_list(target: Space, source: Space, rows: np.ndarray, columns: np.ndarray) -> Any:

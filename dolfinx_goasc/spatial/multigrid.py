@@ -56,8 +56,8 @@ class Hierarchy:
         pc.setType("mg")
         pc.setMGLevels(count + 1)
         pc.getMGSmoother(count).setOperators(operator)
-        # From one to three Chebyshev steps cost about the same per digit, without a middle level.
-        options = {"mg_levels_pc_type": "jacobi", "mg_levels_ksp_max_it": 1 if count > 1 else 2}
+        # More steps cost as much per digit, and more for each estimate of an error.
+        options = {"mg_levels_pc_type": "jacobi", "mg_levels_ksp_max_it": 1}
         for k, lift, (fine, coarse) in zip(
             range(count, 0, -1), self._lifts, pairwise(self._spaces), strict=True
         ):

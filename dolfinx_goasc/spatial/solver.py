@@ -20,7 +20,7 @@ from ..sparse_grid.polynomials import Array
 from . import failures, multigrid
 from .failures import Failure, SolverError
 from .krylov import TIGHT, Krylov
-from .matrices import Assembled, Unassembled
+from .matrices import Assembled, Scales, Unassembled
 
 # Dofs at which the next solver becomes the faster one, by dimension: PETSc's own
 # factorisation, then MUMPS, then multigrid.
@@ -81,6 +81,7 @@ class Solver:
         # The operator is a multiple of this matrix, which PETSc holds in some unit.
         self._local: sparse.csr_array | None = None
         self._unit, self._multiple = 1.0, 1.0
+        self._scales: Scales | None = None  # of the last matrix that was asked about
         self._main: Krylov | None = None
         self._around_factor: Krylov | None = None
         self._keys: dict[str, Any] = {}
@@ -96,7 +97,7 @@ class Solver:
         if matrix is last:
             self._multiple = 1.0
             return
-        unit = self._unit_of(matrix)
+        unit = self._scales_of(matrix).unit
         changed = last is None or not _is_multiple(matrix.data, last.data, unit / self._unit)
         (v, w), skew = self._probes, False
         if self._symmetric and changed:
@@ -150,7 +151,7 @@ class Solver:
         if not (size := self._take(residual)):
             return np.zeros(self._space.size)
         self._main.ksp.pc.apply(self._b, self._x)
-        scale = self._drift(matrix) * size / self._unit_of(matrix)
+        scale = self._drift(matrix) * size / self._scales_of(matrix).unit
         return self._space.field(self._x.array_r) * scale
 
     def close(self) -> None:
@@ -187,21 +188,15 @@ class Solver:
             self._b.array[:] /= size  # the reciprocal of a denormal size would overflow
         return float(size)
 
-    def _unit_of(self, matrix: sparse.csr_array) -> float:
-        """The diagonal's mean size, with its sign. PETSc's pivot thresholds are absolute."""
-        diagonal = matrix.data[self._pattern.diagonal[1]]
-        size, trace = total(self._space.comm, [np.abs(diagonal).sum(), diagonal.sum()])
-        return float(np.copysign(size, trace)) / self._space.size_global or 1.0
-
-    def _diagonal_of(self, matrix: sparse.csr_array) -> Array:
-        (rows, places), diagonal = self._pattern.diagonal, np.zeros(self._space.size)
-        diagonal[rows] = matrix.data[places] / self._unit_of(matrix)
-        return np.abs(self._space.summed(diagonal))
+    def _scales_of(self, matrix: sparse.csr_array) -> Scales:
+        if self._scales is None or self._scales.matrix is not matrix:
+            self._scales = Scales(self._space, self._pattern, matrix)
+        return self._scales
 
     def _drift(self, matrix: sparse.csr_array) -> float:
         """The most by which a matrix is softer than the preconditioner's, by their diagonals."""
         assert self._diagonal is not None
-        ratios = self._diagonal / (self._diagonal_of(matrix) + 1e-100)
+        ratios = self._diagonal / (self._scales_of(matrix).diagonal + 1e-100)
         return float(total(self._space.comm, ratios[~self._fixed].max(initial=1), MPI.MAX))
 
     def _attempt(self, transpose: bool, accuracy: float, sure: bool) -> Failure | None:
@@ -218,7 +213,7 @@ class Solver:
                 own.solve(self._b, self._x, transpose)
             failure = failures.diverged(own.ksp) if own.ksp.getConvergedReason() < 0 else None
             if is_large(self._space, self._options) and not (failure or self._stale):
-                self._diagonal = self._diagonal_of(self._local)
+                self._diagonal = self._scales_of(self._local).diagonal
                 main.ksp.pc.setReusePreconditioner(not self._has_levels)
         except PETSc.Error as error:
             failure = failures.raised(error)

@@ -12,7 +12,7 @@ from ..parallel import total
 from ..sparse_grid.polynomials import Array
 
 # Fields in the basis. Unless the operator is a stored sum, each costs a product with each matrix.
-MOST_AFFINE, MOST, LEAST = 96, 24, 8
+MOST_AFFINE, MOST, LEAST = 96, 32, 8
 NUMBERS = 2**24  # in a rank's basis, above the least size
 NEW = 1e-8  # a field adds nothing if no more than this share of it lies outside the span
 

@@ -22,6 +22,9 @@ from .pilots import Pilots, mirrored_batches
 
 PILOT_MISFIT = 0.2  # the pilot grid follows the goal and the field this closely,
 PILOT_POINTS = 32  # or has this many points
+# Enriched dofs from which the centre alone may mark a mesh. It is a poor guide if its materials
+# happen to be equal.
+ALONE = 100_000
 UNPILOTED = 1.25  # times the indicators: the least error without a pilot grid
 AMPLE, HOPELESS = 0.6, 2.0  # of the tolerance: outside these, a pilot grid would decide nothing
 
@@ -62,7 +65,8 @@ class OnGrid:
         smooth = not (self._model.is_rough or self._outline.steep or grid.piecewise)
         if enriched.enrichment.rich.is_large and smooth:
             allowed, centre = tolerance(surpluses.mean(surpluses.solved)), grid.on([()])
-            for own in ([], batches):
+            alone = enriched.enrichment.rich.space.size_global > ALONE
+            for own in ([], batches) if alone else (batches,):
                 pilots = Pilots(self._samples, enriched, centre, own, calibration)
                 mesh, scale = pilots.mesh, surpluses.norm(surpluses.solved)
                 # The centre may hold a small share of the goal, and so of its error.

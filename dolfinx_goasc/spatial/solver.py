@@ -33,7 +33,7 @@ ACCURACY = 1e-10  # relative residual at which an iteration stops
 FAILED_RESIDUAL = 1e-4  # relative residual above which even the last resort has failed
 NULL = 1e-11  # |Ax| / (|A| |x|) at which x shows A to be singular to working precision
 SAME = 2e-15  # relative difference of two entries that is rounding
-MOST_ITERATIONS, INDEFINITE_ITERATIONS = 500, 100
+MOST_ITERATIONS, INDEFINITE_ITERATIONS = 1000, 200
 MOST_WAIT = 16  # matrices that are factored anew, after old factors have failed time and again
 EFFICIENCY = 0.5  # a large factorisation's flops per second, over a dense product's
 
@@ -86,9 +86,7 @@ class Solver:
         self._around_factor: Krylov | None = None
         self._keys: dict[str, Any] = {}
         self._symmetric, self._definite, self._cautious = True, True, False
-        self._diagonal: Array | None = (
-            None  # of the matrix for which a kept preconditioner was made
-        )
+        self._diagonal: Array | None = None  # of the matrix that a kept preconditioner is for
         self._stale, self._wait, self._waited = False, 0, 0
 
     def use(self, matrix: sparse.csr_array) -> None:
@@ -136,9 +134,8 @@ class Solver:
             return np.zeros(space.size)
         scale = size / (self._unit * self._multiple)
         self._x.array[:] = 0 if guess is None else guess[: space.owned] / scale
-        while failure := self._attempt(transpose, accuracy, sure) or self._check(
-            transpose, accuracy
-        ):
+        asked = transpose, accuracy
+        while failure := self._attempt(*asked, sure) or self._check(*asked):
             self._fall_back(failure)
             self._x.set(0)
         self._wait *= not self._stale

@@ -11,8 +11,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from plain import CHOLESKY
-from report import COMM, TURNS, apart, checked, in_turns, spread, table
-from scaling import peak_mib
+from report import COMM, TURNS, apart, checked, in_turns, peak_mib, spread, table
 from scipy import stats
 
 import dolfinx_goasc as goasc

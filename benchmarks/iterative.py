@@ -9,7 +9,7 @@ from manufactured import manufactured
 from report import COMM, sweep
 
 from dolfinx_goasc.adaptive.default import on_grid
-from dolfinx_goasc.spatial import batches, solver
+from dolfinx_goasc.spatial import batches, routes
 
 FIRST_SEED, MEANS, OTHERS = 700_000, 200, 60
 SECONDS = 10
@@ -26,8 +26,8 @@ def build(seed):
 
 
 if __name__ == "__main__":
-    solver.LARGE |= LARGE
+    routes.LARGE |= LARGE
     batches.SMALL |= LARGE
-    solver.LIMITS |= LIMITS
+    routes.LIMITS |= LIMITS
     on_grid.ALONE = 1_000
     sys.exit(sweep("asked", build, range(FIRST_SEED, FIRST_SEED + MEANS + OTHERS), needed=0.8))

@@ -14,7 +14,7 @@ from workbench import discretised
 
 import dolfinx_goasc as goasc
 from dolfinx_goasc.assembly import stored
-from dolfinx_goasc.spatial import batches, reduced, solver, subspace
+from dolfinx_goasc.spatial import batches, reduced, routes, subspace
 from dolfinx_goasc.spatial.enrichment import Enrichment
 
 pytestmark = pytest.mark.parallel
@@ -24,10 +24,10 @@ DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "
 @pytest.fixture(params=["factor", "multigrid"])
 def large(request, monkeypatch):
     for dim in (1, 2, 3):
-        monkeypatch.setitem(solver.LARGE, dim, 50)
+        monkeypatch.setitem(routes.LARGE, dim, 50)
         monkeypatch.setitem(batches.SMALL, dim, 10)
         if request.param == "multigrid":
-            monkeypatch.setitem(solver.LIMITS, dim, (300, 50))
+            monkeypatch.setitem(routes.LIMITS, dim, (300, 50))
     monkeypatch.setattr(stored, "LONG", 0)
 
 
@@ -121,8 +121,8 @@ def test_bprs_has_the_same_estimates_from_two_grids(monkeypatch):
         return solve(problem, goal, atol=4e-3, method=goasc.BPRS()).history
 
     direct = run()
-    monkeypatch.setitem(solver.LARGE, 2, 50)
-    monkeypatch.setattr(solver, "LINEAR", 100)
+    monkeypatch.setitem(routes.LARGE, 2, 50)
+    monkeypatch.setattr(routes, "LINEAR", 100)
     for own, expected in zip(run(), direct, strict=True):
         assert own.dofs == expected.dofs and own.parts == pytest.approx(expected.parts, rel=2e-3)
 
@@ -132,7 +132,7 @@ def test_bprs_has_the_same_estimates_from_two_grids(monkeypatch):
 def test_galerkins_solution_is_exact_for_a_field_in_the_span(values):
     y = np.array(values)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(solver.LARGE, 2, 50)
+        patch.setitem(routes.LARGE, 2, 50)
         patch.setattr(stored, "LONG", 0)
         with discretised(*quarters("advection", 1)) as forms:
             x, free = forms.space.coordinates, ~forms.constraints.fixed

@@ -98,8 +98,8 @@ def test_ctrl_c_shows_what_was_reached():
 
 
 def interrupted(moment, path):
-    """A run that is interrupted at the package's call of that number, and how many it made."""
-    calls = 0
+    """A run that is interrupted at the package's call of that number, and its calls by each row."""
+    calls, rows = 0, []
 
     def count(frame, event, argument):
         nonlocal calls
@@ -110,7 +110,9 @@ def interrupted(moment, path):
 
     sys.setprofile(count)
     try:
-        return solve(*torsion(), rtol=1e-4, checkpoint=path), calls
+        return solve(
+            *torsion(), rtol=1e-4, checkpoint=path, callback=lambda _: rows.append(calls)
+        ), rows
     finally:
         sys.setprofile(None)
 
@@ -121,11 +123,11 @@ def uninterrupted(tmp_path_factory):
     return interrupted(-1, tmp_path_factory.mktemp("whole") / "run")
 
 
-@pytest.mark.parametrize("share", np.linspace(0.42, 0.9, 7).round(2))
+@pytest.mark.parametrize("share", np.linspace(0, 1, 7).round(2))
 def test_an_interrupt_at_any_moment_keeps_a_whole_result(share, uninterrupted, tmp_path):
-    whole, calls = uninterrupted
+    whole, rows = uninterrupted
     with pytest.raises(KeyboardInterrupt) as caught:
-        interrupted(int(share * calls), tmp_path / "run")
+        interrupted(rows[0] + int(share * (rows[-1] - rows[0])), tmp_path / "run")
     result = caught.value.result
     assert not result.converged and result.value == whole.history[len(result.history) - 1].value
     assert result.surrogate.mean() == pytest.approx(result.value, abs=result.error)

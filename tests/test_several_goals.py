@@ -1,6 +1,5 @@
 """A dict of goals: one mesh, shared solves, one table and one checkpoint."""
 
-import re
 import shutil
 
 from mpi4py import MPI
@@ -13,6 +12,7 @@ from small_problems import SAG, WORLD, assembled, assert_covers, sagging, solve
 from ufl import dx
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc.results.result import with_error
 
 LIMIT = SAG.isf(1e-3)
 EXACT = {"mean": SAG.mean(), "std": SAG.std(), 0.99: SAG.ppf(0.99), "risk": 1e-3}
@@ -131,7 +131,8 @@ def test_an_interrupt_carries_all_results():
 def test_the_distribution_marks_the_limit_and_the_quantile_with_its_bar(results):
     ax = goasc.plot.distribution(results["risk"], samples=1000)
     assert ax.lines[0].get_xdata()[0] == LIMIT
-    assert re.search(r"probability \(?[\d.]+ ± 0\.0", ax.lines[0].get_label())
+    number = with_error(results["risk"].value, results["risk"].error, "probability")
+    assert ax.lines[0].get_label().endswith(f"probability {number}".replace("+-", "±"))
     quantile = results[0.99]
     bar = goasc.plot.distribution(quantile, samples=1000).patches[-1]
     assert (bar.get_x(), bar.get_width()) == pytest.approx(

@@ -24,7 +24,8 @@ from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
 from .failures import Failure, SolverError, raised
 from .multigrid import Coarser
-from .solver import ACCURACY, Solver, is_large
+from .routes import is_large
+from .solver import ACCURACY, Solver
 from .subspace import Subspace
 
 Kept = TypeVar("Kept")

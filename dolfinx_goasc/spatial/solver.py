@@ -14,21 +14,13 @@ from scipy import sparse
 
 from ..assembly.pattern import Pattern
 from ..elements.space import Space
-from ..meshes.simplices import volumes
 from ..parallel import Permit, total
 from ..sparse_grid.polynomials import Array
-from . import failures, multigrid
+from . import failures, multigrid, routes
 from .failures import Failure, SolverError
 from .krylov import TIGHT, Krylov
 from .matrices import Assembled, Scales, Unassembled
 
-# Dofs at which the next solver becomes the faster one, by dimension: PETSc's own
-# factorisation, then MUMPS, then multigrid.
-LIMITS = {1: (10**9, 10**9), 2: (8_000, 3_000_000), 3: (300, 8_000)}
-ALL_THIN = 750_000  # the last, if nearly all cells came from fitting
-LINEAR = 100_000  # or in the plane at degree 1, which multigrid suits best
-THIN = 0.005  # volume over diameter³; a regular tetrahedron has 0.12
-LARGE = {1: np.inf, 2: 20_000, 3: 2_500}  # dofs from which a solve profits from earlier ones
 ACCURACY = 1e-10  # relative residual at which an iteration stops
 FAILED_RESIDUAL = 1e-4  # relative residual above which even the last resort has failed
 NULL = 1e-11  # |Ax| / (|A| |x|) at which x shows A to be singular to working precision
@@ -38,11 +30,6 @@ MOST_WAIT = 16  # matrices that are factored anew, after old factors have failed
 EFFICIENCY = 0.5  # a large factorisation's flops per second, over a dense product's
 
 _prefixes = (f"goasc{k}_" for k in count())
-
-
-def is_large(space: Space, options: Mapping[str, Any]) -> bool:
-    """Whether solves on this space iterate from earlier ones. The user's options rule that out."""
-    return bool(space.size_global > LARGE[space.level.dim] and not options)
 
 
 class Solver:
@@ -72,7 +59,9 @@ class Solver:
     ) -> None:
         self._space, self._pattern, self._fixed = space, pattern, fixed
         self._options, self._permit, self._coarser = options, permit, coarser
-        self._multigrid = space.size_global > _factorisation_limit(space) and not self._user_chooses
+        self._multigrid = (
+            space.size_global > routes.factorisation_limit(space) and not self._user_chooses
+        )
         kind = Unassembled if self._multigrid and (space.degree > 1 or coarser) else Assembled
         self._matrix: Assembled | Unassembled = kind(space, pattern, fixed)
         self._x, self._b = self._matrix.petsc.createVecs()
@@ -209,7 +198,7 @@ class Solver:
                     own.ksp.rtol = ACCURACY if own.ksp.getType() == "preonly" else accuracy
                 own.solve(self._b, self._x, transpose)
             failure = failures.diverged(own.ksp) if own.ksp.getConvergedReason() < 0 else None
-            if is_large(self._space, self._options) and not (failure or self._stale):
+            if routes.is_large(self._space, self._options) and not (failure or self._stale):
                 self._diagonal = self._scales_of(self._local).diagonal
                 main.ksp.pc.setReusePreconditioner(not self._has_levels)
         except PETSc.Error as error:
@@ -294,7 +283,7 @@ class Solver:
         )
         ksp.setOperators(matrix.petsc)
         ksp.setOptionsPrefix(next(_prefixes))
-        direct = partial(_factorisation, space, self._symmetric and not pivoted, pivoted)
+        direct = partial(routes.factorisation, space, self._symmetric and not pivoted, pivoted)
         options = direct(space.size_global) | ({"ksp_type": "gmres"} if self._user_chooses else {})
         if self._multigrid:
             options = {"ksp_type": "cg" if self._symmetric and self._definite else "gmres"}
@@ -312,7 +301,7 @@ class Solver:
         self._main = Krylov(ksp, 1.0 + 3 * self._multigrid, clock)
         ksp.setFromOptions()
         self._main.watch()
-        if is_large(space, self._options) and not self._multigrid:
+        if routes.is_large(space, self._options) and not self._multigrid:
             around = PETSc.KSP().create(space.comm)
             around.setPC(ksp.pc)
             self._around_factor = Krylov(around, 1.0, clock)
@@ -356,34 +345,6 @@ def _is_multiple(entries: Array, others: Array, factor: float) -> bool:
     pairs = (entries[::97], others[::97]), (entries, others)
     with np.errstate(all="ignore"):
         return all(np.all(np.abs(a - factor * b) <= SAME * np.abs(a)) for a, b in pairs)
-
-
-def _factorisation_limit(space: Space) -> float:
-    """The dofs from which multigrid is used.
-
-    The thin cells of a fitted mesh cost it hundreds of iterations. They form sheets, though, so
-    the more of the mesh they make up, the cheaper is a factorisation.
-    """
-    level = space.level
-    if level.dim == 2 and space.degree == 1 and level.background is level:
-        return min(LINEAR, LIMITS[2][1])
-    if level.fit is None or level.dim < 3:
-        return LIMITS[level.dim][1]
-    thin = volumes(level.corners[: level.owned]) < THIN * level.diameters[: level.owned] ** 3
-    count = max(total(level.comm, thin.sum()), level.cell_count - level.background.cell_count)
-    return float(max(LIMITS[3][1], ALL_THIN * (count / level.cell_count) ** 2))
-
-
-def _factorisation(space: Space, symmetric: bool, pivoted: bool, dofs: int) -> dict[str, Any]:
-    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
-    dim = space.level.dim
-    own = dofs <= LIMITS[dim][0] and space.comm.size == 1 and not pivoted
-    if own or not PETSc.Sys.hasExternalPackage("mumps"):
-        # Minimum degree fills less than PETSc's dissection, but is slow to find on a large mesh.
-        return options | {"pc_factor_mat_ordering_type": "qmd" if own and dim > 1 else "nd"}
-    # Minimum fill orders as well as nested dissection in the plane, and far sooner.
-    ordering = {"mat_mumps_icntl_7": 2} if dim < 3 else {}
-    return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 40} | ordering
 
 
 def _free() -> tuple[float, float]:

@@ -7,7 +7,7 @@ import numpy as np
 from ...elements.space import Space
 from ...parallel import total
 from ...sparse_grid.polynomials import Array
-from ...spatial.solver import is_large
+from ...spatial.routes import is_large
 from .mesh_error import MeshError
 
 HIGHEST = {1: 4, 2: 4, 3: 3}  # by dimension; the enriched space has one more

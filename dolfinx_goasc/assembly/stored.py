@@ -44,8 +44,9 @@ class StoredSum:
     def __init__(self, size: int, parts: Sequence[BackEnd], state: State) -> None:
         full: dict[Node, Array] = {}
         partial_terms: list[tuple[Node, np.ndarray, Array]] = []
+        spare: list[Array] = []  # new memory costs more than a small region's assembly
         for part in parts:
-            rows: dict[Node, Array] = defaultdict(lambda: np.zeros(size))
+            rows: dict[Node, Array] = defaultdict(lambda: spare.pop() if spare else np.zeros(size))
             part.add_terms(state, rows)
             while rows:
                 factor, row = rows.popitem()
@@ -53,9 +54,13 @@ class StoredSum:
                 if not (count := np.count_nonzero(flags := row != 0)):
                     continue
                 if size >= LONG and count <= SPARSE * size:
-                    partial_terms.append((factor, places := np.flatnonzero(flags), row[places]))
+                    places = np.flatnonzero(flags).astype(sparse.get_index_dtype(maxval=size))
+                    partial_terms.append((factor, places, row[places]))
+                    row[places] = 0
+                    spare.append(row)
                 else:
                     full[factor] = full[factor] + row if factor in full else row
+        spare.clear()
         self.weights = parameter_functions([*full, *(factor for factor, _, _ in partial_terms)])
         self._partial = _as_columns(size, [own[1:] for own in partial_terms])
         self._table = np.empty((len(full), size))

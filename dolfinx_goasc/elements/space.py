@@ -169,9 +169,11 @@ def interpolation(
         positions = barycentric(simplices[cells], barycentric_gradients(simplices)[cells], x)
         values = shape_functions(element, positions[:, 0])[0]
     values[np.abs(values) < 1e-9] = 0
-    starts = np.append(0, np.cumsum(place >= 0)) * element.dim
+    # With longer indices, a product would first convert those of the other matrix.
+    kind = sparse.get_index_dtype(maxval=components * max(values.size, source.size))
+    starts = np.append(0, np.cumsum(place >= 0)).astype(kind) * element.dim
     matrix = sparse.csr_array(
-        (values.ravel(), source.nodes[cells].ravel(), starts),
+        (values.ravel(), source.nodes[cells].ravel().astype(kind), starts),
         shape=(len(place), source.size // source.bs),
     )
     matrix.eliminate_zeros()

@@ -44,6 +44,7 @@ class Unassembled:
         share = PETSc.Mat().createAIJWithArrays(
             pattern.shape, (*indices, self.local.data), comm=PETSc.COMM_SELF
         )
+        _by_plain_rows(share)
         numbers = PETSc.LGMap().create(space.global_dofs.astype(PETSc.IntType), comm=space.comm)
         self.petsc = PETSc.Mat().createIS(
             [(space.owned, None)] * 2, 1, numbers, numbers, space.comm
@@ -92,8 +93,14 @@ def summed(target: Space, source: Space, share: sparse.sparray) -> Any:
     entries = share.tocoo()
     rows, columns = target.global_dofs[entries.row], source.global_dofs[entries.col]
     matrix = from_list(target, source, rows, columns)
+    _by_plain_rows(matrix)
     matrix.setValuesCOO(entries.data)
     return matrix
+
+
+def _by_plain_rows(matrix: Any) -> None:
+    """PETSc's product by groups of like rows is half as slow again, once out of the cache."""
+    matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
 
 
 def _dropped(pattern: Pattern, fixed: np.ndarray) -> np.ndarray:

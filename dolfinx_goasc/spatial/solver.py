@@ -87,7 +87,7 @@ class Solver:
         unit = self._scales_of(matrix).unit
         changed = last is None or not _is_multiple(matrix.data, last.data, unit / self._unit)
         (v, w), skew = self._probes, False
-        if self._symmetric and changed:
+        if self._symmetric and changed and not self._space.level.model.is_symmetric:
             av, aw = matrix @ v, matrix @ w
             skew = abs(w @ av - v @ aw) > 1e-12 * np.linalg.norm(av)
         changed, skew = total(comm, [changed, skew], MPI.MAX)

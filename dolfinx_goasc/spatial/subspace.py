@@ -80,9 +80,11 @@ class Subspace:
         """Keep the directions that the solutions so far have used most."""
         k = 3 * self._count // 4
         sizes, directions = self._space.comm.bcast(np.linalg.eigh(self._uses))
-        self._basis[:k] = directions[:, -k:].T @ self._basis
+        kept = directions[:, -k:]
+        self._basis[:k] = kept.T @ self._basis
+        self._projected[:, :k, :k] = kept.T @ self._projected @ kept
         self._uses = np.diag(np.append(sizes[-k:], np.zeros(len(sizes) - k)))
-        self._count, self._known = k, 0
+        self._count, self._known = k, k if self._known == self._count else 0
 
     def _reduced(self, y: Array, matrix: sparse.csr_array) -> Array:
         """The projection of the operator."""
@@ -98,7 +100,9 @@ class Subspace:
         new = np.ascontiguousarray(self._basis[old:k].T)
         for term, projected in zip(self._terms, self._projected, strict=True) if old < k else ():
             projected[:k, old:k] = self._basis[:k] @ (term @ new)
-            if old:
+            if self._space.level.model.is_symmetric:
+                projected[old:k, :old] = projected[:old, old:k].T
+            elif old:
                 projected[old:k, :old] = (self._basis[:old] @ (term.T @ new)).T
         self._known = k
         return np.asarray(

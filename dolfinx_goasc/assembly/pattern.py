@@ -8,6 +8,7 @@ from scipy import sparse
 from ..elements.space import Space
 from ..sparse_grid.polynomials import Array
 
+STRIP = 2**18  # entries that stay in the cache
 LONG_ROW = 1000  # values per sample from which a call for each costs less than their joint index
 
 
@@ -75,8 +76,26 @@ class Pattern:
         return rows, self.places(rows, rows)
 
     def matrix(self, entries: np.ndarray) -> sparse.csr_array:
-        """The matrix with these entries."""
-        return sparse.csr_array((entries, self.indices, self.indptr), shape=self.shape)
+        """The matrix with these entries, which it borrows."""
+        return _borrowing(entries, self.indices, self.indptr, self.shape)
+
+    def part(self, places: np.ndarray, entries: Array) -> sparse.csr_array:
+        """The same, for the entries at some rising places alone."""
+        starts = np.searchsorted(places, self.indptr).astype(self.indptr.dtype)
+        return _borrowing(entries, self.indices[places], starts, self.shape)
+
+    def half(self, entries: Array) -> sparse.csr_array:
+        """The upper triangle U of a symmetric matrix, with half its diagonal: A = U + Uᵀ."""
+        places, upper = self._upper
+        upper = _borrowing(entries.take(places), upper.indices, upper.indptr, self.shape)
+        upper.data[upper.indptr[self.diagonal[0]]] /= 2
+        return upper
+
+    @cached_property
+    def _upper(self) -> tuple[np.ndarray, sparse.csr_array]:
+        rows = np.repeat(np.arange(self.shape[0], dtype=self.indices.dtype), np.diff(self.indptr))
+        places = np.flatnonzero(self.indices >= rows)
+        return places, self.part(places, np.ones(len(places), bool))
 
     def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Where these couplings stand among the entries."""
@@ -95,6 +114,26 @@ class Pattern:
         starts = self.indptr[self._bs * nodes[:, None] + inner[:, None]].astype(np.intp)
         firsts = starts[..., None] + self._bs * blocks[:, None]
         return (firsts[:, :, None] + inner[:, None, None] if self._bs > 1 else firsts).ravel()
+
+
+def absolute_product(matrix: sparse.csr_array, field: Array) -> Array:
+    """|A| |u|, entry by entry, with no copy of the whole matrix."""
+    sizes, ends, found = np.abs(field), matrix.indptr, [np.empty(0)]
+    step = max(STRIP * len(field) // (matrix.nnz or 1), 1)
+    for starts in (ends[k : k + step + 1] for k in range(0, len(ends) - 1, step)):
+        own, shape = slice(starts[0], starts[-1]), (len(starts) - 1, len(field))
+        strip = _borrowing(np.abs(matrix.data[own]), matrix.indices[own], starts - starts[0], shape)
+        found.append(strip @ sizes)
+    return np.concatenate(found)
+
+
+def _borrowing(
+    entries: np.ndarray, indices: np.ndarray, starts: np.ndarray, shape: tuple[int, int]
+) -> sparse.csr_array:
+    """A matrix of these very arrays. SciPy's constructor would copy a view of a larger one."""
+    matrix = sparse.csr_array(shape)
+    matrix.data, matrix.indices, matrix.indptr = entries, indices, starts
+    return matrix
 
 
 def scatter(entries: Array, places: np.ndarray, values: Array) -> None:

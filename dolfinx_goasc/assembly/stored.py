@@ -1,7 +1,7 @@
 """The terms of a sum Σ c(y) w, which are assembled once."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -43,29 +43,18 @@ class StoredSum:
 
     def __init__(self, size: int, parts: Sequence[BackEnd], state: State) -> None:
         full: dict[Node, Array] = {}
-        partial_terms: list[tuple[Node, np.ndarray, Array]] = []
-        spare: list[Array] = []  # new memory costs more than a small region's assembly
-        for part in parts:
-            rows: dict[Node, Array] = defaultdict(lambda: spare.pop() if spare else np.zeros(size))
-            part.add_terms(state, rows)
-            while rows:
-                factor, row = rows.popitem()
-                # The factor of a branch that is taken nowhere need not be a number.
-                if not (count := np.count_nonzero(flags := row != 0)):
-                    continue
-                if size >= LONG and count <= SPARSE * size:
-                    places = np.flatnonzero(flags).astype(sparse.get_index_dtype(maxval=size))
-                    partial_terms.append((factor, places, row[places]))
-                    row[places] = 0
-                    spare.append(row)
-                else:
-                    full[factor] = full[factor] + row if factor in full else row
-        spare.clear()
-        self.weights = parameter_functions([*full, *(factor for factor, _, _ in partial_terms)])
-        self._partial = _as_columns(size, [own[1:] for own in partial_terms])
-        self._table = np.empty((len(full), size))
-        for row, factor in zip(self._table, list(full), strict=True):
-            row[:] = full.pop(factor)
+        factors, places, values = list[Node](), list[np.ndarray](), list[Array]()  # of the others
+        for factor, where, found in _terms(size, parts, state):
+            if where is None:
+                full[factor] = full[factor] + found if factor in full else found
+            else:
+                factors.append(factor)
+                places.append(where)
+                values.append(found)
+        self.weights = parameter_functions([*full, *factors])
+        self._partial = _as_columns(size, places, values) if factors else None
+        rows = [full.pop(factor) for factor in list(full)]
+        self._table = _joined(rows, float).reshape(-1, size) if rows else np.empty((0, size))
 
     def __call__(self, y: Array) -> Array:
         """The (..., entries) sum."""
@@ -79,23 +68,48 @@ class StoredSum:
 
     def matrices(self, pattern: Pattern) -> list[sparse.csr_array]:
         """The w of a form of rank 2, in the order of the ``weights``."""
-        found, partial = [], self._partial
-        for row in self._table:
-            found.append(matrix := pattern.matrix(row))
-            matrix.data = row  # SciPy copies a view of a larger array
+        found, partial = list(map(pattern.matrix, self._table)), self._partial
         for own in () if partial is None else map(slice, partial.indptr[:-1], partial.indptr[1:]):
-            places, values = partial.indices[own], partial.data[own]
-            starts = np.searchsorted(places, pattern.indptr).astype(pattern.indptr.dtype)
-            found.append(sparse.csr_array((values, pattern.indices[places], starts), pattern.shape))
+            found.append(pattern.part(partial.indices[own], partial.data[own]))
         return found
 
 
-def _as_columns(size: int, terms: list[tuple[np.ndarray, Array]]) -> Any:
-    """The sparse matrix with these places and values in its columns; ``None`` if there are none."""
-    if not terms:
-        return None
-    places, values = zip(*terms, strict=True)
+def _terms(
+    size: int, parts: Sequence[BackEnd], state: State
+) -> Iterator[tuple[Node, np.ndarray | None, Array]]:
+    """Each c with its w: as all entries, or as the places and values of the few nonzero ones."""
+    spare: list[Array] = []  # new memory can cost more than a small region's assembly
+    for part in parts:
+        rows: dict[Node, Array] = defaultdict(lambda: spare.pop() if spare else np.zeros(size))
+        part.add_terms(state, rows)
+        while rows:
+            factor, row = rows.popitem()
+            # The factor of a branch that is taken nowhere need not be a number.
+            if not (count := np.count_nonzero(flags := row != 0)):
+                continue
+            if size < LONG or count > SPARSE * size:
+                yield factor, None, row
+                continue
+            places = np.flatnonzero(flags)
+            yield factor, places.astype(sparse.get_index_dtype(maxval=size)), row[places]
+            row[places] = 0
+            spare.append(row)
+
+
+def _as_columns(size: int, places: list[np.ndarray], values: list[Array]) -> sparse.csc_array:
+    """The sparse matrix with these places and values in its columns. The lists are emptied."""
     starts = np.cumsum([0, *map(len, places)])
-    kind = np.int32 if max(size, starts[-1]) < 2**31 else np.int64
-    arrays = np.concatenate(values), np.concatenate(places, dtype=kind), starts.astype(kind)
-    return sparse.csc_array(arrays, (size, len(terms)))
+    kind = sparse.get_index_dtype(maxval=max(size, starts[-1]))
+    arrays = _joined(values, float), _joined(places, kind), starts.astype(kind)
+    return sparse.csc_array(arrays, (size, len(starts) - 1))
+
+
+def _joined(arrays: list[np.ndarray], kind: Any) -> np.ndarray:
+    """The arrays in one. Each leaves the list once it is copied, so the whole is not held twice."""
+    if len(arrays) == 1:
+        return arrays.pop().astype(kind, copy=False)
+    whole = np.empty(end := sum(map(len, arrays)), kind)
+    while arrays:
+        end -= len(own := arrays.pop())
+        whole[end : end + len(own)] = own
+    return whole

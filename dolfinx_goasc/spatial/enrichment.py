@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..assembly.pattern import absolute_product
 from ..assembly.quadrature import Accuracy
 from ..elements.sites import State
 from ..elements.space import interpolation, lagrange
@@ -244,7 +245,7 @@ class Enrichment:
         unsigned += REMAINS * np.abs(self._to_background(misfit))
         sizes = (
             np.abs(space.summed(derivative) * richer)[: space.owned].sum(),
-            np.abs(z) @ (rich.operator.pattern.matrix(np.abs(system.matrix.data)) @ np.abs(richer)),
+            np.abs(z) @ absolute_product(system.matrix, richer),
         )
         explained, moved, magnitude, rounding = total(
             space.comm, [shares.sum() + in_dual, energy.sum(), *sizes]

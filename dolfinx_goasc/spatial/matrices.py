@@ -40,18 +40,7 @@ class Unassembled:
     def __init__(self, space: Space, pattern: Pattern, fixed: np.ndarray) -> None:
         self._dropped = _dropped(pattern, fixed)
         self.local = pattern.matrix(np.ones(len(pattern.indices)))
-        indices = (np.asarray(own, PETSc.IntType) for own in (pattern.indptr, pattern.indices))
-        share = PETSc.Mat().createAIJWithArrays(
-            pattern.shape, (*indices, self.local.data), comm=PETSc.COMM_SELF
-        )
-        _by_plain_rows(share)
-        numbers = PETSc.LGMap().create(space.global_dofs.astype(PETSc.IntType), comm=space.comm)
-        self.petsc = PETSc.Mat().createIS(
-            [(space.owned, None)] * 2, 1, numbers, numbers, space.comm
-        )
-        self.petsc.setISLocalMat(share)
-        for item in (share, numbers):
-            item.destroy()
+        self.petsc = unsummed(space, self.local)
 
     def fill(self, entries: Array, unit: float) -> None:
         """Take these entries, in this unit."""
@@ -95,6 +84,22 @@ def summed(target: Space, source: Space, share: sparse.sparray) -> Any:
     matrix = from_list(target, source, rows, columns)
     _by_plain_rows(matrix)
     matrix.setValuesCOO(entries.data)
+    return matrix
+
+
+def unsummed(space: Space, share: sparse.csr_array) -> Any:
+    """The same for a square one with sorted rows, whose arrays it borrows. It has no factors."""
+    indices = (np.asarray(own, PETSc.IntType) for own in (share.indptr, share.indices))
+    local = PETSc.Mat().createAIJWithArrays(
+        share.shape, (*indices, share.data), comm=PETSc.COMM_SELF
+    )
+    _by_plain_rows(local)
+    numbers = PETSc.LGMap().create(space.global_dofs.astype(PETSc.IntType), comm=space.comm)
+    matrix = PETSc.Mat().createIS([(space.owned, None)] * 2, 1, numbers, numbers, space.comm)
+    matrix.setISLocalMat(local)
+    matrix.assemble()
+    for item in (local, numbers):
+        item.destroy()
     return matrix
 
 

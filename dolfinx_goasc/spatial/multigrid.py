@@ -65,9 +65,10 @@ class Hierarchy:
             ends = ",".join(str(share * largest) for share in SPECTRUM)
             options[f"mg_levels_{k}_ksp_chebyshev_eigenvalues"] = ends
             local = lift.T.tocsr() @ (local @ lift)
+            local.sort_indices()
             made = (
                 matrices.summed(fine, coarse, lift[: fine.owned]),
-                matrices.summed(coarse, coarse, local),
+                matrices.unsummed(coarse, local) if k > 1 else matrices.summed(coarse, coarse, local),
             )
             pc.setMGInterpolation(k, made[0])
             pc.getMGSmoother(k - 1).setOperators(made[1])

@@ -14,6 +14,7 @@ from ..sparse_grid.polynomials import Array
 # Fields in the basis. Unless the operator is a stored sum, each costs a product with each matrix.
 MOST_AFFINE, MOST, LEAST = 96, 32, 8
 NUMBERS = 2**24  # in a rank's basis, above the least size
+HALVED = 16  # fields from which it pays to project only half of a symmetric matrix
 NEW = 1e-8  # a field adds nothing if no more than this share of it lies outside the span
 
 
@@ -96,11 +97,15 @@ class Subspace:
         elif self._terms is None or self._terms[0] is not matrix:
             self._take([matrix])
         assert self._terms is not None
-        old, k = self._known, self._count
+        old, k, symmetric = self._known, self._count, self._space.level.model.is_symmetric
         new = np.ascontiguousarray(self._basis[old:k].T)
         for term, projected in zip(self._terms, self._projected, strict=True) if old < k else ():
+            if symmetric and not old and k > HALVED and operator.factors is None:
+                half = self._basis[:k] @ (operator.pattern.half(term.data) @ new)
+                projected[:k, :k] = half + half.T
+                continue
             projected[:k, old:k] = self._basis[:k] @ (term @ new)
-            if self._space.level.model.is_symmetric:
+            if symmetric:
                 projected[old:k, :old] = projected[:old, old:k].T
             elif old:
                 projected[old:k, :old] = (self._basis[:old] @ (term.T @ new)).T

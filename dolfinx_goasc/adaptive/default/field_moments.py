@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
 from ...parallel import total
 from ...sparse_grid.indices import Index, multi_index
@@ -46,7 +47,8 @@ class FieldMoments:
         tables = self._variables.tables(points, DEGREE + 1)
         rows = np.vstack([products(tables, self._terms, len(points)), goals])
         self.gram += rows @ rows.T
-        self.sums[:-1] += rows @ fields
+        if fields.size:  # in place, as the product is far larger than a large space's few fields
+            blas.dgemm(1.0, fields.T, rows.T, 1.0, self.sums[:-1].T, overwrite_c=True)
         self.sums[-1] += np.einsum("ij,ij->j", fields, fields)
 
     def totals(self, across: MPI.Intracomm) -> tuple[Array, Array]:

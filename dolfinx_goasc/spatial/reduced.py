@@ -17,6 +17,7 @@ from .discretisation import System
 ROUNDS = 6  # after which the sample is solved in full
 MOST_DUALS = 4  # if more functionals fall short, improving the field alone is cheaper
 BEYOND = 0.4  # of the error that would do: aiming lower serves the next samples too
+NEAR = 10.0  # times the slack: below this, the estimate of the error is tried as a field first
 MARGIN = 2.0  # on the shortfall of the preconditioner's errors,
 MEMORY = 0.9  # which is the largest seen, fading by this factor with each new one
 
@@ -28,7 +29,7 @@ def solution(system: System) -> Array:
     if subspace is None or forms.model.branches_on_solution:
         return system.primal()
     load, duals_due = system.residual(system.boundary), False
-    for _ in range(ROUNDS):
+    for turn in range(ROUNDS):
         u = system.boundary + system.nearest(load)
         residual = system.residual(u)
         if (rough := forms.solver.error(system.matrix, residual)) is None or not len(subspace):
@@ -41,6 +42,9 @@ def solution(system: System) -> Array:
             return u
         if not excess < np.inf:
             break
+        if excess < NEAR and not turn:
+            subspace.add(rough)
+            continue
         # The two errors count as a product, so they take turns, and each does half the digits.
         short = np.flatnonzero(first > 1)
         if duals_due and 0 < len(short) <= MOST_DUALS:

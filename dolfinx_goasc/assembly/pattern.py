@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..copies import altered
 from ..elements.space import Space
 from ..sparse_grid.polynomials import Array
 
@@ -65,6 +66,7 @@ class Pattern:
             full = np.ones((blocks.nnz, bs, bs), bool), blocks.indices, blocks.indptr
             whole = sparse.bsr_array(full, shape=(space.size,) * 2).tocsr()
         self.indices, self.indptr, self.shape = whole.indices, whole.indptr, whole.shape
+        self._blank = of_arrays(np.empty(0), self.indices, self.indptr, space.size)
         numbers = np.arange(blocks.nnz, dtype=blocks.indptr.dtype)
         numbers -= np.repeat(blocks.indptr[:-1], np.diff(blocks.indptr))
         self._in_row = sparse.csr_array((numbers, blocks.indices, blocks.indptr), blocks.shape)
@@ -77,17 +79,17 @@ class Pattern:
 
     def matrix(self, entries: np.ndarray) -> sparse.csr_array:
         """The matrix with these entries, which it borrows."""
-        return _borrowing(entries, self.indices, self.indptr, self.shape)
+        return altered(self._blank, data=entries)
 
     def part(self, places: np.ndarray, entries: Array) -> sparse.csr_array:
         """The same, for the entries at some rising places alone."""
         starts = np.searchsorted(places, self.indptr).astype(self.indptr.dtype)
-        return _borrowing(entries, self.indices[places], starts, self.shape)
+        return of_arrays(entries, self.indices[places], starts, self.shape[1])
 
     def half(self, entries: Array) -> sparse.csr_array:
         """The upper triangle U of a symmetric matrix, with half its diagonal: A = U + Uᵀ."""
         places, upper = self._upper
-        upper = _borrowing(entries.take(places), upper.indices, upper.indptr, self.shape)
+        upper = altered(upper, data=entries.take(places))
         upper.data[upper.indptr[self.diagonal[0]]] /= 2
         return upper
 
@@ -121,19 +123,18 @@ def absolute_product(matrix: sparse.csr_array, field: Array) -> Array:
     sizes, ends, found = np.abs(field), matrix.indptr, [np.empty(0)]
     step = max(STRIP * len(field) // (matrix.nnz or 1), 1)
     for starts in (ends[k : k + step + 1] for k in range(0, len(ends) - 1, step)):
-        own, shape = slice(starts[0], starts[-1]), (len(starts) - 1, len(field))
-        strip = _borrowing(np.abs(matrix.data[own]), matrix.indices[own], starts - starts[0], shape)
-        found.append(strip @ sizes)
+        own = slice(starts[0], starts[-1])
+        arrays = np.abs(matrix.data[own]), matrix.indices[own], starts - starts[0]
+        found.append(of_arrays(*arrays, len(field)) @ sizes)
     return np.concatenate(found)
 
 
-def _borrowing(
-    entries: np.ndarray, indices: np.ndarray, starts: np.ndarray, shape: tuple[int, int]
+def of_arrays(
+    entries: np.ndarray, indices: np.ndarray, starts: np.ndarray, columns: int
 ) -> sparse.csr_array:
     """A matrix of these very arrays. SciPy's constructor would copy a view of a larger one."""
-    matrix = sparse.csr_array(shape)
-    matrix.data, matrix.indices, matrix.indptr = entries, indices, starts
-    return matrix
+    empty = sparse.csr_array((len(starts) - 1, columns))
+    return altered(empty, data=entries, indices=indices, indptr=starts)
 
 
 def scatter(entries: Array, places: np.ndarray, values: Array) -> None:

@@ -55,7 +55,7 @@ class Axis:
             return False
         y = self.values(level)
         inside = self.law.bounded or np.all((self.law.low < y) & (y < self.law.high))
-        return bool(inside) and len(np.unique(y)) == len(y)
+        return bool(inside) and len(set(y.tolist())) == len(y)
 
     def completes(self, level: int) -> bool:
         """Whether this level holds every value of the variable, which here it never does."""

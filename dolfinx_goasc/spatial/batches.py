@@ -92,8 +92,9 @@ class Batches:
 
     @cached_property
     def _solver(self) -> SerialSolver:
-        whole, dim = self._whole, self._forms.space.level.dim
-        return SerialSolver(whole.pattern, whole.fixed, whole.coordinates, dim)
+        whole, forms = self._whole, self._forms
+        known = forms.space.level.dim, forms.model.is_symmetric
+        return SerialSolver(whole.pattern, whole.fixed, whole.coordinates, *known)
 
     def _together(self, y: Array) -> tuple[Array, Array]:
         """The fields and values of a block. A sample that needs a single solve has NaN values."""

@@ -4,7 +4,7 @@ None of them reports a failure. Its answer is then wrong, which the caller sees 
 """
 
 from contextlib import suppress
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..sparse_grid.polynomials import Array
+from .matrices import borrowing
 
 CACHED = 2**15  # numbers in the bands that are filled together, and then stay in the cache
 
@@ -29,7 +30,7 @@ class Banded:
     """
 
     def __init__(self, places: sparse.csr_array, coordinates: Array) -> None:
-        entries = places.tocoo()
+        self._entries = entries = places.tocoo()
 
         def width(order: np.ndarray) -> int:
             position = np.argsort(order)
@@ -40,10 +41,14 @@ class Banded:
         orders = [np.lexsort(np.roll(x.T, k, axis=0)) for k in range(x.shape[1])]
         self._order = min([*orders, reverse_cuthill_mckee(places, False)], key=width)
         self._position = np.argsort(self._order)
-        self.width = w = width(self._order)
+        self.width = width(self._order)
+
+    @cached_property
+    def _layouts(self) -> dict[bool, tuple[int, np.ndarray, np.ndarray]]:
+        """For each kind of matrix: a band's rows, the entries that it takes, and where they go."""
+        entries, w = self._entries, self.width
         i, j = self._position[entries.row], self._position[entries.col]
-        # For each kind of matrix: a band's rows, the entries that it takes, and where they go.
-        self._layouts = {
+        return {
             True: (w + 1, entries.data[i >= j], (j * w + i)[i >= j]),
             False: (3 * w + 1, entries.data, j * 3 * w + 2 * w + i),
         }
@@ -68,40 +73,44 @@ class Banded:
 
 
 class Sparse:
-    """PETSc's own Cholesky and LU, which do not pivot. ``places`` is as for ``Banded``."""
+    """PETSc's own Cholesky or LU, which do not pivot. ``places`` is as for ``Banded``.
 
-    def __init__(self, places: sparse.csr_array) -> None:
-        # The matrix borrows these arrays, so new entries need not be inserted one by one.
+    The matrix is put in the order of minimum degree here, once, and not by each factorisation.
+    """
+
+    def __init__(self, places: sparse.csr_array, symmetric: bool) -> None:
+        whole = borrowing(places, np.ones(places.nnz))
+        rows, columns = whole.getOrdering("qmd")
+        self._order = rows.getIndices()
+        for item in (rows, columns, whole):
+            item.destroy()
+        places = places[self._order][:, self._order]
+        places = sparse.triu(places, format="csr") if symmetric else places
+        places.sort_indices()
         self._sources, self._entries = places.data, np.ones(places.nnz)
-        self._csr = (
-            *(a.astype(PETSc.IntType) for a in (places.indptr, places.indices)),
-            self._entries,
-        )
-        self._matrix = PETSc.Mat().createAIJWithArrays(
-            places.shape, self._csr, comm=PETSc.COMM_SELF
-        )
+        self._diagonal = places.diagonal()
+        self._matrix = borrowing(places, self._entries)
         self._x, self._b = self._matrix.createVecs()
-        self._factors: dict[bool, Any] = {}
+        self._factor = PETSc.PC().create(PETSc.COMM_SELF)
+        self._factor.setOperators(self._matrix)
+        self._factor.setType("cholesky" if symmetric else "lu")
+        self._factor.setFactorOrdering("natural")
 
-    def solve(self, entries: Array, loads: Array, symmetric: bool) -> Array:
+    def solve(self, entries: Array, loads: Array) -> Array:
         """The (n, free dofs) solutions."""
-        if symmetric not in self._factors:
-            self._factors[symmetric] = pc = PETSc.PC().create(PETSc.COMM_SELF)
-            pc.setOperators(self._matrix)
-            pc.setType("cholesky" if symmetric else "lu")
-            pc.setFactorOrdering("qmd")
         x = np.zeros_like(loads)
-        for k, values in enumerate(entries):
-            unit = max(values.max(), -values.min()) or 1.0  # PETSc's pivot thresholds are absolute
+        for values, load, own in zip(entries, loads, x, strict=True):
+            # PETSc's pivot thresholds are absolute.
+            unit = np.abs(values.take(self._diagonal)).max() or 1.0
             np.multiply(values.take(self._sources), 1 / unit, out=self._entries)
             with suppress(PETSc.Error):
                 self._matrix.assemble()  # which marks the factor as out of date
-                self._b.array[:] = loads[k] / unit
-                self._factors[symmetric].apply(self._b, self._x)
-                x[k] = self._x.array_r
+                self._b.array[:] = load.take(self._order) / unit
+                self._factor.apply(self._b, self._x)
+                own[self._order] = self._x.array_r
         return x
 
     def close(self) -> None:
         """Free the PETSc objects."""
-        for item in (*self._factors.values(), self._matrix, self._x, self._b):
+        for item in (self._factor, self._matrix, self._x, self._b):
             item.destroy()

@@ -89,10 +89,7 @@ def summed(target: Space, source: Space, share: sparse.sparray) -> Any:
 
 def unsummed(space: Space, share: sparse.csr_array) -> Any:
     """The same for a square one with sorted rows, whose arrays it borrows. It has no factors."""
-    indices = (np.asarray(own, PETSc.IntType) for own in (share.indptr, share.indices))
-    local = PETSc.Mat().createAIJWithArrays(
-        share.shape, (*indices, share.data), comm=PETSc.COMM_SELF
-    )
+    local = borrowing(share, share.data)
     _by_plain_rows(local)
     numbers = PETSc.LGMap().create(space.global_dofs.astype(PETSc.IntType), comm=space.comm)
     matrix = PETSc.Mat().createIS([(space.owned, None)] * 2, 1, numbers, numbers, space.comm)
@@ -101,6 +98,12 @@ def unsummed(space: Space, share: sparse.csr_array) -> Any:
     for item in (local, numbers):
         item.destroy()
     return matrix
+
+
+def borrowing(pattern: sparse.csr_array, entries: Array) -> Any:
+    """A PETSc matrix on one rank that shares these entries, so new ones need not be inserted."""
+    indices = (np.asarray(own, PETSc.IntType) for own in (pattern.indptr, pattern.indices))
+    return PETSc.Mat().createAIJWithArrays(pattern.shape, (*indices, entries), comm=PETSc.COMM_SELF)
 
 
 def _by_plain_rows(matrix: Any) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from ..assembly.pattern import of_arrays
 from ..sparse_grid.polynomials import Array
 from .factorisations import Banded, Sparse
 from .solver import ACCURACY
@@ -27,16 +28,23 @@ class SerialSolver:
         fixed: The Dirichlet flags, not all set.
         coordinates: The (dofs, gdim) positions.
         dim: The dimension of the cells.
+        symmetric: Whether the matrices are known to be so.
     """
 
     def __init__(
-        self, pattern: sparse.csr_array, fixed: np.ndarray, coordinates: Array, dim: int
+        self,
+        pattern: sparse.csr_array,
+        fixed: np.ndarray,
+        coordinates: Array,
+        dim: int,
+        symmetric: bool,
     ) -> None:
         self._pattern, self._free = pattern, np.flatnonzero(~fixed)
         self._places = self._matrix(np.arange(pattern.nnz))[self._free][:, self._free]
         self._diagonal, self._coordinates = self._places.diagonal(), coordinates[self._free]
         self._widest = max(WIDE[dim] * len(self._free) ** 0.5, NARROW)
-        self._stack = pattern[:0, :0]
+        self._symmetric, self._sparse = symmetric, dict[bool, Sparse]()
+        self._stack = pattern.indices, pattern.indptr
 
     def solve(self, entries: Array, loads: Array, boundary: Array) -> Array:
         """The (n, dofs) fields, for (n, entries) matrices, loads and Dirichlet values."""
@@ -48,13 +56,11 @@ class SerialSolver:
         b = self._reduced(times, loads, boundary)
         x, pending = np.full_like(loads, np.nan), np.ones(len(b), dtype=bool)
         # The first matrix speaks for all. If it misleads, the residuals show that.
-        for symmetric in [True, False] if self._is_symmetric(entries[0]) else [False]:
+        for symmetric in [True, False] if self._symmetric or self._seems_symmetric(entries[0]) else [False]:
             rows = slice(None) if pending.all() else pending
             sign = -1 if entries[0, self._diagonal].sum() < 0 else 1
             own = entries[rows] if sign > 0 else -entries[rows]
-            x[rows] = self._padded(
-                self._factorisation(symmetric).solve(own, sign * b[rows], symmetric)
-            )
+            x[rows] = self._padded(self._solved(own, sign * b[rows], symmetric))
             if not (pending := self._wrong(times, x, b)).any():
                 break
         x[pending] = np.nan
@@ -81,26 +87,25 @@ class SerialSolver:
 
     def close(self) -> None:
         """Free the factors."""
-        if "_sparse" in vars(self):
-            vars(self).pop("_sparse").close()
+        while self._sparse:
+            self._sparse.popitem()[1].close()
 
-    def _factorisation(self, symmetric: bool) -> Banded | Sparse:
-        width = self._banded.width * (1 if symmetric else PIVOTING)
-        return self._banded if width <= self._widest else self._sparse
+    def _solved(self, entries: Array, loads: Array, symmetric: bool) -> Array:
+        if self._banded.width * (1 if symmetric else PIVOTING) <= self._widest:
+            return self._banded.solve(entries, loads, symmetric)
+        if symmetric not in self._sparse:
+            self._sparse[symmetric] = Sparse(self._places, symmetric)
+        return self._sparse[symmetric].solve(entries, loads)
 
     @cached_property
     def _banded(self) -> Banded:
         return Banded(self._places, self._coordinates)
 
     @cached_property
-    def _sparse(self) -> Sparse:
-        return Sparse(self._places)
-
-    @cached_property
     def _transposed(self) -> np.ndarray:
         return self._places.T.tocsr().data
 
-    def _is_symmetric(self, entries: Array) -> bool:
+    def _seems_symmetric(self, entries: Array) -> bool:
         own = entries[self._places.data]
         return bool(np.abs(own - entries[self._transposed]).max() <= SKEW * np.abs(own).max())
 
@@ -111,13 +116,13 @@ class SerialSolver:
     def _stacked(self, entries: Array) -> sparse.csr_array:
         """The block diagonal matrix of all samples."""
         pattern, size = self._pattern, len(entries) * self._pattern.shape[0]
-        if self._stack.shape[0] != size:
+        if len(self._stack[1]) <= size:
             blocks = np.arange(len(entries), dtype=np.int32)[:, None]
             indices = (pattern.indices + pattern.shape[0] * blocks).ravel()
             starts = np.append(pattern.indptr[:1], pattern.indptr[1:] + pattern.nnz * blocks)
-            self._stack = sparse.csr_array((entries.ravel(), indices, starts), (size, size))
-        self._stack.data = entries.ravel()
-        return self._stack
+            self._stack = indices, starts
+        indices, starts = self._stack
+        return of_arrays(entries.ravel(), indices[: entries.size], starts[: size + 1], size)
 
     def _reduced(self, times: Callable[[Array], Array], loads: Array, boundary: Array) -> Array:
         """The (n, free dofs) right-hand sides."""

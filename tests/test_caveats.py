@@ -116,6 +116,17 @@ def test_torsion_of_a_round_bar(make, exact):
     assert_foreseen(solve(*torsion(make()), rtol=2e-3), "geometry", LN2 * exact)
 
 
+@pytest.mark.parallel
+@pytest.mark.layout
+@pytest.mark.not_alone
+def test_a_mesh_that_the_run_copies_has_the_same_caveat():
+    copied, alone = (
+        solve(*torsion(rings(20, axes=(1, 1, 1), comm=comm)), rtol=2e-3).caveats
+        for comm in (WORLD, MPI.COMM_SELF)
+    )
+    assert copied == pytest.approx(alone, rel=1e-6) and "geometry" in alone
+
+
 def test_natural_conditions_and_goals_on_the_boundary():
     msh = rings(20, (0.5, 1))
     u, v, x = symbols(msh, 2)

@@ -70,6 +70,29 @@ def test_each_sample_is_within_the_slack(kind, large, monkeypatch):
         assert sum(iterated[:10]) == 10 and sum(iterated[-20:]) < 10
 
 
+@pytest.mark.parametrize("kind", ["anisotropic", "rubber"])
+def test_the_slack_holds_where_multigrid_is_poor(kind, large):
+    msh, vector = mesh.create_unit_cube(WORLD, 4, 4, 4), kind == "rubber"
+    u, v, _ = cases.symbols(msh, 2, (3,) if vector else None)
+    y = goasc.RandomVariable(msh, stats.lognorm(0.6), size=4)
+    part = cases.cell_measure(msh, lambda x: 1 + (x[0] > 0.5) + 2 * (x[2] > 0.5))
+    if vector:  # Poisson's ratio is 0.499
+        form = inner(ufl.sym(grad(u)), grad(v)) + 250 * ufl.div(u) * ufl.div(v)
+    else:
+        form = u.dx(0) * v.dx(0) + 1e-3 * inner(grad(u), grad(v))
+    held = goasc.Dirichlet((0.0, 0.0, 0.0) if vector else 0.0, cases.side(msh, 2, 0))
+    a = sum(y[i] * form * part(i + 1) for i in range(4))
+    problem = goasc.Problem(a, (v[0] if vector else v) * part(2), [held])
+    goal, slack = (problem.u[2] if vector else problem.u).dx(0) * part(3), 1e-5
+    with discretised(problem, goal) as forms, discretised(problem, goal, 0, DIRECT) as exact:
+        forms.context.precision.wishes[forms.model.goal] = slack
+        for y in points(40):
+            u, found = exact.system(y).primal(), reduced.solution(forms.system(y))
+            derivative = exact.goal_derivative(y, u)
+            size = forms.space.pair(np.abs(derivative), np.abs(u))
+            assert abs(forms.space.pair(derivative, found - u)) <= slack * size
+
+
 @pytest.mark.parametrize("kind", ["plain", "advection", "quadratic"])
 @pytest.mark.parametrize("degree", [1, 3])
 def test_a_rough_enriched_solve_gives_the_change_of_an_exact_one(kind, degree, large):
@@ -143,3 +166,19 @@ def test_galerkins_solution_is_exact_for_a_field_in_the_span(values):
             for transpose, matrix in enumerate((system.matrix, system.matrix.T)):
                 found = system.nearest(matrix @ wanted, bool(transpose))
                 assert found == pytest.approx(wanted, abs=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["plain", "advection", "not affine"])
+def test_galerkins_solution_survives_a_compression(kind, large, monkeypatch):
+    monkeypatch.setattr(subspace, "MOST_AFFINE", 24)
+    monkeypatch.setattr(subspace, "MOST", 24)
+    with discretised(*quarters(kind, 1)) as forms:
+        x, free, span = forms.space.coordinates, ~forms.constraints.fixed, forms.subspace
+        system = forms.system(points(1)[0])
+        for k in range(40):
+            span.add(free * np.sin(k * x[:, 0] + k**1.5 * x[:, 1] ** 2 + 1))
+            # A new matrix is projected at once, and an old one field by field.
+            system = forms.system(points(k + 1)[k]) if k % 3 == 2 else system
+            wanted = np.cos(np.arange(len(span))) @ span._basis[: len(span)]
+            assert system.nearest(system.matrix @ wanted) == pytest.approx(wanted, abs=1e-9)
+        assert len(span) <= 24

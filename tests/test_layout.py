@@ -103,6 +103,20 @@ def test_a_field_stays_with_the_group_that_solved_it(monkeypatch):
     assert np.all(np.sum(WORLD.allgather(held), axis=0) == 1) and 0.3 < np.mean(held) < 0.7
 
 
+def test_the_memory_forecast_shares_the_fields_and_not_the_matrices(monkeypatch):
+    forecasts, plain = [], loop.Budget.admit
+
+    def admit(self, space, points, footprint):
+        forecasts.append(footprint / (8 * space.size_global))  # in fields
+        plain(self, space, points, footprint)
+
+    monkeypatch.setattr(loop.Budget, "admit", admit)
+    solve(*cases.setup1(WORLD)[:2], rtol=1e-4)
+    points = len(solve(*cases.setup1(MPI.COMM_SELF)[:2], rtol=1e-4).points)
+    shared, alone = np.reshape(forecasts, (2, -1))[:, -1]
+    assert points * (1 - 1 / WORLD.size) < alone - shared < alone / 2
+
+
 def test_an_interrupt_on_all_ranks_hands_the_result_over():
     def interrupt(record):
         raise KeyboardInterrupt

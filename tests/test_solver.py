@@ -3,16 +3,22 @@
 from mpi4py import MPI
 
 import cases
+import large
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
 from small_problems import resistance
 from ufl import dx, grad, inner
 from workbench import discretised
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc.assembly.pattern import absolute_product
 from dolfinx_goasc.spatial.enrichment import Enrichment
+from dolfinx_goasc.spatial.factorisations import Sparse
 
 WORLD = MPI.COMM_WORLD
 Y = np.array([0.3])
@@ -68,6 +74,49 @@ def test_a_multiple_of_the_last_matrix_keeps_its_factor():
             assert found == pytest.approx((1 + 1 / point[1]) / 2 / point[0], rel=1e-12, abs=0)
             states.append(forms.solver._matrix.petsc.stateGet())
     assert np.sign(np.diff(states)).tolist() == [0, 0, 0, 1, 1]
+
+
+FORMS = {
+    "elasticity": lambda u, v, k, n: k * inner(large.stress(u, 2.1), grad(v)) * dx,
+    "Nitsche": lambda u, v, k, n: k * (inner(grad(u) * n, v) + inner(u, grad(v) * n)) * ufl.ds,
+    "one-sided": lambda u, v, k, n: k * inner(grad(u) * n, v) * ufl.ds,
+    "advection": lambda u, v, k, n: inner(u.dx(1), v) * dx,
+    "rotation": lambda u, v, k, n: k * (u[0] * v[1] - u[1] * v[0]) * dx,
+    "unequal coupling": lambda u, v, k, n: (k * u[0] * v[1] + (k + 1) * u[1] * v[0]) * dx,
+}
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_a_form_is_known_to_be_symmetric_if_its_matrix_is(name):
+    msh = mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 1)
+    u, v, x = cases.symbols(msh, 2, (3,))
+    k = ufl.exp(goasc.RandomVariable(msh, cases.UNIFORM) * x[0])
+    a = inner(u, v) * dx + FORMS[name](u, v, k, ufl.FacetNormal(msh))
+    problem = goasc.Problem(a, v[0] * dx)
+    with discretised(problem, problem.u[0] * dx) as forms:
+        matrix, pattern = forms.matrix(Y), forms.operator.pattern
+        assert forms.operator.is_symmetric == (abs(matrix - matrix.T).max() < 1e-12)
+        if forms.operator.is_symmetric:
+            half = pattern.half(matrix.data)
+            assert abs(half + half.T - matrix).max() < 1e-12
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(1, 40), st.floats(0, 0.5), st.integers(1, 50), st.booleans())
+def test_sparse_products_and_factors_agree_with_dense_ones(size, density, strip, symmetric):
+    rng = np.random.default_rng(size)
+    mask = rng.random((size, size)) < density / 2
+    dense = (mask | mask.T) * rng.standard_normal((size, size)) + 3 * size * np.eye(size)
+    dense = dense + dense.T if symmetric else dense
+    matrix, x = sparse.csr_array(dense), rng.standard_normal(size)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("dolfinx_goasc.assembly.pattern.STRIP", strip)
+        assert absolute_product(matrix, x) == pytest.approx(abs(dense) @ abs(x))
+    places = sparse.csr_array((np.arange(matrix.nnz), matrix.indices, matrix.indptr))
+    factors, scales = Sparse(places, symmetric), np.array([[1.0], [1e-30]])
+    found = factors.solve(scales * matrix.data, scales * (dense @ x))
+    factors.close()
+    assert found == pytest.approx(np.array([x, x]))
 
 
 @pytest.mark.parametrize(("k", "f"), [(1.0, 1e-310), (1e-310, 1e-310), (1e-200, 1e-310)])

@@ -11,6 +11,7 @@ import numpy as np
 from ..elements.sites import State
 from ..elements.space import Space
 from ..expressions.graph import Node
+from ..expressions.lowering import Terms
 from ..model.model import Integral
 from ..sparse_grid.polynomials import Array
 from .affine import MAX_STORED
@@ -33,6 +34,7 @@ class Assembler:
         factors: The c(y), if the whole form is a stored sum of terms c(y) w; otherwise ``None``.
             They are the same on all ranks.
         repeated: The parts that are not stored.
+        is_symmetric: Whether the graphs show a matrix to be so. It may be, if they do not.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class Assembler:
                 self._factors |= dict.fromkeys(part.factors)
         self.factors = None if self.repeated else list(self._factors)
         self._stored: StoredSum | None = None
+        self.is_symmetric = rank == 2 and all(_is_mirrored(part.terms) for part in integrals)
 
     def __call__(self, state: State) -> Array:
         """The form's (..., entries), at a point or at each of a batch."""
@@ -87,3 +90,9 @@ class Assembler:
             self._stored = StoredSum(self._numbering.size, self._to_store, first)
             self._to_store = []
         return self._stored
+
+
+def _is_mirrored(terms: Terms | None) -> bool:
+    """Whether each weight stays the same when the trial and test functions change places."""
+    plain = {tuple((s.component, s.derivative) for s in own): w for own, w in (terms or {}).items()}
+    return terms is not None and all(plain.get(own[::-1]) == w for own, w in plain.items())

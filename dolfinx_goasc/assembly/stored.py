@@ -68,9 +68,10 @@ class StoredSum:
 
     def matrices(self, pattern: Pattern) -> list[sparse.csr_array]:
         """The w of a form of rank 2, in the order of the ``weights``."""
-        found, partial = list(map(pattern.matrix, self._table)), self._partial
-        for own in () if partial is None else map(slice, partial.indptr[:-1], partial.indptr[1:]):
-            found.append(pattern.part(partial.indices[own], partial.data[own]))
+        found = list(map(pattern.matrix, self._table))
+        if (partial := self._partial) is not None:
+            columns = map(slice, partial.indptr[:-1], partial.indptr[1:])
+            found += [pattern.part(partial.indices[own], partial.data[own]) for own in columns]
         return found
 
 

@@ -204,16 +204,6 @@ class Model:
         return _degree(self.operator + self.load, Y) <= 1
 
     @cached_property
-    def is_symmetric(self) -> bool:
-        """Whether the operator's graphs show it to be so. Its matrices may be, if they do not."""
-
-        def is_mirrored(terms: Terms) -> bool:
-            plain = {tuple((s.component, s.derivative) for s in own): terms[own] for own in terms}
-            return all(plain.get(own[::-1]) == node for own, node in plain.items())
-
-        return all(part.terms is not None and is_mirrored(part.terms) for part in self.operator)
-
-    @cached_property
     def goal_is_linear(self) -> bool:
         """Whether the goal's derivative is the same for every u."""
         nodes = [*self.goal.slopes, *self.goal.outer.switches]

@@ -93,7 +93,7 @@ class Batches:
     @cached_property
     def _solver(self) -> SerialSolver:
         whole, forms = self._whole, self._forms
-        known = forms.space.level.dim, forms.model.is_symmetric
+        known = forms.space.level.dim, forms.operator.is_symmetric
         return SerialSolver(whole.pattern, whole.fixed, whole.coordinates, *known)
 
     def _together(self, y: Array) -> tuple[Array, Array]:

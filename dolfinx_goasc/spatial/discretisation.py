@@ -166,7 +166,7 @@ class Discretisation:
     @property
     def solver(self) -> Solver:
         """The solver that all systems of this discretisation share."""
-        system = self.space, self.operator.pattern, self.constraints.fixed
+        system = self.space, self.operator, self.constraints.fixed
         options, permit = self.context.petsc_options, self.context.layout.permit
         return self.kept("solver", lambda: Solver(*system, options, permit, self._coarser))
 

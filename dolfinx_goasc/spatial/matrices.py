@@ -107,7 +107,7 @@ def borrowing(pattern: sparse.csr_array, entries: Array) -> Any:
 
 
 def _by_plain_rows(matrix: Any) -> None:
-    """PETSc's product by groups of like rows is half as slow again, once out of the cache."""
+    """PETSc's product by groups of like rows measured 1.5 times slower, once out of the cache."""
     matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
 
 

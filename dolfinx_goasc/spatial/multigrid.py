@@ -68,7 +68,9 @@ class Hierarchy:
             local.sort_indices()
             made = (
                 matrices.summed(fine, coarse, lift[: fine.owned]),
-                matrices.unsummed(coarse, local) if k > 1 else matrices.summed(coarse, coarse, local),
+                matrices.unsummed(coarse, local)
+                if k > 1
+                else matrices.summed(coarse, coarse, local),
             )
             pc.setMGInterpolation(k, made[0])
             pc.getMGSmoother(k - 1).setOperators(made[1])

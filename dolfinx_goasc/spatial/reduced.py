@@ -17,7 +17,7 @@ from .discretisation import System
 ROUNDS = 6  # after which the sample is solved in full
 MOST_DUALS = 4  # if more functionals fall short, improving the field alone is cheaper
 BEYOND = 0.4  # of the error that would do: aiming lower serves the next samples too
-NEAR = 10.0  # times the slack: below this, the estimate of the error is tried as a field first
+NEAR = 10.0  # times the slack: a narrow miss. Any value from 5 to 15 measured alike.
 MARGIN = 2.0  # on the shortfall of the preconditioner's errors,
 MEMORY = 0.9  # which is the largest seen, fading by this factor with each new one
 
@@ -42,7 +42,7 @@ def solution(system: System) -> Array:
             return u
         if not excess < np.inf:
             break
-        if excess < NEAR and not turn:
+        if excess < NEAR and not turn:  # one more direction may do, and this one costs nothing
             subspace.add(rough)
             continue
         # The two errors count as a product, so they take turns, and each does half the digits.

@@ -56,7 +56,9 @@ class SerialSolver:
         b = self._reduced(times, loads, boundary)
         x, pending = np.full_like(loads, np.nan), np.ones(len(b), dtype=bool)
         # The first matrix speaks for all. If it misleads, the residuals show that.
-        for symmetric in [True, False] if self._symmetric or self._seems_symmetric(entries[0]) else [False]:
+        for symmetric in (
+            [True, False] if self._symmetric or self._seems_symmetric(entries[0]) else [False]
+        ):
             rows = slice(None) if pending.all() else pending
             sign = -1 if entries[0, self._diagonal].sum() < 0 else 1
             own = entries[rows] if sign > 0 else -entries[rows]

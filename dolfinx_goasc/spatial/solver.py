@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..assembly.pattern import Pattern
+from ..assembly.assembler import Assembler
 from ..elements.space import Space
 from ..parallel import Permit, total
 from ..sparse_grid.polynomials import Array
@@ -41,7 +41,7 @@ class Solver:
     over.
 
     Args:
-        space, pattern, fixed: The matrices' space, sparsity and Dirichlet flags.
+        space, operator, fixed: The matrices' space, assembler and Dirichlet flags.
         options: The user's PETSc options, which override the package's.
         permit: Asked before an LU takes over from multigrid, and while an iteration goes on. What
             it raises ends the solve.
@@ -51,22 +51,24 @@ class Solver:
     def __init__(
         self,
         space: Space,
-        pattern: Pattern,
+        operator: Assembler,
         fixed: np.ndarray,
         options: Mapping[str, Any],
         permit: Permit,
         coarser: multigrid.Coarser | None = None,
     ) -> None:
-        self._space, self._pattern, self._fixed = space, pattern, fixed
+        self._space, self._pattern, self._fixed = space, operator.pattern, fixed
         self._options, self._permit, self._coarser = options, permit, coarser
         self._multigrid = (
             space.size_global > routes.factorisation_limit(space) and not self._user_chooses
         )
         kind = Unassembled if self._multigrid and (space.degree > 1 or coarser) else Assembled
-        self._matrix: Assembled | Unassembled = kind(space, pattern, fixed)
+        self._matrix: Assembled | Unassembled = kind(space, self._pattern, fixed)
         self._x, self._b = self._matrix.petsc.createVecs()
         self._r = self._b.duplicate()
-        self._probes = np.random.default_rng(0).standard_normal((2, space.size))
+        # Two fields that test each matrix for symmetry, unless the form shows it.
+        draw = np.random.default_rng(0).standard_normal
+        self._probes = None if operator.is_symmetric else draw((2, space.size))
         # The operator is a multiple of this matrix, which PETSc holds in some unit.
         self._local: sparse.csr_array | None = None
         self._unit, self._multiple = 1.0, 1.0
@@ -86,9 +88,9 @@ class Solver:
             return
         unit = self._scales_of(matrix).unit
         changed = last is None or not _is_multiple(matrix.data, last.data, unit / self._unit)
-        (v, w), skew = self._probes, False
-        if self._symmetric and changed and not self._space.level.model.is_symmetric:
-            av, aw = matrix @ v, matrix @ w
+        skew = False
+        if self._symmetric and changed and self._probes is not None:
+            (v, w), (av, aw) = self._probes, (matrix @ own for own in self._probes)
             skew = abs(w @ av - v @ aw) > 1e-12 * np.linalg.norm(av)
         changed, skew = total(comm, [changed, skew], MPI.MAX)
         if not changed:

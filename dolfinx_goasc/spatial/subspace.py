@@ -96,23 +96,29 @@ class Subspace:
                 self._take(operator.stored(State(y)).matrices(operator.pattern))
         elif self._terms is None or self._terms[0] is not matrix:
             self._take([matrix])
-        assert self._terms is not None
-        old, k, symmetric = self._known, self._count, self._space.level.model.is_symmetric
-        new = np.ascontiguousarray(self._basis[old:k].T)
-        for term, projected in zip(self._terms, self._projected, strict=True) if old < k else ():
-            if symmetric and not old and k > HALVED and operator.factors is None:
-                half = self._basis[:k] @ (operator.pattern.half(term.data) @ new)
-                projected[:k, :k] = half + half.T
-                continue
-            projected[:k, old:k] = self._basis[:k] @ (term @ new)
-            if symmetric:
-                projected[old:k, :old] = projected[:old, old:k].T
-            elif old:
-                projected[old:k, :old] = (self._basis[:old] @ (term.T @ new)).T
-        self._known = k
+        if self._known < (k := self._count):
+            self._project()
         return np.asarray(
             total(self._space.comm, np.tensordot(weights, self._projected[:, :k, :k], 1))
         )
+
+    def _project(self) -> None:
+        """Extend each term's projection to the fields that have joined since."""
+        assert self._terms is not None
+        old, k, operator = self._known, self._count, self._operator
+        basis, new = self._basis[:k], np.ascontiguousarray(self._basis[old:k].T)
+        halved = operator.is_symmetric and operator.factors is None and not old and k > HALVED
+        for term, projected in zip(self._terms, self._projected, strict=True):
+            if halved:
+                half = basis @ (operator.pattern.half(term.data) @ new)
+                projected[:k, :k] = half + half.T
+                continue
+            projected[:k, old:k] = basis @ (term @ new)
+            if operator.is_symmetric:
+                projected[old:k, :old] = projected[:old, old:k].T
+            elif old:
+                projected[old:k, :old] = (basis[:old] @ (term.T @ new)).T
+        self._known = k
 
     def _take(self, terms: Sequence[sparse.csr_array]) -> None:
         self._terms, self._known = terms, 0

@@ -45,6 +45,7 @@ def measure(name, arguments, rtol, layout="auto", repeats=1):
     if world.rank == 0:
         last = result.history[-1]
         figures = {"dofs": last.dofs, "mesh": last.dofs // last.points, "seconds": times[0]}
+        figures["again"] = times[-1]
         print(json.dumps(figures | {"peak": peaks[0], "added": peaks[0] - before, "peaks": peaks}))
 
 
@@ -75,13 +76,15 @@ def ranks(problems=SHARED, turns=TURNS):
     rows = []
     layouts = {"1 rank": ("auto", 1)} | {f"2, {words}": (own, 2) for words, own in LAYOUTS.items()}
     for name, arguments, rtol in problems:
-        settings = [((name, arguments, rtol, layout), count) for layout, count in layouts.values()]
+        settings = [((name, arguments, rtol, own, 2), count) for own, count in layouts.values()]
         runs = measured(settings, turns)
         for how, run in zip(layouts, runs, strict=True):
-            gain = "" if run is runs[0] else spread(runs[0]["seconds"] / run["seconds"])
-            label = f"`{name}` at {rtol:.0e}"
-            rows.append([label, how, spread(run["seconds"]), gain, np.median(run["added"])])
-    table("run, ranks, seconds, speed-up, added MiB per rank", rows)
+            row = [f"`{name}` at {rtol:.0e}", how]
+            for key in ("seconds", "again"):
+                row += [spread(run[key]), "" if run is runs[0] else spread(runs[0][key] / run[key])]
+            rows.append([*row, np.median(run["added"])])
+    head = "run, ranks, first run (s), speed-up, second run (s), speed-up, added MiB per rank"
+    table(head, rows)
 
 
 def rounds(name, arguments, rtol):

@@ -70,6 +70,24 @@ def test_each_sample_is_within_the_slack(kind, large, monkeypatch):
         assert sum(iterated[:10]) == 10 and sum(iterated[-20:]) < 10
 
 
+def test_the_terms_of_separate_materials_act_as_their_sum(large):
+    msh = mesh.create_unit_square(WORLD, 12, 12)
+    u, v, _ = cases.symbols(msh, 2)
+    y = goasc.RandomVariable(msh, stats.lognorm(0.6), size=4)
+    part = cases.cell_measure(msh, lambda x: 1 + (x[0] > 0.5) + 2 * (x[1] > 0.5))
+    a = sum(y[i] * (inner(grad(u), grad(v)) + 8 * u.dx(0) * v) * part(i + 1) for i in range(4))
+    problem, (point,) = goasc.Problem(a, v * dx, [goasc.Dirichlet(0.0)]), points(1)
+    with discretised(problem, problem.u * dx) as forms:
+        system, matrix = forms.system(point), forms.matrix(point)
+        field = np.sin(np.arange(forms.space.size))
+        assert system.diagonal == pytest.approx(matrix.diagonal())
+        assert system.times(field) == pytest.approx(matrix @ field)
+        assert system.times(field, True) == pytest.approx(field @ matrix)
+        assert "matrix" not in vars(system)
+        with pytest.raises(goasc.SolveError, match="The operator overflows"):
+            forms.system(np.array([1, 1, 1e200, 1]))
+
+
 @pytest.mark.parametrize("kind", ["anisotropic", "rubber"])
 def test_the_slack_holds_where_multigrid_is_poor(kind, large):
     msh, vector = mesh.create_unit_cube(WORLD, 4, 4, 4), kind == "rubber"

@@ -81,6 +81,12 @@ class Pattern:
         """The matrix with these entries, which it borrows."""
         return altered(self._blank, data=entries)
 
+    def on_diagonal(self, entries: Array) -> Array:
+        """The diagonal of the matrix with these entries."""
+        values, (rows, places) = np.zeros(self.shape[0]), self.diagonal
+        values[rows] = entries[places]
+        return values
+
     def part(self, places: np.ndarray, entries: Array) -> sparse.csr_array:
         """The same, for the entries at some rising places alone."""
         starts = np.searchsorted(places, self.indptr).astype(self.indptr.dtype)

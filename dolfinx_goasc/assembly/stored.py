@@ -1,7 +1,9 @@
 """The terms of a sum Σ c(y) w, which are assembled once."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -38,6 +40,7 @@ class StoredSum:
     """This rank's share of some integrals that have factors. Nothing in it is collective.
 
     Attributes:
+        length: The number of stored entries.
         weights: From (..., M) parameters to the (..., terms) values of the c.
     """
 
@@ -55,6 +58,8 @@ class StoredSum:
         self._partial = _as_columns(size, places, values) if factors else None
         rows = [full.pop(factor) for factor in list(full)]
         self._table = _joined(rows, float).reshape(-1, size) if rows else np.empty((0, size))
+        self.length = self._table.size + (0 if self._partial is None else self._partial.nnz)
+        self._matrices: Matrices | None = None
 
     def __call__(self, y: Array) -> Array:
         """The (..., entries) sum."""
@@ -66,13 +71,41 @@ class StoredSum:
             entries += np.dot(weights[..., :count], self._table)
         return entries
 
-    def matrices(self, pattern: Pattern) -> list[sparse.csr_array]:
-        """The w of a form of rank 2, in the order of the ``weights``."""
-        found = list(map(pattern.matrix, self._table))
-        if (partial := self._partial) is not None:
-            columns = map(slice, partial.indptr[:-1], partial.indptr[1:])
-            found += [pattern.part(partial.indices[own], partial.data[own]) for own in columns]
-        return found
+    def matrices(self, pattern: Pattern) -> "Matrices":
+        """The w of a form of rank 2."""
+        if self._matrices is None:
+            found = list(map(pattern.matrix, self._table))
+            if (partial := self._partial) is not None:
+                columns = map(slice, partial.indptr[:-1], partial.indptr[1:])
+                found += [pattern.part(partial.indices[own], partial.data[own]) for own in columns]
+            self._matrices = Matrices(found, pattern.shape[0], self.weights)
+        return self._matrices
+
+
+@dataclass(frozen=True, eq=False)
+class Matrices:
+    """The square ``terms`` w, which act as their sum does without being added up."""
+
+    terms: list[sparse.csr_array]
+    size: int
+    weights: Callable[[Array], Array]
+
+    def times(self, y: Array, field: Array, transpose: bool) -> Array:
+        """The product of the sum at ``y``, or of its transpose, with a field."""
+        product = np.zeros(self.size)
+        with np.errstate(all="ignore"):
+            for weight, term in zip(self.weights(y), self.terms, strict=True):
+                product += weight * ((term.T if transpose else term) @ field)
+        return product
+
+    def diagonal(self, y: Array) -> Array:
+        """That of the sum at ``y``."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self.weights(y) @ self._diagonals)
+
+    @cached_property
+    def _diagonals(self) -> Array:
+        return np.reshape([term.diagonal() for term in self.terms], (len(self.terms), self.size))
 
 
 def _terms(

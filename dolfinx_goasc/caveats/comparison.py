@@ -75,7 +75,7 @@ class SolvedPoint:
     def reaction(self) -> Array:
         """The load whose product with a change of the Dirichlet values is that of the goal."""
         system, forms = self.system, self.system.discretisation
-        load = forms.goal_derivative(system.y, self.u) - system.matrix.T @ system.dual(self.u)
+        load = forms.goal_derivative(system.y, self.u) - system.times(system.dual(self.u), True)
         return np.where(forms.constraints.fixed, load, 0)
 
     def change(self, functionals: Array) -> float:

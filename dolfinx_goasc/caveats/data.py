@@ -18,7 +18,6 @@ from ..model.checks import terminals
 from ..model.model import Integral, Model
 from ..parallel import total
 from ..spatial.density import Fields
-from ..spatial.discretisation import System
 from ..spatial.gaps import Gaps
 from ..topology import anywhere
 from .comparison import Effect, Run, SolvedPoint
@@ -73,7 +72,7 @@ def effect(run: Run) -> Effect | None:
         if in_operator:
             system = forms.system(y)
         else:
-            system = System(forms, y, point.system.matrix, forms.load(y), forms.constraints(y))
+            system = point.system.with_data(forms.load(y), forms.constraints(y))
             if anywhere(model.mesh, ~np.isfinite(system.load + system.boundary)):
                 return np.inf
         found = point.change(forms.functionals(y, point.corrected(system)))

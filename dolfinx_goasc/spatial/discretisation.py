@@ -1,8 +1,9 @@
 """The problem and the goal on one space, for any value of the parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import sparse
 from ..assembly.assembler import Assembler
 from ..assembly.compiler import Compiler
 from ..assembly.quadrature import Accuracy
+from ..assembly.stored import Matrices
 from ..copies import altered
 from ..elements.constraints import Constraints
 from ..elements.sites import State
@@ -23,6 +25,7 @@ from ..parallel import Layout, agreement, total
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
 from .failures import Failure, SolverError, raised
+from .matrices import Scales
 from .multigrid import Coarser
 from .routes import is_large
 from .solver import ACCURACY, Solver
@@ -31,6 +34,7 @@ from .subspace import Subspace
 Kept = TypeVar("Kept")
 
 LAW_ADVICE = "Use a bounded or positive law, such as stats.truncnorm or stats.lognorm."
+OVERLAP = 1.5  # stored entries for each of the matrix, up to which the terms are applied one by one
 STRICT = 1e-9  # the slack until a goal knows its needs
 
 
@@ -118,11 +122,12 @@ class Discretisation:
 
     def system(self, y: Array) -> "System":
         """The linear system at ``y``."""
+        terms = self.kept("terms", partial(self._terms, y))
         with agreement(self.space.comm):
-            matrix, load = self.matrix(y), self.load(y)
-        system = System(self, y, matrix, load, self.constraints(y))
-        self._require_finite("The operator", y, system.matrix.data)
-        self._require_finite("The load or a Dirichlet value", y, system.load + system.boundary)
+            load = self.load(y)
+        system = System(self, y, terms, load, self.constraints(y))
+        self.require_finite("The operator", y, system.diagonal)
+        self.require_finite("The load or a Dirichlet value", y, system.load + system.boundary)
         return system
 
     def by_cell(self, y: Array, u: Array) -> Array:
@@ -154,7 +159,7 @@ class Discretisation:
         loads = [form(State(y, u, self.space)) for form in self.derivatives]
         with np.errstate(all="ignore"):
             load = self.slopes(y, u) @ np.array(loads)
-        self._require_finite("The goal's derivative", y, load, "Make the goal smooth there.")
+        self.require_finite("The goal's derivative", y, load, "Make the goal smooth there.")
         return load
 
     def failure(self, what: str, y: Array, advice: str) -> SolveError:
@@ -187,26 +192,75 @@ class Discretisation:
         while self._kept:
             getattr(self._kept.popitem()[1], "close", lambda: None)()
 
-    def _require_finite(self, what: str, y: Array, values: Array, advice: str = LAW_ADVICE) -> None:
+    def require_finite(self, what: str, y: Array, values: Array, advice: str = LAW_ADVICE) -> None:
+        """Raise ``SolveError`` on all ranks if the values on any of them are out of range."""
         with np.errstate(all="ignore"):
             square = values @ values
         if anywhere(self.space.level.mesh, not square < 1e300):
             raise self.failure(f"{what} overflows 1e150 or is not a number", y, advice)
 
+    def _terms(self, y: Array) -> Matrices | None:
+        """The operator's terms, if a sample's few products cost less with them than their sum."""
+        operator, comm = self.operator, self.space.comm
+        if not self.is_large or operator.factors is None:
+            return None
+        with agreement(comm):
+            stored = operator.stored(State(y))
+        length, entries = total(comm, [stored.length, len(operator.pattern.indices)])
+        with agreement(comm):
+            return stored.matrices(operator.pattern) if length <= OVERLAP * entries else None
+
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """The problem at one point: local matrix, load, and the field of Dirichlet values."""
+    """The problem at one point: operator, load, and the field of Dirichlet values.
+
+    With ``terms``, the matrix is not assembled until a solver needs it. That is collective.
+    """
 
     discretisation: Discretisation
     y: Array
-    matrix: sparse.csr_array
+    terms: Matrices | None
     load: Array
     boundary: Array
 
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """This rank's share of the operator."""
+        with agreement(self.discretisation.space.comm):
+            matrix = self.discretisation.matrix(self.y)
+        self.discretisation.require_finite("The operator", self.y, matrix.data)
+        return matrix
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """Its diagonal."""
+        if self.terms is not None:
+            return self.terms.diagonal(self.y)
+        entries = self.matrix.data  # before the pattern, for which memory may run out on one rank
+        return self.discretisation.operator.pattern.on_diagonal(entries)
+
+    @cached_property
+    def scales(self) -> Scales:
+        """The sizes of the whole matrix."""
+        return Scales(self.discretisation.space, self.diagonal)
+
+    def with_data(self, load: Array, boundary: Array) -> "System":
+        """The same operator, and all that is known of it, with another right-hand side."""
+        other = copy(self)
+        vars(other).update(load=load, boundary=boundary)
+        return other
+
+    def times(self, field: Array, transpose: bool = False) -> Array:
+        """The load a(field, .), or a(., field). Not collective."""
+        transpose &= not self.discretisation.operator.is_symmetric  # by rows it is faster
+        if self.terms is not None and "matrix" not in vars(self):
+            return self.terms.times(self.y, field, transpose)
+        return np.asarray((self.matrix.T if transpose else self.matrix) @ field)
+
     def residual(self, u: Array) -> Array:
         """The load L - a(u, .)."""
-        return self.load - self.matrix @ u if u.any() else self.load
+        return self.load - self.times(u) if u.any() else self.load
 
     def primal(self, guess: Array | None = None, accuracy: float = ACCURACY) -> Array:
         """The solution, found as a correction to ``guess``."""
@@ -237,7 +291,8 @@ class System:
     def nearest(self, loads: Array, transpose: bool = False) -> Array:
         """On a large space, the solutions for (..., dofs) loads in the span of the earlier ones."""
         assert self.discretisation.subspace is not None
-        return self.discretisation.subspace.nearest(self.y, self.matrix, loads, transpose)
+        matrix = self.matrix if self.terms is None else None
+        return self.discretisation.subspace.nearest(self.y, matrix, loads, transpose)
 
     def iterated(
         self,
@@ -249,7 +304,7 @@ class System:
     ) -> Array:
         """As ``Solver.solve``, with its failure explained."""
         try:
-            self.discretisation.solver.use(self.matrix)
+            self.discretisation.solver.use(self.matrix, self.scales)
             return self.discretisation.solver.solve(load, transpose, accuracy, guess, sure)
         except SolverError as error:
             raise self._explained(*error.args) from None

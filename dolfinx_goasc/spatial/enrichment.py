@@ -167,7 +167,7 @@ class Enrichment:
         """What the solvers may leave in the richer goal, from the residuals and the derivative."""
         (left, of_dual, derivative), y, space = loads, system.y, self.rich.space
         rich = self.rich.asking(self.rich.context.asking(goal))
-        if (error := rich.solver.error(system.matrix, left)) is None:
+        if (error := rich.solver.error(system.scales, left)) is None:
             return 0.0
         doubt = total(space.comm, np.abs(space.summed(of_dual) * error)[: space.owned].sum())
         if not rich.model.goal_is_linear:
@@ -215,12 +215,14 @@ class Enrichment:
             z = system.solve(derivative, transpose=True, accuracy=DIGITS / 100)
         else:
             guess, left = slopes @ start.duals, system.residual(richer)
-            further = system.solve(derivative - system.matrix.T @ guess, True, 2 * self._corrected)
+            further = system.solve(
+                derivative - system.times(guess, True), True, 2 * self._corrected
+            )
             z, unsolved = guess + further, space.pair(left, further)
             functionals = functionals + total(space.comm, start.duals @ left)
 
         residual, smooth = system.residual(embedded), self._restrict @ z
-        of_dual = derivative - system.matrix.T @ z
+        of_dual = derivative - system.times(z, True)
         reaction, cells = np.where(rich.constraints.fixed, of_dual, 0), coarse.by_cell(y, u)
         of_space = self._spread(1, residual * (z - self._embed @ smooth) + reaction * step)
         of_rules = self._spread(0, (self._embed.T @ residual - start.residual) * smooth)
@@ -237,7 +239,7 @@ class Enrichment:
         if start.duals is not None:
             in_dual = (of_dual - reaction) @ step
             doubt = self._doubt(system, richer, asked, (left, of_dual, derivative))
-        energy = self._linear.summed(self._spread(1, (system.matrix @ step) * step))
+        energy = self._linear.summed(self._spread(1, system.times(step) * step))
         energy = self._to_background(np.abs(energy))
         gap, unsigned = self._interfaces(Fields(y, space, richer, z, slopes))
         # At a kink or jump in Dirichlet values, one more degree may change nothing by accident.

@@ -50,15 +50,14 @@ class Unassembled:
 
 
 class Scales:
-    """The sizes of a matrix. Collective over the mesh's ranks.
+    """The sizes of a matrix, from this rank's share of its diagonal. Collective over the mesh.
 
     Attributes:
         unit: The diagonal's mean size, with its sign. PETSc's pivot thresholds are absolute.
     """
 
-    def __init__(self, space: Space, pattern: Pattern, matrix: sparse.csr_array) -> None:
-        self._space, self.matrix, self._share = space, matrix, np.zeros(space.size)
-        self._share[pattern.diagonal[0]] = matrix.data[pattern.diagonal[1]]
+    def __init__(self, space: Space, share: Array) -> None:
+        self._space, self._share = space, share
         size, trace = total(space.comm, [np.abs(self._share).sum(), self._share.sum()])
         self.unit = float(np.copysign(size, trace)) / space.size_global or 1.0
 

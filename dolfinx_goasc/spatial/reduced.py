@@ -32,7 +32,7 @@ def solution(system: System) -> Array:
     for turn in range(ROUNDS):
         u = system.boundary + system.nearest(load)
         residual = system.residual(u)
-        if (rough := forms.solver.error(system.matrix, residual)) is None or not len(subspace):
+        if (rough := forms.solver.error(system.scales, residual)) is None or not len(subspace):
             _improve(system, residual, np.sqrt(slack), None)
             continue
         error = MARGIN * subspace.shortfall * rough
@@ -64,7 +64,7 @@ def _improve(system: System, residual: Array, accuracy: float, rough: Array | No
     assert subspace is not None
     step, space = system.iterated(residual, False, BEYOND * accuracy, sure=False), forms.space
     subspace.add(step)
-    rough = forms.solver.error(system.matrix, residual) if rough is None else rough
+    rough = forms.solver.error(system.scales, residual) if rough is None else rough
     if rough is not None:
         weights = np.abs(space.summed(residual)[: space.owned])
         found, judged = total(space.comm, np.abs([step, rough])[:, : space.owned] @ weights)
@@ -80,7 +80,7 @@ def _errors(system: System, u: Array, error: Array) -> tuple[Array, Array, float
     space, owned = forms.space, slice(forms.space.owned)
     with np.errstate(all="ignore"):
         slopes = np.array([form(State(y, u, space)) for form in forms.derivatives])
-        residuals = slopes - [system.matrix.T @ z for z in system.nearest(slopes, transpose=True)]
+        residuals = slopes - [system.times(z, True) for z in system.nearest(slopes, transpose=True)]
         sums = [
             [np.abs(space.summed(load)[owned]) @ np.abs(field[owned]) for load in loads]
             for loads, field in ((residuals, error), (slopes, u))

@@ -71,8 +71,8 @@ class Solver:
         self._probes = None if operator.is_symmetric else draw((2, space.size))
         # The operator is a multiple of this matrix, which PETSc holds in some unit.
         self._local: sparse.csr_array | None = None
+        self._scales: Scales
         self._unit, self._multiple = 1.0, 1.0
-        self._scales: Scales | None = None  # of the last matrix that was asked about
         self._main: Krylov | None = None
         self._around_factor: Krylov | None = None
         self._keys: dict[str, Any] = {}
@@ -80,13 +80,13 @@ class Solver:
         self._diagonal: Array | None = None  # of the matrix that a kept preconditioner is for
         self._stale, self._wait, self._waited = False, 0, 0
 
-    def use(self, matrix: sparse.csr_array) -> None:
+    def use(self, matrix: sparse.csr_array, scales: Scales) -> None:
         """Make this local matrix the operator."""
         comm, last = self._space.comm, self._local
         if matrix is last:
             self._multiple = 1.0
             return
-        unit = self._scales_of(matrix).unit
+        unit = scales.unit
         changed = last is None or not _is_multiple(matrix.data, last.data, unit / self._unit)
         skew = False
         if self._symmetric and changed and self._probes is not None:
@@ -96,7 +96,7 @@ class Solver:
         if not changed:
             self._multiple = unit / self._unit
             return
-        self._local, self._unit, self._multiple = matrix, unit, 1.0
+        self._local, self._scales, self._unit, self._multiple = matrix, scales, unit, 1.0
         self._matrix.fill(matrix.data, unit)
         self._stale, self._waited = self._main is not None, self._waited + 1
         if skew:
@@ -132,14 +132,14 @@ class Solver:
         self._wait *= not self._stale
         return space.field(self._x.array_r) * scale
 
-    def error(self, matrix: sparse.csr_array, residual: Array) -> Array | None:
-        """Roughly the error behind a residual of this matrix; ``None`` without a preconditioner."""
+    def error(self, scales: Scales, residual: Array) -> Array | None:
+        """Roughly the error behind such a matrix's residual; ``None`` with no preconditioner."""
         if self._main is None or self._diagonal is None:
             return None
         if not (size := self._take(residual)):
             return np.zeros(self._space.size)
         self._main.ksp.pc.apply(self._b, self._x)
-        scale = self._drift(matrix) * size / self._scales_of(matrix).unit
+        scale = self._drift(scales) * size / scales.unit
         return self._space.field(self._x.array_r) * scale
 
     def close(self) -> None:
@@ -176,15 +176,10 @@ class Solver:
             self._b.array[:] /= size  # the reciprocal of a denormal size would overflow
         return float(size)
 
-    def _scales_of(self, matrix: sparse.csr_array) -> Scales:
-        if self._scales is None or self._scales.matrix is not matrix:
-            self._scales = Scales(self._space, self._pattern, matrix)
-        return self._scales
-
-    def _drift(self, matrix: sparse.csr_array) -> float:
+    def _drift(self, scales: Scales) -> float:
         """The most by which a matrix is softer than the preconditioner's, by their diagonals."""
         assert self._diagonal is not None
-        ratios = self._diagonal / (self._scales_of(matrix).diagonal + 1e-100)
+        ratios = self._diagonal / (scales.diagonal + 1e-100)
         return float(total(self._space.comm, ratios[~self._fixed].max(initial=1), MPI.MAX))
 
     def _attempt(self, transpose: bool, accuracy: float, sure: bool) -> Failure | None:
@@ -193,7 +188,7 @@ class Solver:
             main = self._main or self._create()
             own = self._around_factor if self._stale and self._around_factor else main
             if self._iterates:
-                drift = self._drift(self._local) if self._stale else None
+                drift = self._drift(self._scales) if self._stale else None
                 own.improve(self._b, self._x, transpose, accuracy, drift, sure)
             else:
                 if "ksp_rtol" not in self._options:
@@ -201,7 +196,7 @@ class Solver:
                 own.solve(self._b, self._x, transpose)
             failure = failures.diverged(own.ksp) if own.ksp.getConvergedReason() < 0 else None
             if routes.is_large(self._space, self._options) and not (failure or self._stale):
-                self._diagonal = self._scales_of(self._local).diagonal
+                self._diagonal = self._scales.diagonal
                 main.ksp.pc.setReusePreconditioner(not self._has_levels)
         except PETSc.Error as error:
             failure = failures.raised(error)

@@ -46,8 +46,10 @@ class Subspace:
         """The number of fields."""
         return self._count
 
-    def nearest(self, y: Array, matrix: sparse.csr_array, loads: Array, transpose: bool) -> Array:
-        """The Galerkin solutions for (..., dofs) loads, with the operator's ``matrix`` at ``y``."""
+    def nearest(
+        self, y: Array, matrix: sparse.csr_array | None, loads: Array, transpose: bool
+    ) -> Array:
+        """The Galerkin solutions for (..., dofs) loads. A stored sum needs no ``matrix``."""
         if not (k := self._count):
             return np.zeros_like(loads)
         basis, reduced = self._basis[:k], self._reduced(y, matrix)
@@ -87,13 +89,13 @@ class Subspace:
         self._uses = np.diag(np.append(sizes[-k:], np.zeros(len(sizes) - k)))
         self._count, self._known = k, k if self._known == self._count else 0
 
-    def _reduced(self, y: Array, matrix: sparse.csr_array) -> Array:
+    def _reduced(self, y: Array, matrix: sparse.csr_array | None) -> Array:
         """The projection of the operator."""
         operator, weights = self._operator, np.ones(1)
         if operator.factors is not None:
             weights = operator.stored(State(y)).weights(y)
             if self._terms is None:
-                self._take(operator.stored(State(y)).matrices(operator.pattern))
+                self._take(operator.stored(State(y)).matrices(operator.pattern).terms)
         elif self._terms is None or self._terms[0] is not matrix:
             self._take([matrix])
         if self._known < (k := self._count):

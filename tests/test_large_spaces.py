@@ -70,7 +70,8 @@ def test_each_sample_is_within_the_slack(kind, large, monkeypatch):
         assert sum(iterated[:10]) == 10 and sum(iterated[-20:]) < 10
 
 
-def test_the_terms_of_separate_materials_act_as_their_sum(large):
+def test_the_terms_of_separate_materials_act_as_their_sum(large, monkeypatch):
+    monkeypatch.setattr(stored, "SPARSE", 1)  # a material may fill most of a rank
     msh = mesh.create_unit_square(WORLD, 12, 12)
     u, v, _ = cases.symbols(msh, 2)
     y = goasc.RandomVariable(msh, stats.lognorm(0.6), size=4)

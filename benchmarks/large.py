@@ -184,7 +184,9 @@ def profile(name="heated_blocks"):
         "Preconditioners' set-up": within("solver.py", "_create"),
         "Samples' error bounds": within("solver.py", "error") + within("reduced.py", "_errors"),
         "Projections on earlier solutions": within("subspace.py", "nearest", "add"),
-        "Assembly": within("assembler.py", "__call__") + within("pattern.py", "pattern"),
+        "Assembly": within("stored.py", "__init__", "__call__")
+        + within("tabulated.py", "add")
+        + within("pattern.py", "pattern"),
     }
     for title, parts in {"step": steps, "kind of work": kinds}.items():
         parts["All else"] = seconds - sum(parts.values())

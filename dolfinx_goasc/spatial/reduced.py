@@ -17,7 +17,7 @@ from .discretisation import System
 ROUNDS = 6  # after which the sample is solved in full
 MOST_DUALS = 4  # if more functionals fall short, improving the field alone is cheaper
 BEYOND = 0.4  # of the error that would do: aiming lower serves the next samples too
-NEAR = 10.0  # times the slack: a narrow miss. Any value from 5 to 15 measured alike.
+NEAR = 10.0  # times the slack: a narrow miss. 5 and 15 saved about as many solves.
 MARGIN = 2.0  # on the shortfall of the preconditioner's errors,
 MEMORY = 0.9  # which is the largest seen, fading by this factor with each new one
 

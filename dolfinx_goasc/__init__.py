@@ -8,6 +8,7 @@ from .environment import warn_if_untested as _warn_if_untested
 __all__ = [
     "BPRS",
     "Dirichlet",
+    "NonlinearProblem",
     "Problem",
     "RandomVariable",
     "Result",
@@ -45,7 +46,7 @@ if (_missing := _missing_dolfinx()) is None:
     from .model.conditions import Dirichlet
     from .model.formulas import formula
     from .model.goals import integral, point_value
-    from .model.problem import Problem
+    from .model.problem import NonlinearProblem, Problem
     from .model.statistics import probability, quantile, std, tail_mean, variance
     from .model.variables import RandomVariable
     from .results import plot

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+LAW_ADVICE = "Use a bounded or positive law, such as stats.truncnorm or stats.lognorm."
 MEMORY_ADVICE = "Spread the mesh over more memory, loosen the tolerance, or set max_dofs."
 
 
@@ -16,6 +17,10 @@ class SolveError(RuntimeError):
     """
 
     result: Any = None
+
+
+class NewtonError(SolveError):
+    """Newton's method failed, also with continuation. A finer mesh may yet have a solution."""
 
 
 class ExhaustedError(Exception):

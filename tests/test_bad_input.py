@@ -42,8 +42,8 @@ def on_rank_0(cells, x, element):
     return mesh.create_mesh(WORLD, np.array(cells)[mine], ufl.Mesh(element), np.array(x)[mine])
 
 
-def curved():
-    x = [[0, 0], [1, 0], [0, 1], [0.6, 0.6], [0, 0.5], [0.5, 0]]
+def folded():
+    x = [[0, 0], [1, 0], [0, 1], [0.1, 0.1], [0, 0.5], [0.5, 0]]
     return on_rank_0([range(6)], x, basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
 
 
@@ -51,34 +51,26 @@ def curved():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: mesh.create_unit_square(WORLD, 3, 3, mesh.CellType.quadrilateral), "triangles"),
-        (lambda: mesh.create_unit_cube(WORLD, 2, 2, 2, mesh.CellType.hexahedron), "tetrahedra"),
-        (curved, "first-order"),
+        (folded, "folds over"),
         (lambda: mesh.create_unit_square(WORLD, 3, 3, dtype=np.float32), "double-precision"),
     ],
 )
 def test_meshes(build, message):
     with pytest.raises(ValueError, match=message):
-        laplace(fem.functionspace(build(), ("Lagrange", 1)))
-
-
-P1, P2 = (basix.ufl.element("Lagrange", "triangle", degree) for degree in (1, 2))
-BUBBLE = basix.ufl.element("Bubble", "triangle", 3)
+        problem = laplace(fem.functionspace(build(), ("Lagrange", 1)))
+        solve(problem, problem.u * dx)
 
 
 @pytest.mark.parametrize(
     "element",
     [
-        ("DG", 1),
-        ("CR", 1),
-        ("N1curl", 1),
-        ("RT", 1),
-        basix.ufl.mixed_element([P1, P2]),
-        basix.ufl.enriched_element([P1, BUBBLE]),
+        ("Regge", 1),
+        ("iso", 1),
+        basix.ufl.element("Lagrange", "triangle", 1, shape=(2, 2), symmetry=True),
     ],
 )
 def test_spaces(s, element):
-    with pytest.raises(ValueError, match="continuous Lagrange"):
+    with pytest.raises(ValueError, match="must be polynomials in each cell"):
         laplace(fem.functionspace(s.msh, element))
 
 
@@ -127,7 +119,7 @@ GOALS = [
     (lambda s: s.w * ufl.FacetNormal(s.msh)[0] * dx, "facet normal"),
     (lambda s: s.w * s.h * ufl.FacetNormal(s.msh)[0] * dx, "cannot be compiled"),
     (lambda s: s.w.dx(0) * dS, "restricted"),
-    (lambda s: s.w * function(s.msh, ("RT", 1))[0] * dx, "DG space"),
+    (lambda s: s.w * function(s.msh, ("Regge", 1))[0, 0] * dx, "DG space"),
     (lambda s: s.w * function(s.msh, value=np.nan) * dx, "NaN"),
     (lambda s: s.w * fem.Constant(s.msh, np.inf) * dx, "not finite"),
     (lambda s: s.w * fem.Constant(s.msh, np.complex128(1j)) * dx, "real"),

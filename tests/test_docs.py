@@ -12,8 +12,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = """
     sparse_grid copies errors marking stochastic environment compatibility parallel topology
-    expressions model fields meshes elements interfaces assembly spatial results caveats adaptive
-    certification
+    bases expressions model fields meshes elements interfaces assembly spatial results caveats
+    adaptive certification
 """
 
 

@@ -84,7 +84,7 @@ class Stored:
     @property
     def degree(self) -> int:
         """That of its fields."""
-        return int(self.headers[0]["element"]["degree"])
+        return max(int(own["history"][-1]["degree"]) for own in self.headers)
 
     @property
     def is_fitted(self) -> bool:

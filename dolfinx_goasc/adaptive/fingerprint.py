@@ -27,6 +27,8 @@ from ..spatial.discretisation import Discretisation
 from ..stochastic.statistic import MEAN
 
 ROUNDING = 1e-12  # of a number's size: the largest difference that is not a change
+GUESSED = 1e4  # times as much with a first guess, which may itself come from an iteration
+NUDGE = 1e-3  # added to Newton's first guess, since a term may vanish at zero
 SCORES = np.array([-5.0, -2.0, -0.5, 0.5, 2.0, 5.0])  # where the laws are compared
 
 
@@ -51,6 +53,7 @@ def fingerprint(first: Discretisation, centre: Array) -> Array:
     # Quantile functions differ by more than rounding between releases of SciPy.
     rows = [_applied(first, y), _formulas(model), np.column_stack([exact, 100 * abs(exact)])]
     correlations = model.parameters.copula.correlations()
+    rows[0][:, 1] *= GUESSED if model.is_nonlinear else 1
     rows.append(np.column_stack([correlations, np.full(len(correlations), 100.0)]))
     return np.nan_to_num(np.vstack(rows), posinf=0, neginf=0)
 
@@ -66,17 +69,29 @@ def _applied(first: Discretisation, y: Array) -> Array:
     low = total(space.comm, corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
     high = total(space.comm, corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
     # Measured from the bounding box, since map coordinates have few digits to spare.
-    x = np.zeros((space.size // space.bs, len(low)))
-    x[space.nodes] = space.node_positions @ ((corners - low) / np.max(high - low))
+    x = space.node_positions @ ((corners - low) / np.max(high - low))
     own, phase = slice(space.owned), x @ [1.7, 2.3, 3.1][: len(low)]
-    phase = phase[:, None] + np.arange(space.bs)
-    v, w = 2 + np.sin(3 * phase).ravel(), 2 + np.cos(2 * phase).ravel()
+    phase = phase[:, :, None] + np.arange(space.components)
+    v, w = space.interpolated(2 + np.sin(3 * phase)), space.interpolated(2 + np.cos(2 * phase))
     with np.errstate(all="ignore"):
-        matrix, constraints = first.matrix(y), first.constraints
-        terms = [v * first.load(y), (v * constraints(y))[own], (v * constraints.fixed)[own]]
-        # The logarithm sees a change where the coefficient is tiny beside its other values.
-        diagonal = np.log(np.abs(space.summed(matrix.diagonal())) + 1e-300)
-        terms += [*first.by_cell(y, w), (v * diagonal)[own]]
+        around = None
+        if (guess := space.level.guess) is not None:  # near which alone the forms may have values
+            cells = np.arange(len(corners))
+            around = space.interpolated(
+                space.level.at(guess, cells, space.node_positions @ corners)
+            )
+            around += NUDGE * w
+        matrix, constraints = first.matrix(y, around), first.constraints
+        terms = [v * first.load(y, around)]
+        if space.is_lagrange:
+            terms += [(v * constraints(y))[own], (v * constraints.fixed)[own]]
+            # The logarithm sees a change where the coefficient is tiny beside its other values.
+            diagonal = np.log(np.abs(space.summed(matrix.diagonal())) + 1e-300)
+            terms += [*first.by_cell(y, w), (v * diagonal)[own]]
+        else:  # a single dof depends on how the mesh is numbered
+            for field in (constraints(y), w * constraints.fixed):
+                terms.append(v * (matrix @ field))
+            terms += [*first.by_cell(y, w)]
         pairs = [[v @ (matrix @ w), np.abs(matrix.data).sum()]]
         sums = total(space.comm, np.array(pairs + [[t.sum(), np.abs(t).sum()] for t in terms]))
     return np.vstack([sums, [[end, abs(end)] for end in (*low, *high)]])
@@ -111,6 +126,7 @@ def _formulas(model: Model) -> Array:
         if goal.statistic.kind != MEAN:
             values.append(_label(str(goal.statistic)))
     values += [of_node(g) for condition in model.conditions for g in condition.values.values()]
+    values += [of_node(g) for vector in model.nullspace for g in vector.values.values()]
     return np.column_stack([values, 100 + np.abs(values)])
 
 

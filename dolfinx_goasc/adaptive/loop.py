@@ -8,15 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from ..bases.relatives import with_nodes
 from ..elements.space import Space
-from ..errors import ExhaustedError, SolveError, memory_reported
+from ..errors import ExhaustedError, NewtonError, SolveError, memory_reported
 from ..meshes.level import Level
 from ..meshes.refinement import first_level, given_level, oriented, refined, refined_at, regrouped
 from ..model.formulas import first_fault
+from ..parallel import agreement
 from ..results.archive import PathError
 from ..results.encoding import Resume
 from ..results.progress import Progress
 from ..results.result import Origin, Record, Result, save_together
+from ..sparse_grid.polynomials import Array
+from ..spatial.balance import Balance
 from ..spatial.discretisation import Context, Discretisation
 from ..spatial.ellipticity import Ellipticity
 from ..spatial.krylov import TIGHT
@@ -30,6 +34,7 @@ from .samples import Sample, Samples
 from .stopping import Budget
 
 UNFINISHED = "The run had not ended."
+FINER, FINER_DOFS = 2, 30_000  # refinements, and dofs, within which Newton's method is tried anew
 PATIENCE = 1000  # solves on one mesh, after which the goals that need a finer one wait no longer
 
 
@@ -60,6 +65,7 @@ class Loop:
         self.callback, self.checkpoint, self._regroups = callback, checkpoint, regroups
         self._fields: Fields | None = None  # of the last finished iteration
         self._deadline, self._earlier_seconds = Deadline(context.layout, budget), 0.0
+        self.balance = Balance(context.model)
         context.layout.on_task = progress.bar
 
     def run(
@@ -74,6 +80,7 @@ class Loop:
             with memory_reported():
                 self._begin()
                 self._iterate()
+                self.balance.check(self.forms)
                 results = list(map(complete, self.goals, self.results()))
                 if self.checkpoint is not None:
                     save_together(results, self.checkpoint)
@@ -138,15 +145,16 @@ class Loop:
                     goal.converged and ended,
                     (goal.reason if ended else failure) or UNFINISHED,
                     list(goal.history),
-                    level.mesh,
+                    level.image,
                     step.points(),
                     list(self.model.parameters.names),
                     step.surrogate(),
                     solution,
                     layout.world,
-                    Resume(goal.method.name, memory, *state, slices, common.tables),
+                    Resume(goal.method.name, memory, *state, slices, common.tables, level.mesh),
                     Origin(*origin),
                     _statistic=goal.method.model.goal.statistic,
+                    _split=self.model.restatement.split,
                     solves=layout.solves,
                 )
             )
@@ -169,14 +177,40 @@ class Loop:
         with layout.arranged(layout.given):
             stored = checkpoints.open_for(self.checkpoint, self.goals, self._fingerprint)
         self._ellipticity.check_range()
-        if stored is not None:
+        self.context.branch.centre = centre = model.parameters.coupled(centre)
+        if stored is not None and not model.is_nonlinear:
             return self._resume(stored)
         start = self.method.fitted(self.method.survey(level))
         if start is not level or degree != model.degree:
-            first = self._enter_mesh(self._placed(self._space(start, degree)))
+            self._enter_mesh(self._placed(self._space(start, degree)))
+        around = self._find_branch() if model.is_nonlinear else None
+        if stored is not None:
+            return self._resume(stored)
         # A load that happens to balance would hide a singular operator; a random one does not.
-        load = np.random.default_rng(0).random(first.space.size)
-        first.system(model.parameters.coupled(centre)).iterated(load, False, TIGHT)
+        load = np.random.default_rng(0).random(self.forms.space.size)
+        self.forms.system(centre, around).iterated(load, False, TIGHT)
+        self.balance.check(self.forms)
+
+    def _find_branch(self) -> Array:
+        """The centre's solution. A mesh may be too coarse to have one, so finer ones are tried."""
+        for left in reversed(range(FINER + 1)):
+            try:
+                return self._keep_seed()
+            except NewtonError:
+                space = self.forms.space
+                if not left or space.size_global * 2**space.level.dim > FINER_DOFS:
+                    raise
+            level = refined(space.level.background, np.ones(1, dtype=bool), self.context.layout)
+            self._enter_mesh(self._space(self.method.fitted(level or space.level), space.degree))
+        raise AssertionError("The last failure is raised.")
+
+    def _keep_seed(self) -> Array:
+        """The centre's solution on the present mesh, from which that on the next one starts."""
+        branch = self.context.branch
+        assert branch.centre is not None
+        with agreement(self.context.layout.world):
+            branch.learn(self.forms.space, u := self.forms.solution(branch.centre))
+        return u
 
     def _resume(self, stored: checkpoints.Stored) -> None:
         """Build the stored mesh where the user's lies, and move it if it should lie elsewhere."""
@@ -189,12 +223,13 @@ class Loop:
             home = self._space(oriented(level, layout), degree)
         layout.arrange(self._group_size(home, least))
         space, carry = home, None
+        has_nodes = with_nodes(element := home.dolfinx.ufl_element()) == element
         if layout.group.size != layout.given:
             space, carry = placement.moved(home, layout)
         start = self.method.fitted(self.method.survey(space.level))
         same = start.mesh is space.level.mesh and home.level is level and degree == stored.degree
         self._enter_mesh(self._space(start, degree))
-        usable = same and stored.holds_samples and not stored.is_fitted
+        usable = same and stored.holds_samples and not stored.is_fitted and has_nodes
         kept = stored.kept(context, home if usable else None)
         kept = replace(kept, other_degree=degree != stored.degree)
         if carry and kept.fields:
@@ -259,6 +294,8 @@ class Loop:
         self.budget.admit(space, *self._needs(space))
         if asked:
             self._deadline.admit_mesh(space.size_global)
+            if self.model.is_nonlinear:
+                self._keep_seed()
             self._enter_mesh(space)
 
     def _next_space(self, asked: list[Marks | Level]) -> Space:

@@ -1,9 +1,12 @@
 """On how many ranks a mesh lies during a run, and how it returns to the user's."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
+from ..elements.nodal_form import NodalForm
 from ..elements.space import Space, carrier
 from ..meshes.level import Level
 from ..meshes.refinement import given_level, regrouped
@@ -51,12 +54,17 @@ def moved(space: Space, layout: Layout) -> tuple[Space, Callable[[Array], Array]
 
 def handed_over(fields: Fields, layout: Layout) -> tuple[Level, Solution]:
     """The mesh and the solution on the user's ranks. Collective over the run's ranks."""
-    space, solution = fields.space, fields.solution()
-    arrays = solution._fields
-    if space.comm.size == layout.given:
-        arrays = arrays.whole if isinstance(arrays, Scattered) else arrays
-    else:
+    nodal, solution = NodalForm(fields.space), fields.solution()
+    space = nodal.space
+    arrays: Any = solution._fields
+    if isinstance(arrays, Scattered):  # the sums over samples are at nodes already
+        stays = space.comm.size == layout.given and nodal.is_same
+        arrays = arrays.whole if stays else map(nodal, arrays)
+    if space.comm.size != layout.given:
         with layout.arranged(layout.given):
             space, carry = moved(space, layout)
-        arrays = list(map(carry, arrays))
-    return space.level, solution._on(space.dolfinx, arrays, space.level.model.space.ufl_element())
+        arrays = map(carry, arrays)
+    level, own = space.level, space.dolfinx
+    if level.model.is_mapped:
+        own = fem.functionspace(level.image, own.ufl_element())
+    return level, solution._on(own, list(arrays), level.model.space.ufl_element())

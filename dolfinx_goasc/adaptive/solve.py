@@ -16,13 +16,14 @@ from threadpoolctl import threadpool_limits
 
 from .. import caveats
 from ..assembly.compiler import Compiler
+from ..bases.relatives import has_degrees, least_degree
 from ..compatibility import release_ufl_traversers
 from ..model.mistakes import likely_mistakes
 from ..model.model import Model
-from ..model.problem import Problem
+from ..model.problem import Statement
 from ..parallel import Layout, agreement
 from ..results.progress import Progress
-from ..results.result import Record, Result
+from ..results.result import SPLIT, Record, Result
 from ..spatial.discretisation import Context, Discretisation
 from ..spatial.solver import check_options
 from ..stochastic.statistic import MEAN
@@ -37,7 +38,7 @@ MOST_DEGREE = 10  # the rules end at degree 30, which the enriched space then ne
 
 
 def solve(
-    problem: Problem,
+    problem: Statement,
     goal: Any,
     *,
     atol: float | Mapping[Any, float] | None = None,
@@ -63,7 +64,7 @@ def solve(
     tolerance. Collective over ``comm``.
 
     Args:
-        problem: The PDE.
+        problem: A ``Problem`` or a ``NonlinearProblem``.
         goal: A UFL functional of ``problem.u``, or a scalar expression in ``integral`` terms;
             a ``variance``, ``std``, ``probability``, ``quantile`` or ``tail_mean``; or a dict of
             any of these, which then share one mesh and their solves.
@@ -77,7 +78,8 @@ def solve(
         max_iterations: The longest history.
         max_dofs: The most mesh dofs times points. By default, what fits in memory.
         max_seconds: Once there is a result, no work is begun that would end well after this.
-        petsc_options: Options for every linear solve, which override the package's.
+        petsc_options: Options for every linear solve, which override the package's. Those that
+            begin with ``snes_`` go to Newton's method, whose stopping rule stays the run's.
         progress: Whether to print a table.
         callback: Gets each history record as it is made, on every rank.
         checkpoint: A path. The run is saved there after each iteration, and continues from it
@@ -94,8 +96,10 @@ def solve(
         ValueError, TypeError: For bad input, before any solve.
         SolveError: If a sample cannot be solved.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError("The first argument of solve must be a dolfinx_goasc.Problem.")
+    if not isinstance(problem, Statement):
+        raise TypeError(
+            "The first argument of solve must be a dolfinx_goasc.Problem or NonlinearProblem."
+        )
     group = problem.u.function_space.mesh.comm
     layout = Layout(group, group if comm is None else comm)
     try:
@@ -106,6 +110,7 @@ def solve(
             _check_kinds(method, callback, checkpoint, assembly)
             fixed = _degree(degree, method, problem)
             options = check_options({} if petsc_options is None else petsc_options)
+            snes = {key: options.pop(key) for key in list(options) if key.startswith("snes_")}
         _require_same(
             layout.world,
             goal=names and list(map(str, names)),
@@ -129,7 +134,7 @@ def solve(
             if method is not None:
                 _check_published(model, names)
             compiler = Compiler(model, layout.world)
-            context = Context(model, layout, compiler, options, assembly, fixed)
+            context = Context(model, layout, compiler, options, assembly, fixed, snes)
             methods = default_methods(context) if method is None else [Published(context, method)]
         with agreement(layout.world):  # a filter may turn a warning into an error on one rank
             for message in likely_mistakes(problem, model):
@@ -137,6 +142,8 @@ def solve(
         budget = Budget(max_iterations, max_dofs, max_seconds, _memory(layout.world))
         shown = bool(progress) and layout.world.rank == 0
         display = Progress(shown, methods[0].shares, list(map(str, names or ())))
+        if split := model.restatement.split:
+            display.remark(SPLIT[split])
         goals = list(map(GoalRun, model.goals, methods, tolerances))
         # The matrix products are small, and BLAS threads would only fight the ranks for cores.
         with threadpool_limits(1):
@@ -146,6 +153,8 @@ def solve(
     finally:
         layout.close()
         release_ufl_traversers()
+    if loop.balance.warning:
+        warnings.warn(loop.balance.warning, UserWarning, stacklevel=2)
     for own, result in zip(goals, results, strict=True):
         named = f" for the goal {own.name!r}" * (own.name is not None)
         if not result.converged:
@@ -160,7 +169,7 @@ def _presented(names: list[Any] | None, results: list[Result]) -> Any:
     return results[0] if names is None else dict(zip(names, results, strict=True))
 
 
-def _with_caveats(problem: Problem, loop: Loop, goal: GoalRun, result: Result) -> Result:
+def _with_caveats(problem: Statement, loop: Loop, goal: GoalRun, result: Result) -> Result:
     assert result._origin is not None
     context, space, forms = result._origin.context, result._origin.space, loop.forms
     if forms.space is space and forms.context.assembly == context.assembly:
@@ -178,6 +187,8 @@ def _with_caveats(problem: Problem, loop: Loop, goal: GoalRun, result: Result) -
 
 def _check_published(model: Model, names: list[Any] | None) -> None:
     advice = "Use the default method (method=None)."
+    if (beyond := model.beyond_the_paper) is not None:
+        raise ValueError(f"The theory of BPRS does not cover {beyond}. {advice}")
     if len(names or ()) > 1:
         raise ValueError(f"BPRS adapts to one goal, and there are {len(model.goals)}. {advice}")
     if (statistic := model.goal.statistic).kind != MEAN:
@@ -236,16 +247,17 @@ def _check_kinds(method: Any, callback: Any, checkpoint: Any, assembly: Any) -> 
         raise TypeError(f"checkpoint must be a path, not {checkpoint!r}.")
 
 
-def _degree(degree: Any, method: BPRS | None, problem: Problem) -> int | None:
+def _degree(degree: Any, method: BPRS | None, problem: Statement) -> int | None:
     """The degree of the whole run; ``None`` if the method may choose."""
-    own = int(problem.u.function_space.ufl_element().degree)
+    own = int((element := problem.u.ufl_element()).degree)
     if isinstance(degree, str) and degree == "auto":
         return None if method is None else own
     if not isinstance(degree, Integral) or isinstance(degree, bool):
         kind = ValueError if isinstance(degree, str) else TypeError
         raise kind(f'degree must be "auto" or an integer, not {degree!r}.')
-    if not 1 <= int(degree) <= max(MOST_DEGREE, own):
-        raise ValueError(f"degree must lie between 1 and {max(MOST_DEGREE, own)}, but is {degree}.")
+    least, most = least_degree(element), max(MOST_DEGREE * has_degrees(element), own)
+    if not least <= int(degree) <= most:
+        raise ValueError(f"degree must lie between {least} and {most}, but is {degree}.")
     if method is not None and degree != own:
         raise ValueError(
             f"BPRS keeps the degree of the space, {own}, so degree cannot be {degree}."

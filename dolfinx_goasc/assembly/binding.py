@@ -8,7 +8,6 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ..elements.sites import parameter_functions
-from ..elements.space import shape_functions
 from ..meshes.level import Level
 from ..model.formulas import formula_of
 from ..sparse_grid.polynomials import Array
@@ -69,12 +68,10 @@ class Binding:
         level, compiled, model = self._level, self._compiled, self._level.model
         for k, f in enumerate(model.functions):
             if (own := self._functions.get(f)) is not None:
-                data, x = level.data[k], _nodes(own, corners)
-                table = shape_functions(data.element, level.in_ancestor(cells, x))[0]
-                _assign(own, table @ data.values[data.nodes[level.slot[cells]]])
+                _assign(own, level.at(level.data[k], cells, _nodes(own, corners)))
         for f in model.formulas:
             if (own := self._functions.get(compiled.symbols[f])) is not None:
-                x, formula = _nodes(own, corners), formula_of(f)
+                x, formula = level.placed(cells, _nodes(own, corners)), formula_of(f)
                 assert formula is not None
                 values = formula(x.reshape(-1, x.shape[2]))
                 _assign(own, values.T.reshape(*x.shape[:2], len(values)))

@@ -18,6 +18,7 @@ from ..sparse_grid.polynomials import Array
 from ..topology import cell_entities, shared_mask
 from .binding import Binding, listed
 from .compiler import Compiler
+from .kernel import Kernel
 from .loose_mesh import LooseMesh
 from .pattern import Numbering
 from .quadrature import Accuracy, Patch, cells_by_facet, interface_moves, interfaces, patches
@@ -46,7 +47,7 @@ class Compiled:
         self._moves = is_cut and interface_moves(integral, level, accuracy)
         self._cut: list[Patch] | None = None if is_cut else []
         self._loose: LooseMesh | None = None
-        self.factors = None if self._moves else form.factors
+        self.factors = None if self._moves or (is_cut and not space.is_lagrange) else form.factors
 
     def add_terms(self, state: State, rows: Mapping[Node, Array]) -> None:
         """Add each w of Σ c(y) w to the row of its c."""
@@ -63,7 +64,7 @@ class Compiled:
         else:
             entries += values
         for patch in self._cut:
-            tensors = self._room_for(patch).tensors(patch, state, term)
+            tensors = self._pieces(patch, state, term)
             np.add.at(entries, self._numbering.of_cells(patch.cells), tensors.ravel())
 
     @cached_property
@@ -76,6 +77,13 @@ class Compiled:
         found = list(patches(self.integral, self._numbering.space, self._accuracy, state))
         self._whole.restrict(listed([(p.facet, p.cells) for p in found if p.pieces is None]))
         return [patch for patch in found if patch.pieces is not None]
+
+    def _pieces(self, patch: Patch, state: State, term: int | None) -> Array:
+        """Only a Lagrange space is sure to hold its own functions on a piece of a cell."""
+        space, rank = self._numbering.space, self._numbering.rank
+        if space.is_lagrange:
+            return self._room_for(patch).tensors(patch, state, term)
+        return Kernel(space, patch, self.integral.terms or {}, rank)(state)
 
     def _room_for(self, patch: Patch) -> LooseMesh:
         if self._loose is None or self._loose.capacity < len(patch.cells):

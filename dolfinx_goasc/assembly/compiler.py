@@ -123,6 +123,8 @@ def _estimated_rule(
     chosen = chosen_degree(integral, space, accuracy)
     if is_literal(integral, accuracy):
         return integral.metadata | {"quadrature_degree": chosen}
+    if space.level.model.is_mapped:  # UFL counts a quotient as a product, and the map has many
+        estimate = min(estimate, 2 * space.degree + accuracy.margin)
     degree = max(estimate, chosen) + accuracy.extra
     metadata = {} if accuracy.extra else integral.metadata
     branches = accuracy.fitted and any(node.has_branches for node in integral.outline.values())

@@ -55,7 +55,7 @@ class Kernel:
         weights = dict(zip(self.nodes, patch.values(self.nodes, state), strict=True))
         if self._constant:
             weights = {node: _mean(values, patch.rule) for node, values in weights.items()}
-        n, bs, blocks = space.nodes.shape[1], space.bs, {}
+        n, bs, blocks = space.element.dim, space.components, {}
         for components, block in self.blocks.items():
             used = {node for by_node in block.values() for node in by_node}
             points = max((np.shape(weights[node]) or (1,))[-1] for node in used)
@@ -136,6 +136,7 @@ def _products(
     if rank == 2 and not summed:
         # The products are polynomials, so only the weight's moments up to their degree matter.
         degree = max(sum(element.degree - bool(r) for r in rs) for own in entries for rs in own)
+        degree = max(degree, 0)
         kind, points = basix.PolynomialType.legendre, np.ascontiguousarray(rule.positions[:, 1:])
         polynomials = basix.tabulate_polynomials(kind, element.cell_type, degree, points).T
         if polynomials.shape[1] < FEWER * len(polynomials):

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..bases.cellwise import shape_functions
 from ..elements.pieces import degree_in_space
 from ..elements.rules import Rule, simplex_rule
 from ..elements.sites import Sites, State, by_cell
-from ..elements.space import Space, shape_functions
+from ..elements.space import Space
 from ..expressions import graph
 from ..expressions.graph import Node, U, X, Y
 from ..interfaces.cutting import Cutter
@@ -94,19 +95,29 @@ class Patch(Sites):
         return self._expansions[space.element]
 
     def on_cells(self, tensors: Array, space: Space, rank: int) -> Array:
-        """The (..., simplices, blocks, n ** rank) tensors of pieces, in their cells' bases."""
-        if self.pieces is None or rank == 0:
+        """The (..., simplices, blocks, n ** rank) Lagrange tensors, in the cells' own bases."""
+        n, count = space.element.dim, space.components
+        if self.pieces is not None and rank == 1:
+            tensors = tensors @ self.expansion(space)
+        elif self.pieces is not None and rank == 2:
+            expansion = self.expansion(space)[:, None]
+            square = tensors.reshape(*tensors.shape[:-1], n, n) @ expansion
+            tensors = (expansion.mT @ square).reshape(tensors.shape)
+        if space.is_lagrange or rank == 0:
             return tensors
-        expansion, n = self.expansion(space), space.nodes.shape[1]
+        shapes, cells = (
+            space.shapes(self.cells).reshape(len(self.cells), count * n, -1),
+            tensors.shape[:-2],
+        )
         if rank == 1:
-            return tensors @ expansion
-        square = tensors.reshape(*tensors.shape[:-1], n, n) @ expansion[:, None]
-        return (expansion.mT[:, None] @ square).reshape(tensors.shape)
+            return tensors.reshape(*cells, 1, -1) @ shapes
+        square = tensors.reshape(*cells, count, count, n, n).swapaxes(-3, -2)
+        return (shapes.mT @ square.reshape(*cells, count * n, -1) @ shapes).reshape(*cells, 1, -1)
 
     def solution(self, state: State, component: int, derivative: int) -> Array:
         """A component of each field (``derivative`` 0), or its derivative along an axis."""
         assert state.space is not None and state.u is not None
-        local = state.u.take(state.space.dofs[self.cells, component], axis=-1)
+        local = state.space.nodal(state.u, self.cells, component)
         if self.pieces is not None:
             local = by_cell(self.expansion(state.space), local)
         table = reference_table(state.space.element, self.rule)
@@ -148,11 +159,12 @@ def rule_degree(integral: Integral, space: Space, accuracy: Accuracy) -> int:
     """The degree of an integral's rule."""
     terms = (integral.parent or integral).terms or {}
 
+    degrees = space.degree, max(space.degree - 1, 0)  # of a function and of its derivative
     data = tuple(f.element.degree for f in space.level.data)
 
     def highest(excess: float) -> float:
         inner = {node: _degree_in_x(node, space.degree, data, excess) for node in terms.values()}
-        outer = {slots: sum(space.degree - bool(s.derivative) for s in slots) for slots in terms}
+        outer = {slots: sum(degrees[bool(s.derivative)] for s in slots) for slots in terms}
         return max((inner[node] + outer[slots] for slots, node in terms.items()), default=0)
 
     ceiling = 2 * space.degree + accuracy.margin
@@ -173,7 +185,7 @@ def _degree_in_x(node: Node, unknown: int, data: tuple[int, ...], excess: float)
 
     def of_leaf(leaf: Node) -> float:
         if leaf.op == "u":
-            return unknown - bool(leaf.value[1])
+            return max(unknown - bool(leaf.value[1]), 0)
         if leaf.op == "data":
             return max(data[leaf.value[0]] - bool(leaf.value[2]), 0)
         if leaf.op == "formula":  # like a function of x that is no polynomial
@@ -212,7 +224,9 @@ def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) 
     halvings, fitted = halvings_for(switches, level, accuracy.halvings), accuracy.fitted
     for facet, cells in cells_by_facet(integral, level):
         rule, cut = simplex_rule(level.dim, degree, facet, literal), level.dim > 1 or facet is None
-        step = max(PATCH_SIZE // max(len(rule.weights) * 8, space.dofs[:1].size ** 2), 1)
+        step = max(
+            PATCH_SIZE // max(len(rule.weights) * 8, (space.components * space.element.dim) ** 2), 1
+        )
         for start in range(0, len(cells), step):
             whole, found = cells[start : start + step], []
             if switches and cut:

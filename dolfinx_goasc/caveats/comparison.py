@@ -12,10 +12,11 @@ import numpy as np
 
 from ..assembly.quadrature import Accuracy
 from ..errors import SolveError
-from ..model.problem import Problem
+from ..model.problem import Statement
 from ..results.result import Result
 from ..sparse_grid.polynomials import Array
-from ..spatial.discretisation import Discretisation, System
+from ..spatial.discretisation import Discretisation
+from ..spatial.system import System
 from .curves import Curves, find_curves
 from .step_goals import MeanChange, has_steps, mean_changes
 
@@ -28,14 +29,14 @@ SOLVER_RTOL = 1e-4  # to which an iterative solver finds a change: a caveat need
 class Run:
     """A finished run: its input, and its last discretisation with that one's quadrature."""
 
-    problem: Problem
+    problem: Statement
     forms: Discretisation
     accuracy: Accuracy
 
     @cached_property
     def curves(self) -> Curves | None:
         """The curves that the first mesh stands for. Collective over the mesh's ranks."""
-        return find_curves(self.forms.model)
+        return None if self.forms.model.restatement.is_curved else find_curves(self.forms.model)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +122,7 @@ class Comparison:
             means = [partial(own.change, k) for k in range(len(x))]
 
         def measure(forms: Discretisation, y: Array, mean_change: MeanChange | None) -> list[float]:
-            system = forms.system(y)
-            u = system.primal()
+            system, u = forms.solved(y)
             point, changes = SolvedPoint(system, u, forms.functionals(y, u), mean_change), []
             for effect in effects:
                 try:

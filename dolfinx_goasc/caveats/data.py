@@ -12,8 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..elements.space import shape_functions
-from ..fields.dropped import Modes
+from ..bases.cellwise import shape_functions
 from ..model.checks import terminals
 from ..model.model import Integral, Model
 from ..parallel import total
@@ -21,19 +20,21 @@ from ..spatial.density import Fields
 from ..spatial.gaps import Gaps
 from ..topology import anywhere
 from .comparison import Effect, Run, SolvedPoint
-from .data_functions import boundary_functions, functions_in, values_by_cell
+from .data_functions import boundary_functions, functions_in, interpolants, values_by_cell
 from .smoothness import NodalValues, interpolation_error, node_positions
 from .variants import cellwise, data_leaves, on_ancestors, variant, with_data, with_integrals
+
+FURTHER = 2  # degrees: at an even degree, one more gives an odd error whose mean is misleading
 
 
 def effect(run: Run) -> Effect | None:
     """The effect, if any function is smooth and not exact. Collective over the run's ranks."""
     model, level = run.forms.model, run.forms.space.level
-    on_boundary, functions, new = boundary_functions(run), list(model.functions), {}
-    for k, f in enumerate(model.functions):
-        if isinstance(f, Modes):
-            continue
-        element, used = level.data[k].element, on_boundary[k].used if k in on_boundary else None
+    given, functions, new = interpolants(model), list(model.functions), {}
+    on_boundary = boundary_functions(run, given)
+    for k, f in given.items():
+        element = f.function_space.element.basix_element
+        used = on_boundary[k].used if k in on_boundary else None
         nodes, values = values_by_cell(f)
         source, known = values, used
         # On a curve, a formula's values on the chords do not follow from those at the vertices.
@@ -43,10 +44,16 @@ def effect(run: Run) -> Effect | None:
             and run.curves is not None
         ):
             source, known = inner, None
-        rich = _richer(model, f)
-        scalar = (rich.sub_elements[0] if rich.sub_elements else rich).basix_element
+        rich = _of_degree(model, f, element.degree + FURTHER)
+        scalar = rich.basix_element
         nodal = NodalValues(element, nodes, source, known, used)
         if (error := interpolation_error(model.mesh, nodal, scalar)) is not None:
+            if model.is_mapped and f is not functions[k]:  # its nodes alone are where they seem
+                element, values = level.data[k].element, values_by_cell(functions[k])[1]
+                rich = _of_degree(model, f, max(scalar.degree, element.degree))
+                error = (
+                    shape_functions(scalar, node_positions(scalar := rich.basix_element))[0] @ error
+                )
             values = shape_functions(element, node_positions(scalar))[0] @ values
             new[k] = cellwise(scalar, on_ancestors(level, values + error))
             functions[k] = ufl.Coefficient(ufl.FunctionSpace(model.mesh.ufl_domain(), rich))
@@ -65,12 +72,12 @@ def effect(run: Run) -> Effect | None:
     # The cells keep their sides, so an interface that these data place moves by a term of its own.
     moves = level.fit and any(leaf.value[0] in new for leaf in data_leaves(level.fit.chords))
     gaps = [Gaps(own.space) for own in (forms, run.forms) if moves]
-    in_operator = not functions_in(model, model.operator).isdisjoint(new)
+    in_operator = model.is_nonlinear or not functions_in(model, model.operator).isdisjoint(new)
 
     def change(point: SolvedPoint) -> float:
         y = point.system.y
         if in_operator:
-            system = forms.system(y)
+            system = forms.system(y, point.u)
         else:
             system = point.system.with_data(forms.load(y), forms.constraints(y))
             if anywhere(model.mesh, ~np.isfinite(system.load + system.boundary)):
@@ -91,13 +98,12 @@ def effect(run: Run) -> Effect | None:
     return change
 
 
-def _richer(model: Model, f: fem.Function) -> Any:
-    """Two degrees more: at an even degree, one more gives an odd error whose mean is misleading."""
+def _of_degree(model: Model, f: fem.Function, degree: int) -> Any:
     own = f.ufl_element()
     return basix.ufl.element(
         "Lagrange",
         model.mesh.basix_cell(),
-        own.degree + 2,
+        degree,
         discontinuous=own.discontinuous,
         shape=f.ufl_shape or None,
         symmetry=True if own.is_symmetric else None,

@@ -1,5 +1,6 @@
 """Where the user's functions stand in the problem, and their values by cell."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -7,6 +8,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from ..bases.cellwise import standing_alone
+from ..bases.parts import is_lagrange
+from ..fields.dropped import Modes
 from ..model.checks import terminals
 from ..model.model import Integral, Model, weights
 from ..parallel import total
@@ -30,13 +34,29 @@ class OnBoundary:
     values: Array | None
 
 
-def boundary_functions(run: Run) -> dict[int, OnBoundary]:
-    """The functions that stand only in Dirichlet values. Collective over the mesh's ranks."""
+def interpolants(model: Model) -> dict[int, fem.Function]:
+    """The functions that may have been interpolated at nodes, by their numbers. Collective.
+
+    One on quadrilaterals or hexahedra comes as the interpolant of its own degree on the simplices.
+    """
+    found, splitting = {}, model.restatement.splitting
+    for k, (f, own) in enumerate(zip(model.functions, model.originals, strict=True)):
+        if own is None or isinstance(own, Modes) or not is_lagrange(own.ufl_element()):
+            continue
+        if splitting is not None and (degree := own.ufl_element().degree) < f.ufl_element().degree:
+            whole = standing_alone(own)
+            f = splitting.carried(whole.function_space, whole.x.array, degree)
+        found[k] = f
+    return found
+
+
+def boundary_functions(run: Run, functions: Mapping[int, fem.Function]) -> dict[int, OnBoundary]:
+    """Those of them that stand only in Dirichlet values. Collective over the mesh's ranks."""
     model, found = run.forms.model, {}
     if not model.functions:
         return {}
     inside, owned = functions_in(model, model.integrals), owned_cells(model.mesh)
-    for k, f in enumerate(model.functions):
+    for k, f in functions.items():
         holders = [
             (condition, bc)
             for condition, bc in zip(model.conditions, run.problem._bcs, strict=True)
@@ -53,13 +73,14 @@ def boundary_functions(run: Run) -> dict[int, OnBoundary]:
         on_facets = np.unique(nodes[:, closures][facets])
         used = np.isin(nodes, np.concatenate(model.mesh.comm.allgather(on_facets)))
         condition, bc = holders[0]
-        if isinstance(bc, fem.DirichletBC) and hasattr(bc.g, "x"):
+        if isinstance(bc, fem.DirichletBC) and hasattr(bc.g, "x") and f is model.originals[k]:
             # The model's copy has only the fixed dofs' values.
             dofmap = bc.g.function_space.dofmap
             given = np.asarray(bc.g.x.array).reshape(-1, dofmap.bs)[dofmap.map()[:owned]]
             if given.shape[1:] == (element.dim, len(condition.values)):
                 # Far from the boundary, a formula may have a pole.
-                values[:, :, list(condition.values)] = np.where(np.isfinite(given), given, 0)
+                columns = [node.value[1] for node in condition.values.values()]
+                values[:, :, columns] = np.where(np.isfinite(given), given, 0)
         near = values[used.any(axis=1)[:, None] & ~used]
         # A function that was set on the boundary alone has one value everywhere else.
         ends = total(model.mesh.comm, extremes(near), MPI.MAX)
@@ -76,8 +97,7 @@ def functions_in(model: Model, integrals: list[Integral]) -> set[int]:
 
 def values_by_cell(f: fem.Function) -> tuple[np.ndarray, Array]:
     """The owned cells' global node numbers, and their (cells, nodes, components) values."""
-    if len(f.function_space.component()):
-        f = f.collapse()
+    f = standing_alone(f)
     dofmap = f.function_space.dofmap
     local = dofmap.list[: owned_cells(f.function_space.mesh)]
     numbers = dofmap.index_map.local_to_global(local.ravel()).reshape(local.shape)

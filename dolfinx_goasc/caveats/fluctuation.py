@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 
 from ..assembly.quadrature import Patch, reference_table
+from ..bases.cellwise import shape_functions
 from ..elements.rules import simplex_rule
 from ..elements.sites import State
-from ..elements.space import Space, shape_functions
+from ..elements.space import Space
 from ..expressions import graph
 from ..model.model import Integral, Model, weights
 from ..sparse_grid.polynomials import Array

@@ -13,7 +13,7 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
-from ..elements.space import shape_functions
+from ..bases.cellwise import shape_functions
 from ..expressions import graph
 from ..expressions.graph import Node
 from ..meshes.level import Data, Level
@@ -42,7 +42,7 @@ def effect(run: Run) -> Effect | None:
     corners = level.corners + step * level.in_ancestor(cells, level.corners) @ shifts[level.slot]
     first = level.first_corners + step * shifts
 
-    data, on_boundary = list(level.data), boundary_functions(run)
+    data, on_boundary = list(level.data), boundary_functions(run, dict(enumerate(model.functions)))
     for k, own in enumerate(level.data):
         # A function stays in place, unless it is known only on the boundary.
         if k not in on_boundary:
@@ -69,7 +69,8 @@ def effect(run: Run) -> Effect | None:
     def change(point: SolvedPoint) -> float:
         y = point.system.y
         with _moved_mesh(moved.space.level):
-            return point.change(moved.functionals(y, point.corrected(moved.system(y)))) / step
+            u = point.corrected(moved.system(y, point.u))
+            return point.change(moved.functionals(y, u)) / step
 
     return change
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..model.problem import Problem
+from ..model.problem import Statement
 from ..results.result import Result, roughly
 from ..spatial.discretisation import Discretisation
 from . import data, geometry, truncation
@@ -18,8 +18,8 @@ NEGLIGIBLE = 1e-11  # of the goal's size: a smaller effect is rounding error, an
 CAUSES = {
     "geometry": (
         "The mesh has straight sides where it seems to stand for a curve or a curved surface, and "
-        "refinement keeps them. Start from a mesh that is finer there: half the size gives a "
-        "quarter of the effect."
+        "refinement keeps them. Use curved cells, of order 2 or 3, as from Gmsh's setOrder(2). Or "
+        "start from a mesh that is finer there: half the size gives a quarter of the effect."
     ),
     "data": (
         "A fem.Function seems to stand for a smooth formula, and refinement does not improve it. "
@@ -33,7 +33,7 @@ CAUSES = {
 
 
 def sizes(
-    problem: Problem, result: Result, forms: Discretisation, linearised: Linearised | None
+    problem: Statement, result: Result, forms: Discretisation, linearised: Linearised | None
 ) -> dict[str, float]:
     """The caveats that apply. Collective over the run's ranks.
 

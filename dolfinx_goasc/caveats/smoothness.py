@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy import sparse
 
-from ..elements.space import shape_functions
+from ..bases.cellwise import shape_functions
 from ..meshes.level import corners
 from ..meshes.simplices import opposite
 from ..parallel import agreement, allgather, total

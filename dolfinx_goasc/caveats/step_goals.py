@@ -39,7 +39,7 @@ def mean_changes(forms: Discretisation, result: Result, pair: Array) -> list[Mea
     assert result._origin is not None
     grid, fields, model = result._origin.grid, result._origin.fields, forms.model
     points = model.parameters.coupled(grid.points)
-    fields = [*fields, *(forms.system(y).primal() for y in points[len(fields) :])]
+    fields = [*fields, *map(forms.solution, points[len(fields) :])]
     solved = [forms.functionals(y, u) for y, u in zip(points, fields, strict=True)]
     # A Latin hypercube, since differences of counts are noisy.
     scores, rng = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS), np.random.default_rng(0)

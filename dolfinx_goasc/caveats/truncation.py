@@ -10,6 +10,7 @@ from dataclasses import replace
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 
 from ..errors import SolveError
 from ..expressions import graph
@@ -23,20 +24,75 @@ from ..sparse_grid.polynomials import Array
 from ..topology import anywhere, owned_cells
 from .comparison import SOLVER_RTOL, Effect, Run, SolvedPoint
 from .fluctuation import Fluctuation, Response, Shift
-from .variants import data_leaves, on_ancestors, variant, with_integrals
+from .variants import cellwise, data_leaves, on_ancestors, variant, with_data, with_integrals
+
+PAIRS = 3  # of mirrored solves
 
 
 def effect(run: Run) -> Effect | None:
     """The effect, if the problem holds truncated fields. Collective over the run's ranks."""
     model = run.forms.model
+    kind = _Field if model.is_lagrange and not model.is_nonlinear else _Mirrored
     fields = [
-        _Field(run, k, f)
-        for k, f in enumerate(model.functions)
+        kind(run, k, f)
+        for k, f in enumerate(model.originals)
         if isinstance(f, Modes)
         and f.dropped.variable in model.parameters
         and anywhere(model.mesh, f.dropped.values)
     ]
     return (lambda point: sum(field.change(point) for field in fields)) if fields else None
+
+
+def _table(run: Run, k: int, modes: Modes) -> Array:
+    """The dropped terms at the nodes of the k-th data, by (ancestor, node, column)."""
+    model, space, values = run.forms.model, modes.function_space, modes.dropped.values
+    if (splitting := model.restatement.splitting) is not None:
+        own = fem.functionspace(space.mesh, ("P", space.ufl_element().degree, values.shape[1:]))
+        degree = model.functions[k].ufl_element().degree
+        carried = splitting.carried(own, values.astype(float).ravel(), degree)
+        space, values = carried.function_space, carried.x.array.reshape(-1, values.shape[1])
+    table = values[space.dofmap.list[: owned_cells(model.mesh)]]
+    return modes.dropped.std * on_ancestors(run.forms.space.level, table).astype(float)
+
+
+class _Mirrored:
+    """For any other equation or space: solves with the next modes added, and taken away.
+
+    Their signs are random. All later modes count as the next ones do, in proportion to variance.
+    """
+
+    def __init__(self, run: Run, k: int, modes: Modes) -> None:
+        self._run, self._k, self._dropped, table = run, k, modes.dropped, _table(run, k, modes)
+        *next_ones, later = total(run.forms.space.comm, np.sum(table**2, axis=(0, 1)))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(next_ones), PAIRS))
+        self._fields = np.moveaxis(table[:, :, :-1] @ signs, 2, 0)
+        self._scale = 1 + later / sum(next_ones)
+
+    def change(self, point: SolvedPoint) -> float:
+        """The mean change of the goal over the dropped terms. Collective over the run's ranks."""
+        run, dropped, y, changes = self._run, self._dropped, point.system.y, []
+        model, level = run.forms.model, run.forms.space.level
+        columns, own = model.parameters.columns(dropped.variable), level.data[self._k]
+        assert columns is not None
+        # The first mode is multiplied by its variable, which this factor undoes.
+        factor = dropped.spread / (y[columns[0]] - dropped.centre)
+        for field in (sign * field for field in self._fields for sign in (-1, 1)):
+            values = own.values[own.nodes]
+            values[:, :, 0] += factor * field
+            forms = variant(
+                run, model, data=with_data(level, {self._k: cellwise(own.element, values)})
+            )
+            try:
+                slack = forms.context.precision.slack
+                u = (
+                    forms.follower.near(y, point.u, slack)
+                    if model.is_nonlinear
+                    else forms.solution(y)
+                )
+                changes.append(point.change(forms.functionals(y, u)))
+            finally:
+                forms.close()
+        return float(self._scale * np.mean(changes))
 
 
 class _Field:
@@ -50,7 +106,9 @@ class _Field:
         leaves = [leaf for leaf in data_leaves(roots) if leaf.value[0] == k]
         compared = set(graph.walk(n for n in graph.walk(roots) if n.op in graph.COMPARISONS))
         compiled = (e for part in model.integrals if part.terms is None for e in part.integrands)
-        if any(n.value[2] or n in compared for n in leaves) or modes in terminals(compiled):
+        if any(n.value[2] or n in compared for n in leaves) or model.functions[k] in terminals(
+            compiled
+        ):
             raise NotImplementedError("The field is differentiated, compared or compiled.")
 
         # As a further column of the modes, the constant joins their series at no cost.
@@ -72,8 +130,7 @@ class _Field:
         self._in_conditions = any(leaf.value[0] == k for leaf in data_leaves(values))
         model = with_integrals(model, extended, conditions=conditions)
         self._forms = forms = variant(run, model, data=data)
-        cells = modes.function_space.dofmap.list[: owned_cells(model.mesh)]
-        table = self._dropped.std * on_ancestors(level, self._dropped.values[cells]).astype(float)
+        table = _table(run, k, modes)
         self._fluctuation = Fluctuation(
             model, forms.space, own.element, table, self._dropped.lengths
         )

@@ -11,9 +11,10 @@ from typing import Any
 import basix
 import numpy as np
 
+from ..bases.cellwise import shape_functions
 from ..elements.pieces import bernstein
 from ..elements.rules import simplex_rule
-from ..elements.space import Space, shape_functions
+from ..elements.space import Space
 from ..meshes.level import Level
 from ..meshes.simplices import barycentric_gradients
 from ..sparse_grid.polynomials import Array

@@ -1,20 +1,48 @@
 """The Dirichlet dofs of a space, and their values."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from ..bases.cellwise import shape_functions
 from ..expressions.graph import ZERO, Node
 from ..meshes.simplices import opposite, volumes
 from ..model.model import Condition
 from ..sparse_grid.polynomials import Array
 from .pieces import degree_in_space
 from .rules import simplex_rule
-from .sites import Sites, State
-from .space import Space, shape_functions
+from .sites import Sites, State, by_cell
+from .space import Space
 
 DENSE = 19  # the degree of a rule that measures the interpolation error
+
+
+@dataclass(frozen=True, eq=False)
+class _Source:
+    """One block of a condition's values, on the facets that have one local number.
+
+    Attributes:
+        dofs, shares: The (cells, n) dofs, and the weight of each in the mean over its facets.
+        matrices: From the values at the sites to the dofs; ``None`` if those are the dofs.
+    """
+
+    element: Any
+    sites: Sites
+    values: list[Node]
+    dofs: np.ndarray
+    shares: Array
+    matrices: Array | None
+
+    def __call__(self, y: Array) -> Array:
+        found = self.sites.values(self.values, State(y))
+        if self.matrices is not None:
+            shape = *y.shape[:-1], *self.sites.shape
+            joined = np.concatenate([np.broadcast_to(own, shape) for own in found], axis=-1)
+            found = [by_cell(self.matrices, joined)]
+        return self.shares * np.where(self.shares > 0, found[0], 0)
 
 
 class Constraints:
@@ -26,27 +54,20 @@ class Constraints:
 
     def __init__(self, conditions: Sequence[Condition], space: Space, fitted: bool) -> None:
         level, self._space = space.level, space
-        closures = space.element.basix_element.entity_closure_dofs[level.dim - 1]
         self.fixed = np.zeros(space.size, dtype=bool)
         self._homogeneous = all(g == ZERO for c in conditions for g in c.values.values())
-        self._sources: list[tuple[Sites, Node, np.ndarray, Array]] = []
+        self._sources: list[_Source] = []
         for condition in reversed(conditions):
-            sources, visits = [], np.zeros(space.size)
+            sources, visits = list[_Source](), np.zeros(space.size)
             for facet, flags in enumerate(level.facets(condition.region)[: level.owned].T):
-                cells, nodes = np.flatnonzero(flags), closures[facet]
-                sites = Sites(level, cells, space.node_positions[nodes], facet, fitted)
-                # Weighted by area, the mean at a jump keeps the integral of the values.
-                sides = np.delete(level.corners[cells], opposite(level.dim)[facet], axis=1)
-                areas = volumes(sides) if fitted else np.ones(len(cells))
-                weights = np.repeat(areas[:, None], len(nodes), axis=1)
-                for component, value in condition.values.items() if len(cells) else ():
-                    dofs = space.dofs[cells, component][:, nodes]
-                    visits += np.bincount(dofs.ravel(), weights.ravel(), space.size)
-                    sources.append((sites, value, dofs, weights))
-            # A node takes the mean over its facets, in the last condition that holds it.
+                if len(cells := np.flatnonzero(flags)):
+                    sources += _sources(condition, space, cells, facet, fitted)
+            for own in sources:
+                visits += np.bincount(own.dofs.ravel(), own.shares.ravel(), space.size)
+            # A dof takes the mean over its facets, in the last condition that holds it.
             visits = space.summed(visits)
             shares = ~self.fixed / np.where(visits > 0, visits, 1)
-            self._sources += [(s, g, at, weights * shares[at]) for s, g, at, weights in sources]
+            self._sources += [replace(own, shares=own.shares * shares[own.dofs]) for own in sources]
             self.fixed |= visits > 0
 
     def __call__(self, y: Array) -> Array:
@@ -56,35 +77,61 @@ class Constraints:
     def shares(self, y: Array) -> Array:
         """This rank's (..., local dofs) share of that field, at (..., M) points. Not collective."""
         values = np.zeros((*y.shape[:-1], self._space.size))
-        for sites, node, dofs, shares in [] if self._homogeneous else self._sources:
-            terms = shares * np.where(shares > 0, sites.values([node], State(y))[0], 0)
-            np.add.at(values.T, dofs.T, np.broadcast_to(terms, values.shape[:-1] + dofs.shape).T)
+        for own in [] if self._homogeneous else self._sources:
+            terms = np.broadcast_to(own(y), values.shape[:-1] + own.dofs.shape)
+            np.add.at(values.T, own.dofs.T, terms.T)
         return values
 
     def misfits(self, y: Array) -> Array:
-        """The field that has, at the dofs of each facet, its mean interpolation error there."""
+        """The field that has, at the nodes of each facet, its mean interpolation error there."""
         space, means = self._space, np.zeros(self._space.size)
         if self._homogeneous:
             return means
-        for (sites, node, dofs, shares), (dense, weights, nodal) in zip(
-            self._sources, self._dense_rules, strict=True
-        ):
-            if node.switches or degree_in_space(node, space.level) > space.degree:
+        for own, dense, weights, nodal in self._dense_rules:
+            (node,) = own.values
+            if node.switches or degree_in_space(node, space.level) > own.element.degree:
                 given, interpolated = (
-                    np.broadcast_to(s.values([node], State(y))[0], s.shape) for s in (dense, sites)
+                    np.broadcast_to(sites.values([node], State(y))[0], sites.shape)
+                    for sites in (dense, own.sites)
                 )
-                terms = shares * np.nan_to_num(given @ weights - interpolated @ nodal)[:, None]
-                means += np.bincount(dofs.ravel(), terms.ravel(), len(means))
+                terms = own.shares * np.nan_to_num(given @ weights - interpolated @ nodal)[:, None]
+                means += np.bincount(own.dofs.ravel(), terms.ravel(), len(means))
         return space.summed(means)
 
     @cached_property
-    def _dense_rules(self) -> list[tuple[Sites, Array, Array]]:
-        """For each source: many points, their weights, and the means of the facet's basis."""
-        element, level, found = self._space.element.basix_element, self._space.level, []
-        for sites, *_ in self._sources:
-            rule = simplex_rule(level.dim, DENSE, sites.facet)
-            nodes = element.entity_closure_dofs[level.dim - 1][sites.facet]
-            means = rule.weights @ shape_functions(element, rule.positions)[0][:, nodes]
+    def _dense_rules(self) -> list[tuple[_Source, Sites, Array, Array]]:
+        """Each source with nodes: many points, their weights, and the basis's means."""
+        level, found = self._space.level, []
+        for own in (own for own in self._sources if own.matrices is None):
+            sites, rule = own.sites, simplex_rule(level.dim, DENSE, own.sites.facet)
+            nodes = own.element.entity_closure_dofs[level.dim - 1][sites.facet]
+            means = rule.weights @ shape_functions(own.element, rule.positions)[0][:, nodes]
             dense = Sites(level, sites.cells, rule.positions, sites.facet, sites.fitted)
-            found.append((dense, rule.weights, means))
+            found.append((own, dense, rule.weights, means))
         return found
+
+
+def _sources(
+    condition: Condition, space: Space, cells: np.ndarray, facet: int, fitted: bool
+) -> Iterator[_Source]:
+    level, local = space.level, space.of_cells(cells)
+    # Weighted by area, the mean at a jump keeps the integral of the values.
+    sides = np.delete(level.corners[cells], opposite(level.dim)[facet], axis=1)
+    areas = volumes(sides) if fitted else np.ones(len(cells))
+    for part in (part for part in space.parts if part.fixed_by(condition.values)):
+        element, closure, matrices = part.element, part.on_facet(facet), None
+        used = np.array(closure)
+        if not part.has_nodes:
+            rows = element.interpolation_matrix[closure].reshape(-1, len(element.points))
+            used = np.flatnonzero(np.abs(rows).max(axis=0) > 1e-14)
+            matrices = space.basis.functionals(part, cells, used, space.jacobians(cells))[
+                :, closure
+            ]
+        points = element.points[used]
+        sites = Sites(
+            level, cells, np.column_stack([1 - points.sum(axis=1), points]), facet, fitted
+        )
+        weights = np.repeat(areas[:, None], len(closure), axis=1)
+        for block, components in part.fixed_by(condition.values):
+            values, dofs = [condition.values[c] for c in components], part.dofs[block, closure]
+            yield _Source(element, sites, values, local[:, dofs], weights, matrices)

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..bases.cellwise import shape_functions
 from ..compatibility import cpp_object
 from ..expressions import graph
 from ..expressions.graph import Node, U, X, Y
 from ..meshes.level import Level
 from ..meshes.simplices import barycentric_gradients, opposite, rounding
 from ..sparse_grid.polynomials import Array
-from .space import Space, shape_functions
+from .space import Space
 
 SERIES = 3  # from this many terms c(y) w(x) on, a sum is one matrix-vector product
 LONG_SUM = 32  # and from this many on, also if its w are mere numbers
@@ -132,7 +133,7 @@ class Sites:
         table = shape_functions(
             state.space.element.basix_element, self.positions, min(derivative, 1)
         )
-        local = state.u[state.space.dofs[self.cells, component]]
+        local = state.space.nodal(state.u, self.cells, component)
         values = np.einsum(
             "r...kn,...n->r...k", table[:, None] if table.ndim == 3 else table, local
         )
@@ -164,7 +165,7 @@ class Sites:
         """A formula's (components, cells, k) values."""
         if function not in self._formulas:
             own = cpp_object(self.level.model.formulas[function]).formula
-            values = own(self.x.reshape(-1, self.x.shape[2]))
+            values = own(self.level.placed(self.cells, self.x).reshape(-1, self.x.shape[2]))
             self._formulas[function] = values.reshape(len(values), *self.shape)
         return self._formulas[function]
 

@@ -1,10 +1,10 @@
-"""A Lagrange space on one level, for work with plain arrays.
+"""A finite element space on one level, for work with plain arrays.
 
 An array of local dofs (owned, then ghost) is one of two kinds. A *field* holds the true value
 at each dof. A *load* holds this rank's share of a functional, to be summed over the ranks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import Any
 
@@ -15,6 +15,8 @@ import numpy as np
 from dolfinx import fem, la
 from scipy import sparse
 
+from ..bases.cellwise import CellBasis, shape_functions
+from ..bases.parts import Part, is_continuous_lagrange, parts
 from ..meshes.level import Level
 from ..meshes.simplices import barycentric, barycentric_gradients
 from ..parallel import fetch, total
@@ -27,26 +29,74 @@ MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 class Space:
     """Construction is collective over the mesh's ranks, and so are the methods.
 
+    In a continuous Lagrange space, a node has a dof for each component. In any other space, each
+    dof counts as a node of its own, and ``nodal`` gives a field's values.
+
     Attributes:
-        element: The scalar UFL element.
+        element: A scalar UFL element, Lagrange or DG, that holds each of the ``components``.
         nodes: The (local cells, n) local nodes.
-        dofs: The (local cells, components, n) local dofs.
+        dofs: The (local cells, bs, n) local dofs.
         size, owned, size_global: Numbers of dofs.
     """
 
     def __init__(self, level: Level, element: Any) -> None:
         self.level, self.comm = level, level.comm
         self.dolfinx = fem.functionspace(level.mesh, element)
-        self.element = element.sub_elements[0] if element.sub_elements else element
-        self.degree = self.element.basix_element.degree
+        self.parts, self.is_lagrange = parts(element), is_continuous_lagrange(element)
+        self.degree, self.components = int(element.degree), self.parts[-1].components.stop
         dofmap = self.dolfinx.dofmap
-        self.index_map, self.bs = dofmap.index_map, dofmap.bs
-        self.nodes = dofmap.list.astype(np.intp)
+        self.index_map, self._block = dofmap.index_map, dofmap.index_map_bs
+        if self.is_lagrange:
+            self.element = element.sub_elements[0] if element.sub_elements else element
+            self.bs, self.nodes = dofmap.bs, dofmap.list.astype(np.intp)
+        else:
+            self.element = basix.ufl.element("DG", element.cell_type, self.degree)
+            self.bs, self.nodes = 1, self.basis.dofs
         self.dofs = self.bs * self.nodes[:, None] + np.arange(self.bs)[:, None]
-        self.owned = self.bs * self.index_map.size_local
-        self.size = self.owned + self.bs * self.index_map.num_ghosts
-        self.size_global = self.bs * self.index_map.size_global
-        self._buffer = la.vector(self.index_map, self.bs) if self.comm.size > 1 else None
+        self.owned = self._block * self.index_map.size_local
+        self.size = self.owned + self._block * self.index_map.num_ghosts
+        self.size_global = self._block * self.index_map.size_global
+        self._buffer = la.vector(self.index_map, self._block) if self.comm.size > 1 else None
+
+    @cached_property
+    def basis(self) -> CellBasis:
+        """The space cell by cell."""
+        return CellBasis(self.dolfinx)
+
+    def of_cells(self, cells: np.ndarray) -> np.ndarray:
+        """These cells' local dofs, in DOLFINx's order."""
+        return self.dofs[cells].swapaxes(1, 2).reshape(len(cells), self.bs * self.nodes.shape[1])
+
+    def nodal(self, fields: Array, cells: np.ndarray, component: int) -> Array:
+        """The (..., cells, n) values of (..., dofs) fields at the nodes of ``element``."""
+        if self.is_lagrange:
+            return fields.take(self.dofs[cells, component], axis=-1)
+        part = next(own for own in self.parts if component in own.components)
+        local = fields.reshape(-1, self.size).T[self.nodes[cells]]
+        values = self.values(local, cells, [part])[:, component - part.first_component]
+        return np.moveaxis(values, 2, 0).reshape(*fields.shape[:-1], *values.shape[:2])
+
+    def values(self, local: Array, cells: np.ndarray, only: Sequence[Part] = ()) -> Array:
+        """As ``CellBasis.values``, at the nodes of ``element``. Not collective."""
+        points = self.element.basix_element.points
+        return self.basis.values(local, cells, points, self.jacobians(cells), only)
+
+    def shapes(self, cells: np.ndarray) -> Array:
+        """Those (cells, components, n, dofs per cell) values of each cell's basis functions."""
+        units = np.eye(self.basis.dofs.shape[1])
+        return self.values(np.broadcast_to(units, (len(cells), *units.shape)), cells)
+
+    def interpolated(self, values: Array) -> Array:
+        """The field with these (local cells, n, components) values at the nodes of ``element``."""
+        cells, field = np.arange(len(values)), np.zeros(self.size)
+        known = cells, self.element.basix_element, self.jacobians(cells)
+        field[self.basis.dofs] = self.basis.interpolated(values.mT[..., None], *known)[..., 0]
+        return self.field(field)
+
+    def jacobians(self, cells: np.ndarray) -> Array:
+        """The (cells, 1, gdim, dim) Jacobians."""
+        corners = self.level.corners[cells]
+        return (corners[:, 1:] - corners[:, :1]).mT[:, None]
 
     def summed(self, load: Array) -> Array:
         """A load's entries, summed over the ranks, at every local dof."""
@@ -73,19 +123,27 @@ class Space:
     def global_dofs(self) -> np.ndarray:
         """The global number of each local dof."""
         nodes = np.append(np.arange(*self.index_map.local_range), self.index_map.ghosts)
-        return (self.bs * nodes[:, None] + np.arange(self.bs)).ravel()
+        return (self._block * nodes[:, None] + np.arange(self._block)).ravel()
 
     @cached_property
     def node_positions(self) -> Array:
-        """The (n, vertices) barycentric coordinates of a cell's nodes."""
+        """The (n, vertices) barycentric coordinates of the nodes of ``element``."""
         points = self.element.basix_element.points
+        return np.column_stack([1 - points.sum(axis=1), points])
+
+    @cached_property
+    def places(self) -> Array:
+        """The same for ``nodes``. A moment stands in the middle of its edge, face or cell."""
+        if self.is_lagrange:
+            return self.node_positions
+        points = np.vstack([np.repeat(own.points, own.blocks, axis=0) for own in self.parts])
         return np.column_stack([1 - points.sum(axis=1), points])
 
     @cached_property
     def coordinates(self) -> Array:
         """The (local nodes, gdim) positions."""
         x = np.zeros((self.size // self.bs, self.level.corners.shape[2]))
-        x[self.nodes] = self.node_positions @ self.level.corners
+        x[self.nodes] = self.places @ self.level.corners
         return x
 
     def sketch(self, field: Array) -> Array:
@@ -102,6 +160,13 @@ class Space:
         below, above = total(self.comm, np.array(ends), MPI.MAX)
         cells = (x[: self.owned // self.bs] + below) * (2**20 / np.max(above + below)) + 0.3
         keys = cells.astype(np.uint64) @ (2 ** (21 * np.arange(x.shape[1]))).astype(np.uint64)
+        if not self.is_lagrange:  # several parts have a dof at one place
+            blocks = [
+                own.first_component + np.arange(own.dofs.size) % own.blocks for own in self.parts
+            ]
+            kinds = np.zeros(self.size, np.uint64)
+            kinds[self.nodes] = np.concatenate(blocks)
+            keys += MIXER * kinds[: self.owned]
         keys = (keys[:, None] + MIXER * np.arange(1, self.bs + 1, dtype=np.uint64)).ravel()
         for _ in range(3):
             keys = (keys ^ keys >> 31) * MIXER
@@ -112,7 +177,7 @@ class Space:
 def carrier(source: Space, target: Space, cells: np.ndarray) -> Callable[[Array], Array]:
     """The map of fields to a copy of the mesh, whose local ``cells`` are these global ones.
 
-    It is collective over the source's ranks, and so is this call.
+    All parts must be Lagrange or DG. It is collective over the source's ranks, and so is this call.
     """
     # A cell keeps the order of its vertices, so its k-th node is the other's k-th node.
     numbers = source.global_dofs[source.dofs[: source.level.owned]]
@@ -131,24 +196,13 @@ def _element(cell: Any, degree: int, shape: tuple[int, ...]) -> Any:
     return basix.ufl.element("Lagrange", cell, degree, shape=shape or None)
 
 
-def shape_functions(element: Any, positions: Array, derivatives: int = 0) -> Array:
-    """A scalar basix element at (..., vertices) barycentric positions.
-
-    Returns:
-        An array of shape (d, ..., n): the values, and then any reference derivatives.
-    """
-    points = np.ascontiguousarray(positions[..., 1:]).reshape(-1, positions.shape[-1] - 1)
-    table = element.tabulate(derivatives, points)
-    return table.reshape(len(table), *positions.shape[:-1], element.dim)
-
-
 def interpolation(
     source: Space, target: Space, parents: np.ndarray | None = None, components: int = 1
 ) -> sparse.csr_array:
     """The local matrix that evaluates a field of ``source`` at the nodes of ``target``.
 
     Args:
-        source: The field's space.
+        source: The field's space, which is Lagrange.
         target: A space on the same level, unless ``parents`` is given.
         parents: For each owned cell of the target's mesh, its local parent in the source's.
         components: The block size of the fields.
@@ -162,7 +216,7 @@ def interpolation(
     cells, local = np.divmod(place[place >= 0], target.nodes.shape[1])
     element = source.element.basix_element
     if parents is None:
-        values = shape_functions(element, target.node_positions)[0][local]
+        values = shape_functions(element, target.places)[0][local]
     else:
         cells, x = parents[cells], target.coordinates[place >= 0, None]
         simplices = source.level.corners

@@ -17,6 +17,7 @@ from ufl.core.expr import Expr
 
 from ..compatibility import geometry_dofmap
 from ..model.problem import check_mesh
+from ..model.splitting import Splitting
 from ..model.variables import RandomVariable
 from ..parallel import agreement, bcast, gather
 from ..sparse_grid.laws import Law
@@ -26,6 +27,7 @@ from .covariance import CELLS, MAX_TERMS, Covariance, Spectrum, mapped, positive
 from .dropped import Dropped, Modes, continuation, nodal
 
 MAX_DEGREE = {1: 10, 2: 6, 3: 4}  # of the modes, by dimension: at most 35 nodes in a cell
+SPLIT_DEGREE = 6  # a product of polynomials along the axes has their sum on a simplex: at most this
 INTERPOLATION_ERROR = 0.005  # relative, in the mean square; well below a usual truncation
 POOR = 0.05  # a relative error in the modes or eigenvalues that deserves a warning
 
@@ -94,7 +96,9 @@ def karhunen_loeve(
     distribution = stats.norm() if distribution is None else distribution
     centre, spread = _moments(distribution)
 
-    cells = _gathered(mesh)
+    cells = _gathered(mesh if mesh.ufl_cell().is_simplex else Splitting(mesh).mesh)
+    dim = mesh.topology.dim
+    most = MAX_DEGREE[dim] if mesh.ufl_cell().is_simplex else SPLIT_DEGREE // dim
     answer: Any = None
     # One rank, one thread and one order of the cells make the arithmetic the same in every run.
     # Nothing less would fix the basis of an eigenspace, or the part of it that a cut-off keeps.
@@ -102,7 +106,7 @@ def karhunen_loeve(
         if cells is not None:
             found = spectrum(cells, kernel, terms, share)
             further = continuation(kernel, found, mesh.topology.dim)
-            answer = found, further, *_resolution(cells, kernel, found, degree)
+            answer = found, further, *_resolution(cells, kernel, found, degree, most)
     found, further, degree, misfit = bcast(mesh.comm, answer)
     _warn_if_poor(found.bias, misfit)
 
@@ -125,7 +129,7 @@ def karhunen_loeve(
 
 def _gathered(mesh: Mesh) -> Array | None:
     """On rank 0, the corners of all cells, in an order that depends on their positions alone."""
-    corners = geometry_dofmap(mesh)[: owned_cells(mesh)]
+    corners = geometry_dofmap(mesh)[: owned_cells(mesh), : mesh.topology.dim + 1]
     parts = gather(mesh.comm, mesh.geometry.x[corners, : mesh.geometry.dim])
     if not parts:
         return None
@@ -136,7 +140,7 @@ def _gathered(mesh: Mesh) -> Array | None:
 
 
 def _resolution(
-    cells: Array, kernel: Covariance, found: Spectrum, degree: int | None
+    cells: Array, kernel: Covariance, found: Spectrum, degree: int | None, most: int
 ) -> tuple[int, float]:
     """The modes' degree, and their relative interpolation error on a sample of the cells."""
     dim, mass = cells.shape[1] - 1, np.cumsum(volumes(cells))
@@ -148,7 +152,7 @@ def _resolution(
         values = kernel.apply(x, found.points, found.coefficients)
         return values.reshape(len(chosen), len(reference), -1)
 
-    for p in [int(degree)] if degree else range(1, MAX_DEGREE[dim] + 1):
+    for p in [int(degree)] if degree else range(1, most + 1):
         variant = basix.LagrangeVariant.gll_warped
         element = basix.create_element(basix.ElementFamily.P, CELLS[dim], p, variant)
         points, w = basix.make_quadrature(CELLS[dim], 2 * p + 2)

@@ -15,6 +15,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from ..bases.cellwise import curved, positions, shape_functions, standing_alone
 from ..compatibility import geometry_dofmap
 from ..expressions.graph import Node
 from ..model.model import Model
@@ -68,6 +69,7 @@ class Level:
         owned: The number of owned cells.
         corners: The (local cells, vertices, gdim) coordinates.
         slot: For each local cell, its row in ``first_corners`` and in each of ``data``.
+        guess: Newton's first guess, for a nonlinear model.
         fit: Set if the mesh was fitted to interfaces.
         tables: Values at its sites that several forms share, for as long as one holds them.
     """
@@ -84,7 +86,8 @@ class Level:
         needed, self.slot = np.unique(ancestors, return_inverse=True)
         tables = [corners(model.mesh)[: owned_cells(model.mesh)], *model.regions.masks]
         self.first_corners, *self._masks = fetch(model.mesh.comm, tables, needed)
-        self.data = [self._fetch_data(f, needed) for f in model.functions]
+        self.data = list(map(self.fetched, model.functions))
+        self.guess = None if model.guess is None else self.fetched(model.guess)
         self.fit: Fit | None = None
 
     @property
@@ -170,9 +173,32 @@ class Level:
         flags[self.cells(region)] = True
         return flags
 
-    def _fetch_data(self, f: Any, needed: np.ndarray) -> Data:
-        if len(f.function_space.component()):  # f.sub(i), whose dofs lie among its parent's
-            f = f.collapse()
+    def placed(self, cells: np.ndarray, x: Array) -> Array:
+        """Where (cells, k, gdim) points of these straight cells lie in the user's mesh."""
+        if not self.model.is_mapped:
+            return x
+        displacement = self.data[-len(self.model.restatement.geometry)]
+        return x + self.at(displacement, cells, x)
+
+    @cached_property
+    def image(self) -> Mesh:
+        """The mesh with the user's geometry. It shares topology and dofs. Collective."""
+        if (displacement := self.model.restatement.displacement) is None:
+            return self.mesh
+
+        def place(points: Array) -> Array:
+            return self.placed(np.arange(len(self.corners)), positions(self.mesh, points))
+
+        return curved(self.mesh, displacement.ufl_element().degree, place)
+
+    def at(self, data: Data, cells: np.ndarray, x: Array) -> Array:
+        """The (cells, k, components) values of some data at (cells, k, gdim) points."""
+        table = shape_functions(data.element, self.in_ancestor(cells, x))[0]
+        return np.asarray(table @ data.values[data.nodes[self.slot[cells]]])
+
+    def fetched(self, f: Any) -> Data:
+        """A Lagrange or DG function of the first mesh. Collective over that."""
+        needed, f = np.unique(self.ancestors), standing_alone(f)
         space = f.function_space
         index_map, local = space.dofmap.index_map, space.dofmap.list[: owned_cells(space.mesh)]
         numbers = index_map.local_to_global(local.ravel()).reshape(local.shape)

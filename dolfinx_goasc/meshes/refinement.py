@@ -1,5 +1,7 @@
 """From one mesh to the next. Everything here is collective over the run's ranks."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import basix
@@ -51,7 +53,10 @@ def first_level(model: Model, layout: Layout) -> Level:
     level = users_level(model, layout)
     for *centre, radius in model.balls:
         while True:
-            distance = np.linalg.norm(level.corners.mean(axis=1) - centre, axis=1)
+            x = level.placed(
+                np.arange(len(level.corners)), level.corners.mean(axis=1, keepdims=True)
+            )
+            distance = np.linalg.norm(x[:, 0] - centre, axis=1)
             coarse = (distance < radius + level.diameters) & (level.diameters > BALL_CELLS * radius)
             if not anywhere(level.mesh, coarse):
                 break
@@ -113,6 +118,15 @@ def split(level: Level, edges: np.ndarray | None = None) -> tuple[Level, np.ndar
         mesh = _reoriented(mesh, level.corners[parents], ghosted)
     (ancestors,) = fetch(level.comm, [level.ancestors[parents]], mesh.topology.original_cell_index)
     return Level(level.model, mesh, ancestors), parents[_origins(mesh)]
+
+
+def halved(level: Level) -> tuple[Level, np.ndarray]:
+    """As ``split`` with all edges. Each new cell keeps its parent's side of the interfaces."""
+    finer, parents = split(level)
+    if (fit := level.fit) is not None:
+        outcomes = {test: flags[parents] for test, flags in fit.outcomes.items()}
+        finer.fit = replace(fit, background=None, outcomes=outcomes, chords={})
+    return finer, parents
 
 
 def oriented(level: Level, layout: Layout) -> Level:

@@ -10,13 +10,15 @@ from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..bases.parts import is_lagrange, is_supported, parts
 from ..compatibility import cpp_object
 from ..expressions.sums import balanced
 from ..parallel import agreement
 from ..topology import anywhere, owned_cells
 from .formulas import formula_of, require_unchanged
 from .goals import IntegralValue, integral
-from .problem import is_empty, is_lagrange, require_domain
+from .problem import is_empty, require_domain
+from .variables import declaration
 
 NOT_LINEAR = (
     "a must be bilinear and L linear, term by term. ufl.lhs and ufl.rhs split a residual into "
@@ -47,6 +49,11 @@ def outer_expression(goal: Any) -> Expr:
             "The goal is a condition, not a number. Write probability(it), or for its indicator "
             "ufl.conditional(it, 1, 0)."
         )
+    if isinstance(goal, fem.Form):
+        raise TypeError(
+            "The goal is a compiled fem.form, which cannot follow the mesh. Give the UFL "
+            "functional itself, such as problem.u * ufl.dx."
+        )
     if not isinstance(goal, Expr):
         raise TypeError(
             "The goal must be a UFL functional, such as problem.u * ufl.dx, or an expression in "
@@ -72,7 +79,7 @@ def check_places(u: fem.Function, forms: set[Expr], values: set[Expr], goal: set
         )
     if u not in goal:
         raise ValueError("The goal does not depend on problem.u. Write it in that function.")
-    if u in forms | values or any(isinstance(t, ufl.Argument) for t in values):
+    if u in values or any(isinstance(t, ufl.Argument) for t in values):
         raise ValueError("A Dirichlet value cannot hold problem.u, a test or a trial function.")
 
 
@@ -80,20 +87,20 @@ def check_values(u: fem.Function, symbols: set[Expr]) -> None:
     """Refuse what is not real and finite, or cannot follow the mesh. Collective over its ranks."""
     mesh = u.function_space.mesh
     require_domain((d for t in symbols for d in t.ufl_domains()), mesh)
-    for f in of_kind(symbols - {u}, ufl.Coefficient):
-        if formula_of(f):
+    for f in of_kind(symbols, ufl.Coefficient):
+        if f is not u and formula_of(f):
             with agreement(mesh.comm):
                 require_unchanged(f)
             continue
-        if not (isinstance(f, fem.Function) and is_lagrange(f.ufl_element())):
+        if not (isinstance(f, fem.Function) and _follows(f)):
             raise ValueError(
-                f"The function {f} cannot follow refinement: only Lagrange and DG functions "
+                f"The function {f} cannot follow refinement: only a polynomial in each cell "
                 "can. Interpolate it into a DG space."
             )
-        if anywhere(mesh, np.may_share_memory(f.x.array, u.x.array)):
+        if f is not u and anywhere(mesh, np.may_share_memory(f.x.array, u.x.array)):
             raise ValueError(
                 "problem.u.sub(i) is a separate function to UFL, and would count as fixed data. "
-                "Write problem.u[i]."
+                "Write problem.u[i], or in a mixed space ufl.split(problem.u)[i]."
             )
         if np.iscomplexobj(f.x.array):
             raise ValueError(f"The function {f} is complex. Only real problems are supported.")
@@ -110,3 +117,20 @@ def check_values(u: fem.Function, symbols: set[Expr]) -> None:
         raise ValueError("A constant or number in the forms, conditions or goal is not finite.")
     if not anywhere(mesh, owned_cells(mesh) > 0):
         raise ValueError("The mesh has no cells.")
+
+
+def check_null_vectors(u: fem.Function, symbols: set[Expr]) -> None:
+    """Refuse a null vector that is not the same for every sample."""
+    moving = (ufl.Argument, IntegralValue)
+    if u in symbols or any(isinstance(t, moving) or declaration(t) for t in symbols):
+        raise ValueError(
+            "An entry of nullspace may depend on position and on data, but not on a random "
+            "variable, the unknown, or a test or trial function."
+        )
+
+
+def _follows(f: fem.Function) -> bool:
+    element, mesh = f.ufl_element(), f.function_space.mesh
+    if not is_supported(element):
+        return is_lagrange(element)  # as a symmetric tensor is
+    return mesh.geometry.dim == mesh.topology.dim or not any(p.is_piola for p in parts(element))

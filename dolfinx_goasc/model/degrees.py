@@ -5,6 +5,8 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ..bases.parts import parts
+from ..bases.relatives import has_degrees
 from .checks import terminals
 from .model import Integral, Model
 
@@ -13,22 +15,30 @@ OF_THE_DOMAIN = classes.SpatialCoordinate, classes.FacetNormal, classes.CellNorm
 
 def depends_on_degree(model: Model) -> bool:
     """Whether the forms hold a device that was chosen for the user's elements."""
+    if not has_degrees(model.space.ufl_element()):
+        return True
     symbols = terminals(e for part in model.integrals for e in part.integrands)
     geometry = (t for t in symbols if isinstance(t, classes.GeometricQuantity))
     return (
         any(not isinstance(t, OF_THE_DOMAIN) for t in geometry)  # a penalty or a stabilisation
-        or any(_is_a_device(part, model.degree) for part in model.operator)
+        or any(_is_a_device(part, model) for part in model.operator)
         or any(_has_special_rule(part) or _has_hessian(part, model) for part in model.integrals)
     )
 
 
-def _is_a_device(part: Integral, degree: int) -> bool:
+def is_by_refinement(model: Model) -> bool:
+    """Whether the error is measured on a finer mesh, since one more degree may be unstable."""
+    return not model.is_lagrange and depends_on_degree(model)
+
+
+def _is_a_device(part: Integral, model: Model) -> bool:
     """Whether a part of the operator is a penalty or Nitsche's term, or has a reduced rule."""
     if part.kind == "interior_facet":
         return True
     if part.kind != "cell" and any(s.derivative for slots in part.outline for s in slots):
         return True
-    needed = (sum(degree - bool(s.derivative) for s in slots) for slots in part.outline)
+    degrees = [p.element.degree for p in parts(model.space.ufl_element()) for _ in p.components]
+    needed = (sum(degrees[s.component] - bool(s.derivative) for s in own) for own in part.outline)
     return 0 <= part.metadata.get("quadrature_degree", -1) < max(needed, default=0)
 
 

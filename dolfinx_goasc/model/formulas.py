@@ -8,9 +8,11 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from ..compatibility import CppFunction, cpp_object, set_cpp_object
 from ..parallel import agreement
@@ -23,12 +25,15 @@ class Formula:
 
     Attributes:
         shape: That of one value.
+        family, degree: Of the Lagrange or DG element that suits it.
         digest: A hash of this rank's interpolated values, to see whether they were changed.
         fault: What went wrong when it was last evaluated on this rank, if anything ever did.
     """
 
     function: Callable[[Array], Any]
     shape: tuple[int, ...]
+    family: str
+    degree: int
     digest: bytes = b""
     fault: str | None = None
 
@@ -99,7 +104,8 @@ def formula(V: fem.FunctionSpace, function: Callable[[Array], Any]) -> fem.Funct
         )
     if V.ufl_element().is_mixed or len(V.component()):
         raise ValueError("formula needs a whole space, not a mixed one or a part: use collapse().")
-    f, own = fem.Function(V), Formula(function, tuple(V.value_shape))
+    family = "P" if V.ufl_element().sobolev_space == ufl.H1 else "DG"
+    f, own = fem.Function(V), Formula(function, V.value_shape, family, V.ufl_element().degree)
     set_cpp_object(f, _Values(cpp_object(V)))
     cpp_object(f).formula, f.name = own, own.name
     with agreement(V.mesh.comm):
@@ -113,11 +119,11 @@ def formula_of(f: Any) -> Formula | None:
     return getattr(cpp_object(f), "formula", None)
 
 
-def stand_in(space: fem.FunctionSpace, values: Any) -> ufl.Coefficient:
-    """A UFL symbol for the formula behind a ``fem.dirichletbc`` on this space or a component."""
-    element = space.ufl_element()
-    element = element if values.formula.shape or not space.value_shape else element.sub_elements[0]
-    symbol = ufl.Coefficient(ufl.FunctionSpace(space.mesh.ufl_domain(), element))
+def stand_in(mesh: Mesh, values: Any) -> ufl.Coefficient:
+    """A UFL symbol on this mesh for the formula behind a C++ function."""
+    own = values.formula
+    element = basix.ufl.element(own.family, mesh.basix_cell(), own.degree, shape=own.shape or None)
+    symbol = ufl.Coefficient(ufl.FunctionSpace(mesh.ufl_domain(), element))
     set_cpp_object(symbol, values)
     return symbol
 

@@ -6,13 +6,14 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..expressions.sums import tree_sum
 from .checks import terminals
+from .given import integrals_of
 from .model import Model
-from .problem import Problem
+from .problem import Problem, Statement
 
 NAMED = 5  # unused variables in one message
 
 
-def likely_mistakes(problem: Problem, model: Model) -> list[str]:
+def likely_mistakes(problem: Statement, model: Model) -> list[str]:
     """The warnings that a run begins with."""
     found = []
     if unused := model.parameters.unused(problem.u.function_space.mesh):
@@ -22,19 +23,19 @@ def likely_mistakes(problem: Problem, model: Model) -> list[str]:
             f"{more}. Interpolating a variable into a fem.Function, or reading its value, freezes "
             "it. To keep it random, write the variable itself in the forms, conditions or goal."
         )
-    if model.functions and _is_newton_step(model):
+    if model.functions and isinstance(problem, Problem) and _is_newton_step(problem):
         found.append(
             "a is the derivative of a form that is nonlinear in a function, and L holds that "
             "function too. The run solves this one linear Newton step, with the function frozen "
-            "at its present values, and not the nonlinear equation. That would need a "
-            "NonlinearProblem, which this version of dolfinx_goasc does not have."
+            "at its present values, and not the nonlinear equation. For that, write "
+            "NonlinearProblem(F, u)."
         )
     return found
 
 
-def _is_newton_step(model: Model) -> bool:
+def _is_newton_step(problem: Problem) -> bool:
     """Whether a is a derivative by a function that stands in L, and remains in a."""
-    integrands = [e for part in model.operator for e in part.integrands]
+    integrands = [part.integrand() for part in integrals_of(problem.a)]
     derivatives = [
         e
         for root in integrands
@@ -44,5 +45,5 @@ def _is_newton_step(model: Model) -> bool:
     if not derivatives:
         return False
     states = terminals(d.ufl_operands[1] for d in derivatives)
-    states &= terminals(e for part in model.load for e in part.integrands)
+    states &= terminals(part.integrand() for part in integrals_of(problem.L))
     return bool(states & terminals([expand_derivatives(tree_sum(integrands))]))

@@ -5,26 +5,28 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ..bases.parts import is_continuous_lagrange
+from ..bases.relatives import of_degree
 from ..copies import altered
 from ..expressions import graph
 from ..expressions.graph import Node, U, Y
 from ..expressions.lowering import Lowering, Outlining, Terms, UnsupportedError
-from ..expressions.sums import balanced, summands, tree_sum
+from ..expressions.sums import summands, tree_sum
 from ..stochastic.statistic import MEAN, PROBABILITY, Statistic
-from .checks import NOT_LINEAR, check_places, check_values, of_kind, terminals
-from .conditions import resolve
+from .checks import NOT_LINEAR, of_kind, terminals
 from .formulas import formula_of
+from .given import Given, integrals_of
 from .goals import Ball, IntegralValue
-from .problem import Problem, is_empty, require_domain
+from .problem import NonlinearProblem, Statement, is_empty
 from .regions import Regions
-from .statistics import Request, compared, requests
+from .restatement import Restatement
+from .statistics import Request, compared
 from .variables import Parameters, declaration
 
 
@@ -39,7 +41,7 @@ class Integral:
         integrands: The UFL summands.
         terms: Their graphs; ``None`` if they are left to the form compiler.
         rough_terms: If they are, graphs that are roughly right.
-        parent: For a goal's derivative, the integral whose quadrature rule it shares.
+        parent: For a derivative by u, the integral whose quadrature rule it shares.
     """
 
     kind: str
@@ -62,6 +64,14 @@ class Condition:
 
     region: int
     values: dict[int, Node]
+
+
+@dataclass(frozen=True, eq=False)
+class NullVector:
+    """A direction that the operator does not determine: its values, and its L2 product."""
+
+    values: dict[int, Node]
+    product: list[Integral]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,51 +107,55 @@ class Model:
         problem, goal: As given to ``solve``.
 
     Attributes:
+        unknown, space, mesh: Those of the ``restatement``, on straight simplices.
+        operator, load: a and L. For a nonlinear problem, the Jacobian of F and -F, which hold u.
+        guess: For a nonlinear problem, Newton's first guess, as a Lagrange or DG function.
         goals: Each goal by its name, which is ``None`` unless a dict was given.
         goal: The only one; or their sum, in which all their features show.
         functions: The data functions, in the order that ``data`` leaves refer to.
+        originals: For each, the user's own; ``None`` for one that describes the cells' shape.
         formulas: The same for ``formula`` leaves.
         lowering: Gives the graph of any part of these forms.
         seamless: Branches across which nothing changes abruptly: the rims of the balls.
         balls: The centre and radius of each ``point_value``.
     """
 
-    def __init__(self, problem: Problem, goal: Any) -> None:
-        self.unknown, self.space = problem.u, problem.u.function_space
-        self.mesh, self.degree = self.space.mesh, self.space.element.basix_element.degree
-        self.regions = Regions(self.mesh)
+    def __init__(self, problem: Statement, goal: Any) -> None:
+        given = Given(problem, goal)
+        self.restatement = restated = Restatement(problem.u, given.symbols)
+        self.unknown, self.mesh = restated.unknown, restated.mesh
+        self.space, self.degree = self.unknown.function_space, self.unknown.ufl_element().degree
+        self.regions = Regions(problem.u.function_space.mesh, restated.splitting)
+        self.is_nonlinear = isinstance(problem, NonlinearProblem)
+        self.guess = restated.function(problem.u) if self.is_nonlinear else None
 
-        asked = requests(goal)
-        in_outer = terminals(request.expression for request in asked.values())
-        placeholders = of_kind(in_outer, IntegralValue)
-        a, load, *inner = map(_integrals, [problem.a, problem.L, *(j.form for j in placeholders)])
-        conditions = [resolve(bc, self.space) for bc in problem._bcs]
-        values = [{c: balanced(g) for c, g in by.items()} for _, by in conditions]
-        in_goal = terminals(part.integrand() for form in inner for part in form)
-        in_values = terminals(g for by in values for g in by.values())
-        in_forms = terminals(part.integrand() for part in a + load)
-        symbols = in_forms | in_values | in_goal | in_outer
-        require_domain((part.ufl_domain() for form in inner for part in form), self.mesh)
-        check_values(self.unknown, symbols)
-        check_places(self.unknown, in_forms, in_values, in_goal)
-
-        self.parameters = Parameters(of_kind(symbols, ufl.Constant))
-        given = of_kind(symbols - {self.unknown}, ufl.Coefficient)
-        self.functions = [f for f in given if not formula_of(f)]
-        self.formulas = [f for f in given if formula_of(f)]
-        self.balls = [np.array(ball.value) for ball in of_kind(symbols, Ball)]
+        self.parameters = Parameters(of_kind(given.symbols, ufl.Constant))
+        data = of_kind(given.symbols - {problem.u}, ufl.Coefficient)
+        self.originals: list[Any] = [f for f in data if not formula_of(f)]
+        self.functions = [restated.symbols[f] for f in self.originals] + restated.geometry
+        self.originals += [None] * len(restated.geometry)
+        self.formulas = [restated.symbols[f] for f in data if formula_of(f)]
+        self.balls = [np.array(ball.value) for ball in of_kind(given.symbols, Ball)]
+        placeholders, asked = given.placeholders, given.requests
         leaves = self.parameters.columns, self.unknown, self.functions, self.formulas, placeholders
         self.lowering, self._outlining = Lowering(*leaves), Outlining(*leaves)
-        tests = (e for form in inner for part in form for e in _comparisons(part.integrand()))
-        self.seamless = {self._scalar(e) for e in tests if of_kind(terminals([e]), Ball)}
-        self.operator, self.load = self._merged(a, 2), self._merged(load, 1)
+        inner = (part.integrand() for form in given.functionals for part in form)
+        rims = (e for root in inner for e in _comparisons(root) if of_kind(terminals([e]), Ball))
+        self.seamless = {self._scalar(restated(e)) for e in rims}
+        self.operator, self.load = self._merged(given.operator, 2), self._merged(given.load, 1)
+        if self.is_nonlinear:
+            self.operator = [d for part in self.load if (d := self._derivative(part, 2, -1))]
         self.conditions = [
-            Condition(self.regions.of_facets(facets), {c: self._scalar(g) for c, g in by.items()})
-            for (facets, _), by in zip(conditions, values, strict=True)
+            Condition(self.regions.of_facets(facets), self._graphs(by))
+            for facets, by in given.conditions
         ]
-        functionals = [self._merged(form, 0) for form in inner]
+        self.nullspace = [
+            NullVector(self._graphs(by), self._merged(product, 1))
+            for by, product in given.nullspace
+        ]
+        functionals = [self._merged(form, 0) for form in given.functionals]
         derivatives = [
-            [d for part in form if (d := self._derivative(part))] for form in functionals
+            [d for part in form if (d := self._derivative(part, 1))] for form in functionals
         ]
         blank = Goal(graph.ZERO, [graph.ZERO] * len(functionals), functionals, derivatives)
         self.goals = {name: self._goal(own, placeholders, blank) for name, own in asked.items()}
@@ -155,10 +169,33 @@ class Model:
 
     def element(self, degree: int) -> Any:
         """The unknown's element, or that of another degree."""
-        if degree == self.degree:
-            return self.space.ufl_element()
-        shape = tuple(self.space.value_shape) or None
-        return basix.ufl.element("Lagrange", self.mesh.basix_cell(), degree, shape=shape)
+        return of_degree(self.space.ufl_element(), degree)
+
+    @property
+    def is_lagrange(self) -> bool:
+        """Whether the unknown is a continuous Lagrange function, of any shape."""
+        return is_continuous_lagrange(self.space.ufl_element())
+
+    @property
+    def is_mapped(self) -> bool:
+        """Whether the cells are the images of straight simplices, not such simplices."""
+        return self.restatement.displacement is not None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each sample is one regular linear system in a Lagrange space."""
+        return self.is_lagrange and not (self.is_nonlinear or self.nullspace)
+
+    @property
+    def beyond_the_paper(self) -> str | None:
+        """What sets it apart from a linear, coercive problem in H1 on a polygon, if anything."""
+        reasons = {
+            "a nonlinear equation": self.is_nonlinear,
+            "a mixed, discontinuous, H(div) or H(curl) space": not self.is_lagrange,
+            "an operator with a null space": self.nullspace,
+            "curved cells": self.restatement.is_curved,
+        }
+        return next((words for words, holds in reasons.items() if holds), None)
 
     @property
     def integrals(self) -> list[Integral]:
@@ -168,8 +205,9 @@ class Model:
     @cached_property
     def laplacian(self) -> list[Integral]:
         """The form of the H1 seminorm."""
-        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
-        return self._merged(_integrals(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx), 2)
+        space = self.restatement.given.function_space
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        return self._merged(integrals_of(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx), 2)
 
     @cached_property
     def switches(self) -> list[Node]:
@@ -191,6 +229,12 @@ class Model:
         return self.unknown in tests or any(map(declaration, tests))
 
     @cached_property
+    def has_kinks_in_u(self) -> bool:
+        """Whether the equation itself branches on the solution, as contact does."""
+        integrands = (e for part in self.load for e in part.integrands)
+        return self.unknown in terminals(test for e in integrands for test in _comparisons(e))
+
+    @cached_property
     def is_oriented(self) -> bool:
         """Whether it may matter which way a cell is turned."""
         signed = ufl.classes.Jacobian, ufl.classes.JacobianInverse, ufl.classes.JacobianDeterminant
@@ -201,7 +245,7 @@ class Model:
     @cached_property
     def is_affine(self) -> bool:
         """Whether the operator and the load are known to be affine in the parameters."""
-        return _degree(self.operator + self.load, Y) <= 1
+        return not self.is_nonlinear and _degree(self.operator + self.load, Y) <= 1
 
     @cached_property
     def goal_is_linear(self) -> bool:
@@ -260,6 +304,9 @@ class Model:
                 f"{error} is not supported in a Dirichlet value or outside the goal's integrals."
             ) from None
 
+    def _graphs(self, values: dict[int, Expr]) -> dict[int, Node]:
+        return {c: self._scalar(g) for c, g in self.restatement.values(values).items()}
+
     def _terms(
         self, kind: str, metadata: dict[str, Any], integrand: Expr, rank: int
     ) -> Terms | None:
@@ -285,12 +332,16 @@ class Model:
     def _merged(self, form: list[Any], rank: int) -> list[Integral]:
         groups: dict[tuple[Any, ...], list[tuple[Any, Expr, Terms | None]]] = {}
         for part in form:
-            kind, metadata, whole = part.integral_type(), part.metadata(), part.integrand()
+            kind, metadata = part.integral_type(), self.restatement.metadata(part)
             region = self.regions.of_integral(part, form)
+            whole = self.restatement.integrand(part.integrand(), kind)
             pieces = [(whole, self._terms(kind, metadata, whole, rank))]
             if pieces[0][1] is None:
                 # Only terms with a graph are fast, cut at interfaces and checked for their sign.
-                pieces = [(e, self._terms(kind, metadata, e, rank)) for e in summands(whole)]
+                apart = (self.restatement.integrand(e, kind) for e in summands(part.integrand()))
+                pieces = [
+                    (e, self._terms(kind, metadata, e, rank)) for e in apart if not is_empty(e)
+                ]
             for integrand, terms in pieces:
                 key = kind, region, repr(metadata), terms is None
                 groups.setdefault(key, []).append((metadata, integrand, terms))
@@ -308,15 +359,15 @@ class Model:
             for (kind, region, _, compiled), members in groups.items()
         ]
 
-    def _derivative(self, part: Integral) -> Integral | None:
-        form = tree_sum(part.integrands) * ufl.Measure(part.kind, self.mesh)
-        change = expand_derivatives(
-            ufl.derivative(form, self.unknown, ufl.TestFunction(self.space))
-        )
+    def _derivative(self, part: Integral, rank: int, sign: int = 1) -> Integral | None:
+        """The derivative by u, which has this rank."""
+        form = sign * tree_sum(part.integrands) * ufl.Measure(part.kind, self.mesh)
+        direction = ufl.Argument(self.space, rank - 1)
+        change = expand_derivatives(ufl.derivative(form, self.unknown, direction))
         if is_empty(change):
             return None
         integrand = tree_sum([piece.integrand() for piece in change.integrals()])
-        terms = None if part.terms is None else self._terms(part.kind, part.metadata, integrand, 1)
+        terms = part.terms and self._terms(part.kind, part.metadata, integrand, rank)
         rough = self._outline([integrand]) if terms is None else {}
         return Integral(part.kind, part.region, part.metadata, [integrand], terms, rough, part)
 
@@ -331,15 +382,6 @@ def weights_with_gradients(integrals: Iterable[Integral]) -> Iterator[Node]:
     for part in integrals:
         if part.kind == "cell":
             yield from (node for slots, node in part.outline.items() if slots[0].derivative)
-
-
-def _integrals(form: Any) -> list[Any]:
-    parts = () if is_empty(form) else form.integrals()
-    return [
-        part.reconstruct(integrand=balanced(part.integrand()))
-        for part in parts
-        if not is_empty(part.integrand())
-    ]
 
 
 def _degree(integrals: list[Integral], flag: int) -> float:

@@ -11,25 +11,31 @@ from dolfinx.mesh import Mesh
 
 from ..compatibility import cpp_object
 from ..topology import anywhere, cell_entities, exterior_mask, owned_cells, shared_mask
+from .splitting import Splitting
 
 
 class Regions:
     """The parts of the first mesh that the problem names. All methods are collective.
+
+    Args:
+        mesh: The user's, which the tags and facets refer to.
+        splitting: If there is one, the masks are for its simplices.
 
     Attributes:
         masks: For each region, (owned cells, 1) flags for cells, or (owned cells, facets per
             cell) flags for facets.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
-        self.mesh = mesh
+    def __init__(self, mesh: Mesh, splitting: Splitting | None) -> None:
+        self.mesh, self._splitting = mesh, splitting
         self.masks: list[np.ndarray] = []
         self._known: dict[tuple[str, int, int], int] = {}
 
     def of_facets(self, facets: np.ndarray) -> int:
         """A new region, from a mask on the local facets."""
         sides = cell_entities(self.mesh, self.mesh.topology.dim - 1)
-        self.masks.append(facets[sides[: owned_cells(self.mesh)]])
+        flags = facets[sides[: owned_cells(self.mesh)]]
+        self.masks.append(self._splitting.of_facets(flags) if self._splitting else flags)
         return len(self.masks) - 1
 
     def of_integral(self, integral: ufl.classes.Integral, form: list[Any]) -> int | None:
@@ -73,5 +79,6 @@ class Regions:
             )
         if kind != "cell":
             return self.of_facets(mask)
-        self.masks.append(mask[: owned_cells(mesh), None])
+        cells = self._splitting.parents if self._splitting else slice(owned_cells(mesh))
+        self.masks.append(mask[cells, None])
         return len(self.masks) - 1

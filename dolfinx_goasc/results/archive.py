@@ -16,10 +16,10 @@ import numpy as np
 
 from ..parallel import agreement
 
-FORMAT, VERSION = "dolfinx-goasc", 5
+FORMAT, VERSION = "dolfinx-goasc", 6
 HEADER_KEYS = (
     "converged reason history names element surrogate_error method memory caveats statistic "
-    "others solves users_element"
+    "others solves users_element geometry_degree split"
 )
 ARRAYS = (
     "x cells nodes fields points supports quantiles recurrences law_of coefficients "
@@ -125,6 +125,8 @@ def _unpack(file: BinaryIO, path: str | PathLike[str]) -> tuple[dict[str, Any], 
                     header["users_element"] = header["element"]
                     for row in (r for own in (header, *header["others"]) for r in own["history"]):
                         row["degree"] = header["element"]["degree"]
+                if version < 6:
+                    header |= {"geometry_degree": 1, "split": None}
                 if missing := set(HEADER_KEYS.split()) - set(header):
                     raise ValueError(f"its header lacks {sorted(missing)}")
                 if not header["history"]:
@@ -134,6 +136,7 @@ def _unpack(file: BinaryIO, path: str | PathLike[str]) -> tuple[dict[str, Any], 
                 present = {name[:-4] for name in archive.namelist() if name.endswith(".npy")}
                 meshes = {name.rpartition("_")[0] for name in present if is_mesh(name)} - {""}
                 parts = [f"{mesh}_{part}" for mesh in meshes for part in MESH]
+                parts += ["geometry"] * (header["geometry_degree"] > 1)
                 return header, {
                     name: np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
                     for name in present.union(ARRAYS.split(), parts)

@@ -6,13 +6,14 @@ from typing import Any
 
 from mpi4py import MPI
 
-import basix
-import basix.ufl
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from scipy import sparse
 
+from ..bases.cellwise import curved
+from ..bases.description import described, from_description
+from ..compatibility import geometry_degree, geometry_dofmap
 from ..meshes.refinement import as_arrays, from_arrays
 from ..parallel import Layout, bcast, fetch, gather
 from ..sparse_grid import storage
@@ -24,7 +25,7 @@ from .archive import MESH, Arrays, is_mesh
 from .solution import Solution
 from .surrogate import Surrogate
 
-SPREAD = "nodes", "fields", "first_centres"  # read by one rank only, as the meshes are
+SPREAD = "nodes", "fields", "first_centres", "geometry"  # read by one rank only, as the meshes are
 TABLE = "sampled_"  # before the names of a sampling run's tables
 SOLUTION = "solution_"  # before those of the solution's laws, if they are not the surrogate's
 
@@ -42,6 +43,7 @@ class Resume:
         meshes: Its slices of the arrays of the further meshes: that which the last one was split
             from, and the cheap levels of sampling.
         tables: The samples of those levels, the same on every rank.
+        straight: The simplices of which the result's cells are the images; or those themselves.
     """
 
     method: str
@@ -51,6 +53,7 @@ class Resume:
     first_centres: Array
     meshes: Arrays
     tables: Arrays
+    straight: Mesh
 
 
 def encode(results: Sequence[Any]) -> tuple[dict[str, Any], Arrays]:
@@ -64,7 +67,9 @@ def encode(results: Sequence[Any]) -> tuple[dict[str, Any], Arrays]:
         return np.concatenate(parts or [part[:0]])
 
     index_map, local = space.dofmap.index_map, space.dofmap.list[: owned_cells(result.mesh)]
-    bs, (x, cells) = space.dofmap.bs, as_arrays(result.mesh)
+    bs, (x, cells) = space.dofmap.bs, as_arrays(resume.straight)
+    geometry = result.mesh.geometry
+    places = geometry.x[geometry_dofmap(result.mesh)[: len(cells)], : geometry.dim]
     fields = np.empty((len(solution._fields), bs * index_map.size_global * (comm.rank == 0)))
     for row, field in zip(fields, solution._fields, strict=True):
         row[:] = gathered(field[: bs * index_map.size_local])
@@ -74,8 +79,10 @@ def encode(results: Sequence[Any]) -> tuple[dict[str, Any], Arrays]:
     header = own[0][0] | {
         "others": [header for header, _ in own[1:]],
         "names": result.names,
-        "element": _described(space.ufl_element()),
-        "users_element": _described(solution._element),
+        "element": described(space.ufl_element()),
+        "users_element": described(solution._element),
+        "geometry_degree": geometry_degree(result.mesh),
+        "split": result._split,
         "solution_terms": int(lagrange.shape[0]),
         "solves": result.solves,
         "method": resume.method,
@@ -83,6 +90,7 @@ def encode(results: Sequence[Any]) -> tuple[dict[str, Any], Arrays]:
     return header, {
         "x": gathered(x),
         "cells": gathered(cells),
+        **({} if result.mesh is resume.straight else {"geometry": gathered(places)}),
         "nodes": gathered(index_map.local_to_global(local.ravel()).reshape(local.shape)),
         "fields": fields,
         **{name: array for _, arrays in own for name, array in arrays.items()},
@@ -144,9 +152,12 @@ def decode(
 ) -> tuple[Mesh, Solution, Resume]:
     """The mesh, solution and state, from arrays that are ``shared``. Collective over ``comm``."""
     names, layout = header["names"], Layout(comm, comm)
-    mesh = from_arrays(layout, arrays["x"], arrays["cells"])
+    mesh = straight = from_arrays(layout, arrays["x"], arrays["cells"])
     layout.close()
-    space = fem.functionspace(mesh, _element(header["element"], mesh))
+    if header["geometry_degree"] > 1:
+        (places,) = fetch(comm, [arrays["geometry"]], mesh.topology.original_cell_index)
+        mesh = curved(straight, header["geometry_degree"], lambda _: places)
+    space = fem.functionspace(mesh, from_description(header["element"], mesh.basix_cell()))
 
     laws = storage.from_arrays(_without(SOLUTION * (SOLUTION + "law_of" in arrays), arrays))
     count, copula = len(arrays["fields"]), Copula.from_arrays(arrays)
@@ -155,8 +166,9 @@ def decode(
         (arrays["lagrange_values"], arrays["lagrange"]), shape=(terms, count)
     )
     fields = stored_fields(arrays, space)
-    basis, users = _basis(laws, arrays["solution_degrees"], terms), header["users_element"]
-    solution = Solution(space, fields, basis, lagrange, names, copula, _element(users, mesh))
+    basis = _basis(laws, arrays["solution_degrees"], terms)
+    users = from_description(header["users_element"], mesh.basix_cell())
+    solution = Solution(space, fields, basis, lagrange, names, copula, users)
     origin = mesh.topology.original_cell_index[: owned_cells(mesh)]
     (ancestors,) = fetch(comm, [arrays["ancestors"]], origin)
     meshes = {name: own for name, own in arrays.items() if is_mesh(name) and name not in MESH}
@@ -164,7 +176,7 @@ def decode(
     return (
         mesh,
         solution,
-        Resume(*state, ancestors, arrays["first_centres"], meshes, tables(arrays)),
+        Resume(*state, ancestors, arrays["first_centres"], meshes, tables(arrays), straight),
     )
 
 
@@ -182,17 +194,6 @@ def stored_fields(arrays: Arrays, space: fem.FunctionSpace) -> list[Array]:
     stored[dofmap.list] = nodes
     tables = [field.reshape(-1, bs) for field in arrays["fields"]]
     return [values.ravel() for values in fetch(mesh.comm, tables, stored)]
-
-
-def _described(element: Any) -> dict[str, Any]:
-    own, shape = element.basix_element, [int(n) for n in element.reference_value_shape]
-    return {"degree": own.degree, "variant": own.lagrange_variant.name, "shape": shape}
-
-
-def _element(described: dict[str, Any], mesh: Mesh) -> Any:
-    variant, shape = basix.LagrangeVariant[described["variant"]], tuple(described["shape"]) or None
-    cell = mesh.basix_cell()
-    return basix.ufl.element("Lagrange", cell, described["degree"], variant, shape=shape)
 
 
 def _prefix(goal: int) -> str:

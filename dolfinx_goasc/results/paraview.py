@@ -9,10 +9,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import basix
 import numpy as np
 from dolfinx.plot import vtk_mesh
 
+from ..bases.parts import parts
+from ..bases.relatives import side_by_side
+from ..compatibility import geometry_degree
 from ..parallel import agreement, gather
 from . import archive
 from .result import Result
@@ -25,8 +27,9 @@ Sections = dict[str, dict[str, np.ndarray]]
 def write_fields(result: Result, path: str | PathLike[str], degree: int | None = None) -> None:
     """Write the solution's mean, standard deviation and variance for ParaView.
 
-    The file has the values at equally spaced nodes, on cells of the user's degree. It is
-    written atomically, by one rank. Collective over the run's ranks.
+    The file has the values at equally spaced nodes, on cells of the user's degree, or of the
+    geometry's if that is higher. Each part of a mixed space has arrays of its own, whose names end
+    in its number. It is written atomically, by one rank. Collective over the run's ranks.
 
     Args:
         result: From ``solve`` or ``load``.
@@ -40,8 +43,7 @@ def write_fields(result: Result, path: str | PathLike[str], degree: int | None =
     with agreement(world):
         if Path(path).suffix != ".vtu":
             raise ValueError(f"ParaView knows the format by its ending: {path} must end in .vtu.")
-        # From degree 3 on, basix's own nodes are not those that VTK assumes.
-        element = result.solution._of_degree(degree, basix.LagrangeVariant.equispaced)
+        element = side_by_side(result.solution._of_degree(degree), geometry_degree(result.mesh))
     sections = _gather(result, element) if group.bcast(world.rank) == writer else {}
     archive.replace(path, lambda file: _write(file, sections), world, writer)
 
@@ -56,15 +58,19 @@ def _gather(result: Result, element: Any) -> Sections:
     def whole(part: np.ndarray) -> np.ndarray:
         return np.concatenate(gather(comm, part) or [part[:0]])
 
-    def nodal(values: np.ndarray) -> np.ndarray:
-        owned = values.reshape(-1, components)[: index_map.size_local]
+    def nodal(f: Any, columns: range) -> np.ndarray:
+        owned = f.x.array.reshape(-1, components)[: index_map.size_local, columns]
         # ParaView can warp by a vector only if it has three components.
-        return whole(np.pad(owned, [(0, 0), (0, int(components == 2))]))
+        return whole(np.pad(owned, [(0, 0), (0, int(len(columns) == 2))]))
 
     topology, types, x = vtk_mesh(space)
     size = space.dofmap.list.shape[1]
     nodes = topology.reshape(-1, size + 1)[:, 1:].astype(np.int32)  # each row starts with its size
-    types, variances = whole(types.astype(np.uint8)), nodal(variance.x.array)
+    types, arrays, pieces = whole(types.astype(np.uint8)), {}, parts(solution._element)
+    for k, part in enumerate(pieces):
+        end, variances = f"_{k}" * (len(pieces) > 1), nodal(variance, part.components)
+        arrays[f"mean{end}"] = nodal(mean, part.components)
+        arrays |= {f"standard_deviation{end}": np.sqrt(variances), f"variance{end}": variances}
     return {
         "Points": {"position": whole(x[: index_map.size_local])},
         "Cells": {
@@ -72,11 +78,7 @@ def _gather(result: Result, element: Any) -> Sections:
             "offsets": size * np.arange(1, len(types) + 1),
             "types": types,
         },
-        "PointData": {
-            "mean": nodal(mean.x.array),
-            "standard_deviation": np.sqrt(variances),
-            "variance": variances,
-        },
+        "PointData": arrays,
     }
 
 

@@ -14,6 +14,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from dolfinx import fem
 
+from ..bases.cellwise import coordinate_element, shape_functions
+from ..bases.parts import parts as parts_of
+from ..bases.relatives import side_by_side
 from ..compatibility import geometry_dofmap
 from ..parallel import allgather
 from ..sparse_grid.polynomials import Array
@@ -76,7 +79,8 @@ def mesh(result: Result, ax: Axes | None = None, *, cutaway: bool = False) -> Ax
     A very fine 2D mesh is coloured by cell size. With ``cutaway``, the cells in the front half of a
     solid are left out.
     """
-    ax, (x, _) = _axes(ax, _is_solid(result)), _cells(result)
+    ax, (nodes, _) = _axes(ax, _is_solid(result)), _cells(result)
+    x = nodes[:, : result.mesh.topology.dim + 1]
     if result.mesh.geometry.dim == 1:
         ends = np.sort(x[np.argsort(x[:, :, 0].sum(axis=1)), :, 0])
         lengths = np.repeat(np.diff(ends), 2)
@@ -90,7 +94,9 @@ def mesh(result: Result, ax: Axes | None = None, *, cutaway: bool = False) -> Ax
     else:
         from matplotlib.collections import PolyCollection
 
-        cells = PolyCollection(list(x[:, :, :2]), lw=min(16 / np.sqrt(len(x)), 0.5))
+        cells = PolyCollection(
+            list(_outlines(result, nodes)[:, :, :2]), lw=min(16 / np.sqrt(len(x)), 0.5)
+        )
         ax.add_collection(cells)
         if len(x) <= PIECES:
             cells.set(facecolor="none", edgecolor="black")
@@ -98,22 +104,27 @@ def mesh(result: Result, ax: Axes | None = None, *, cutaway: bool = False) -> Ax
             longest = np.linalg.norm(x - np.roll(x, 1, axis=1), axis=2).max(axis=1)
             cells.set(array=longest, norm="log", linewidth=0, antialiased=False, rasterized=True)
             ax.figure.colorbar(cells, cax=ax.inset_axes(BESIDE), label="longest edge")
-        _frame(ax, x)
+        _frame(ax, nodes)
     return ax
 
 
 def mean(
     result: Result, ax: Axes | None = None, *, component: int | None = None, cutaway: bool = False
 ) -> Axes:
-    """The mean field; of a vector, one ``component`` or the length. See ``mesh`` for 3D."""
-    return _field(result, ax, result.solution.mean(), component, cutaway, "mean", "viridis")
+    """The mean field; of a vector, one ``component`` or the length. See ``mesh`` for 3D.
+
+    In a mixed space the components of all parts are counted through. The default is the first part.
+    """
+    return _field(
+        result, ax, result.solution._mean(_space(result)), component, cutaway, "mean", "viridis"
+    )
 
 
 def standard_deviation(
     result: Result, ax: Axes | None = None, *, component: int | None = None, cutaway: bool = False
 ) -> Axes:
     """As ``mean``. For a whole vector, this is the root of its components' summed variances."""
-    f = result.solution.variance()
+    f = result.solution._variance(_space(result))
     np.sqrt(f.x.array, out=f.x.array)
     return _field(result, ax, f, component, cutaway, "standard deviation", "magma")
 
@@ -234,8 +245,13 @@ def _is_solid(result: Result) -> bool:
     return bool(result.mesh.geometry.dim > min(result.mesh.topology.dim, 2))
 
 
+def _space(result: Result) -> fem.FunctionSpace:
+    """One in which all components share their nodes."""
+    return result.solution._target(side_by_side(result.solution._element))
+
+
 def _cells(result: Result, f: fem.Function | None = None) -> tuple[Array, Array]:
-    """All cells' (cells, vertices, 3) corners and (cells, nodes, components) values of ``f``."""
+    """All (cells, n, 3) points, vertices first, and (cells, nodes, components) values of ``f``."""
     msh, owned = result.mesh, owned_cells(result.mesh)
     x, values = msh.geometry.x[geometry_dofmap(msh)[:owned]], np.empty(0)
     if f is not None:
@@ -243,6 +259,14 @@ def _cells(result: Result, f: fem.Function | None = None) -> tuple[Array, Array]
         values = f.x.array.reshape(-1, dofmap.bs)[dofmap.list[:owned]]
     xs, fields = zip(*allgather(msh.comm, (x, values)), strict=True)
     return np.concatenate(xs), np.concatenate(fields)
+
+
+def _outlines(result: Result, nodes: Array) -> Array:
+    """The (cells, k, 3) polygons that follow the sides of triangles."""
+    element = coordinate_element(result.mesh)
+    t = np.linspace(0, 1, 1 if element.degree == 1 else 8, endpoint=False)
+    rim = np.hstack([[t, 0 * t], [1 - t, t], [0 * t, 1 - t]]).T.copy()
+    return np.asarray(element.tabulate(0, rim)[0, :, :, 0] @ nodes)
 
 
 def _surface(x: Array, cutaway: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -268,19 +292,19 @@ def _pieces(vertices: int, n: int) -> Array:
     return np.concatenate([n - steps.sum(axis=2, keepdims=True), steps], axis=2) / n
 
 
-def _sampled(x: Array, nodal: Array, element: Any, cutaway: bool) -> tuple[Array, Array]:
+def _sampled(result: Result, f: fem.Function, cutaway: bool) -> tuple[Array, Array]:
     """The (pieces, corners, 3) positions and (pieces, corners, components) values to draw."""
-    frames = np.eye(x.shape[1])[None]  # each visible simplex's corners, barycentric in its cell
-    if x.shape[1] == 4:
-        cells, local = _surface(x, cutaway)
+    (x, nodal), dim = _cells(result, f), result.mesh.topology.dim
+    frames = np.eye(dim + 1)[None]  # each visible simplex's corners, barycentric in its cell
+    if dim == 3:
+        cells, local = _surface(x[:, :4], cutaway)
         x, nodal, frames = x[cells[:, 0]], nodal[cells[:, 0]], np.eye(4)[local]
     corners = frames.shape[1]
     cuts = int(np.clip((PIECES / len(x)) ** (1 / (corners - 1)), 1, 16))
     positions = _pieces(corners, cuts).reshape(-1, corners) @ frames
-    reference = np.ascontiguousarray(positions[:, :, 1:]).reshape(-1, x.shape[1] - 1)
-    table = element.tabulate(0, reference).reshape(*positions.shape[:2], -1)
-    values = (table @ nodal).reshape(-1, corners, nodal.shape[2])
-    return (positions @ x).reshape(-1, corners, 3), values
+    values = shape_functions(f.function_space.element.basix_element, positions)[0] @ nodal
+    x = shape_functions(coordinate_element(result.mesh), positions)[0] @ x
+    return x.reshape(-1, corners, 3), values.reshape(-1, corners, nodal.shape[2])
 
 
 def _field(
@@ -296,7 +320,9 @@ def _field(
     if component is not None and component not in range(space.dofmap.bs):
         raise ValueError(f"component must be an index below {space.dofmap.bs}, not {component!r}.")
     ax = _axes(ax, _is_solid(result))
-    x, values = _sampled(*_cells(result, f), space.element.basix_element, cutaway)
+    x, values = _sampled(result, f, cutaway)
+    if component is None:
+        values = values[:, :, parts_of(result.solution._element)[0].components]
     whole = component is None and values.shape[2] > 1
     values = np.linalg.norm(values, axis=2) if whole else values[:, :, component or 0]
     if space.value_shape:

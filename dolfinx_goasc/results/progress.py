@@ -34,6 +34,10 @@ class Progress:
             self._drawn, self._bar_shown = time.monotonic(), True  # first, in case of Ctrl-C
             print(f"\r\x1b[K     [{filled:.<{width}}]{count}", end="", flush=True)
 
+    def remark(self, text: str) -> None:
+        """Show a line above the table."""
+        self._line(text)
+
     def row(self, iteration: int, record: Record) -> None:
         """Show a finished iteration."""
         if not self._started:

@@ -23,6 +23,11 @@ from . import archive, encoding
 from .solution import Solution
 from .surrogate import Surrogate
 
+SPLIT = {
+    "quadrilateral": "The quadrilaterals were split into triangles.",
+    "hexahedron": "The hexahedra were split into tetrahedra.",
+}
+
 
 @dataclass(frozen=True)
 class Record:
@@ -74,7 +79,7 @@ class Result:
         converged: Whether the tolerance was met.
         reason: Why the run ended.
         history: One record per iteration.
-        mesh: The last mesh.
+        mesh: The last mesh. Its cells are simplices, which are curved if the user's cells were.
         points: The (n, M) collocation points without the margin, or the samples on the last
             mesh, in the variables' own units.
         names: The names of the M columns.
@@ -104,10 +109,11 @@ class Result:
     caveats: Mapping[str, float] = field(default_factory=dict, kw_only=True)
     solves: int = field(default=0, kw_only=True)
     _statistic: Statistic = field(default_factory=Statistic, kw_only=True)
+    _split: str | None = field(default=None, kw_only=True)  # the name of the user's cells, if so
 
     @property
     def degree(self) -> int:
-        """The degree of the last iteration's elements."""
+        """The degree of the last iteration's elements; in a mixed space, the highest."""
         return int(self.solution._space.ufl_element().degree)
 
     def __repr__(self) -> str:
@@ -122,7 +128,9 @@ class Result:
             f"{_counted(len(self.history), 'iteration')}, {last.dofs // last.points:,} mesh dofs x "
             f"{_counted(last.points, noun)}, degree {last.degree}, "
             f"{_counted(len(self.names), 'parameter')}, {last.seconds:.1f} s"
-        ) + (f"\nNot covered by the error: {sizes}" if sizes else "")
+            + f"\n{SPLIT.get(self._split or '')}" * (self._split is not None)
+            + f"\nNot covered by the error: {sizes}" * bool(sizes)
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the result, atomically. Collective over the run's ranks.
@@ -204,6 +212,7 @@ def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Any
             caveats=own["caveats"],
             solves=header["solves"],
             _statistic=Statistic(**own["statistic"]),
+            _split=header["split"],
         )
     return results if header.get("dict") else results[last.goal]
 

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
-import basix.ufl
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
+from ..bases.cellwise import Conversion
+from ..bases.relatives import least_degree, of_degree, with_nodes
 from ..sparse_grid.basis import Basis
 from ..sparse_grid.polynomials import Array
 from ..stochastic.copula import INDEPENDENT, Copula
@@ -36,7 +37,7 @@ class Solution:
         self._space, self._fields, self._names = space, fields, names
         self._basis, self._lagrange, self._copula = basis, lagrange, copula
         self._element = element or space.ufl_element()
-        self._spaces = {space.ufl_element(): space}
+        self._spaces, self._conversions = {space.ufl_element(): space}, dict[Any, Conversion]()
         self._target(self._element)  # now, while all ranks are here
 
     def __call__(self, point: Any, degree: int | None = None) -> fem.Function:
@@ -52,8 +53,11 @@ class Solution:
         return self._mean(self._target(self._of_degree(degree)))
 
     def variance(self, degree: int | None = None) -> fem.Function:
-        """The function that has each component's variance at each node."""
-        return self._variance(self._target(self._of_degree(degree)))
+        """The function that has each component's variance at each node.
+
+        A part without nodes, as in H(div) or H(curl), comes in the DG element of its degree.
+        """
+        return self._variance(self._target(with_nodes(self._of_degree(degree))))
 
     def _mean(self, target: fem.FunctionSpace) -> fem.Function:
         if self._sampled:
@@ -73,18 +77,16 @@ class Solution:
             f.x.array[start : start + step] = np.sum((self._lagrange @ block)[1:] ** 2, axis=0)
         return f
 
-    def _of_degree(self, degree: Any, variant: Any = basix.LagrangeVariant.unset) -> Any:
-        """The user's or the run's element, unless another degree or a variant is asked for."""
+    def _of_degree(self, degree: Any) -> Any:
+        """The user's element, or that of another degree."""
         degree = self._element.degree if degree is None else degree
         if not isinstance(degree, Integral) or isinstance(degree, bool):
             raise TypeError(f"degree must be an integer, such as result.degree, not {degree!r}.")
-        known = {own.degree: own for own in (self._element, self._space.ufl_element())}
-        if not 1 <= int(degree) <= max(known):
-            raise ValueError(f"degree must lie between 1 and {max(known)}, but is {degree}.")
-        if degree in known and (variant == basix.LagrangeVariant.unset or int(degree) < 3):
-            return known[degree]
-        cell, shape = self._space.mesh.basix_cell(), tuple(self._space.value_shape) or None
-        return basix.ufl.element("Lagrange", cell, int(degree), variant, shape=shape)
+        least = least_degree(self._element)
+        most = max(self._element.degree, self._space.ufl_element().degree)
+        if not least <= int(degree) <= most:
+            raise ValueError(f"degree must lie between {least} and {most}, but is {degree}.")
+        return of_degree(self._element, int(degree))
 
     def _target(self, element: Any) -> fem.FunctionSpace:
         """One space for each element, so that the functions can stand in one form."""
@@ -100,13 +102,9 @@ class Solution:
     def _interpolated(self, field: Array, target: fem.FunctionSpace) -> Array:
         if target is self._space:
             return field
-        table = self._space.element.basix_element.tabulate(0, target.element.interpolation_points)
-        table, bs = table[0, :, :, 0], target.dofmap.bs
-        table[np.abs(table) < 1e-12] = 0  # so that a boundary value of zero stays so
-        index_map = target.dofmap.index_map
-        values = np.zeros((index_map.size_local + index_map.num_ghosts, bs))
-        values[target.dofmap.list] = table @ field.reshape(-1, bs)[self._space.dofmap.list]
-        return values.ravel()
+        if (key := target.ufl_element()) not in self._conversions:
+            self._conversions[key] = Conversion(self._space, target, target.mesh)
+        return self._conversions[key](field)
 
     @property
     def _sampled(self) -> bool:

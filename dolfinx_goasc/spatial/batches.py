@@ -43,7 +43,7 @@ class Batches:
     def __init__(self, discretisation: Discretisation, ellipticity: Ellipticity) -> None:
         self._forms, self._ellipticity = discretisation, ellipticity
         space, options = discretisation.space, discretisation.context.petsc_options
-        limit = 0 if options else SMALL[space.level.dim]
+        limit = SMALL[space.level.dim] if discretisation.model.is_plain and not options else 0
         self._small = space.size_global <= limit * min(space.comm.size, DISTRIBUTED)
         cost = sample_cost(discretisation, ellipticity, space.size_global <= limit)
         self.cost = cost.microseconds
@@ -72,7 +72,9 @@ class Batches:
                 fields[rows], values[rows] = self._together(y[rows])
             for k in start + np.flatnonzero(~np.isfinite(values[rows]).all(axis=1)):
                 self._ellipticity.check(y[k])
-                fields[k] = reduced.solution(forms.system(y[k]))
+                fields[k] = (
+                    reduced.solution(forms.system(y[k])) if forms.is_large else forms.solution(y[k])
+                )
                 values[k] = forms.functionals(y[k], fields[k])
         return fields, values
 

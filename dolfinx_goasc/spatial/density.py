@@ -6,6 +6,7 @@ from math import prod
 
 import numpy as np
 
+from ..bases.parts import Map
 from ..elements.sites import Sites, State
 from ..elements.space import Space
 from ..expressions.lowering import Slot
@@ -37,7 +38,7 @@ class Density:
     def __init__(self, sites: Sites, fields: Fields) -> None:
         space, model = fields.space, sites.level.model
         self._sites, self._state = sites, State(fields.y, fields.u, space)
-        shape = 2, *sites.shape, space.bs, 1 + sites.level.corners.shape[2]
+        shape = 2, *sites.shape, space.components, 1 + sites.level.corners.shape[2]
         jets, changes = np.empty(shape), np.zeros(shape)  # values, and then derivatives
         for k, c, d in np.ndindex(2, *shape[-2:]):
             state = State(fields.y, (fields.z, fields.u)[k], space)
@@ -50,16 +51,33 @@ class Density:
         forms = [(model.operator, -1.0), (model.load, 1.0)]
         for form, factor in forms + list(zip(model.goal.functionals, fields.slopes, strict=True)):
             for slots, weight in self._terms(form):
-                self.value += factor * weight * prod(jets[at(slot)] for slot in slots)
-                for slot in slots:
+                # A Jacobian is no term of ℓ, but gives the derivative of the load by u.
+                is_jacobian = model.is_nonlinear and len(slots) == 2
+                if not is_jacobian:
+                    self.value += factor * weight * prod(jets[at(slot)] for slot in slots)
+                for slot in slots[is_jacobian:]:
                     others = prod(jets[at(other)] for other in slots if other != slot)
                     changes[at(slot)] += factor * weight * others
                 if len(slots) == 2 and slots[0].derivative and slots[0][1:] == slots[1][1:]:
-                    self.modulus += np.abs(weight) / (space.bs * sites.level.dim)
+                    self.modulus += np.abs(weight) / (space.components * sites.level.dim)
         for form, factor in zip(model.goal.derivatives, fields.slopes, strict=True):
             for (slot,), weight in self._terms(form):
                 changes[at(slot._replace(argument=1))] += factor * weight
         self.gradients, self.fluxes = jets[..., 1:], changes[..., 1:]
+        self._jets, self._changes, self._parts = jets, changes, space.parts
+
+    def turning(self) -> Array:
+        """The (cells, k, gdim, gdim) derivative of ℓ by a strain, through the Piola maps alone."""
+        dim = self.gradients.shape[-1]
+        found = np.zeros((*self.value.shape, dim, dim))
+        for part in (part for part in self._parts if part.is_piola):
+            own = (a[:, :, :, part.components] for a in (self._changes, self._jets))
+            work = np.einsum("fckid,fckjd->ckij", *own)
+            if part.element.map_type == Map.covariantPiola:
+                found -= work.mT
+            else:
+                found += work - np.einsum("ckii,mn->ckmn", work, np.eye(dim))
+        return found
 
     def _terms(self, form: list[Integral]) -> Iterator[tuple[tuple[Slot, ...], Array]]:
         sites, level = self._sites, self._sites.level

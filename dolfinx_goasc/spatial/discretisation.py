@@ -1,13 +1,11 @@
 """The problem and the goal on one space, for any value of the parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from ..assembly.assembler import Assembler
@@ -18,29 +16,29 @@ from ..copies import altered
 from ..elements.constraints import Constraints
 from ..elements.sites import State
 from ..elements.space import Space
-from ..errors import MEMORY_ADVICE, SolveError
+from ..errors import LAW_ADVICE, SolveError
 from ..expressions import graph
 from ..model.model import Goal, Integral, Model
 from ..parallel import Layout, agreement, total
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
-from .failures import Failure, SolverError, raised
-from .matrices import Scales
+from .branch import Branch, Follower
 from .multigrid import Coarser
+from .null_space import NullSpace
 from .routes import is_large
-from .solver import ACCURACY, Solver
+from .solver import Solver
 from .subspace import Subspace
+from .system import System
 
 Kept = TypeVar("Kept")
 
-LAW_ADVICE = "Use a bounded or positive law, such as stats.truncnorm or stats.lognorm."
 OVERLAP = 1.5  # stored entries for each of the matrix, up to which the terms are applied one by one
 STRICT = 1e-9  # the slack until a goal knows its needs
 
 
 @dataclass(eq=False)
 class Precision:
-    """How far a sample's functionals may be off on a large space, relative to their sizes.
+    """How far an iteration may leave a sample's functionals off, relative to their sizes.
 
     Attributes:
         wishes: The slack that each goal can bear.
@@ -56,7 +54,12 @@ class Precision:
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """What stays the same on every mesh of a run."""
+    """What stays the same on every mesh of a run.
+
+    Attributes:
+        petsc_options, snes_options: The user's, for the linear solver and for Newton's method.
+        assembly: As for ``solve``; or ``"graphs"``, to tabulate whatever has them.
+    """
 
     model: Model
     layout: Layout
@@ -64,13 +67,21 @@ class Context:
     petsc_options: Mapping[str, Any]
     assembly: str = "auto"
     degree: int | None = None  # if the run is not to choose it
+    snes_options: Mapping[str, Any] = field(default_factory=dict)
     precision: Precision = field(default_factory=Precision)
+    branch: Branch = field(default_factory=Branch)
+
+    @property
+    def tabulates(self) -> bool:
+        """Whether integrals with graphs are tabulated. Other elements and cells go to DOLFINx."""
+        usual = self.model.is_lagrange and not self.model.is_mapped
+        return self.assembly == "graphs" or (self.assembly == "auto" and usual)
 
     def assembler(
         self, integrals: Sequence[Integral], rank: int, space: Space, accuracy: Accuracy
     ) -> Assembler:
         """A form's assembler, with the run's back ends. Collective over the run's ranks."""
-        return Assembler(integrals, rank, space, accuracy, self.compiler, self.assembly == "auto")
+        return Assembler(integrals, rank, space, accuracy, self.compiler, self.tabulates)
 
     def asking(self, goal: Goal) -> "Context":
         """The context of one goal."""
@@ -78,7 +89,7 @@ class Context:
 
     def with_graphs(self) -> "Context":
         """The context for work that reads or alters the graphs, whatever assembles the samples."""
-        return self if self.assembly == "auto" else replace(self, assembly="auto")
+        return self if self.tabulates else replace(self, assembly="graphs")
 
 
 class Discretisation:
@@ -89,14 +100,15 @@ class Discretisation:
     Attributes:
         operator, right_side, goal_forms, derivatives: The assemblers of a, L, the goal's
             functionals and their derivatives.
+        is_large: Whether samples are sought in the span of earlier ones.
     """
 
     def __init__(
         self, context: Context, space: Space, accuracy: Accuracy, coarser: Coarser | None = None
     ) -> None:
         self.context, self.space, self.accuracy = context, space, accuracy
-        self._coarser, self.is_large = coarser, is_large(space, context.petsc_options)
-        self.model = model = context.model
+        self._coarser, self.model = coarser, (model := context.model)
+        self.is_large = model.is_plain and is_large(space, context.petsc_options)
         self._kept: dict[str, Any] = {}
         assembler = partial(context.assembler, space=space, accuracy=accuracy)
         self.constraints = Constraints(model.conditions, space, accuracy.fitted)
@@ -105,6 +117,7 @@ class Discretisation:
             self.right_side = assembler(model.load, 1)
             self.goal_forms = [assembler(form, 0) for form in model.goal.functionals]
             self.derivatives = [assembler(form, 1) for form in model.goal.derivatives]
+            self._products = [assembler(vector.product, 1) for vector in model.nullspace]
 
     def asking(self, context: Context) -> "Discretisation":
         """The same assemblers and solver, for a context that differs only in its goal."""
@@ -112,21 +125,38 @@ class Discretisation:
             self if context is self.context else altered(self, context=context, model=context.model)
         )
 
-    def matrix(self, y: Array) -> sparse.csr_array:
-        """This rank's share of the operator, with no regard to the Dirichlet conditions."""
-        return self.operator.pattern.matrix(self.operator(State(y)))
+    def matrix(self, y: Array, u: Array | None = None) -> sparse.csr_array:
+        """This rank's share of the operator or the Jacobian, with no regard to the conditions."""
+        return self.operator.pattern.matrix(self.operator(State(y, u, self.space)))
 
-    def load(self, y: Array) -> Array:
-        """The load L."""
-        return self.right_side(State(y))
+    def load(self, y: Array, u: Array | None = None) -> Array:
+        """The load L, or -F(u)."""
+        return self.right_side(State(y, u, self.space))
 
-    def system(self, y: Array) -> "System":
-        """The linear system at ``y``."""
-        terms = self.kept("terms", partial(self._terms, y))
+    def solution(self, y: Array) -> Array:
+        """The field at ``y``."""
+        return self.follower(y) if self.model.is_nonlinear else self.system(y).primal()
+
+    def solved(self, y: Array) -> tuple[System, Array]:
+        """The system at ``y``, which is linearised around its solution; and that."""
+        if self.model.is_nonlinear:
+            return self.system(y, u := self.follower(y)), u
+        return (system := self.system(y)), system.primal()
+
+    def system(self, y: Array, around: Array | None = None, at: Array | None = None) -> System:
+        """The linear system at ``y``.
+
+        That of a nonlinear problem has the Jacobian ``around`` one field, and the true residual
+        ``at`` that or another.
+        """
+        terms, at = self.kept("terms", partial(self._terms, y)), around if at is None else at
         with agreement(self.space.comm):
-            load = self.load(y)
-        system = System(self, y, terms, load, self.constraints(y))
+            load = self.load(y, at)
+        system = System(self, y, terms, load, self.constraints(y), around)
         self.require_finite("The operator", y, system.diagonal)
+        if self.model.is_nonlinear:
+            assert at is not None
+            system = system.with_data(load + system.times(at), system.boundary)
         self.require_finite("The load or a Dirichlet value", y, system.load + system.boundary)
         return system
 
@@ -171,9 +201,22 @@ class Discretisation:
     @property
     def solver(self) -> Solver:
         """The solver that all systems of this discretisation share."""
-        system = self.space, self.operator, self.constraints.fixed
+        null = self.null_space
+        fixed = self.constraints.fixed if null is None else self.constraints.fixed | null.pins
+        system = self.space, self.operator, fixed
         options, permit = self.context.petsc_options, self.context.layout.permit
         return self.kept("solver", lambda: Solver(*system, options, permit, self._coarser))
+
+    @property
+    def null_space(self) -> NullSpace | None:
+        """The user's null vectors, if there are any."""
+        made = partial(NullSpace, self.space, self._products, self.constraints.fixed)
+        return self.kept("null space", made) if self._products else None
+
+    @property
+    def follower(self) -> Follower:
+        """The solutions of a nonlinear problem."""
+        return self.kept("follower", partial(Follower, self))
 
     @property
     def subspace(self) -> Subspace | None:
@@ -209,123 +252,6 @@ class Discretisation:
         length, entries = total(comm, [stored.length, len(operator.pattern.indices)])
         with agreement(comm):
             return stored.matrices(operator.pattern) if length <= OVERLAP * entries else None
-
-
-@dataclass(frozen=True, eq=False)
-class System:
-    """The problem at one point: operator, load, and the field of Dirichlet values.
-
-    With ``terms``, the matrix is not assembled until a solver needs it. That is collective.
-    """
-
-    discretisation: Discretisation
-    y: Array
-    terms: Matrices | None
-    load: Array
-    boundary: Array
-
-    @cached_property
-    def matrix(self) -> sparse.csr_array:
-        """This rank's share of the operator."""
-        with agreement(self.discretisation.space.comm):
-            matrix = self.discretisation.matrix(self.y)
-        self.discretisation.require_finite("The operator", self.y, matrix.data)
-        return matrix
-
-    @cached_property
-    def diagonal(self) -> Array:
-        """Its diagonal."""
-        if self.terms is not None:
-            return self.terms.diagonal(self.y)
-        entries = self.matrix.data  # before the pattern, for which memory may run out on one rank
-        return self.discretisation.operator.pattern.on_diagonal(entries)
-
-    @cached_property
-    def scales(self) -> Scales:
-        """The sizes of the whole matrix."""
-        return Scales(self.discretisation.space, self.diagonal)
-
-    def with_data(self, load: Array, boundary: Array) -> "System":
-        """The same operator, and all that is known of it, with another right-hand side."""
-        other = copy(self)
-        vars(other).update(load=load, boundary=boundary)
-        return other
-
-    def times(self, field: Array, transpose: bool = False) -> Array:
-        """The load a(field, .), or a(., field). Not collective."""
-        transpose &= not self.discretisation.operator.is_symmetric  # by rows it is faster
-        if self.terms is not None and "matrix" not in vars(self):
-            return self.terms.times(self.y, field, transpose)
-        return np.asarray((self.matrix.T if transpose else self.matrix) @ field)
-
-    def residual(self, u: Array) -> Array:
-        """The load L - a(u, .)."""
-        return self.load - self.times(u) if u.any() else self.load
-
-    def primal(self, guess: Array | None = None, accuracy: float = ACCURACY) -> Array:
-        """The solution, found as a correction to ``guess``."""
-        fixed = self.discretisation.constraints.fixed
-        start = self.boundary if guess is None else np.where(fixed, self.boundary, guess)
-        return start + self.solve(self.residual(start), False, accuracy)
-
-    def dual(self, u: Array) -> Array:
-        """The solution of the transposed problem, loaded by the goal's derivative at ``u``."""
-        return self.solve(self.discretisation.goal_derivative(self.y, u), transpose=True)
-
-    def solve(self, load: Array, transpose: bool = False, accuracy: float = ACCURACY) -> Array:
-        """The field with zero Dirichlet values that balances ``load``.
-
-        An iteration starts from the earlier solutions, and stops at an error of this share.
-        """
-        if (subspace := self.discretisation.subspace) is None:
-            return self.iterated(load, transpose, accuracy)
-        guess = self.nearest(load, transpose)
-        solution = self.iterated(load, transpose, accuracy, guess)
-        step, size = total(
-            self.discretisation.space.comm, np.abs([solution - guess, solution]).sum(axis=1)
-        )
-        if step > ACCURACY * size:
-            subspace.add(solution - guess)
-        return solution
-
-    def nearest(self, loads: Array, transpose: bool = False) -> Array:
-        """On a large space, the solutions for (..., dofs) loads in the span of the earlier ones."""
-        assert self.discretisation.subspace is not None
-        matrix = self.matrix if self.terms is None else None
-        return self.discretisation.subspace.nearest(self.y, matrix, loads, transpose)
-
-    def iterated(
-        self,
-        load: Array,
-        transpose: bool,
-        accuracy: float,
-        guess: Array | None = None,
-        sure: bool = True,
-    ) -> Array:
-        """As ``Solver.solve``, with its failure explained."""
-        try:
-            self.discretisation.solver.use(self.matrix, self.scales)
-            return self.discretisation.solver.solve(load, transpose, accuracy, guess, sure)
-        except SolverError as error:
-            raise self._explained(*error.args) from None
-        except PETSc.Error as error:
-            raise self._explained(raised(error)) from None
-
-    def _explained(self, failure: Failure) -> SolveError:
-        forms = self.discretisation
-        what, advice = "The linear solver failed", "Name another solver in petsc_options."
-        if failure.memory:
-            what, advice = "Memory ran out in the linear solver", MEMORY_ADVICE
-        elif failure.singular:
-            what = "The operator is singular to working precision"
-            advice = (
-                "A pure Neumann problem or a free rigid motion needs a Dirichlet condition. If a "
-                f"coefficient vanishes or is huge there: {LAW_ADVICE}"
-            )
-        elif options := forms.context.petsc_options:
-            advice = f"Correct petsc_options={dict(options)}, or leave them out."
-        detail = f"With {forms.space.size_global:,} dofs, {failure.words}."
-        return forms.failure(what, self.y, f"{detail} {advice}")
 
 
 def outer(node: graph.Node, y: Array, functionals: Array) -> Any:

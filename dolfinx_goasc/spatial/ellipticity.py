@@ -5,23 +5,24 @@ A factorisation goes through an indefinite matrix without complaint, so this is 
 
 from collections import defaultdict
 from itertools import combinations_with_replacement
+from math import prod
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
+from ..bases.parts import Map, parts
 from ..elements.rules import simplex_rule
 from ..elements.sites import Sites, State
-from ..errors import SolveError
-from ..expressions.graph import Node, X, Y
+from ..errors import LAW_ADVICE, SolveError
+from ..expressions.graph import Node, U, X, Y, multiply
 from ..meshes.level import Level
-from ..model.model import Model
+from ..model.model import Integral, Model
 from ..parallel import total
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
-from .discretisation import LAW_ADVICE
 
 MAX_SCORE = 6.0  # the range of a variable ends at this normal score, a tail of 1e-9
 INSET = 1e-4  # sites lie this near the vertices, at which a coefficient may rightly vanish
@@ -41,12 +42,7 @@ class Ellipticity:
         positions = np.vstack([simplex_rule(level.dim, 4).positions, vertices])
         found = []
         for integral in model.operator:
-            terms = {
-                (v.component, v.derivative - 1, u.derivative - 1): node
-                for (v, u), node in (integral.terms or {}).items()
-                if v.derivative and u.derivative and v.component == u.component
-            }
-            if terms and integral.kind == "cell":
+            if (terms := _leading(integral, model)) and integral.kind == "cell":
                 found.append((level.holds(integral.region), terms))
         nodes = [node for _, terms in found for node in terms.values()]
         cells, self._site_count = np.arange(level.owned), level.cell_count * len(positions)
@@ -64,7 +60,10 @@ class Ellipticity:
         self._random = any(node.depends & Y for node in nodes)
         values = self._eigenvalues(self._centre)
         # The form may be written with either sign, and may lack a direction or a region.
-        self._sign = (values != 0) * np.sign(level.comm.allreduce(np.sign(values).sum()) + 0.5)
+        self._sign = np.zeros(values.shape)
+        for own in (part.components for part in parts(model.space.ufl_element())):
+            votes = level.comm.allreduce(np.sign(values[:, :, own]).sum())
+            self._sign[:, :, own] = (values[:, :, own] != 0) * np.sign(votes + 0.5)
 
     def check(self, y: Array) -> None:
         """Raise ``SolveError`` if the coefficient has lost its sign at ``y``."""
@@ -175,7 +174,7 @@ class Ellipticity:
 
     def _eigenvalues(self, y: Array) -> Array:
         """Those of each component's own diffusion tensor."""
-        dim, bs = self._model.mesh.geometry.dim, self._model.space.dofmap.bs
+        dim, bs = self._model.mesh.geometry.dim, prod(self._model.space.value_shape)
         tensor = np.zeros((*self._shape, bs, *[dim] * (1 if self._isotropic else 2)))
         for rows, sites, terms in self._parts:
             cells = slice(None) if len(rows) == self._shape[0] else rows
@@ -188,6 +187,36 @@ class Ellipticity:
             return np.einsum("...ii->...i", tensor)
         values = np.linalg.eigvalsh(tensor + tensor.swapaxes(-1, -2))
         return np.where(np.abs(values) > 1e-14 * np.abs(values).max(-1, keepdims=True), values, 0)
+
+
+def _leading(integral: Integral, model: Model) -> dict[tuple[int, int, int], Node]:
+    """Each component's own diffusion tensor, by (component, axis, axis).
+
+    For a flux in H(div) whose derivatives are in no such term, it is the weight of its square. Of a
+    scalar coefficient k f(u) it is k. Any other that holds u has a sign that only a solve shows.
+    """
+    own = {
+        s: node for s, node in (integral.terms or {}).items() if s[0].component == s[1].component
+    }
+    terms = {
+        (v.component, v.derivative - 1, u.derivative - 1): node
+        for (v, u), node in own.items()
+        if v.derivative and u.derivative
+    }
+    for part in parts(model.space.ufl_element()):
+        pairs = (s for other in model.operator for s in other.outline if s[0].derivative)
+        if part.element.map_type == Map.contravariantPiola and not any(
+            u.derivative and v.component in part.components for v, u in pairs
+        ):
+            squares = {v.component: n for (v, u), n in own.items() if v[1:] == u[1:] == (v[1], 0)}
+            terms |= {(c, 0, 0): squares[c] for c in part.components if c in squares}
+    if not any(node.depends & U for node in terms.values()):
+        return terms
+    if len(set(terms.values())) > 1 or any(i != j for _, i, j in terms):
+        return {}
+    node = next(iter(terms.values()))
+    factors = [arg for arg in node.args if node.op == "multiply" and not arg.depends & U]
+    return dict.fromkeys(terms, multiply(*factors)) if any(f.depends for f in factors) else {}
 
 
 def _ends(law: Law) -> Array:

@@ -1,4 +1,4 @@
-"""How much, and where, the goal changes when the degree and the quadrature rules are raised."""
+"""How much, and where, the goal changes when the space and the quadrature rules are enriched."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,19 +11,23 @@ import numpy as np
 from ..assembly.pattern import absolute_product
 from ..assembly.quadrature import Accuracy
 from ..elements.sites import State
-from ..elements.space import interpolation, lagrange
+from ..elements.space import Space, interpolation, lagrange
+from ..elements.transfer import transfers
 from ..interfaces.cutting import SLIVER
+from ..meshes.refinement import halved
+from ..model.degrees import is_by_refinement
 from ..model.model import Goal
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from .background import ToBackground
 from .density import Fields
-from .discretisation import Discretisation, System, outer
+from .discretisation import Discretisation, outer
 from .gaps import Gaps
 from .kinks import Kinks
 from .reduced import MOST_DUALS
 from .solver import ACCURACY
 from .spectrum import Spectrum
+from .system import System
 
 RICHER = Accuracy(extra=2, halvings=2, fitted=True)
 REMAINS = 2.5  # on an error that is still in the richer goal
@@ -36,6 +40,7 @@ DIGITS, CORRECTED = 1e-3, 0.04
 DOUBT = 0.01  # of the indicators: if it may leave more than this in the goal, it goes further
 # The coarser solution and duals, from which that step is measured, may be off by this share of it.
 POLISH = 0.03
+TIGHTER = 0.1  # of the samples' slack: that of Newton's method in the richer space
 FAINT = 1e-6  # of the goal's magnitude: smaller indicators may be that error, so it must vanish
 
 
@@ -107,6 +112,9 @@ class Start(NamedTuple):
 class Enrichment:
     """The space of one degree more. Collective as a ``Discretisation`` is, and closed like one.
 
+    A penalty that suits one degree of a discontinuous or mixed element may not suit the next. For
+    forms with such a device, the richer space is the same element on the mesh's refinement.
+
     Args:
         coarse: The discretisation to enrich.
         rich: That of one degree more, if it exists already.
@@ -116,9 +124,12 @@ class Enrichment:
     """
 
     def __init__(self, coarse: Discretisation, rich: Discretisation | None = None) -> None:
-        self.coarse, space, shape = coarse, coarse.space, tuple(coarse.space.dolfinx.value_shape)
+        self.coarse, space, model = coarse, coarse.space, coarse.model
+        level, degree, self._parents = space.level, space.degree + 1, None
+        if is_by_refinement(model):
+            (level, self._parents), degree = halved(level), space.degree
         self.rich = rich or Discretisation(
-            coarse.context, lagrange(space.level, space.degree + 1, shape), RICHER
+            coarse.context, Space(level, model.element(degree)), RICHER
         )
         richer, self._polish = self.rich.space, POLISH * np.sqrt(10 * FAINT)
         self._corrected = CORRECTED
@@ -129,19 +140,24 @@ class Enrichment:
         fit, eps = space.level.fit, np.finfo(float).eps
         shift = 10 * eps * min(space.level.thinness, 1 / SLIVER) + MISS * fit.miss if fit else 0.0
         self._rounding = 1000 * eps + total(space.comm, shift, MPI.MAX)
-        self.gaps, self._kinks = Gaps(richer), Kinks(richer, RICHER.halvings)
-        self._spectrum = Spectrum(richer)
-        self._embed = interpolation(space, richer, components=space.bs)
-        self._restrict = interpolation(richer, space, components=space.bs)
-        self._hats = [interpolation(linear, s)[: s.owned // s.bs].T for s in (space, richer)]
+        self._here = here = richer if self._parents is None else space  # the best on this mesh
+        self.gaps, self._kinks = Gaps(here), Kinks(here, RICHER.halvings)
+        self._spectrum = Spectrum(here)
+        self._embed, self._restrict = transfers(space, richer, self._parents)
+        hats = interpolation(linear, space), interpolation(linear, richer, self._parents)
+        self._hats = [
+            own[: s.owned // s.bs].T for own, s in zip(hats, (space, richer), strict=True)
+        ]
 
     def __call__(self, y: Array, u: Array, goals: Sequence[Goal]) -> list[Change]:
         """The change of each goal at ``y``, where the coarser solution is ``u``."""
+        if self.coarse.model.is_nonlinear:
+            return self._nonlinear(y, u, goals)
         system = self.rich.system(y)
         while True:
             start = self._start(y, u)
             accuracy = DIGITS if start.duals is None else self._corrected
-            richer = system.primal(self._embed @ start.u, accuracy)
+            richer = system.primal(self._embed(start.u), accuracy)
             changes = [self._change(system, start, richer, goal) for goal in goals]
             if not (self.rich.is_large and self._tightens(changes)):
                 return changes
@@ -149,6 +165,14 @@ class Enrichment:
     def close(self) -> None:
         """Free the solver."""
         self.rich.close()
+
+    def _nonlinear(self, y: Array, u: Array, goals: Sequence[Goal]) -> list[Change]:
+        """With the Jacobian halfway between the two solutions, only cubic terms are missed."""
+        coarse, embedded = self.coarse, self._embed(u)
+        richer = self.rich.follower.near(y, embedded, TIGHTER * coarse.context.precision.slack)
+        system = self.rich.system(y, (embedded + richer) / 2, embedded)
+        start = Start(u, np.where(coarse.constraints.fixed, 0, coarse.load(y, u)))
+        return [self._change(system, start, richer, goal) for goal in goals]
 
     def _tightens(self, changes: list[Change]) -> bool:
         """Suit the solvers' accuracies to these changes. Say whether they were too loose."""
@@ -192,7 +216,7 @@ class Enrichment:
             for form in forms.derivatives
         )
         # The dual of a compliance is a multiple of u, and should pass as it is.
-        duals = [self._embed @ system.solve(load, True, 3 * self._polish) for load in loads]
+        duals = [self._embed(system.solve(load, True, 3 * self._polish)) for load in loads]
         return Start(u, residual, np.array(duals))
 
     def _change(self, system: System, start: Start, richer: Array, asked: Goal) -> Change:
@@ -207,7 +231,7 @@ class Enrichment:
         """
         context, y, space = self.coarse.context.asking(asked), system.y, self.rich.space
         coarse, rich, u = self.coarse.asking(context), self.rich.asking(context), start.u
-        embedded = self._embed @ u
+        embedded = self._embed(u)
         step, middle = richer - embedded, (richer + embedded) / 2
         derivative, slopes = rich.goal_derivative(y, middle), rich.slopes(y, middle)
         functionals, unsolved = rich.functionals(y, richer), 0.0
@@ -221,12 +245,13 @@ class Enrichment:
             z, unsolved = guess + further, space.pair(left, further)
             functionals = functionals + total(space.comm, start.duals @ left)
 
-        residual, smooth = system.residual(embedded), self._restrict @ z
+        residual, smooth = system.residual(embedded), self._restrict(z)
+        smooth[coarse.constraints.fixed] = 0
         of_dual = derivative - system.times(z, True)
         reaction, cells = np.where(rich.constraints.fixed, of_dual, 0), coarse.by_cell(y, u)
-        of_space = self._spread(1, residual * (z - self._embed @ smooth) + reaction * step)
-        of_rules = self._spread(0, (self._embed.T @ residual - start.residual) * smooth)
-        of_rules += self._from_cells(slopes @ (rich.by_cell(y, embedded) - cells))
+        of_space = self._spread(1, residual * (z - self._embed(smooth)) + reaction * step)
+        of_rules = self._spread(0, (self._embed.transposed(residual) - start.residual) * smooth)
+        of_rules += self._from_cells(slopes @ (self._by_parent(rich.by_cell(y, embedded)) - cells))
         of_space, of_rules = (
             self._to_background(self._linear.summed(load)) for load in (of_space, of_rules)
         )
@@ -241,7 +266,8 @@ class Enrichment:
             doubt = self._doubt(system, richer, asked, (left, of_dual, derivative))
         energy = self._linear.summed(self._spread(1, system.times(step) * step))
         energy = self._to_background(np.abs(energy))
-        gap, unsigned = self._interfaces(Fields(y, space, richer, z, slopes))
+        here = (richer, z) if self._parents is None else (self._restrict(richer), smooth)
+        gap, unsigned = self._interfaces(Fields(y, self._here, *here, slopes))
         # At a kink or jump in Dirichlet values, one more degree may change nothing by accident.
         misfit = self._linear.summed(self._spread(1, reaction * rich.constraints.misfits(y)))
         unsigned += REMAINS * np.abs(self._to_background(misfit))
@@ -264,7 +290,7 @@ class Enrichment:
             of_rules,
             unsigned,
             energy / (moved or 1),
-            self._left(richer, z),
+            self._left(*here),
             magnitude,
             noise,
             doubt,
@@ -287,13 +313,23 @@ class Enrichment:
         leaves up to p + 1 times what it finds. Such a point shows in the decay of either field's
         coefficients, on the first mesh already, and long before its error leads.
         """
-        p, slowest = self.coarse.space.degree, np.zeros(self.vertices.owned)
+        degrees, slowest = self._spectrum.degrees, np.zeros(self.vertices.owned)
+        if self._parents is not None or not degrees:  # at a crack's tip, a halving leaves this
+            return slowest + 1
         for own in fields:
-            loads = (self._from_cells(squares) for squares in self._spectrum(own))
-            top, below = (np.abs(self._to_background(self._linear.summed(load))) for load in loads)
-            most = np.maximum(top, below * (p / (p + CORNER)) ** 2)
-            slowest = np.maximum(slowest, top / np.where(most > 0, most, 1))
-        return (p + 1) * slowest ** (SHARPNESS / 2)
+            for degree, squares in zip(degrees, self._spectrum(own), strict=True):
+                loads = (self._linear.summed(self._from_cells(part)) for part in squares)
+                top, below = (np.abs(self._to_background(load)) for load in loads)
+                most = np.maximum(top, below * ((degree - 1) / (degree - 1 + CORNER)) ** 2)
+                slowest = np.maximum(slowest, top / np.where(most > 0, most, 1))
+        return (self.coarse.space.degree + 1) * slowest ** (SHARPNESS / 2)
+
+    def _by_parent(self, values: Array) -> Array:
+        """The (functionals, cells) parts on the richer mesh, as those on the coarser."""
+        if (parents := self._parents) is None:
+            return values
+        count = len(self.coarse.space.level.corners)
+        return np.array([np.bincount(parents, own[: len(parents)], count) for own in values])
 
     def _spread(self, which: int, load: Array) -> Array:
         """A load on the coarser (0) or richer (1) space, shared out by the hat functions."""

@@ -39,11 +39,11 @@ class FirstOrder:
     """
 
     def __init__(self, forms: Discretisation, centre: Array) -> None:
-        system, model = forms.system(centre), forms.model
-        self._forms, self._state = forms, State(centre, system.primal(), forms.space)
+        (system, u), model = forms.solved(centre), forms.model
+        self._forms, self._state = forms, State(centre, u, forms.space)
         duals = [system.solve(form(self._state), transpose=True) for form in forms.derivatives]
         self._parts: list[tuple[Patch, list[Node], list[Array]]] = []
-        for part in model.operator:
+        for part in model.operator * (not model.is_nonlinear):  # -F is then the whole load
             self._add(part, -np.ones(len(duals)), duals)
         for part in model.load:
             self._add(part, np.ones(len(duals)), duals)

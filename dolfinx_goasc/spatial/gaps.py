@@ -86,6 +86,8 @@ class _Chords:
         along = np.einsum("fckid,ckd->fcki", density.gradients, self._shift)
         across = np.einsum("fckid,cd->fcki", density.fluxes, self._normals)
         work = density.value * self._outward - np.einsum("fcki,fcki->ck", along, across)
+        if not fields.space.is_lagrange:
+            work += np.einsum("cki,ckij,cj->ck", self._shift, density.turning(), self._normals)
         if self._shifted_sites:
             # Where ℓ only bends, that vanishes. What is left is the triangle between the two
             # branches, in the cell that holds the gap. Its height is a second difference.

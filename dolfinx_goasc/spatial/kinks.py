@@ -38,7 +38,10 @@ class Kinks:
             self._rule = simplex_rule(level.dim, 2 * space.degree)
             self._halvings = halvings_for(self._switches, level, halvings)
             self._chance = _chance_of_a_cut(level, self._switches)
-            self._degree, self._volumes = space.degree - 1, volumes(level.corners[: level.owned])
+            self._degree, self._volumes = (
+                max(space.degree - 1, 0),
+                volumes(level.corners[: level.owned]),
+            )
 
     def __call__(self, fields: Fields) -> Array:
         """The error by local cell, as expected over all positions of the interfaces.
@@ -74,7 +77,7 @@ class Kinks:
         np.add.at(moments, rows, basis.mT @ (weights[:, :, None] * fluxes))
         inverse = np.linalg.inv(reference.T @ (rule.weights[:, None] * reference))
         rest = fluxes - basis @ (inverse @ moments / self._volumes[cells, None, None])[rows]
-        rest = rest.reshape(*patch.shape, 2, fields.space.bs, -1)
+        rest = rest.reshape(*patch.shape, 2, fields.space.components, -1)
 
         squares = np.zeros((*patch.shape, 2))
         for switch in self._switches:

@@ -1,6 +1,6 @@
 """This rank's share of an operator as a PETSc matrix, with the Dirichlet dofs uncoupled.
 
-A fixed dof keeps its own diagonal entry, which has the right sign and size.
+A fixed dof keeps its own diagonal entry, which has the right sign and size, unless it has none.
 """
 
 from functools import cached_property
@@ -24,10 +24,14 @@ class Assembled:
         rows = np.repeat(numbers, np.diff(pattern.indptr))
         rows[_dropped(pattern, fixed)] = -1
         self.petsc = from_list(space, space, rows, numbers[pattern.indices])
+        dofs, places = pattern.diagonal
+        self._held = places[fixed[dofs]]
 
     def fill(self, entries: Array, unit: float) -> None:
         """Take these entries, in this unit."""
-        self.petsc.setValuesCOO(entries / unit)
+        entries = entries / unit
+        entries[self._held[entries[self._held] == 0]] = 1
+        self.petsc.setValuesCOO(entries)
 
 
 class Unassembled:

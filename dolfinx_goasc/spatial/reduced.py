@@ -12,7 +12,7 @@ import numpy as np
 from ..elements.sites import State
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
-from .discretisation import System
+from .system import System
 
 ROUNDS = 6  # after which the sample is solved in full
 MOST_DUALS = 4  # if more functionals fall short, improving the field alone is cheaper

@@ -21,7 +21,7 @@ LARGE = {1: np.inf, 2: 20_000, 3: 2_500}  # dofs from which a solve profits from
 
 def is_large(space: Space, options: Mapping[str, Any]) -> bool:
     """Whether solves on this space iterate from earlier ones. The user's options rule that out."""
-    return bool(space.size_global > LARGE[space.level.dim] and not options)
+    return bool(space.size_global > LARGE[space.level.dim] and space.is_lagrange and not options)
 
 
 def factorisation_limit(space: Space) -> float:
@@ -31,6 +31,8 @@ def factorisation_limit(space: Space) -> float:
     the more of the mesh they make up, the cheaper is a factorisation.
     """
     level = space.level
+    if not space.is_lagrange:  # these would each need a multigrid of their own
+        return np.inf
     if level.dim == 2 and space.degree == 1 and level.background is level:
         return min(LINEAR, LIMITS[2][1])
     if level.fit is None or level.dim < 3:
@@ -44,10 +46,12 @@ def factorisation(space: Space, symmetric: bool, pivoted: bool, dofs: int) -> di
     """The options of a direct solver for so many dofs, on the mesh of this space."""
     options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
     dim = space.level.dim
-    own = dofs <= LIMITS[dim][0] and space.comm.size == 1 and not pivoted
+    own = dofs <= LIMITS[dim][0] and space.comm.size == 1 and space.is_lagrange and not pivoted
     if own or not PETSc.Sys.hasExternalPackage("mumps"):
         # Minimum degree fills less than PETSc's dissection, but is slow to find on a large mesh.
         return options | {"pc_factor_mat_ordering_type": "qmd" if own and dim > 1 else "nd"}
     # Minimum fill orders as well as nested dissection in the plane, and far sooner.
     ordering = {"mat_mumps_icntl_7": 2} if dim < 3 else {}
-    return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 40} | ordering
+    # The zero diagonal of a saddle point delays many pivots, which need room.
+    room = {"mat_mumps_icntl_14": 40 if len(space.parts) == 1 else 300}
+    return options | {"pc_factor_mat_solver_type": "mumps"} | room | ordering

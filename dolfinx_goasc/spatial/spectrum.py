@@ -1,5 +1,7 @@
 """The decay of a field's polynomial coefficients in each cell, which is slow at a singularity."""
 
+from collections.abc import Iterator
+
 import basix
 import numpy as np
 
@@ -10,22 +12,30 @@ NOISE = 1e-12  # of a cell's values: smaller coefficients are rounding, which do
 
 
 class Spectrum:
-    """The two highest degrees of a field, in each cell's orthonormal polynomials."""
+    """The two highest full degrees of a field's parts, in each cell's orthonormal polynomials.
+
+    Attributes:
+        degrees: The highest, of each part that shows a decay. Below degree 2 none does.
+    """
 
     def __init__(self, space: Space) -> None:
-        element, self._dofs = space.element.basix_element, space.dofs
-        self._owned = np.arange(len(space.dofs)) < space.level.owned
-        kind, cell, degree = basix.PolynomialType.legendre, element.cell_type, space.degree
-        ends = [basix.polynomials.dim(kind, cell, degree - k) for k in (2, 1)]
-        inverse = np.linalg.inv(basix.tabulate_polynomials(kind, cell, degree, element.points))
-        self._blocks = inverse[:, ends[1] :], inverse[:, ends[0] : ends[1]]
+        self._space, element = space, space.element.basix_element
+        self._parts = [part for part in space.parts if part.element.embedded_subdegree >= 2]
+        self.degrees = [part.element.embedded_subdegree for part in self._parts]
+        kind, cell = basix.PolynomialType.legendre, element.cell_type
+        table = basix.tabulate_polynomials(kind, cell, space.degree, element.points)
+        ends = [[basix.polynomials.dim(kind, cell, p - k) for k in range(3)] for p in self.degrees]
+        inverse = np.linalg.inv(table)
+        self._blocks = [(inverse[:, b:a], inverse[:, c:b]) for a, b, c in ends]
 
-    def __call__(self, field: Array) -> list[Array]:
-        """By local cell, the squared norms of the two highest degrees. A ghost has zeros."""
-        cells, components, nodes = self._dofs.shape
-        values = field[self._dofs].reshape(-1, nodes)
-        top, below, whole = (
-            np.square(own).sum(axis=1).reshape(cells, components).sum(axis=1)
-            for own in (values @ self._blocks[0], values @ self._blocks[1], values)
-        )
-        return [top * (top > NOISE**2 * whole) * self._owned, below * self._owned]
+    def __call__(self, field: Array) -> Iterator[list[Array]]:
+        """For each part, the squared norms of those degrees by local cell. A ghost has zeros."""
+        cells = np.arange(len(self._space.nodes))
+        owned = cells < self._space.level.owned
+        for part, blocks in zip(self._parts, self._blocks, strict=True):
+            values = np.array([self._space.nodal(field, cells, c) for c in part.components])
+            top, below, whole = (
+                np.square(own).sum(axis=(0, 2))
+                for own in (values @ blocks[0], values @ blocks[1], values)
+            )
+            yield [top * (top > NOISE**2 * whole) * owned, below * owned]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...elements.space import lagrange
+from ...elements.space import Space
 from ...errors import SolveError
 from ...expressions.graph import Node
 from ...model.model import Goal
@@ -58,8 +58,7 @@ class Enriched:
         """From now on, enrich one degree less too. Say whether that is new."""
         if new := self._lower is None:
             forms = self.enrichment.coarse
-            space, shape = forms.space, tuple(forms.space.dolfinx.value_shape)
-            lower = lagrange(space.level, space.degree - 1, shape)
+            lower = Space(forms.space.level, forms.model.element(forms.space.degree - 1))
             self._lower = Enrichment(Discretisation(forms.context, lower, forms.accuracy), forms)
         return new
 
@@ -78,7 +77,7 @@ class Enriched:
         (sample, goal), lower = task, self._lower
         assert lower is not None
         try:
-            (change,) = lower(sample.y, lower.coarse.system(sample.y).primal(), [goal])
+            (change,) = lower(sample.y, lower.coarse.solution(sample.y), [goal])
         except SolveError:  # a lower degree may have no solution
             return np.full(2, np.nan)
         return np.array([change.goal, total(lower.vertices.comm, change.by_vertex.sum())])

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
+from ...elements.nodal_form import NodalForm
 from ...parallel import total
 from ...sparse_grid.indices import Index, multi_index
 from ...sparse_grid.polynomials import Array
@@ -22,15 +23,15 @@ POINTS_PER_TERM = 4
 class FieldMoments:
     """Sums of u times each term of a polynomial, of u times each goal, and of u².
 
-    Each group of ranks adds the points that it solves, at its local dofs.
+    Each group of ranks adds the points that it solves, at its local dofs of the ``nodal`` form.
 
     Attributes:
         gram: The sums of the products of the terms and the goals with each other.
         sums: The (terms + goals + 1, local dofs) others.
     """
 
-    def __init__(self, variables: Variables, goals: int, dofs: int) -> None:
-        self._variables, count = variables, len(variables)
+    def __init__(self, variables: Variables, goals: int, nodal: NodalForm) -> None:
+        self._variables, self._nodal, count = variables, nodal, len(variables)
         degrees = (
             np.bincount(chosen, minlength=count)
             for k in range(1, DEGREE + 1)
@@ -40,10 +41,12 @@ class FieldMoments:
         possible = (multi_index(own) for own in degrees if (own < sizes).all())
         self._terms: list[Index] = [(), *islice(possible, TERMS - 1)]
         self.gram = np.zeros((len(self._terms) + goals,) * 2)
-        self.sums = np.zeros((len(self._terms) + goals + 1, dofs))
+        self.sums = np.zeros((len(self._terms) + goals + 1, nodal.space.size))
 
     def add(self, points: Points, fields: Array, goals: Array) -> None:
         """Count the (n, local dofs) fields and (goals, n) goals of points that follow the laws."""
+        if not self._nodal.is_same:
+            fields = np.array(list(map(self._nodal, fields)))
         tables = self._variables.tables(points, DEGREE + 1)
         rows = np.vstack([products(tables, self._terms, len(points)), goals])
         self.gram += rows @ rows.T

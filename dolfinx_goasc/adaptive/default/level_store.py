@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...assembly.quadrature import Accuracy
+from ...elements.nodal_form import NodalForm
 from ...elements.space import Space, lagrange
 from ...meshes.level import Level as Mesh
 from ...meshes.refinement import first_level
@@ -83,7 +84,7 @@ class LevelStore:
         self, goal: Goal, moments: Callable[[], tuple[float, float]]
     ) -> Callable[[], Solution]:
         """Builds the solution of the present samples, given one goal's mean and variance."""
-        model, own, space = self._context.model, self._moments, self.fine.discretisation.space
+        model, own, space = self._context.model, self._moments, self._nodal.space
         gram, sums = own.totals(self._context.layout.across)
         variables, column = self._variables, list(model.goals.values()).index(goal)
 
@@ -138,7 +139,8 @@ class LevelStore:
     def _start(self, samples: Samples, name: str, cheap: list[Solved]) -> None:
         forms, self._samples = samples.discretisation, samples
         self._levels = [*cheap, Solved(name, forms, samples.ellipticity)]
-        self._moments = FieldMoments(self._variables, len(forms.model.goals), forms.space.size)
+        self._nodal = NodalForm(forms.space)
+        self._moments = FieldMoments(self._variables, len(forms.model.goals), self._nodal)
         self.fine.on_fields = self._moments.add
 
     def _kept(self) -> list[Solved]:
@@ -154,9 +156,7 @@ class LevelStore:
     def _first_levels(self) -> list[Solved]:
         model, first, fine = self._context.model, self._first(), self.fine.discretisation.space
         # Another degree would have to be compiled anew.
-        tabulated = self._context.assembly == "auto" and all(
-            p.terms is not None for p in model.integrals
-        )
+        tabulated = self._context.tabulates and all(p.terms is not None for p in model.integrals)
         wanted = {
             LINEAR: tabulated and fine.degree > 1,
             FIRST: APART * first.cell_count <= fine.level.cell_count,

@@ -1,7 +1,6 @@
 """One iteration of the default method for one goal: the two errors, and what to refine."""
 
 from dataclasses import replace
-from math import comb
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from ...caveats.comparison import Linearised
 from ...elements.space import Space
 from ...interfaces.fitting import unfitted
 from ...meshes.level import Level
-from ...model.degrees import depends_on_degree
+from ...model.degrees import depends_on_degree, is_by_refinement
 from ...spatial.discretisation import STRICT, Context
 from ...spatial.enrichment import Enrichment
 from ...spatial.subspace import capacity
@@ -37,6 +36,7 @@ PLAIN = 0.1  # a step in the degree calibrates only if no more of the indicators
 # Measured bytes per entry of an enriched cell's matrix, for a scalar and a vector: with a factor,
 # and in three dimensions with multigrid.
 ENTRY_BYTES = (150, 120), (85, 45)
+FILL = 150.0  # and there with a factor, at 1e7 entries; that grows as their cube root
 DEAR = 0.85  # of the tolerance: on a large space, more points cost less than another mesh
 
 
@@ -132,11 +132,17 @@ class Default(Method):
 
     def footprint(self, space: Space) -> float:
         """The fields, the basis of earlier solutions, and the matrices of both degrees."""
-        dim, bs = space.level.dim, space.bs
-        entries = space.level.cell_count * (bs * comb(space.degree + 1 + dim, dim)) ** 2
+        dim, by_refinement = space.level.dim, is_by_refinement(self.model)
+        entries = (
+            space.level.cell_count * self.model.element(space.degree + (not by_refinement)).dim ** 2
+        )
+        entries *= 2**dim * (dim + 2) if by_refinement else 1  # each cell couples to its neighbours
+        each = ENTRY_BYTES[dim == 3][space.components > 1]
+        if dim == 3 and not space.is_lagrange:
+            each = int(FILL * max(entries / 1e7, 1) ** (1 / 3))
         groups = self.context.layout.given // space.comm.size  # which share the fields out
         fields = self._estimator.fields / groups + capacity(space.size_global / space.comm.size)
-        return 8.0 * space.size_global * fields + entries * ENTRY_BYTES[dim == 3][bs > 1]
+        return 8.0 * space.size_global * fields + entries * each
 
     def linearised(self) -> Linearised | None:
         """The estimator's."""
@@ -185,8 +191,9 @@ class Default(Method):
         shared = self._shared
         shared.slack = max(shared.slack, self.context.precision.slack)
         self._found, mesh = self._estimator.estimate(tolerance)
-        if self.samples.discretisation.is_large:
-            mesh = replace(mesh, error=mesh.error + slack.error(shared.slack, mesh.sensitivity))
+        iterates = self.samples.discretisation.is_large or self.model.is_nonlinear
+        unsolved = slack.error(shared.slack, mesh.sensitivity) if iterates else 0.0
+        spatial, mesh = mesh.error, replace(mesh, error=mesh.error + unsolved)
         found, self._mesh = self._found, mesh
         dominant = self._marker.dominant(self._enrichment.vertices, mesh.by_vertex)
         stagnant = any(vertex.rate > STAGNANT for vertex in dominant)
@@ -198,6 +205,8 @@ class Default(Method):
         self._calibrated = mesh.calibrated and (mesh.settled or not doubtful)
         self._hid = self._shared.feature_hidden
         parts = {"mesh": np.inf if self._hid else float(mesh.error), "parameter": found.error}
+        if self.model.is_nonlinear:
+            parts |= {"mesh": np.inf if self._hid else float(spatial), "newton": unsolved}
         return Estimate(
             *self.model.goal.statistic.confined(found.value, sum(parts.values())),
             parts,
@@ -207,7 +216,7 @@ class Default(Method):
             surrogate=found.surrogate,
             obstacle=self._obstacle(parts, mesh.noise, tolerance(found.value), dominant),
             sampled=found.sampled,
-            iterative=self._enrichment.rich.is_large,
+            iterative=self._enrichment.rich.is_large or self.model.is_nonlinear,
         )
 
     def _finer(self, mesh: MeshError, target: float) -> Marks | Level:
@@ -231,7 +240,8 @@ class Default(Method):
         """Whether the first mesh may do, if the degree below calibrates its estimate."""
         assert self._mesh is not None
         first = not (self._calibration.meshes or self._calibrated or self._hid)
-        lower = self._any_degree and self.samples.discretisation.space.degree > 1
+        space = self.samples.discretisation.space
+        lower = self._any_degree and space.is_lagrange and space.degree > 1
         return first and lower and self._spread_out and self._mesh.least < allowed
 
     def _obstacle(

@@ -66,7 +66,7 @@ class Solved(Level):
         trials = trials.taking(np.flatnonzero(np.isin(trials.ids, ids))[:TRIALS])
         listener, self.on_fields = self.on_fields, self.on_fields and (lambda *_: None)
         stored = values[np.searchsorted(ids, trials.ids)]
-        margin = SLACKS * self.discretisation.is_large
+        margin = SLACKS * (self.discretisation.is_large or self.discretisation.model.is_nonlinear)
         same = len(trials) and np.all(
             np.abs(self.solve(trials) - stored)
             <= max(SAME, margin * self.discretisation.context.precision.slack)

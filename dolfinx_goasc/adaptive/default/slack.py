@@ -1,6 +1,7 @@
-"""How far a sample's solver may stop short on a large space, and what that adds to the bar.
+"""How far a sample's solver may stop short, on a large space or in Newton's method.
 
-A slack is an error in each functional, relative to its size if nothing in it cancelled.
+A slack is an error in each functional, relative to its size if nothing in it cancelled. It adds a
+term to the bar.
 """
 
 import math

@@ -1,0 +1,130 @@
+"""The parts of an element, which may be mixed, and where their dofs and components stand."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from math import prod
+from typing import Any
+
+import basix
+import numpy as np
+
+from ..sparse_grid.polynomials import Array
+
+Map = basix.MapType
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A basix ``element`` that is repeated for each of some ``blocks``, as for a vector.
+
+    Attributes:
+        first_dof: Its place among the dofs of a cell, where the blocks alternate.
+        first_component: Its place among the flattened components of a value.
+    """
+
+    element: Any
+    blocks: int
+    first_dof: int
+    first_component: int
+
+    @property
+    def components(self) -> range:
+        """Its components in a value of the whole element."""
+        count = self.blocks * self.element.value_size
+        return range(self.first_component, self.first_component + count)
+
+    @property
+    def dofs(self) -> np.ndarray:
+        """Its (blocks, n) dofs among those of a cell."""
+        return self.first_dof + np.arange(self.blocks * self.element.dim).reshape(-1, self.blocks).T
+
+    @property
+    def is_piola(self) -> bool:
+        """Whether its values turn and stretch with the cell, as in H(div) and H(curl)."""
+        return bool(self.element.map_type != Map.identity)
+
+    @property
+    def has_nodes(self) -> bool:
+        """Whether each dof is a value at a point."""
+        return bool(self.element.interpolation_is_identity and self.element.value_size == 1)
+
+    @property
+    def points(self) -> Array:
+        """The reference point of each dof of a block: its node, or the middle of its entity."""
+        if self.has_nodes:
+            return np.asarray(self.element.points)
+        cell, dim = self.element.cell_type, self.element.points.shape[1]
+        points = np.empty((self.element.dim, dim))
+        for entities, dofs in zip(basix.topology(cell), self.element.entity_dofs, strict=True):
+            for vertices, own in zip(entities, dofs, strict=True):
+                points[own] = basix.geometry(cell)[vertices].mean(axis=0)
+        return points
+
+    def on_facet(self, facet: int) -> list[int]:
+        """The dofs of one block that decide its trace on a local facet."""
+        return list(self.element.entity_closure_dofs[-2][facet])
+
+    def fixed_by(self, components: Any) -> list[tuple[int, range]]:
+        """The blocks, with their components, that lie among these components."""
+        size = self.element.value_size
+        own = (self.components[k * size : (k + 1) * size] for k in range(self.blocks))
+        return [(block, found) for block, found in enumerate(own) if found[0] in components]
+
+    def piola(self, jacobians: Array) -> Array:
+        """The matrices that take its reference values to those in cells with these Jacobians."""
+        if self.element.map_type == Map.covariantPiola:
+            return np.linalg.inv(jacobians).mT
+        return np.asarray(jacobians / np.linalg.det(jacobians)[..., None, None])
+
+
+@lru_cache(256)
+def parts(element: Any) -> tuple[Part, ...]:
+    """Those of a UFL element, in order."""
+    found, dof, component = [], 0, 0
+    for own in leaves(element):
+        found.append(Part(own.basix_element, own.block_size, dof, component))
+        dof, component = dof + own.dim, found[-1].components.stop
+    return tuple(found)
+
+
+def leaves(element: Any) -> list[Any]:
+    """The UFL elements in a mixed one, however it is nested."""
+    if not element.is_mixed:
+        return [element]
+    return [leaf for own in element.sub_elements for leaf in leaves(own)]
+
+
+def selected(element: Any, path: tuple[int, ...]) -> tuple[range, tuple[int, ...]]:
+    """The components and the value shape of ``V.sub(i).sub(j)...``, or an ``IndexError``."""
+    first = 0
+    for step in path:
+        if not 0 <= step < len(element.sub_elements):
+            raise IndexError(step)
+        first += sum(own.reference_value_size for own in element.sub_elements[:step])
+        element = element.sub_elements[step]
+    shape = tuple(element.reference_value_shape)
+    return range(first, first + prod(shape)), shape
+
+
+def is_lagrange(element: Any) -> bool:
+    """Whether a UFL element is Lagrange or DG, of any value shape."""
+    if element.is_mixed or element.is_quadrature or element.is_real:
+        return False
+    own = element.basix_element
+    return bool(own.family == basix.ElementFamily.P and own.interpolation_is_identity)
+
+
+def is_continuous_lagrange(element: Any) -> bool:
+    """Whether it is the element of the paper, or a vector or tensor of that."""
+    return is_lagrange(element) and not element.discontinuous
+
+
+def is_supported(element: Any) -> bool:
+    """Whether each part is a polynomial in each cell, and is mapped as in H1, H(div) or H(curl)."""
+    return all(
+        not (own.is_quadrature or own.is_real or own.is_symmetric)
+        and own.polyset_type == basix.PolysetType.standard
+        and not own.interpolation_nderivs
+        and own.map_type in (Map.identity, Map.contravariantPiola, Map.covariantPiola)
+        for own in leaves(element)
+    )

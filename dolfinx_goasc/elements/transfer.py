@@ -1,0 +1,91 @@
+"""The maps of fields between a space and a richer one: of higher degree, or on a finer mesh."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..bases.cellwise import chunks, shape_functions
+from ..meshes.simplices import barycentric, barycentric_gradients
+from ..sparse_grid.polynomials import Array
+from .space import Space, interpolation
+
+ZERO = 1e-10  # entries are of order one, whatever the cell's size
+
+Blocks = tuple[np.ndarray, np.ndarray, Array]  # target cells, source cells, and their matrices
+
+
+@dataclass(frozen=True, eq=False)
+class Transfer:
+    """A linear map of fields. Its methods are collective over the mesh's ranks.
+
+    Attributes:
+        target: Set if the ``matrix`` gives only this rank's share of a field there.
+    """
+
+    matrix: sparse.csr_array
+    target: Space | None = None
+
+    def __call__(self, field: Array) -> Array:
+        """The field on the other space."""
+        found = self.matrix @ field
+        return found if self.target is None else self.target.summed(found)
+
+    def transposed(self, load: Array) -> Array:
+        """A load of the other space, as one on this."""
+        return self.matrix.T @ (load if self.target is None else self.target.summed(load))
+
+
+def transfers(coarse: Space, rich: Space, parents: np.ndarray | None) -> tuple[Transfer, Transfer]:
+    """The embedding, and an interpolation back. Collective over the mesh's ranks.
+
+    Where cells disagree on a dof, as after a refinement they may, it takes their mean.
+
+    Args:
+        coarse: A space.
+        rich: One that holds it, or nearly so.
+        parents: If ``rich`` lies on a refinement, the local parent of each of its owned cells.
+    """
+    if coarse.is_lagrange and parents is None:
+        up, down = (interpolation(a, b, None, a.bs) for a, b in ((coarse, rich), (rich, coarse)))
+        return Transfer(up), Transfer(down)
+    if parents is None:
+        cells = np.arange(coarse.level.owned)
+        blocks = list(_blocks(coarse, rich, cells)), list(_blocks(rich, coarse, cells))
+        return _averaged(coarse, rich, blocks[0], cells), _averaged(rich, coarse, blocks[1], cells)
+    # The way back is a least-squares fit in each parent.
+    forth, count = list(_blocks(coarse, rich, parents)), coarse.basis.dofs.shape[1]
+    grams = np.zeros((coarse.level.owned, count, count))
+    for _, sources, matrices in forth:
+        np.add.at(grams, sources, matrices.mT @ matrices)
+    inverses = np.linalg.inv(grams)
+    back = [(sources, cells, inverses[sources] @ own.mT) for cells, sources, own in forth]
+    return (
+        _averaged(coarse, rich, forth, np.arange(len(parents))),
+        _averaged(rich, coarse, back, np.arange(coarse.level.owned)),
+    )
+
+
+def _blocks(source: Space, target: Space, parents: np.ndarray) -> Iterator[Blocks]:
+    """The interpolants of the source's basis functions, in each owned cell of the target."""
+    nodal = source.element.basix_element
+    for cells in chunks(len(parents), source.components * nodal.dim * source.basis.dofs.shape[1]):
+        values = source.shapes(parents[cells])
+        if source.level is not target.level:
+            whole, x = source.level.corners[parents[cells]], target.level.corners[cells]
+            at = barycentric(whole, barycentric_gradients(whole), x)
+            values = shape_functions(nodal, source.node_positions @ at)[0][:, None] @ values
+        matrices = target.basis.interpolated(values, cells, nodal, target.jacobians(cells))
+        yield cells, parents[cells], np.where(np.abs(matrices) < ZERO, 0, matrices)
+
+
+def _averaged(source: Space, target: Space, blocks: list[Blocks], cells: np.ndarray) -> Transfer:
+    visits = target.summed(1.0 * np.bincount(target.basis.dofs[cells].ravel(), None, target.size))
+    matrix = sparse.csr_array((target.size, source.size))
+    for targets, sources, matrices in blocks:
+        cell, i, j = np.nonzero(matrices)
+        rows, columns = target.basis.dofs[targets[cell], i], source.basis.dofs[sources[cell], j]
+        entries = matrices[cell, i, j] / visits[rows]
+        matrix += sparse.csr_array((entries, (rows, columns)), matrix.shape)
+    return Transfer(matrix, target)

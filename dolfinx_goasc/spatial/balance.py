@@ -1,0 +1,74 @@
+"""Whether the load balances, as it must if the operator has a null space."""
+
+import numpy as np
+
+from ..assembly.pattern import absolute_product
+from ..model.model import Model
+from ..parallel import agreement, total
+from ..sparse_grid.polynomials import Array
+from .discretisation import Discretisation
+from .enrichment import Enrichment
+
+DRAWS = 3  # random points that are checked beside the medians
+# Of the load's size: a smaller imbalance is none, and a larger one than the second is refused.
+# Between them lies what a polygon or interpolated data leave of a load that was meant to balance.
+NONE, REFUSED = 1e-6, 1e-3
+DOUBT = 10.0  # times its change under enrichment: so much of it may be the discretisation's
+ROUNDING = 1e-4  # of |A| |u|: the least size of a load
+
+
+class Balance:
+    """A run checks on its first mesh, and if that leaves a doubt, on its last.
+
+    Attributes:
+        warning: What the last check has to say of a slight imbalance.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._parameters, self._in_doubt = model.parameters, bool(model.nullspace)
+        self.warning: str | None = None
+
+    def check(self, forms: Discretisation) -> None:
+        """Raise ``ValueError`` for what this mesh shows for sure. Collective over the run."""
+        if not self._in_doubt:
+            return
+        parameters, self.warning = self._parameters, None
+        points = [parameters.medians, *(parameters.draws(DRAWS, 0) if len(parameters) else ())]
+        with agreement(forms.context.layout.world):
+            coarse = np.array([_imbalance(forms, y) for y in points])
+        shares = np.abs(coarse[:, 0]) / coarse[:, 1]
+        worst = np.unravel_index(np.argmax(shares), shares.shape)
+        worst, self._in_doubt = forms.context.layout.world.bcast((worst, shares[worst] > NONE))
+        if not self._in_doubt:
+            return
+        rich = Enrichment(forms).rich
+        try:
+            with agreement(forms.context.layout.world):
+                found, size = _imbalance(rich, points[worst[0]])[:, worst[1]]
+        finally:
+            rich.close()
+        sure = (abs(found) - DOUBT * abs(found - coarse[worst[0], 0, worst[1]])) / size
+        where = f" at {parameters.describe(points[worst[0]])}" * bool(len(parameters))
+        words = (
+            f"The load does not balance{where}: its work on entry {worst[1]} of nullspace is "
+            f"{found:.3g}, or {abs(found) / size:.2g} of its size."
+        )
+        if (sure := forms.context.layout.world.bcast(sure)) > REFUSED:
+            raise ValueError(
+                f"{words} The problem then has no solution, unless that entry is no null vector. "
+                "Balance the sources, the boundary loads and the inflow, or fix the unknown by a "
+                "Dirichlet condition."
+            )
+        if sure > NONE:
+            self.warning = f"{words} A multiple of that entry was taken out of the load."
+
+
+def _imbalance(forms: Discretisation, y: Array) -> Array:
+    """The (2, k) work on each of the user's vectors of what no solution balances, and its scale."""
+    (system, u), null, space = forms.solved(y), forms.null_space, forms.space
+    assert null is not None
+    vectors, own = null.vectors / null.scales[:, None], slice(space.owned)
+    load = np.abs(space.summed(system.residual(system.boundary)))
+    load += ROUNDING * space.summed(absolute_product(system.matrix, u)) + 1e-300
+    sums = [vectors @ system.residual(u), np.abs(vectors[:, own]) @ load[own]]
+    return np.asarray(total(space.comm, np.array(sums)))

@@ -1,0 +1,222 @@
+"""Newton's method with PETSc's SNES, which stops by the error in the goal's functionals.
+
+After each step, the last Jacobian gives one more correction for the price of a substitution. To
+first order that is the error which is left. Once it is within the slack, it is added too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import count
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..elements.sites import State
+from ..errors import SolveError
+from ..parallel import agreement, total
+from ..sparse_grid.polynomials import Array
+from . import failures
+from .system import System
+
+if TYPE_CHECKING:
+    from .discretisation import Discretisation
+
+NEAR_STEPS, FAR_STEPS = 12, 50  # from a solution nearby, and with a line search from any guess
+DRIFT = 1e-3  # of the field: so little movement after the first step is no jump to another branch
+STALLED = 1e-8  # of the field: corrections this small that no longer fall are rounding error
+FORCING = 1e-4  # to which an iterative solver finds a step
+
+Reason = PETSc.SNES.ConvergedReason
+_prefixes = (f"goasc_newton{k}_" for k in count())
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """Σ w F(u; y) + ``load`` = 0, for some weights w and points y, with these Dirichlet values."""
+
+    terms: list[tuple[float, Array]]
+    boundary: Array
+    load: Array | float = 0.0
+
+
+class Newton:
+    """Construction and calls are collective over the mesh's ranks. ``close`` frees the SNES.
+
+    Attributes:
+        residual: The norm of the last residual that was finite.
+        error: What the last linear solve raised, if it failed.
+    """
+
+    def __init__(self, forms: Discretisation) -> None:
+        self._forms, space, self.residual = forms, forms.space, np.nan
+        self.error: SolveError | None = None
+        sizes, self._raised = (space.owned, space.size_global), list[BaseException]()
+        self._jacobian = PETSc.Mat().createPython((sizes, sizes), _Hooks(self), space.comm)
+        self._jacobian.setUp()
+        self._x, self._f = self._jacobian.createVecs()
+        self._snes = snes = PETSc.SNES().create(space.comm)
+        snes.setOptionsPrefix(next(_prefixes))
+        snes.setFunction(self._guarded(self._function), self._f)
+        snes.setJacobian(self._guarded(self._linearise), self._jacobian)
+        snes.ksp.setType("preonly")
+        snes.ksp.pc.setType("python")
+        snes.ksp.pc.setPythonContext(_Hooks(self))
+        self._options = PETSc.Options(snes.getOptionsPrefix())
+        for key, value in forms.context.snes_options.items():
+            self._options[key] = value
+        snes.setFromOptions()
+        snes.setErrorIfNotConverged(False)  # continuation may yet succeed
+        snes.setConvergenceTest(self._guarded(self._test, Reason.DIVERGED_FUNCTION_DOMAIN))
+
+    def __call__(self, equation: Equation, start: Array, slack: float, near: bool) -> Array | None:
+        """The solution, or ``None``.
+
+        From a start that is ``near`` there is no line search. The solution must then lie within
+        the first step's length of where that step led, or it may belong to another branch.
+        """
+        forms, snes, options = self._forms, self._snes, self._forms.context.snes_options
+        self._equation, self._slack, self._near = equation, slack, near
+        self._found: Array | None = None
+        self._system: System | None = None
+        self._last, self.error = np.inf, None
+        self._start = start if forms.null_space is None else forms.null_space.orthogonal(start)
+        self._x.array[:] = self._start[: forms.space.owned]
+        if "snes_linesearch_type" not in options and snes.getType() == "newtonls":
+            snes.getLineSearch().setType("basic" if near else "bt")
+        snes.setTolerances(
+            max_it=NEAR_STEPS if near else int(options.get("snes_max_it", FAR_STEPS))
+        )
+        try:
+            snes.solve(None, self._x)
+        except PETSc.Error as error:
+            words, y = failures.raised(error).words, equation.terms[0][1]
+            advice = f"{words}. Correct petsc_options={dict(options)}, or leave them out."
+            self._raised.append(forms.failure("Newton's method could not be run", y, advice))
+        self._system = None
+        if self._raised:
+            first, self._raised = self._raised[0], []
+            raise first
+        return self._found
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
+        for key in self._forms.context.snes_options:
+            del self._options[key]
+        for item in (self._snes, self._jacobian, self._x, self._f):
+            item.destroy()
+
+    def multiply(self, x: Any, product: Any) -> None:
+        """The Jacobian, with a unit row for each Dirichlet dof, times a vector."""
+        product.set(np.nan)
+        if self._system is not None:
+            field = self._forms.space.field(x.array_r)
+            product.array[:] = self._rows(self._system.times(field), field)
+
+    def divide(self, f: Any, x: Any) -> None:
+        """The inverse of that."""
+        x.set(np.nan)
+        self._guarded(lambda: np.copyto(x.array, self._step(f)[: x.local_size]))()
+
+    def _guarded(self, callback: Callable[..., Any], failed: Any = None) -> Callable[..., Any]:
+        """Nothing is raised through PETSc. A failure leaves a NaN, at which the SNES stops."""
+
+        def call(*arguments: Any) -> Any:
+            try:
+                return failed if self._raised or self.error else callback(*arguments)
+            except SolveError as error:
+                self.error = error.with_traceback(None)
+            except BaseException as error:  # the deadline, Ctrl-C or the memory
+                self._raised.append(error)
+            return failed
+
+        return call
+
+    def _rows(self, load: Array, field: Array) -> Array:
+        """The owned entries of a load, with those of a field at the Dirichlet dofs."""
+        space = self._forms.space
+        return np.where(self._forms.constraints.fixed, field, space.summed(load))[: space.owned]
+
+    def _function(self, _: Any, x: Any, f: Any) -> None:
+        forms, equation, u = self._forms, self._equation, self._forms.space.field(x.array_r)
+        f.set(np.nan)
+        with agreement(forms.space.comm), np.errstate(all="ignore"):
+            load: Any = equation.load - sum(
+                weight * forms.load(y, u) for weight, y in equation.terms
+            )
+        with np.errstate(all="ignore"):
+            if (null := forms.null_space) is not None:
+                load = load - null.pairs(null.vectors, load) @ null.products
+            f.array[:] = self._rows(load, u - equation.boundary)
+
+    def _linearise(self, _: Any, x: Any, *__: Any) -> None:
+        forms, self._system = self._forms, None
+        u, (_, y), zero = forms.space.field(x.array_r), self._equation.terms[0], 0 * self._start
+        forms.context.layout.permit("Newton's next step", lambda: (0.0, 0.0))
+        forms.context.branch.steps += 1
+        with agreement(forms.space.comm), np.errstate(all="ignore"):
+            states = ((w, State(own, u, forms.space)) for w, own in self._equation.terms)
+            entries: Any = sum(weight * forms.operator(state) for weight, state in states)
+        forms.require_finite("The Jacobian", y, entries, "Start from another guess in u.")
+        self._system = System(forms, y, None, zero, zero, u).with_matrix(entries)
+
+    def _step(self, f: Any) -> Array:
+        forms, system = self._forms, self._system
+        assert system is not None
+        field, load = forms.space.field(f.array_r), np.zeros(forms.space.size)
+        load[: forms.space.owned] = f.array_r
+        boundary = np.where(forms.constraints.fixed, field, 0)
+        other = system.with_data(np.where(forms.constraints.fixed, 0, load), boundary)
+        step, self._system = other.primal(accuracy=FORCING), other
+        return step
+
+    def _test(self, snes: Any, steps: int, norms: tuple[float, ...]) -> Any:
+        space = self._forms.space
+        self.residual, u = norms[2], space.field(snes.getSolution().array_r)
+        if not self.residual:
+            self._found = u
+            return Reason.CONVERGED_FNORM_ABS
+        if not steps or self._system is None:
+            return Reason.CONVERGED_ITERATING
+        error = self._step(snes.getFunction()[0])
+        if steps == 1:
+            self._first = u
+        moves = np.array([u, error, self._first - self._start, u - error - self._first])
+        size, left, first, drift = np.sqrt(
+            total(space.comm, np.square(moves[:, : space.owned]).sum(1))
+        )
+        if self._near and not drift <= first + DRIFT * size:
+            return Reason.DIVERGED_DTOL
+        scale, last, self._last = size + DRIFT * first, self._last, left
+        close = left <= np.sqrt(self._slack) * scale and self._is_within_slack(u, error)
+        if close or last / 2 < left <= STALLED * scale or left <= np.finfo(float).eps * scale:
+            self._found = u - error
+            return Reason.CONVERGED_SNORM_RELATIVE
+        return Reason.CONVERGED_ITERATING
+
+    def _is_within_slack(self, u: Array, error: Array) -> bool:
+        """Whether each functional is, beside its size if nothing in it cancelled."""
+        forms, space, y = self._forms, self._forms.space, self._equation.terms[0][1]
+        with agreement(space.comm):
+            loads = [form(State(y, u, space)) for form in forms.derivatives]
+        slopes = np.abs([space.summed(load)[: space.owned] for load in loads])
+        wrong, sizes = total(space.comm, np.abs([error, u])[:, : space.owned] @ slopes.T)
+        if not forms.model.functionals_are_linear:
+            here, there = (forms.functionals(y, field) for field in (u, u - error))
+            wrong, sizes = np.fmax(wrong, np.abs(there - here)), np.fmax(sizes, np.abs(here))
+        return bool(np.all(~(wrong > self._slack * sizes)))
+
+
+class _Hooks:
+    """What PETSc calls of a matrix and a preconditioner that are written in Python."""
+
+    def __init__(self, newton: Newton) -> None:
+        self._newton = newton
+
+    def mult(self, _: Any, x: Any, product: Any) -> None:
+        self._newton.multiply(x, product)
+
+    def apply(self, _: Any, f: Any, x: Any) -> None:
+        self._newton.divide(f, x)

@@ -21,7 +21,7 @@ from cases import side
 from dolfinx import fem, mesh
 from manufactured import gauss, random_amplitude, random_law, random_profile
 from report import COMM, table, timed
-from ufl import div, dot, ds, dS, dx, grad, inner, sym
+from ufl import div, dot, dS, ds, dx, grad, inner, sym
 
 import dolfinx_goasc as goasc
 
@@ -139,7 +139,7 @@ def singular(rng, msh, k):
     if kind == 3:
         return stokes(rng, msh, k, enclosed=True)
     flux = (lambda w: stress(w, k)) if kind == 2 else (lambda w: k * grad(w))
-    wind = 2 * (kind == 1)
+    wind = 2 if kind == 1 else 0
 
     def form(w, v):
         return (inner(flux(w), grad(v)) + wind * inner(w.dx(0), v)) * dx

@@ -13,8 +13,10 @@ WORLD = MPI.COMM_WORLD
 STATISTICS = {goasc.plot.mean: "Mean", goasc.plot.standard_deviation: "Standard deviation of"}
 
 
-def parse(description, atol, published_atol=None):
+def parse(description, atol, published_atol=None, **switches):
     """Read the command line. A demo that gives ``published_atol`` also offers ``--method``.
+
+    Each of the ``switches`` is a flag of the demo's own, with its help.
 
     Returns:
         The flags, with ``mesh_comm`` for the mesh, ``degree`` for the space and ``options`` for
@@ -31,6 +33,8 @@ def parse(description, atol, published_atol=None):
             default="default",
             help="the package's method, or the published algorithm",
         )
+    for name, words in switches.items():
+        parser.add_argument(f"--{name}", action="store_true", help=words)
     parser.add_argument(
         "--layout",
         choices=["points", "mesh"],

@@ -1,13 +1,17 @@
 """Small problems and independent measurements that several test files share."""
 
+import base64
 import os
 import re
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
+import pytest
 import ufl
 from cases import SQUARE_TORSION, diffusion, facet_measure, side, symbols
 from dolfinx import fem, mesh
@@ -94,3 +98,33 @@ def blocks(page, language):
 def child_environment():
     """The environment of a script that can import this module."""
     return os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+
+
+def read_vtu(path):
+    arrays = {}
+    for node in ElementTree.parse(path).iter("DataArray"):
+        raw = base64.b64decode(node.text)
+        assert int.from_bytes(raw[:8], "little") == len(raw) - 8
+        values = np.frombuffer(raw[8:], node.get("type").lower())
+        arrays[node.get("Name")] = values.reshape(-1, int(node.get("NumberOfComponents")))
+    return arrays
+
+
+def import_gmsh():
+    try:
+        return pytest.importorskip("gmsh")
+    except OSError as error:
+        pytest.skip(f"Gmsh lacks a system library: {error}")
+
+
+def mixed_space(msh, *parts):
+    """Each part is a family, a degree and perhaps a shape."""
+    cell = msh.basix_cell()
+    elements = [basix.ufl.element(f, cell, p, shape=(s or [None])[0]) for f, p, *s in parts]
+    return fem.functionspace(msh, basix.ufl.mixed_element(elements))
+
+
+def distance(f, expression):
+    """The L2 distance from a function to an expression in the position."""
+    gap = f - expression(ufl.SpatialCoordinate(ufl.domain.extract_unique_domain(f)))
+    return assembled(ufl.inner(gap, gap) * ufl.dx(degree=8)) ** 0.5

@@ -14,6 +14,7 @@ import ufl
 from dolfinx import fem, mesh
 from scipy import stats
 from scipy.sparse.linalg import spsolve
+from small_problems import import_gmsh
 
 DEMOS = Path(__file__).parent.parent / "demos"
 KNOWN = {1: 0.124120702, 2: 0.05386988976, 3: 0.000317602372, 4: -0.002478116179}
@@ -56,10 +57,7 @@ def test_cookies_agree_with_the_published_mean(demo, layout):
     size = MPI.COMM_WORLD.size
     if size > 2 or (size == 1 and layout == "mesh"):
         pytest.skip("one rank and two cover both layouts")
-    try:
-        pytest.importorskip("gmsh")
-    except OSError as error:
-        pytest.skip(f"Gmsh lacks a system library: {error}")
+    import_gmsh()
     tolerance = [] if (size, layout) == (2, "points") else ["--atol", "3e-4"]
     result = demo("cookies", "--layout", layout, *tolerance).result
     assert result.mesh.comm.size == (size if layout == "mesh" else 1)

@@ -1,11 +1,9 @@
 """The pictures and the ParaView file hold the right numbers, in every dimension and layout."""
 
-import base64
 import functools
 import re
 import sys
 from pathlib import Path
-from xml.etree import ElementTree
 
 from mpi4py import MPI
 
@@ -17,6 +15,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from scipy import stats
+from small_problems import read_vtu
 
 import dolfinx_goasc as goasc
 
@@ -75,16 +74,6 @@ def triangles(ax):
 
 def area(corners):
     return np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2
-
-
-def read_vtu(path):
-    arrays = {}
-    for node in ElementTree.parse(path).iter("DataArray"):
-        raw = base64.b64decode(node.text)
-        assert int.from_bytes(raw[:8], "little") == len(raw) - 8
-        values = np.frombuffer(raw[8:], node.get("type").lower())
-        arrays[node.get("Name")] = values.reshape(-1, int(node.get("NumberOfComponents")))
-    return arrays
 
 
 def check_file(result, path, dim, scale):

@@ -23,7 +23,6 @@ from ..sparse_grid.polynomials import Array
 from ..spatial.balance import Balance
 from ..spatial.discretisation import Context, Discretisation
 from ..spatial.ellipticity import Ellipticity
-from ..spatial.krylov import TIGHT
 from ..stochastic.choice import GRID
 from . import checkpoints, placement
 from .deadline import Deadline
@@ -186,9 +185,7 @@ class Loop:
         around = self._find_branch() if model.is_nonlinear else None
         if stored is not None:
             return self._resume(stored)
-        # A load that happens to balance would hide a singular operator; a random one does not.
-        load = np.random.default_rng(0).random(self.forms.space.size)
-        self.forms.system(centre, around).iterated(load, False, TIGHT)
+        self.forms.system(centre, around).require_regular()
         self.balance.check(self.forms)
 
     def _find_branch(self) -> Array:

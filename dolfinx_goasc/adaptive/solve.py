@@ -25,7 +25,7 @@ from ..parallel import Layout, agreement
 from ..results.progress import Progress
 from ..results.result import SPLIT, Record, Result
 from ..spatial.discretisation import Context, Discretisation
-from ..spatial.solver import check_options
+from ..spatial.options import check_options
 from ..stochastic.statistic import MEAN
 from .bprs import BPRS, Published
 from .default import default_methods
@@ -109,8 +109,7 @@ def solve(
             _check_limits(max_iterations, max_dofs, max_seconds)
             _check_kinds(method, callback, checkpoint, assembly)
             fixed = _degree(degree, method, problem)
-            options = check_options({} if petsc_options is None else petsc_options)
-            snes = {key: options.pop(key) for key in list(options) if key.startswith("snes_")}
+            options, snes = check_options({} if petsc_options is None else petsc_options)
         _require_same(
             layout.world,
             goal=names and list(map(str, names)),

@@ -86,9 +86,12 @@ class SolvedPoint:
         forms, y = self.system.discretisation, self.system.y
         return forms.goal(y, functionals) - forms.goal(y, self.functionals)
 
-    def corrected(self, other: System) -> Array:
-        """The solution of a nearby system, to first order, with no new factorisation."""
-        start = self.u + other.boundary - self.system.boundary
+    def corrected(self, other: System, start: Array | None = None) -> Array:
+        """The solution of a nearby system, with no new factorisation.
+
+        It is right to first order, or to one order more than a ``start`` from an earlier call.
+        """
+        start = self.u + other.boundary - self.system.boundary if start is None else start
         load = other.residual(start) - self.system.residual(self.u)
         return start + self.system.solve(load, accuracy=SOLVER_RTOL)
 

@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem
 
 from ..bases.cellwise import shape_functions
+from ..meshes.level import corners
 from ..model.checks import terminals
 from ..model.model import Integral, Model
 from ..parallel import total
@@ -46,7 +47,10 @@ def effect(run: Run) -> Effect | None:
             source, known = inner, None
         rich = _of_degree(model, f, element.degree + FURTHER)
         scalar = rich.basix_element
-        nodal = NodalValues(element, nodes, source, known, used)
+        x = node_positions(element) @ corners(model.mesh)[: len(nodes)]
+        if not element.degree and (splitting := model.restatement.splitting) is not None:
+            nodes, x = splitting.centres()  # the simplices of one cell share its value
+        nodal = NodalValues(element, nodes, source, known, used, x)
         if (error := interpolation_error(model.mesh, nodal, scalar)) is not None:
             if model.is_mapped and f is not functions[k]:  # its nodes alone are where they seem
                 element, values = level.data[k].element, values_by_cell(functions[k])[1]

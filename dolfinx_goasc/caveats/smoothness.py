@@ -43,6 +43,7 @@ class NodalValues:
         values: Its (cells, n, components) values.
         known: Flags by (cell, node) on the values that may be fitted; ``None`` for all.
         used: The same for the values that the problem uses.
+        x: The (cells, n, gdim) positions at which the values were taken.
     """
 
     element: Any
@@ -50,6 +51,7 @@ class NodalValues:
     values: Array
     known: np.ndarray | None
     used: np.ndarray | None
+    x: Array
 
 
 def node_positions(element: Any) -> Array:
@@ -81,7 +83,8 @@ def interpolation_error(mesh: Mesh, f: NodalValues, rich: Any) -> Array | None:
         (np.ones_like(known) if f.used is None else f.used).any(axis=1),
         known.any(axis=1),
     )
-    tables = vertices, outer, corners(mesh)[:count], np.where(known, f.nodes, -1), f.values, wanted
+    nodes = np.where(known, f.nodes, -1)
+    tables = vertices, outer, corners(mesh)[:count], nodes, f.x, f.values, wanted
     parts = allgather(comm, [table[keep] for table in tables])
     *whole, matters = map(np.concatenate, zip(*parts, strict=True))
     rows = sum(len(part[0]) for part in parts[: comm.rank]) + np.flatnonzero(wanted[keep])
@@ -127,7 +130,7 @@ class _Cells:
         outer: Flags like them, which mark each vertex on the boundary at least once.
         x: The (cells, k, gdim) corners.
         nodes: The (cells, n) node numbers, with -1 for those that are not to be fitted.
-        values: The (cells, n, components) values.
+        positions, values: Their (cells, n, gdim) positions and (cells, n, components) values.
     """
 
     def __init__(
@@ -137,6 +140,7 @@ class _Cells:
         outer: np.ndarray,
         x: Array,
         nodes: np.ndarray,
+        positions: Array,
         values: Array,
     ) -> None:
         self._element, self._x, self._numbers, count = element, x, vertices, nodes.max() + 1
@@ -145,7 +149,8 @@ class _Cells:
         self._inner = np.bincount(vertices.ravel(), outer.ravel()) == 0
         self._positions = np.empty((count + 1, x.shape[2]))
         self._values = np.empty((count + 1, values.shape[2]))
-        self._positions[nodes], self._values[nodes] = node_positions(element) @ x, values
+        self._positions[nodes], self._values[nodes] = positions, values
+        self._own = positions
 
     def touching(self, flags: np.ndarray) -> np.ndarray:
         """Flags on the cells that share a vertex with flagged ones."""
@@ -171,16 +176,17 @@ class _Cells:
 
     def fitted(self, rows: np.ndarray, count: float, rich: Any) -> tuple[Array, Array, Array]:
         """What was lost at the richer nodes, and the two misfits, from about ``count`` nodes."""
-        x, own, richer = self._x[rows], node_positions(self._element), node_positions(rich)
+        x, richer = self._x[rows], node_positions(rich)
         interpolate = shape_functions(self._element, richer)[0]
         result = np.zeros((len(x), rich.dim, self._values.shape[1]))
         before, after = np.zeros((2, len(x)))
         for at, members, mask in padded_batches(self._stencils(rows, count), rich.dim):
             t, local = self._positions[members] - x[at, :1], x[at] - x[at, :1]
+            points = np.hstack([richer @ local, self._own[rows[at]] - x[at, :1]])
             if x.shape[1] <= x.shape[2]:  # on a surface, the fit is in the cell's plane
-                t, local = t @ tangent_frames(local), local @ tangent_frames(local)
+                t, points = t @ tangent_frames(local), points @ tangent_frames(local)
             found = least_squares(t, self._values[members], mask, self._element.degree, rich.degree)
-            values = found(np.vstack([richer, own]) @ local)
+            values = found(points)
             result[at] = values[:, : rich.dim] - interpolate @ values[:, rich.dim :]
             before[at], after[at] = found.before, found.after
         return result, before, after

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from scipy import linalg
 
 from ..errors import SolveError
 from ..expressions import graph
@@ -26,7 +27,7 @@ from .comparison import SOLVER_RTOL, Effect, Run, SolvedPoint
 from .fluctuation import Fluctuation, Response, Shift
 from .variants import cellwise, data_leaves, on_ancestors, variant, with_data, with_integrals
 
-PAIRS = 3  # of mirrored solves
+PAIRS, STEP = 8, 0.5  # mirrored pairs, and their distance in standard deviations
 
 
 def effect(run: Run) -> Effect | None:
@@ -56,17 +57,18 @@ def _table(run: Run, k: int, modes: Modes) -> Array:
 
 
 class _Mirrored:
-    """For any other equation or space: solves with the next modes added, and taken away.
+    """For any other equation or space: second differences along sums of the next modes.
 
-    Their signs are random. All later modes count as the next ones do, in proportion to variance.
+    Their signs are the rows of a Hadamard matrix, so most products of two modes cancel. All later
+    modes count as the next ones do, in proportion to their variance.
     """
 
     def __init__(self, run: Run, k: int, modes: Modes) -> None:
         self._run, self._k, self._dropped, table = run, k, modes.dropped, _table(run, k, modes)
         *next_ones, later = total(run.forms.space.comm, np.sum(table**2, axis=(0, 1)))
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(next_ones), PAIRS))
-        self._fields = np.moveaxis(table[:, :, :-1] @ signs, 2, 0)
-        self._scale = 1 + later / sum(next_ones)
+        signs = linalg.hadamard(PAIRS)[np.arange(len(next_ones)) % PAIRS]
+        self._fields = np.moveaxis(table[:, :, :-1] @ (STEP * signs), 2, 0)
+        self._scale = (1 + later / sum(next_ones)) / STEP**2
 
     def change(self, point: SolvedPoint) -> float:
         """The mean change of the goal over the dropped terms. Collective over the run's ranks."""
@@ -79,19 +81,11 @@ class _Mirrored:
         for field in (sign * field for field in self._fields for sign in (-1, 1)):
             values = own.values[own.nodes]
             values[:, :, 0] += factor * field
-            forms = variant(
-                run, model, data=with_data(level, {self._k: cellwise(own.element, values)})
-            )
-            try:
-                slack = forms.context.precision.slack
-                u = (
-                    forms.follower.near(y, point.u, slack)
-                    if model.is_nonlinear
-                    else forms.solution(y)
-                )
-                changes.append(point.change(forms.functionals(y, u)))
-            finally:
-                forms.close()
+            data = with_data(level, {self._k: cellwise(own.element, values)})
+            forms = variant(run, model, data=data)
+            u = point.corrected(system := forms.system(y, point.u))
+            u = point.corrected(forms.system(y, u) if model.is_nonlinear else system, u)
+            changes.append(point.change(forms.functionals(y, u)))
         return float(self._scale * np.mean(changes))
 
 

@@ -21,7 +21,7 @@ from .comparison import Run
 def variant(run: Run, model: Model, **attributes: Any) -> Discretisation:
     """The discretisation of ``model`` on a level with these attributes.
 
-    If it solves, it must be closed. Construction is collective over the run's ranks.
+    It is for assembly only. Construction is collective over the run's ranks.
     """
     context, space = run.forms.context, run.forms.space
     compiler: Compiler = altered(context.compiler, model=model)

@@ -305,6 +305,6 @@ def _combination(weights: Array, table: Array) -> Array:
 def _physical(element: Any, positions: Array, gradients: Array, derivative: int) -> Array:
     """The (cells, k, n) shape functions, or their derivatives along a physical axis."""
     table = shape_functions(element, positions, min(derivative, 1))
-    if not derivative:
-        return table[0]
+    if not derivative:  # data that vanish on a facet then do so exactly
+        return np.where(np.abs(table[0]) < 1e-14, 0, table[0])
     return sum(gradients[:, r, derivative - 1, None, None] * table[r] for r in range(1, len(table)))  # type: ignore[return-value]

@@ -13,7 +13,7 @@ from ..expressions.graph import COMPARISONS, ONE, ZERO, Node, U, X, Y
 from ..expressions.intervals import Interval, enclose
 from ..expressions.signs import crease, sign_graph, surfaces
 from ..meshes.level import Level
-from ..model.model import Model
+from ..model.model import Integral, Model
 from ..topology import anywhere
 from .jumps import jump_levels
 
@@ -191,7 +191,7 @@ class Interfaces:
 def _places(model: Model) -> list[Place]:
     places = [
         Place(
-            list(dict.fromkeys(part.outline.values())),
+            list(dict.fromkeys(_in_cells(part))),
             None if part.kind == "interior_facet" else part.region,
             part.kind == "exterior_facet",
             leading=tuple(
@@ -206,6 +206,13 @@ def _places(model: Model) -> list[Place]:
         values = [g for g in condition.values.values() if g != ZERO]
         places.append(Place(values, condition.region, on_facets=True, at_nodes=True))
     return [place for place in places if any(node.depends & X for node in place.nodes)]
+
+
+def _in_cells(part: Integral) -> Iterator[Node]:
+    """An integral's graphs. Those on interior facets are searched in cells, which have no normal."""
+    normals = (Node("normal", value=axis) for axis in range(3) if part.kind == "interior_facet")
+    known = dict.fromkeys(normals, Node("size", value=0))
+    return (graph.substituted(node, known) if known else node for node in part.outline.values())
 
 
 def _is_number(surface: Node, level: Level) -> bool:

@@ -5,7 +5,7 @@ go far beyond its values at the cell's points, a search looks for a point that p
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 
@@ -20,6 +20,7 @@ from ..expressions import graph
 from ..expressions.graph import COMPARISONS, Node, U, X
 from ..expressions.signs import surfaces
 from ..meshes.level import Level
+from ..meshes.simplices import ROUNDING
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
@@ -63,7 +64,8 @@ class Curve(Feature):
         positions = np.vstack([_inner_points(near.dim), _corners(near.dim, 0.01)])
         sites = Sites(near.level, near.cells, positions @ near.shapes)
         with np.errstate(all="ignore"):
-            normals = sites.slope(self.node, State(y)) @ near.tangents()
+            slopes = sites.slope(self.node, State(y))
+            normals = slopes @ near.tangents()
             normals /= np.linalg.norm(normals, axis=2, keepdims=True)
             mean = normals.sum(axis=1, keepdims=True)
             cosines = (normals * mean).sum(axis=2) / np.linalg.norm(mean, axis=2)
@@ -71,8 +73,11 @@ class Curve(Feature):
         near = near.subset(bent)
         values = near.values(self.node, positions, y)
         both, floor = np.ones(len(values), dtype=bool), 1e-14 * np.abs(values).max(axis=1)
+        # On a facet that lies in the surface, the values are only the rounding of positions.
+        noise = ROUNDING * np.linalg.norm(slopes, axis=2) * np.linalg.norm(sites.x, axis=2)
+        floor = np.fmax(floor, np.nan_to_num(noise[bent], posinf=0).max(axis=1))
         for sign, low, high in ((-1, 0, np.inf), (1, -np.inf, 0)):
-            unseen = both & ~(sign * values > 0).any(axis=1)
+            unseen = both & ~(sign * values > floor[:, None]).any(axis=1)
             both[unseen] = leaves_range(near.subset(unseen), self.node, y, low, high, floor[unseen])
         found[rows[bent]] = both
         return found
@@ -129,9 +134,10 @@ def features(place: Place, interfaces: Interfaces, level: Level) -> Iterator[Fea
             yield Jump(place, surface)
         elif degree_in_space(surface, level) > 1:
             yield Curve(place, surface)
-    stack, seen = list(place.nodes), set()
+    stack, seen = _unstrained(place.nodes, level), set()
     # The gradient follows 1 / k, which changes most where k is already too small to show it.
-    stack += [graph.apply("power", k, graph.number(-1)) for k in place.leading if _is_steep(k)]
+    leading = filter(_is_steep, _unstrained(place.leading, level))
+    stack += [graph.apply("power", k, graph.number(-1)) for k in leading]
     while stack:
         if (node := stack.pop()) in seen or not node.depends & X:
             continue
@@ -183,6 +189,16 @@ def leaves_range(
         pieces = pieces.subset(rows).bisected(np.arange(len(rows)))
         owners = np.tile(owners[rows], 2)
     return found
+
+
+def _unstrained(nodes: Iterable[Node], level: Level) -> list[Node]:
+    """The graphs without the gradient of a curved mesh's map, which has no narrow features."""
+    if not level.model.is_mapped:
+        return list(nodes)
+    gradient = len(level.data) - len(level.model.restatement.geometry) + 1
+    entries = np.ndindex(level.corners.shape[2] ** 2, level.corners.shape[2] + 1)
+    known = {Node("data", value=(gradient, *entry)): graph.ZERO for entry in entries}
+    return [graph.substituted(node, known) for node in nodes]
 
 
 def _can_peak(node: Node) -> bool:

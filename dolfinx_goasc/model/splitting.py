@@ -66,18 +66,25 @@ class Splitting:
             found.append((np.transpose(inside) & flags[self.parents]).any(axis=1))
         return np.transpose(found)
 
+    def centres(self) -> tuple[np.ndarray, Array]:
+        """The (simplices, 1) global number of each parent, and its (simplices, 1, gdim) centre."""
+        first = self.given.topology.index_map(self._dim).local_range[0]
+        return first + self.parents[:, None], self._x[self.parents].mean(axis=1, keepdims=True)
+
     @cached_property
     def displacement(self) -> fem.Function | None:
         """From each point of a simplex to its place in the user's cell; ``None`` if zero."""
         element, given = coordinate_element(self.given), self.given
         x = given.geometry.x[:, : given.geometry.dim][geometry_dofmap(given)]
         sizes = np.ptp(self._x, axis=1).max(axis=1)
-        noise = STRAIGHT * sizes + 64 * np.finfo(float).eps * np.abs(self._x).max(axis=(1, 2))
+        rounding = 64 * np.finfo(float).eps * np.abs(self._x).max(axis=(1, 2))
+        noise = STRAIGHT * sizes + rounding
 
         def gaps(cells: np.ndarray, parents: np.ndarray, frame: Array, positions: Array) -> Array:
             local = x[parents] - x[parents, :1]
             table = element.tabulate(0, positions @ frame)[0, :, :, 0]
             found = table @ local - positions @ local[:, self._shapes[cells[0]]]
+            found[np.abs(found) < rounding[parents, None, None]] = 0
             return found * (np.abs(found).max(axis=1) > noise[parents, None])[:, None]
 
         shape = (given.geometry.dim,)

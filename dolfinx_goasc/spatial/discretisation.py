@@ -23,6 +23,7 @@ from ..parallel import Layout, agreement, total
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
 from .branch import Branch, Follower
+from .equilibration import Equilibrated
 from .multigrid import Coarser
 from .null_space import NullSpace
 from .routes import is_large
@@ -205,7 +206,8 @@ class Discretisation:
         fixed = self.constraints.fixed if null is None else self.constraints.fixed | null.pins
         system = self.space, self.operator, fixed
         options, permit = self.context.petsc_options, self.context.layout.permit
-        return self.kept("solver", lambda: Solver(*system, options, permit, self._coarser))
+        kind = Solver if self.space.is_lagrange else Equilibrated
+        return self.kept("solver", lambda: kind(*system, options, permit, self._coarser))
 
     @property
     def null_space(self) -> NullSpace | None:

@@ -171,7 +171,8 @@ class Enrichment:
         coarse, embedded = self.coarse, self._embed(u)
         richer = self.rich.follower.near(y, embedded, TIGHTER * coarse.context.precision.slack)
         system = self.rich.system(y, (embedded + richer) / 2, embedded)
-        start = Start(u, np.where(coarse.constraints.fixed, 0, coarse.load(y, u)))
+        left = np.where(coarse.constraints.fixed, 0, coarse.load(y, u))
+        start = Start(u, left - null.unbalanced(left) if (null := coarse.null_space) else left)
         return [self._change(system, start, richer, goal) for goal in goals]
 
     def _tightens(self, changes: list[Change]) -> bool:
@@ -247,6 +248,10 @@ class Enrichment:
 
         residual, smooth = system.residual(embedded), self._restrict(z)
         smooth[coarse.constraints.fixed] = 0
+        if (
+            null := rich.null_space
+        ) is not None:  # z does no work on it, but each of its parts would
+            residual = residual - null.unbalanced(system.residual(richer))
         of_dual = derivative - system.times(z, True)
         reaction, cells = np.where(rich.constraints.fixed, of_dual, 0), coarse.by_cell(y, u)
         of_space = self._spread(1, residual * (z - self._embed(smooth)) + reaction * step)
@@ -262,7 +267,7 @@ class Enrichment:
         change -= space.pair(start.residual, smooth)
         in_dual, doubt = 0.0, 0.0
         if start.duals is not None:
-            in_dual = (of_dual - reaction) @ step
+            in_dual = float((of_dual - reaction) @ step)
             doubt = self._doubt(system, richer, asked, (left, of_dual, derivative))
         energy = self._linear.summed(self._spread(1, system.times(step) * step))
         energy = self._to_background(np.abs(energy))

@@ -84,7 +84,7 @@ class Newton:
         self._last, self.error = np.inf, None
         self._start = start if forms.null_space is None else forms.null_space.orthogonal(start)
         self._x.array[:] = self._start[: forms.space.owned]
-        if "snes_linesearch_type" not in options and snes.getType() == "newtonls":
+        if "snes_linesearch_type" not in options:
             snes.getLineSearch().setType("basic" if near else "bt")
         snes.setTolerances(
             max_it=NEAR_STEPS if near else int(options.get("snes_max_it", FAR_STEPS))
@@ -148,7 +148,7 @@ class Newton:
             )
         with np.errstate(all="ignore"):
             if (null := forms.null_space) is not None:
-                load = load - null.pairs(null.vectors, load) @ null.products
+                load = load - null.unbalanced(load)
             f.array[:] = self._rows(load, u - equation.boundary)
 
     def _linearise(self, _: Any, x: Any, *__: Any) -> None:

@@ -65,6 +65,10 @@ class NullSpace:
         """The field less its part in the null space."""
         return field - self.pairs(self.products, field) @ self.vectors
 
+    def unbalanced(self, residual: Array) -> Array:
+        """The part C λ of a load."""
+        return np.asarray(self.pairs(self.vectors, residual) @ self.products)
+
     def pairs(self, first: Array, second: Array) -> Array:
         """The products of some loads with some fields, or the other way round."""
         return np.asarray(total(self._space.comm, first @ second.T))

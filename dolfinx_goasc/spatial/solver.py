@@ -132,6 +132,10 @@ class Solver:
         self._wait *= not self._stale
         return space.field(self._x.array_r) * scale
 
+    def random_load(self) -> Array:
+        """One that no singular operator balances, as the user's may happen to be balanced."""
+        return np.random.default_rng(0).random(self._space.size)
+
     def error(self, scales: Scales, residual: Array) -> Array | None:
         """Roughly the error behind such a matrix's residual; ``None`` with no preconditioner."""
         if self._main is None or self._diagonal is None:
@@ -315,25 +319,6 @@ class Solver:
             own.close()
         self._main = self._around_factor = self._diagonal = None
         self._stale = False
-
-
-def check_options(options: Any) -> dict[str, Any]:
-    """The user's PETSc options, refused if PETSc does not know the solver that they name."""
-    if not isinstance(options, Mapping) or not all(isinstance(key, str) for key in options):
-        raise TypeError("petsc_options is a dict, such as {'ksp_type': 'cg', 'pc_type': 'gamg'}.")
-    options = {key.lstrip("-"): value for key, value in options.items()}
-    ksp = PETSc.KSP().create(MPI.COMM_SELF)
-    try:
-        ksp.setType(options.get("ksp_type", "preonly"))
-        ksp.pc.setType(options.get("pc_type", "none"))
-    except PETSc.Error as error:
-        words = failures.raised(error).words
-        raise ValueError(
-            f"This PETSc has no solver for petsc_options={options}. {words}."
-        ) from None
-    finally:
-        ksp.destroy()
-    return options
 
 
 def _is_multiple(entries: Array, others: Array, factor: float) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,9 +18,10 @@ from ..errors import LAW_ADVICE, MEMORY_ADVICE, SolveError
 from ..parallel import agreement, total
 from ..sparse_grid.polynomials import Array
 from .failures import Failure, SolverError, raised
+from .krylov import TIGHT
 from .matrices import Scales
 from .null_space import Bordered
-from .solver import ACCURACY
+from .solver import ACCURACY, Solver
 
 if TYPE_CHECKING:
     from .discretisation import Discretisation
@@ -133,9 +136,19 @@ class System:
         sure: bool = True,
     ) -> Array:
         """As ``Solver.solve``, with its failure explained."""
+        with self._solver() as solver:
+            return solver.solve(load, transpose, accuracy, guess, sure)
+
+    def require_regular(self) -> None:
+        """Raise ``SolveError`` if the operator is singular, beyond any null space that is named."""
+        with self._solver() as solver:
+            solver.solve(solver.random_load(), False, TIGHT)
+
+    @contextmanager
+    def _solver(self) -> Iterator[Solver]:
         try:
             self.discretisation.solver.use(self.matrix, self.scales)
-            return self.discretisation.solver.solve(load, transpose, accuracy, guess, sure)
+            yield self.discretisation.solver
         except SolverError as error:
             raise self._explained(*error.args) from None
         except PETSc.Error as error:

@@ -77,6 +77,7 @@ PICTURES = {
     "aquifer": partial(demo, "aquifer", "aquifer.py"),
     "bracket": partial(demo, "bracket", "bracket.py"),
     "overheating": partial(demo, "overheating", "overheating.py"),
+    "cylinder": partial(demo, "cylinder", "cylinder.py"),
     "overview": overview,
     "race": race,
 }

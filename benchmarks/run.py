@@ -25,6 +25,7 @@ SECTIONS = {
     "machine": call("machine", "describe"),
     "scorecard": (*TWO_RANKS, "scorecard.py"),
     "iterative": (*TWO_RANKS, "iterative.py"),
+    "kinds": (*TWO_RANKS, "kinds.py"),
     "functions": (*TWO_RANKS, "functions.py"),
     "axes": (*TWO_RANKS, "axes.py"),
     "interfaces": (*TWO_RANKS, "interfaces.py"),

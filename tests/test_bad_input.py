@@ -52,6 +52,7 @@ def folded():
     ("build", "message"),
     [
         (folded, "folds over"),
+        (lambda: mesh.create_unit_cube(WORLD, 2, 2, 2, mesh.CellType.prism), "prism cells"),
         (lambda: mesh.create_unit_square(WORLD, 3, 3, dtype=np.float32), "double-precision"),
     ],
 )

@@ -1,5 +1,6 @@
 """Quadrilaterals, hexahedra and curved cells."""
 
+import shutil
 import warnings
 
 import basix
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from cases import SQUARE_TORSION, cell_measure, diffusion, facet_measure, side, symbols
+from data import make_format_6
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from matplotlib import pyplot as plt
@@ -265,6 +267,20 @@ def test_an_interface_and_a_point_value_lie_where_the_curved_mesh_has_them():
     assert_covers(result, np.log(np.hypot(0.8, 0.9) / 1.4))  # a harmonic function's mean
 
 
+@pytest.mark.long
+def test_the_published_method_takes_data_on_distorted_quadrilaterals():
+    def distorted(x):
+        return x + 0.1 * np.sin(np.pi * x[0]) * np.sin(np.pi * x[1]) * np.array([[1], [0.5], [0]])
+
+    u, v, _ = symbols(msh := mapped(box("quadrilateral", 4), 1, distorted), 1)
+    (one := fem.Function(u.ufl_function_space())).x.array[:] = 1
+    problem = diffusion(goasc.RandomVariable(msh, ONE_TO_TWO), u, v, one * v * dx)
+    result = solve(problem, problem.u * dx, method=goasc.BPRS(), rtol=5e-3)
+    assert result.value == pytest.approx(np.log(2) * SQUARE_TORSION, rel=0.02)
+    with pytest.raises(ValueError, match="no parallelograms"):
+        goasc.certify(result)
+
+
 def test_the_published_method_and_the_bounds_take_split_cells_but_no_curved_ones():
     def stated(msh):
         u, v, _ = symbols(msh, 1)
@@ -302,3 +318,15 @@ def test_a_random_field_is_the_same_on_quadrilaterals():
         results.append(solve(problem, problem.u * dx, rtol=1e-3))
     assert results[1].value == pytest.approx(results[0].value, rel=2e-3)
     assert results[1].caveats["truncation"] == pytest.approx(results[0].caveats["truncation"], 0.3)
+
+
+@pytest.mark.long
+def test_a_file_of_version_6_loads_and_resumes(shared_path):
+    path = WORLD.bcast(shutil.copy(make_format_6.PATH, shared_path) if WORLD.rank == 0 else None)
+    old = goasc.load(path, WORLD)
+    assert_covers(old, make_format_6.EXACT)
+    assert assembled(old.solution.mean()[0] * dx(degree=10)) == pytest.approx(old.value)
+    assert assembled(1 * ds(old.mesh, degree=12)) == pytest.approx(2 + 2**0.5 + np.arcsinh(1))
+    new = solve(*make_format_6.problem_and_goal(WORLD), atol=old.error / 10, checkpoint=path)
+    assert_covers(new, make_format_6.EXACT)
+    assert new.history[: len(old.history)] == old.history

@@ -64,6 +64,24 @@ def test_cookies_agree_with_the_published_mean(demo, layout):
     assert result.value == pytest.approx(0.064202367, abs=1e-4)
 
 
+@pytest.mark.long
+@pytest.mark.parallel
+def test_the_cylinder_covers_the_benchmarks_drag(demo):
+    import_gmsh()
+    result = demo("cylinder", "--benchmark", "--rtol", "1e-4", "--layout", "mesh").result
+    assert abs(result.value - 5.57953523) <= result.error <= 1e-4 * result.value
+
+
+@pytest.mark.long
+@pytest.mark.parallel
+def test_the_cylinders_drag_follows_the_reynolds_number_alone(demo):
+    import_gmsh()
+    drag = demo("cylinder", "--rtol", "5e-3").result.surrogate
+    assert drag([1e-3, 0.3]) == pytest.approx(5.5795, abs=0.02)
+    assert drag([1.08e-3, 0.324]) == pytest.approx(5.5795, abs=0.05)
+    assert drag([1.08e-3, 0.3]) > 5.7
+
+
 def test_the_aquifer_agrees_with_plain_solves(demo):
     script = demo("aquifer", "--rtol", "5e-3")
     msh, variable = script.msh, script.field.variable

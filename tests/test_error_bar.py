@@ -6,6 +6,7 @@ import gc
 from mpi4py import MPI
 
 import cases
+import kinds
 import numpy as np
 import pytest
 import ufl
@@ -301,6 +302,23 @@ def test_a_run_gives_back_its_communicators(case, method):
         return free_communicators()
 
     assert run() == run()
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"), [("quadrilaterals", 100), ("null space", 102), ("nonlinear", 102)]
+)
+def test_other_kinds_of_problem_are_covered_and_freed(kind, seed):
+    problem, goal, exact, rtol = kinds.manufactured(WORLD, kind, seed)
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(isinstance(item, mesh.Mesh) for item in gc.get_objects())
+        result = solve(problem, goal, rtol=rtol)
+        assert result.converged and abs(result.value - exact) <= result.error
+        del result
+        assert sum(isinstance(item, mesh.Mesh) for item in gc.get_objects()) == before
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("case", [cases.unfitted_window, TRAPS["rough_field"]])

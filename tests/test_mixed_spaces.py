@@ -49,9 +49,11 @@ def inflow(condition, cell=mesh.CellType.triangle):
     """A unit flux enters at x = 0, and the head is (1 - x) / k."""
     msh = mesh.create_unit_square(WORLD, 3, 3, cell)
     W, a, _, _ = darcy(msh, goasc.RandomVariable(msh, ONE_TO_TWO))
-    closed = mesh.locate_entities_boundary(msh, 1, lambda x: ~np.isclose(x[0], 1) | (x[1] % 1 == 0))
-    closed = np.setdiff1d(closed, side(msh, 0, 1))
+    closed = np.concatenate([side(msh, 0, 0), side(msh, 1, 0), side(msh, 1, 1)])
     bc = goasc.Dirichlet((1.0, 0.0), closed, component=0)
+    if condition == "normal":
+        n = ufl.FacetNormal(msh)
+        bc = goasc.Dirichlet(n[0] * n, closed, component=0)
     if condition == "dirichletbc":
         bc = located(W, 0, closed, lambda x: [1 + 0 * x[0], 0 * x[0]])
     problem = goasc.Problem(a, 0, [bc])
@@ -59,7 +61,7 @@ def inflow(condition, cell=mesh.CellType.triangle):
 
 
 @pytest.mark.parametrize("cell", [mesh.CellType.triangle, mesh.CellType.quadrilateral], ids=str)
-@pytest.mark.parametrize("condition", ["Dirichlet", "dirichletbc"])
+@pytest.mark.parametrize("condition", ["Dirichlet", "normal", "dirichletbc"])
 def test_a_normal_trace(condition, cell):
     result = solve(*inflow(condition, cell), rtol=1e-5)
     assert_covers(result, np.log(2) / 2)
@@ -69,7 +71,7 @@ def test_a_normal_trace(condition, cell):
 @pytest.mark.three_ranks
 def test_fields_files_and_pictures_of_a_flux(shared_path):
     msh = unit_box(2)
-    W, a, t, _ = darcy(msh, k := goasc.RandomVariable(msh, ONE_TO_TWO))
+    W, a, t, _ = darcy(msh, goasc.RandomVariable(msh, ONE_TO_TWO))
     x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
     problem, path = goasc.Problem(a, (x[0] + 2 * x[1]) * dot(t, n) * ds), shared_path / "a.goasc"
     goal = ufl.split(problem.u)[1] ** 2 * dx
@@ -161,6 +163,17 @@ def test_a_channel_with_conditions_on_a_part_and_on_its_component(condition):
     assert not result.caveats
 
 
+@pytest.mark.filterwarnings("ignore:The error bar does not cover")
+def test_an_interpolated_inflow_has_its_caveat():
+    msh = unit_box(2, 6)
+    W = mixed_space(msh, ("P", 2, (2,)), ("P", 1))
+    given = np.concatenate([side(msh, 0, 0), side(msh, 1, 0), side(msh, 1, 1)])
+    bc = located(W, 0, given, lambda x: [np.sin(np.pi * x[1]), 0 * x[0]])
+    problem = goasc.Problem(stokes(W), 0, [bc])
+    result = solve(problem, problem.u[0] * dx, rtol=1e-7)
+    assert 1 / 3 < result.caveats["data"] / abs(result.value - 2 / np.pi) < 3
+
+
 @pytest.mark.long
 def test_a_heated_steel_bar_in_si_units():
     """The two parts' equations differ by ten orders of magnitude."""
@@ -239,6 +252,46 @@ def test_the_caveat_of_a_random_field_is_that_of_the_primal_form():
     assert 1 / 3 < results[0].caveats["truncation"] / results[1].caveats["truncation"] < 3
 
 
+@pytest.mark.parametrize("part", [("P", 2, (2,)), ("N1curl", 1), ("DG", 1, (2,))], ids=str)
+def test_each_kind_of_field_is_stored_and_shown(part, shared_path):
+    """The solution is the projection of y (1 - x₁, x₀, 2), which each space holds."""
+    msh = unit_box(2, 2)
+    W, x = mixed_space(msh, part, ("P", 1)), ufl.SpatialCoordinate(msh)
+    y, u, v = goasc.RandomVariable(msh, ONE_TO_TWO), ufl.TrialFunction(W), ufl.TestFunction(W)
+    problem = goasc.Problem(dot(u, v) * dx, y * ((1 - x[1]) * v[0] + x[0] * v[1] + 2 * v[2]) * dx)
+    solve(problem, problem.u[0] * dx).save(shared_path / "a.goasc")
+    result = goasc.load(shared_path / "a.goasc")
+    assert result.solution.mean().ufl_element() == W.ufl_element()
+    goasc.write_fields(result, shared_path / "a.vtu")
+    data = read_vtu(shared_path / "a.vtu")
+    shape = np.column_stack([1 - data["position"][:, 1], data["position"][:, ::2]])
+    assert np.allclose(data["mean_0"], 1.5 * shape) and np.allclose(data["mean_1"], 3)
+    assert np.allclose(data["standard_deviation_0"], shape / 12**0.5, atol=1e-7)
+
+
+@pytest.mark.long
+def test_a_moving_interface_along_which_the_field_jumps():
+    """One more degree alone shows too little of this error."""
+    msh, law, contrast = unit_box(2, 5), stats.uniform(0.523, 0.0305), 0.1389
+    V, x = fem.functionspace(msh, ("N1curl", 2)), ufl.SpatialCoordinate(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    k = ufl.conditional(x[1] < goasc.RandomVariable(msh, law), 1, contrast)
+    problem = goasc.Problem((curl(u) * curl(v) + k * dot(u, v)) * dx, v[1] * dx)
+    result, exact = (
+        solve(problem, problem.u[1] * dx, rtol=3e-2),
+        law.mean() + (1 - law.mean()) / contrast,
+    )
+    assert result.converged and 2 * abs(result.value - exact) < result.error
+
+
+def test_a_condition_on_the_whole_space_holds_only_its_own_dofs():
+    problem, _ = inflow("dirichletbc")
+    W, (bc,) = problem.u.function_space, problem._bcs
+    bc.set((values := fem.Function(W)).x.array)
+    problem = goasc.Problem(problem.a, 0, [fem.dirichletbc(values, bc.dof_indices()[0])])
+    assert_covers(solve(problem, problem.u[2] * dx, rtol=1e-5), np.log(2) / 2)
+
+
 def test_a_flux_as_data():
     msh = unit_box(2)
     (wind := fem.Function(fem.functionspace(msh, ("RT", 1)))).interpolate(lambda x: x[:2])
@@ -272,7 +325,7 @@ def test_what_is_refused():
     parts = ufl.MixedFunctionSpace(*(W.sub(i).collapse()[0] for i in range(2)))
     (s, u), (t, q) = ufl.TrialFunctions(parts), ufl.TestFunctions(parts)
     for blocks in (form := (dot(s, t) + u * q) * dx, ufl.extract_blocks(form)):
-        with pytest.raises(TypeError, match="Block forms.*mixed_element"):
+        with pytest.raises(TypeError, match=r"Block forms.*mixed_element"):
             goasc.Problem(blocks, q * dx)
     with pytest.raises(TypeError, match="eigenvalue problem"):
         goasc.Problem(a, a)

@@ -160,6 +160,21 @@ def test_contact_with_a_spring_bed():
     assert_covers(result, mean_of(exact, law))
 
 
+@pytest.mark.long
+def test_a_conductivity_with_a_kink():
+    u, v = unknown(msh := unit_box(1, 5), 1)
+    law, s = stats.uniform(5, 3), (np.arange(10_000) + 0.5) / 10_000
+    flux = (1 + 5 * ufl.max_value(u - 0.4, 0)) * u.dx(0)
+    F = (flux * v.dx(0) - goasc.RandomVariable(msh, law) * v) * dx
+
+    def exact(f):
+        excess = np.maximum((w := f * s * (1 - s) / 2) - 0.4, 0)
+        return np.mean(w - excess + (np.sqrt(1 + 10 * excess) - 1) / 5)
+
+    result = solve(goasc.NonlinearProblem(F, u, [goasc.Dirichlet(0.0)]), u * dx, rtol=1e-2)
+    assert_covers(result, mean_of(exact, law))
+
+
 def cantilever(msh, degree, load):
     """A neo-Hookean beam, whose tip sinks by about half its length."""
     u, v = unknown(msh, degree, (2,))
@@ -196,6 +211,23 @@ def test_a_hyperelastic_beam():
     assert exact < -2
 
 
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The error bar does not cover")
+def test_the_caveats_are_those_of_the_linear_equation():
+    """With w = u + u² / 2 they are the same problem."""
+    u, v = unknown(msh := unit_box(2, 8), 1)
+    field = goasc.karhunen_loeve(msh, "gaussian", correlation_length=0.3, std=0.3, terms=2)
+    (f := fem.Function(u.function_space)).interpolate(lambda x: 20 * np.sin(np.pi * x[0]))
+    w, k, bcs = ufl.TrialFunction(u.function_space), ufl.exp(field), [goasc.Dirichlet(0.0)]
+    problem = goasc.Problem(k * inner(grad(w), grad(v)) * dx, f * v * dx, bcs)
+    linear = solve(problem, problem.u * dx, rtol=3e-3)
+    F = (k * (1 + u) * inner(grad(u), grad(v)) - f * v) * dx
+    result = solve(goasc.NonlinearProblem(F, u, bcs), (u + u**2 / 2) * dx, rtol=3e-3)
+    assert abs(result.value - linear.value) <= result.error + linear.error
+    assert result.caveats["data"] == pytest.approx(linear.caveats["data"], rel=0.1)
+    assert 1 / 3 < result.caveats["truncation"] / linear.caveats["truncation"] < 3
+
+
 def test_an_insulated_body():
     """With w = u + u³ / 3 the equation is linear, and u is odd about the middle."""
     u, v = unknown(msh := unit_box(1, 4), 2)
@@ -210,7 +242,7 @@ def test_the_users_options_reach_the_snes_but_do_not_loosen_the_bar():
     options |= {"snes_error_if_not_converged": True, "ksp_type": "preonly", "pc_type": "lu"}
     result = solve(*warm_conductor(), rtol=1e-4, petsc_options=options)
     assert_covers(result, mean_of(heat, HEATING))
-    with pytest.raises(ValueError, match="no solver.*snes_type"):
+    with pytest.raises(ValueError, match=r"no solver.*snes_type"):
         solve(*warm_conductor(), petsc_options={"snes_type": "none such"})
 
 

@@ -139,7 +139,7 @@ def test_a_missing_rotation_is_singular():
     u, v, x = symbols(unit_box(2), 1, (2,))
     a = inner(ufl.sym(grad(u)), grad(v)) * dx
     problem = goasc.Problem(a, div(v) * dx, nullspace=rigid_motions(x)[:2])
-    with pytest.raises(goasc.SolveError, match="singular.*all of its directions"):
+    with pytest.raises(goasc.SolveError, match=r"singular.*all of its directions"):
         solve(problem, div(problem.u) * dx)
 
 
@@ -159,7 +159,7 @@ def test_a_pinned_point_is_sent_to_the_null_space():
     u, v, _ = symbols(unit_box(2), 1)
     V = u.ufl_function_space()
     pin = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0] + x[1], 0))
-    with pytest.raises(ValueError, match="pinned point.*nullspace="):
+    with pytest.raises(ValueError, match=r"pinned point.*nullspace="):
         goasc.Problem(inner(grad(u), grad(v)) * dx, 0, [fem.dirichletbc(0.0, pin, V)])
     with pytest.raises(ValueError, match="BPRS does not cover an operator with a null space"):
         solve(*insulated(wave), method=goasc.BPRS())

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import spatial
 
+from ..bases.description import highest_degree
 from ..elements.space import Space
 from ..meshes.level import Level, corners
 from ..meshes.refinement import as_arrays, oriented, rebuilt, regrouped
@@ -84,7 +85,7 @@ class Stored:
     @property
     def degree(self) -> int:
         """That of its fields."""
-        return max(int(own["history"][-1]["degree"]) for own in self.headers)
+        return highest_degree(self.headers[0]["element"])
 
     @property
     def is_fitted(self) -> bool:

@@ -19,7 +19,8 @@ from ..elements.space import Space
 from ..expressions.graph import Node
 from ..meshes.refinement import users_level
 from ..model.checks import terminals
-from ..model.model import Integral, Model
+from ..model.forms import Integral
+from ..model.model import Model
 from ..model.variables import declaration
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
@@ -74,13 +75,8 @@ def _applied(first: Discretisation, y: Array) -> Array:
     phase = phase[:, :, None] + np.arange(space.components)
     v, w = space.interpolated(2 + np.sin(3 * phase)), space.interpolated(2 + np.cos(2 * phase))
     with np.errstate(all="ignore"):
-        around = None
-        if (guess := space.level.guess) is not None:  # near which alone the forms may have values
-            cells = np.arange(len(corners))
-            around = space.interpolated(
-                space.level.at(guess, cells, space.node_positions @ corners)
-            )
-            around += NUDGE * w
+        guess = space.level.guess  # near which alone a nonlinear form may have values
+        around = None if guess is None else space.of_data(guess) + NUDGE * w
         matrix, constraints = first.matrix(y, around), first.constraints
         terms = [v * first.load(y, around)]
         if space.is_lagrange:

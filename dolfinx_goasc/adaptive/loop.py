@@ -1,6 +1,7 @@
 """Solve, estimate, mark, refine."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from os import PathLike
@@ -190,16 +191,15 @@ class Loop:
 
     def _find_branch(self) -> Array:
         """The centre's solution. A mesh may be too coarse to have one, so finer ones are tried."""
-        for left in reversed(range(FINER + 1)):
-            try:
+        for _ in range(FINER):
+            space = self.forms.space
+            if space.size_global * 2**space.level.dim > FINER_DOFS:
+                break
+            with suppress(NewtonError):
                 return self._keep_seed()
-            except NewtonError:
-                space = self.forms.space
-                if not left or space.size_global * 2**space.level.dim > FINER_DOFS:
-                    raise
             level = refined(space.level.background, np.ones(1, dtype=bool), self.context.layout)
             self._enter_mesh(self._space(self.method.fitted(level or space.level), space.degree))
-        raise AssertionError("The last failure is raised.")
+        return self._keep_seed()
 
     def _keep_seed(self) -> Array:
         """The centre's solution on the present mesh, from which that on the next one starts."""

@@ -12,7 +12,7 @@ from ..elements.sites import State
 from ..elements.space import Space
 from ..expressions.graph import Node
 from ..expressions.lowering import Terms
-from ..model.model import Integral
+from ..model.forms import Integral
 from ..sparse_grid.polynomials import Array
 from .affine import MAX_STORED
 from .compiled import Compiled

@@ -13,7 +13,7 @@ from dolfinx import fem
 from ..elements.sites import State
 from ..expressions.graph import Node
 from ..meshes.level import Level
-from ..model.model import Integral
+from ..model.forms import Integral
 from ..sparse_grid.polynomials import Array
 from ..topology import cell_entities, shared_mask
 from .binding import Binding, listed

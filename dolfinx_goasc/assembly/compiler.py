@@ -23,7 +23,8 @@ from ..expressions import graph
 from ..expressions.graph import Node
 from ..expressions.sums import tree_sum
 from ..model.checks import NOT_LINEAR
-from ..model.model import Integral, Model
+from ..model.forms import Integral
+from ..model.model import Model
 from .affine import separated
 from .quadrature import MAX_DEGREE, Accuracy, chosen_degree, is_literal, rule_degree
 from .sides import with_flags

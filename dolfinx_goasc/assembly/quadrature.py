@@ -17,7 +17,7 @@ from ..expressions.graph import Node, U, X, Y
 from ..interfaces.cutting import Cutter
 from ..meshes.level import Level
 from ..meshes.simplices import barycentric_gradients, opposite, volumes
-from ..model.model import Integral
+from ..model.forms import Integral
 from ..sparse_grid.polynomials import Array
 
 MAX_DEGREE = 30  # of basix's rules on triangles

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..elements.sites import State, parameter_functions
 from ..expressions.graph import Node
-from ..model.model import Integral
+from ..model.forms import Integral
 from ..sparse_grid.polynomials import Array
 from .pattern import Pattern
 

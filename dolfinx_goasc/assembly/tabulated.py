@@ -7,7 +7,7 @@ import numpy as np
 from ..elements.sites import State
 from ..expressions.graph import Node
 from ..expressions.lowering import Terms
-from ..model.model import Integral
+from ..model.forms import Integral
 from ..sparse_grid.polynomials import Array
 from .kernel import Kernel
 from .pattern import Numbering, scatter

@@ -34,6 +34,11 @@ def described(element: Any) -> dict[str, Any]:
     }
 
 
+def highest_degree(given: dict[str, Any]) -> int:
+    """That of a described element's parts."""
+    return max(map(highest_degree, given["parts"])) if "parts" in given else int(given["degree"])
+
+
 def from_description(given: dict[str, Any], cell: basix.CellType) -> Any:
     """The element. Before version 6 of the files, each was continuous Lagrange."""
     if "parts" in given:

@@ -15,7 +15,8 @@ from dolfinx import fem
 from ..bases.cellwise import shape_functions
 from ..meshes.level import corners
 from ..model.checks import terminals
-from ..model.model import Integral, Model
+from ..model.forms import Integral
+from ..model.model import Model
 from ..parallel import total
 from ..spatial.density import Fields
 from ..spatial.gaps import Gaps

@@ -12,7 +12,8 @@ from ..bases.cellwise import standing_alone
 from ..bases.parts import is_lagrange
 from ..fields.dropped import Modes
 from ..model.checks import terminals
-from ..model.model import Integral, Model, weights
+from ..model.forms import Integral, weights
+from ..model.model import Model
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from ..topology import owned_cells

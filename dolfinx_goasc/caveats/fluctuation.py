@@ -20,7 +20,8 @@ from ..elements.rules import simplex_rule
 from ..elements.sites import State
 from ..elements.space import Space
 from ..expressions import graph
-from ..model.model import Integral, Model, weights
+from ..model.forms import Integral, weights
+from ..model.model import Model
 from ..sparse_grid.polynomials import Array
 
 BATCH = 2**20  # numbers in a table of all modes on one patch

@@ -18,7 +18,7 @@ from ..expressions import graph
 from ..expressions.graph import Node
 from ..meshes.level import Data, Level
 from ..meshes.simplices import barycentric
-from ..model.model import Integral
+from ..model.forms import Integral
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from .comparison import Effect, Run, SolvedPoint

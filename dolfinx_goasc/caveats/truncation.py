@@ -19,7 +19,7 @@ from ..expressions.graph import Node, substituted
 from ..fields.dropped import Modes
 from ..meshes.level import Data
 from ..model.checks import terminals
-from ..model.model import Integral, weights
+from ..model.forms import Integral, weights
 from ..parallel import agreement, total
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere, owned_cells

@@ -11,7 +11,8 @@ from ..copies import altered
 from ..expressions import graph
 from ..expressions.graph import Node
 from ..meshes.level import Data, Level
-from ..model.model import Integral, Model
+from ..model.forms import Integral
+from ..model.model import Model
 from ..parallel import fetch
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Discretisation

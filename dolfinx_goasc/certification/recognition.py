@@ -6,8 +6,9 @@ Each step lists what it accepts. A measure, term, leaf or operation that is not 
 from ..expressions import graph
 from ..expressions.graph import ONE, ZERO, Node, U
 from ..expressions.lowering import Slot, Terms
+from ..model.forms import Integral
 from ..model.goals import flat_axes
-from ..model.model import Integral, Model
+from ..model.model import Model
 from .diffusion import Datum, Diffusion, Functional
 from .refusal import refusal
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..bases.cellwise import shape_functions
 from ..expressions.graph import ZERO, Node
 from ..meshes.simplices import opposite, volumes
-from ..model.model import Condition
+from ..model.forms import Condition
 from ..sparse_grid.polynomials import Array
 from .pieces import degree_in_space
 from .rules import simplex_rule

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from ..bases.cellwise import CellBasis, shape_functions
 from ..bases.parts import Part, is_continuous_lagrange, parts
-from ..meshes.level import Level
+from ..meshes.level import Data, Level
 from ..meshes.simplices import barycentric, barycentric_gradients
 from ..parallel import fetch, total
 from ..sparse_grid.polynomials import Array
@@ -92,6 +92,11 @@ class Space:
         known = cells, self.element.basix_element, self.jacobians(cells)
         field[self.basis.dofs] = self.basis.interpolated(values.mT[..., None], *known)[..., 0]
         return self.field(field)
+
+    def of_data(self, data: Data) -> Array:
+        """The interpolant of a function of the first mesh."""
+        cells, x = np.arange(len(self.nodes)), self.node_positions @ self.level.corners
+        return self.interpolated(self.level.at(data, cells, x))
 
     def jacobians(self, cells: np.ndarray) -> Array:
         """The (cells, 1, gdim, dim) Jacobians."""

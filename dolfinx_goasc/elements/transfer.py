@@ -81,7 +81,9 @@ def _blocks(source: Space, target: Space, parents: np.ndarray) -> Iterator[Block
 
 
 def _averaged(source: Space, target: Space, blocks: list[Blocks], cells: np.ndarray) -> Transfer:
-    visits = target.summed(1.0 * np.bincount(target.basis.dofs[cells].ravel(), None, target.size))
+    visits = np.zeros(target.size)
+    np.add.at(visits, target.basis.dofs[cells], 1)
+    visits = target.summed(visits)
     matrix = sparse.csr_array((target.size, source.size))
     for targets, sources, matrices in blocks:
         cell, i, j = np.nonzero(matrices)

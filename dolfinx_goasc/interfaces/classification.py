@@ -13,7 +13,8 @@ from ..expressions.graph import COMPARISONS, ONE, ZERO, Node, U, X, Y
 from ..expressions.intervals import Interval, enclose
 from ..expressions.signs import crease, sign_graph, surfaces
 from ..meshes.level import Level
-from ..model.model import Integral, Model
+from ..model.forms import Integral
+from ..model.model import Model
 from ..topology import anywhere
 from .jumps import jump_levels
 
@@ -209,7 +210,7 @@ def _places(model: Model) -> list[Place]:
 
 
 def _in_cells(part: Integral) -> Iterator[Node]:
-    """An integral's graphs. Those on interior facets are searched in cells, which have no normal."""
+    """An integral's graphs. Those on interior facets are searched in cells, with no normal."""
     normals = (Node("normal", value=axis) for axis in range(3) if part.kind == "interior_facet")
     known = dict.fromkeys(normals, Node("size", value=0))
     return (graph.substituted(node, known) if known else node for node in part.outline.values())

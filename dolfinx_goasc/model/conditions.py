@@ -1,5 +1,6 @@
 """Dirichlet conditions that can follow a mesh through refinement."""
 
+from collections.abc import Container
 from math import prod
 from numbers import Integral
 from typing import Any
@@ -13,7 +14,7 @@ from ..bases.cellwise import standing_alone
 from ..bases.parts import parts, selected
 from ..compatibility import cpp_object
 from ..topology import anywhere, exterior_mask, shared_mask
-from .fixed_facets import whole_facets
+from .fixed_facets import held_components, whole_facets
 from .formulas import formula_of, stand_in
 from .variables import Alias, declaration
 
@@ -62,6 +63,7 @@ def resolve(bc: Any, space: fem.FunctionSpace) -> tuple[np.ndarray, dict[int, Ex
         raise TypeError(f"bcs holds Dirichlet or fem.dirichletbc objects, not {bc!r}.")
     mesh, value = space.mesh, bc.value
     components, shape = _fixed(space, () if bc.component is None else bc.component)
+    _require_traces(space, components)
     if value.ufl_shape != shape and not (value.ufl_shape == () and value == 0):
         raise ValueError(
             f"A Dirichlet value has shape {value.ufl_shape}, where {shape} is needed. For a "
@@ -105,30 +107,37 @@ def _fixed(space: fem.FunctionSpace, component: Any) -> tuple[range, tuple[int, 
             "be fixed. In a mixed space it is the part, as in W.sub(component). A part in H(div) "
             "or H(curl) is fixed as a whole."
         ) from None
-    if any(part.fixed_by(components) and not part.on_facet(0) for part in parts(element)):
-        raise ValueError(
-            "A discontinuous unknown has no dofs on a facet, so it takes no Dirichlet condition. "
-            "Impose the value in the forms, with ds; or name another part with component=."
-        )
     return components, shape
 
 
+def _require_traces(space: fem.FunctionSpace, components: Container[int]) -> None:
+    if any(own.fixed_by(components) and not own.on_facet(0) for own in parts(space.ufl_element())):
+        raise ValueError(
+            "A discontinuous unknown has no dofs on a facet, so it takes no Dirichlet condition. "
+            "Impose the value in the forms, with ds; or name another part with component=. In "
+            "place of a pinned pressure, give nullspace=."
+        )
+
+
 def _from_dofs(bc: Any, space: fem.FunctionSpace) -> tuple[np.ndarray, dict[int, Expr]]:
-    mesh, own = space.mesh, cpp_object(bc.function_space)
+    own = cpp_object(bc.function_space)
     if not (cpp_object(space).contains(own) or _same_dofs(own, space)):
         raise ValueError("A fem.dirichletbc belongs to another space than the trial function.")
-    path = [int(step) for step in own.component()]
-    components, _ = _fixed(space, path)
-    facets = whole_facets(space, bc.dof_indices()[0], components)
+    held = held_components(space, dofs := bc.dof_indices()[0])
+    _require_traces(space, held)
+    values = _values(bc, space, [int(step) for step in own.component()])
+    return whole_facets(space, dofs, held), {c: values[c] for c in held}
 
+
+def _values(bc: Any, space: fem.FunctionSpace, path: list[int]) -> dict[int, Expr]:
+    """Those of a ``fem.dirichletbc`` on the part of the space to which this path leads."""
+    mesh, (components, _) = space.mesh, _fixed(space, path)
     if declaration(bc.g):
-        return facets, by_component(Alias(mesh.ufl_domain(), cpp_object(bc.g)), components)
+        return by_component(Alias(mesh.ufl_domain(), cpp_object(bc.g)), components)
     if formula_of(bc.g):
-        return facets, by_component(stand_in(mesh, cpp_object(bc.g)), components)
+        return by_component(stand_in(mesh, cpp_object(bc.g)), components)
     if hasattr(bc.g, "value"):
-        return facets, dict(
-            zip(components, map(ufl.as_ufl, np.ravel(bc.g.value).tolist()), strict=True)
-        )
+        return dict(zip(components, map(ufl.as_ufl, np.ravel(bc.g.value).tolist()), strict=True))
     values = fem.Function(space)
     bc.set(values.x.array)
     values.x.scatter_forward()
@@ -136,8 +145,7 @@ def _from_dofs(bc: Any, space: fem.FunctionSpace) -> tuple[np.ndarray, dict[int,
     while path and values.ufl_element().is_mixed:  # the other parts need not follow the mesh
         first += selected(values.ufl_element(), (path[0],))[0].start
         values = standing_alone(values.sub(path.pop(0)))
-    entries = by_component(values, range(first, first + prod(values.ufl_shape)))
-    return facets, {c: entries[c] for c in components}
+    return by_component(values, range(first, first + prod(values.ufl_shape)))
 
 
 def _same_dofs(other: Any, space: fem.FunctionSpace) -> bool:

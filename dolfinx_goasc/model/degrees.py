@@ -8,7 +8,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..bases.parts import parts
 from ..bases.relatives import has_degrees
 from .checks import terminals
-from .model import Integral, Model
+from .forms import Integral
+from .model import Model
 
 OF_THE_DOMAIN = classes.SpatialCoordinate, classes.FacetNormal, classes.CellNormal
 

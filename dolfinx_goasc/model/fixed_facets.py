@@ -11,11 +11,20 @@ from ..compatibility import geometry_dofmap
 from ..topology import anywhere, cell_entities, exterior_mask, shared_mask
 
 
-def whole_facets(space: fem.FunctionSpace, dofs: np.ndarray, components: range) -> np.ndarray:
-    """The mask of the facets on which these components have just these local dofs. Collective."""
-    mesh, dim = space.mesh, space.mesh.topology.dim - 1
-    if not anywhere(mesh, (fixed := _flags(space, dofs))):
+def held_components(space: fem.FunctionSpace, dofs: np.ndarray) -> list[int]:
+    """The flattened components to which some of these local dofs belong. Collective."""
+    mesh, fixed, found = space.mesh, _flags(space, dofs)[cell_dofs(space)], list[int]()
+    for part in parts(space.ufl_element()):
+        for block, components in part.fixed_by(part.components):
+            found += components if anywhere(mesh, fixed[:, part.dofs[block]]) else ()
+    if not found:
         raise ValueError("A fem.dirichletbc has no dofs on any rank. Check the tag or the locator.")
+    return found
+
+
+def whole_facets(space: fem.FunctionSpace, dofs: np.ndarray, components: list[int]) -> np.ndarray:
+    """The mask of the facets on which these components have just these local dofs. Collective."""
+    mesh, dim, fixed = space.mesh, space.mesh.topology.dim - 1, _flags(space, dofs)
     sides, chosen_parts = cell_entities(mesh, dim), parts(space.ufl_element())
     blocks = [(part, block) for part in chosen_parts for block, _ in part.fixed_by(components)]
     closures = [

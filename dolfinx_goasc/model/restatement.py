@@ -75,7 +75,7 @@ class Restatement:
                 self.geometry = [self.displacement, *_derivatives(self.displacement)]
         self.symbols: dict[Expr, Any] = {unknown: self.unknown}
         self.symbols |= {c: self._constant(c) for c in of_kind(set(symbols), ufl.Constant)}
-        self.symbols |= {f: self.function(f) for f in functions}
+        self.symbols |= {f: self._formula(f) if formula_of(f) else self.data(f) for f in functions}
         self._is_needed = any(new is not old for old, new in self.symbols.items())
 
     @property
@@ -128,10 +128,8 @@ class Restatement:
                 found |= {c: (matrix * vector)[k] for k, c in enumerate(part.components)}
         return found
 
-    def function(self, f: Any) -> Any:
-        """A formula, or a Lagrange or DG function, that stands for one of the user's."""
-        if formula_of(f):
-            return f if self.splitting is None else stand_in(self.mesh, cpp_object(f))
+    def data(self, f: fem.Function) -> fem.Function:
+        """The Lagrange or DG function that stands for one of the user's."""
         if self.splitting is None and is_lagrange(f.ufl_element()):
             return f
         whole = standing_alone(f)
@@ -141,6 +139,9 @@ class Restatement:
         conversion = Conversion(whole.function_space, new.function_space, self.mesh)
         new.x.array[:] = conversion(whole.x.array)
         return new
+
+    def _formula(self, f: Any) -> Any:
+        return f if self.splitting is None else stand_in(self.mesh, cpp_object(f))
 
     def _constant(self, constant: Any) -> Any:
         if self.splitting is None or isinstance(constant, IntegralValue):
@@ -175,8 +176,8 @@ class Restatement:
 
     def _mapped(self, new: Expr, old: Expr) -> Expr:
         """The value of a function, whose parts in H(div) and H(curl) follow the map."""
-        turned = [] if formula_of(old) else [p for p in parts(old.ufl_element()) if p.is_piola]
-        if self.displacement is None or not turned:
+        turned = [part for part in parts(old.ufl_element()) if part.is_piola]
+        if self.displacement is None or not turned or formula_of(new):
             return new
         entries = list(new)
         for part in turned:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..meshes.level import Data
 from ..meshes.simplices import volumes
 from ..parallel import agreement, total
 from ..sparse_grid.polynomials import Array
-from .newton import Equation, Newton
+from .newton import Equation, Newton, Steps
 from .subspace import capacity
 
 if TYPE_CHECKING:
@@ -112,27 +113,32 @@ class Follower:
 
     def _first(self, slack: float) -> Array:
         """The centre's solution: from the seed, or as DOLFINx would from the user's guess."""
-        space, level, y = self._forms.space, self._forms.space.level, self._centre
-        seed, self._branch.samples = self._branch.seed, self._branch.samples + 1
+        level, seed = self._forms.space.level, self._branch.seed
+        self._branch.samples += 1
         if seed is not None:
-            seed = Data(seed.element, seed.nodes[np.unique(level.ancestors)], seed.values)
-        cells, x = np.arange(len(level.corners)), space.node_positions @ level.corners
-        for data in filter(None, (seed, level.guess)):
-            start = space.interpolated(level.at(data, cells, x))
-            if (u := self._solved(y, start, slack, far=True)) is not None:
-                return u
-            try:
-                return self._continued(y, y, start, slack)
-            except NewtonError:
-                if data is not seed:
-                    raise
-        raise AssertionError("A nonlinear model has a guess.")
+            with suppress(NewtonError):
+                return self._from(
+                    replace(seed, nodes=seed.nodes[np.unique(level.ancestors)]), slack
+                )
+        assert level.guess is not None
+        return self._from(level.guess, slack)
+
+    def _from(self, guess: Data, slack: float) -> Array:
+        y, start = self._centre, self._forms.space.of_data(guess)
+        u = self._solved(y, start, slack, far=True)
+        return self._continued(y, y, start, slack) if u is None else u
 
     def _solved(self, y: Array, start: Array, slack: float, far: bool = False) -> Array | None:
         equation = Equation([(1.0, y)], self._forms.constraints(y))
         self._forms.require_finite("A Dirichlet value", y, equation.boundary)
+        return self._attempt(equation, start, slack, far)
+
+    def _attempt(self, equation: Equation, start: Array, slack: float, far: bool) -> Array | None:
         # Across a kink in u, as in contact, the steps need not shrink until the last.
-        return self._newton(equation, start, slack, not (far or self._forms.model.has_kinks_in_u))
+        kinks = self._forms.model.has_kinks_in_u
+        ways = [Steps.FULL if kinks else Steps.NEAR, *[Steps.DAMPED] * (far or kinks)]
+        found = (self._newton(equation, start, slack, steps) for steps in ways)
+        return next((u for u in found if u is not None), None)
 
     def _continued(self, y: Array, origin: Array, start: Array, slack: float) -> Array:
         """Follow t F(u; y) + (1 - t) (F(u; origin) - F(start; origin)) = 0, from t = 0 to 1.
@@ -148,8 +154,8 @@ class Follower:
             t = min(reached + step, 1.0)
             terms = [(1.0, y)] if same or t == 1 else [(t, y), (1 - t, origin)]
             equation = Equation(terms, t * boundary + (1 - t) * start, (1 - t) * offset)
-            guess, near = u + (t - reached) * slope, not forms.model.has_kinks_in_u
-            found = self._newton(equation, guess, slack if t == 1 else ON_THE_WAY, near)
+            guess = u + (t - reached) * slope
+            found = self._attempt(equation, guess, slack if t == 1 else ON_THE_WAY, False)
             if found is None:
                 step = (t - reached) / (2 if reached else 4)
             elif t == 1:
@@ -167,6 +173,11 @@ class Follower:
         )
         if newton.error is not None and not reached:
             words += f"{newton.error} The Jacobian must be regular at the first guess in u."
+        elif forms.model.has_kinks_in_u:
+            words += (
+                "The form branches on u. If it jumps there, the Jacobian cannot show that: round "
+                "the jump off, as with tanh. Otherwise the solution may end in a fold."
+            )
         else:
             words += (
                 "The branch may end there in a fold, past which it has no solution. Keep the "

@@ -12,7 +12,7 @@ from ..assembly.quadrature import interface_moves, rule_degree
 from ..elements.rules import simplex_rule
 from ..elements.sites import SERIES
 from ..expressions.graph import Node, U, X, Y
-from ..model.model import Integral
+from ..model.forms import Integral
 from .discretisation import Discretisation
 from .ellipticity import Ellipticity
 

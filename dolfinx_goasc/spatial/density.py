@@ -10,7 +10,7 @@ from ..bases.parts import Map
 from ..elements.sites import Sites, State
 from ..elements.space import Space
 from ..expressions.lowering import Slot
-from ..model.model import Integral
+from ..model.forms import Integral
 from ..sparse_grid.polynomials import Array
 
 
@@ -24,6 +24,11 @@ class Fields:
     z: Array
     slopes: Array
 
+    @property
+    def state(self) -> State:
+        """That of the primal field."""
+        return State(self.y, self.u, self.space)
+
 
 class Density:
     """The Lagrangian's density at some points of cells, or of exterior facets.
@@ -32,12 +37,13 @@ class Density:
         value: ℓ, of shape (cells, k).
         gradients: ∇z and ∇u, as (2, cells, k, components, gdim).
         fluxes: The derivatives of ℓ by those.
-        modulus: The size of the operator's leading coefficient.
+        sources: Its (2, cells, k, components) derivatives by z and u themselves.
+        moduli, masses: By (component, cell, k), the weights of |∇u|² and of u² in the operator.
     """
 
     def __init__(self, sites: Sites, fields: Fields) -> None:
         space, model = fields.space, sites.level.model
-        self._sites, self._state = sites, State(fields.y, fields.u, space)
+        self._sites, self._state = sites, fields.state
         shape = 2, *sites.shape, space.components, 1 + sites.level.corners.shape[2]
         jets, changes = np.empty(shape), np.zeros(shape)  # values, and then derivatives
         for k, c, d in np.ndindex(2, *shape[-2:]):
@@ -47,7 +53,8 @@ class Density:
         def at(slot: Slot) -> tuple[int | slice, ...]:
             return slot.argument, slice(None), slice(None), slot.component, slot.derivative
 
-        self.value, self.modulus = np.zeros((2, *sites.shape))
+        self.value = np.zeros(sites.shape)
+        self.moduli, self.masses = np.zeros((2, space.components, *sites.shape))
         forms = [(model.operator, -1.0), (model.load, 1.0)]
         for form, factor in forms + list(zip(model.goal.functionals, fields.slopes, strict=True)):
             for slots, weight in self._terms(form):
@@ -58,12 +65,14 @@ class Density:
                 for slot in slots[is_jacobian:]:
                     others = prod(jets[at(other)] for other in slots if other != slot)
                     changes[at(slot)] += factor * weight * others
-                if len(slots) == 2 and slots[0].derivative and slots[0][1:] == slots[1][1:]:
-                    self.modulus += np.abs(weight) / (space.components * sites.level.dim)
+                if len(slots) == 2 and slots[0][1:] == slots[1][1:]:
+                    sizes = self.moduli if slots[0].derivative else self.masses
+                    sizes[slots[0].component] += np.abs(weight)
         for form, factor in zip(model.goal.derivatives, fields.slopes, strict=True):
             for (slot,), weight in self._terms(form):
                 changes[at(slot._replace(argument=1))] += factor * weight
         self.gradients, self.fluxes = jets[..., 1:], changes[..., 1:]
+        self.sources = changes[..., 0]
         self._jets, self._changes, self._parts = jets, changes, space.parts
 
     def turning(self) -> Array:

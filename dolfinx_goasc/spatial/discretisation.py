@@ -18,7 +18,8 @@ from ..elements.sites import State
 from ..elements.space import Space
 from ..errors import LAW_ADVICE, SolveError
 from ..expressions import graph
-from ..model.model import Goal, Integral, Model
+from ..model.forms import Goal, Integral
+from ..model.model import Model
 from ..parallel import Layout, agreement, total
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere

@@ -18,7 +18,8 @@ from ..elements.sites import Sites, State
 from ..errors import LAW_ADVICE, SolveError
 from ..expressions.graph import Node, U, X, Y, multiply
 from ..meshes.level import Level
-from ..model.model import Integral, Model
+from ..model.forms import Integral
+from ..model.model import Model
 from ..parallel import total
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
+from basix import ElementFamily
 
 from ..assembly.pattern import absolute_product
 from ..assembly.quadrature import Accuracy
@@ -16,7 +17,7 @@ from ..elements.transfer import transfers
 from ..interfaces.cutting import SLIVER
 from ..meshes.refinement import halved
 from ..model.degrees import is_by_refinement
-from ..model.model import Goal
+from ..model.forms import Goal
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from .background import ToBackground
@@ -143,6 +144,7 @@ class Enrichment:
         self._here = here = richer if self._parents is None else space  # the best on this mesh
         self.gaps, self._kinks = Gaps(here), Kinks(here, RICHER.halvings)
         self._spectrum = Spectrum(here)
+        self._has_nodes = all(part.element.family == ElementFamily.P for part in space.parts)
         self._embed, self._restrict = transfers(space, richer, self._parents)
         hats = interpolation(linear, space), interpolation(linear, richer, self._parents)
         self._hats = [
@@ -260,6 +262,10 @@ class Enrichment:
         of_space, of_rules = (
             self._to_background(self._linear.summed(load)) for load in (of_space, of_rules)
         )
+        if self._parents is not None and not self._has_nodes:
+            # A penalty changes with the cells, and only at nodes do the hats split that without
+            # large parts that cancel. It is left to what the linearisation misses.
+            of_rules = 0 * of_rules
         shares = of_space + of_rules
 
         goal = rich.goal(y, functionals) + unsolved

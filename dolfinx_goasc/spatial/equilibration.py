@@ -12,9 +12,11 @@ from ..sparse_grid.polynomials import Array
 from .matrices import Scales
 from .solver import ACCURACY, Solver
 
+LOOSEST = 1e-8  # of the residual: an error's norm says little of a saddle point's small parts
+
 
 class Equilibrated(Solver):
-    """It solves with D A D, whose diagonal is one; or where A has none, whose rows have norm one."""
+    """It solves with D A D, whose diagonal is one. A row without a diagonal has norm one."""
 
     _given: sparse.csr_array | None = None
 
@@ -41,7 +43,8 @@ class Equilibrated(Solver):
         guess: Array | None = None,
         sure: bool = True,
     ) -> Array:
-        """As ``Solver.solve``. A factorisation needs no guess."""
+        """As ``Solver.solve``. An old factor converges fast, so it goes far, and needs no guess."""
+        accuracy = min(accuracy, LOOSEST)
         return self._factors * super().solve(self._factors * load, transpose, accuracy, None, sure)
 
     def random_load(self) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from ..assembly.quadrature import Patch, interface_moves, patches
 from ..elements.sites import State
 from ..expressions.graph import Node, Y
-from ..model.model import Integral
+from ..model.forms import Integral
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from .costs import evaluation_cost

@@ -3,15 +3,16 @@
 import numpy as np
 
 from ..assembly.quadrature import Patch, halvings_for
+from ..bases.parts import Map
 from ..elements.pieces import Pieces, bernstein
 from ..elements.rules import simplex_rule
 from ..elements.sites import State
 from ..elements.space import Space
-from ..expressions.graph import Node, Y
+from ..expressions.graph import Node, U, Y
 from ..interfaces.cutting import Cutter
 from ..meshes.level import Level
 from ..meshes.simplices import volumes
-from ..model.model import weights_with_gradients
+from ..model.forms import weights_with_gradients
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from .density import Density, Fields
@@ -27,12 +28,18 @@ class Kinks:
     The true normal flux s is continuous there, and the discrete one jumps with the coefficient k.
     With Π the projection onto the cell's polynomials, the integral of |s - Πs|² / k is the energy
     of the error, exactly so in one dimension. The geometric mean of the primal and the dual one
-    bounds the goal's error. Construction is collective over the mesh's ranks, and so are calls.
+    bounds the goal's error. A field in H(div) or H(curl) jumps where the weight m of its square
+    does, and s = m u counts likewise, by its tangential or normal part. Construction is collective
+    over the mesh's ranks, and so are calls.
     """
 
     def __init__(self, space: Space, halvings: int) -> None:
         self._level = level = space.level
-        nodes = list(weights_with_gradients(level.model.operator + level.model.load))
+        integrals = level.model.operator + level.model.load
+        turned = {c for part in space.parts if part.is_piola for c in part.components}
+        nodes = list(weights_with_gradients(integrals))
+        for part in (part for part in integrals if part.kind == "cell"):
+            nodes += [node for slots, node in part.outline.items() if slots[0].component in turned]
         self._switches = level.fit.interfaces.to_cut(nodes) if level.fit else []
         if self._switches:
             self._rule = simplex_rule(level.dim, 2 * space.degree)
@@ -52,7 +59,7 @@ class Kinks:
         level, errors = self._level, np.zeros(len(self._level.corners))
         if not self._switches:
             return errors
-        cutter = Cutter(level, None, self._switches, State(fields.y))
+        cutter = Cutter(level, None, self._switches, fields.state)
         cells = np.flatnonzero(cutter.crossed(np.arange(level.owned)))
         step = max(BATCH // (len(self._rule.weights) * 2 ** (level.dim * self._halvings)), 1)
         parts = (self._in(cutter, cells[k : k + step], fields) for k in range(0, len(cells), step))
@@ -60,15 +67,19 @@ class Kinks:
         error, volume = total(level.comm, [own.sum(), self._volumes[cells].sum()])
         errors[: level.owned] = self._volumes * error / (volume or 1)
         errors[cells] = own
-        errors[: level.owned] *= self._chance
+        chance = self._chance.copy()
+        if any(switch.depends & U for switch in self._switches):  # known at this point alone
+            chance[cells] = 1
+        errors[: level.owned] *= chance
         return errors
 
     def _in(self, cutter: Cutter, cells: np.ndarray, fields: Fields) -> Array:
-        level, rule, state = self._level, self._rule, State(fields.y)
+        level, rule, state = self._level, self._rule, fields.state
         owners, pieces = cutter.pieces(cells, self._halvings)
         patch, rows = Patch(level, owners, rule, None, pieces, True), np.searchsorted(cells, owners)
         density, weights = Density(patch, fields), patch.measures[:, None] * rule.weights
-        fluxes = np.moveaxis(density.fluxes, 0, 2).reshape(*patch.shape, -1)
+        fluxes = np.concatenate([density.fluxes, density.sources[..., None]], axis=4)
+        fluxes = np.moveaxis(fluxes, 0, 2).reshape(*patch.shape, -1)
 
         reference = bernstein(self._degree, rule.positions)
         basis = bernstein(self._degree, patch.positions.reshape(-1, level.dim + 1))
@@ -79,27 +90,42 @@ class Kinks:
         rest = fluxes - basis @ (inverse @ moments / self._volumes[cells, None, None])[rows]
         rest = rest.reshape(*patch.shape, 2, fields.space.components, -1)
 
-        squares = np.zeros((*patch.shape, 2))
+        normals = []
         for switch in self._switches:
             crossed = Cutter(level, None, [switch], state).crossed(cells)[rows, None, None]
+            normal = None
             if level.fit and level.fit.interfaces.is_smooth(switch):
                 slope = patch.slope(switch, state)
                 normal = slope / (np.linalg.norm(slope, axis=2, keepdims=True) + 1e-300)
-                part = np.einsum("ckfid,ckd->ckfi", rest, normal)
-            else:
-                part = np.linalg.norm(rest, axis=4)
-            squares = np.fmax(squares, crossed * (part**2).sum(axis=3))
-        weights = weights / np.where(density.modulus > 0, density.modulus, np.inf)
-        energies = [
-            np.bincount(rows, (weights * s).sum(axis=1)) for s in np.moveaxis(squares, 2, 0)
-        ]
-        return np.sqrt(energies[0]) * np.sqrt(energies[1])
+            normals.append((crossed, normal))
+
+        def error(tensors: Array, moduli: Array, tangential: bool = False) -> Array:
+            """By cell, for the (pieces, k, 2, rows, gdim) misfits of the two fields' fluxes."""
+            whole, squares = np.square(tensors).sum(axis=(3, 4)), np.zeros((*patch.shape, 2))
+            for crossed, normal in normals:
+                part = whole
+                if normal is not None:
+                    part = np.square(np.einsum("ckfid,ckd->ckfi", tensors, normal)).sum(axis=3)
+                    part = np.abs(whole - part) if tangential else part
+                squares = np.fmax(squares, crossed * part)
+            own = weights / np.where(moduli > 0, moduli, np.inf)
+            primal, dual = (np.bincount(rows, (own * s).sum(1)) for s in np.moveaxis(squares, 2, 0))
+            return np.asarray(np.sqrt(primal) * np.sqrt(dual))
+
+        errors = np.zeros(len(cells))
+        for part in fields.space.parts:
+            own, moduli = rest[:, :, :, part.components], density.moduli[part.components]
+            errors += error(own[..., :-1], moduli.mean(axis=0) / level.dim)
+            if part.is_piola:
+                is_flux = part.element.map_type == Map.contravariantPiola
+                errors += error(own[..., -1:].mT, density.masses[part.components].mean(0), is_flux)
+        return errors
 
 
 def _chance_of_a_cut(level: Level, switches: list[Node]) -> Array:
     """The probability that some switch changes sign in each owned cell; 1 for a fixed one."""
     parameters, chance = level.model.parameters, np.zeros(level.owned)
-    for switch in switches:
+    for switch in (own for own in switches if not own.depends & U):
         if not switch.depends & Y:
             cutter = Cutter(level, None, [switch], State(np.empty(0)))
             chance[cutter.crossed(np.arange(level.owned))] = 1

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 from itertools import count
 from typing import TYPE_CHECKING, Any
 
@@ -24,13 +25,21 @@ from .system import System
 if TYPE_CHECKING:
     from .discretisation import Discretisation
 
-NEAR_STEPS, FAR_STEPS = 12, 50  # from a solution nearby, and with a line search from any guess
+NEAR_STEPS, FAR_STEPS = 12, 50  # from a solution nearby, and from any guess
 DRIFT = 1e-3  # of the field: so little movement after the first step is no jump to another branch
 STALLED = 1e-8  # of the field: corrections this small that no longer fall are rounding error
 FORCING = 1e-4  # to which an iterative solver finds a step
 
 Reason = PETSc.SNES.ConvergedReason
 _prefixes = (f"goasc_newton{k}_" for k in count())
+
+
+class Steps(Enum):
+    """How the method moves. From a start that is near, it must not jump to another branch."""
+
+    NEAR = "full steps, which end within the first one's length of where that led"
+    FULL = "full steps, wherever they lead"
+    DAMPED = "a line search"
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +80,11 @@ class Newton:
         snes.setErrorIfNotConverged(False)  # continuation may yet succeed
         snes.setConvergenceTest(self._guarded(self._test, Reason.DIVERGED_FUNCTION_DOMAIN))
 
-    def __call__(self, equation: Equation, start: Array, slack: float, near: bool) -> Array | None:
-        """The solution, or ``None``.
-
-        From a start that is ``near`` there is no line search. The solution must then lie within
-        the first step's length of where that step led, or it may belong to another branch.
-        """
+    def __call__(
+        self, equation: Equation, start: Array, slack: float, steps: Steps
+    ) -> Array | None:
+        """The solution, or ``None``."""
+        near = steps is Steps.NEAR
         forms, snes, options = self._forms, self._snes, self._forms.context.snes_options
         self._equation, self._slack, self._near = equation, slack, near
         self._found: Array | None = None
@@ -85,7 +93,7 @@ class Newton:
         self._start = start if forms.null_space is None else forms.null_space.orthogonal(start)
         self._x.array[:] = self._start[: forms.space.owned]
         if "snes_linesearch_type" not in options:
-            snes.getLineSearch().setType("basic" if near else "bt")
+            snes.getLineSearch().setType("bt" if steps is Steps.DAMPED else "basic")
         snes.setTolerances(
             max_it=NEAR_STEPS if near else int(options.get("snes_max_it", FAR_STEPS))
         )

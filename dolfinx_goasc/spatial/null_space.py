@@ -46,7 +46,7 @@ class NullSpace:
             found = sites.values(list(vector.values.values()), state)
             values = np.stack([np.broadcast_to(own, sites.shape) for own in found], axis=2)
             vectors.append(space.interpolated(values))
-        sizes = total(space.comm, np.abs(vectors).sum(axis=1))
+        sizes = total(space.comm, np.abs(vectors)[:, : space.owned].sum(axis=1))
         if not np.all((sizes > 0) & (sizes < np.inf)):
             raise ValueError("An entry of nullspace is zero, or is not finite on the mesh.")
         self.scales = space.size_global / sizes

@@ -21,7 +21,7 @@ LARGE = {1: np.inf, 2: 20_000, 3: 2_500}  # dofs from which a solve profits from
 
 def is_large(space: Space, options: Mapping[str, Any]) -> bool:
     """Whether solves on this space iterate from earlier ones. The user's options rule that out."""
-    return bool(space.size_global > LARGE[space.level.dim] and space.is_lagrange and not options)
+    return bool(space.size_global > LARGE[space.level.dim] and not options)
 
 
 def factorisation_limit(space: Space) -> float:

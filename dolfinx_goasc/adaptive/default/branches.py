@@ -9,7 +9,8 @@ import numpy as np
 from ...expressions import graph
 from ...expressions.graph import Node, X, Y
 from ...expressions.intervals import Interval, enclose
-from ...model.model import Model, weights
+from ...model.forms import weights
+from ...model.model import Model
 from ...sparse_grid.polynomials import Array
 from ...spatial.discretisation import outer
 from ...stochastic.integrand import Branches

@@ -8,7 +8,7 @@ import numpy as np
 from ...elements.space import Space
 from ...errors import SolveError
 from ...expressions.graph import Node
-from ...model.model import Goal
+from ...model.forms import Goal
 from ...parallel import Scattered, total
 from ...sparse_grid.polynomials import Array
 from ...spatial.discretisation import Discretisation

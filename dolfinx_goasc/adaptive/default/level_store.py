@@ -11,7 +11,7 @@ from ...elements.nodal_form import NodalForm
 from ...elements.space import Space, lagrange
 from ...meshes.level import Level as Mesh
 from ...meshes.refinement import first_level
-from ...model.model import Goal
+from ...model.forms import Goal
 from ...parallel import total
 from ...results.solution import Solution
 from ...sparse_grid import SparseGrid

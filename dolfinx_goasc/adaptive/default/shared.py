@@ -9,7 +9,8 @@ from ...interfaces.classification import Interfaces
 from ...interfaces.fitting import fitted
 from ...interfaces.survey import resolved
 from ...meshes.level import Level
-from ...model.model import Goal, Model
+from ...model.forms import Goal
+from ...model.model import Model
 from ...sparse_grid import SparseGrid
 from ...sparse_grid.polynomials import Array
 from ...spatial.discretisation import Context

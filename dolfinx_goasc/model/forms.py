@@ -1,0 +1,94 @@
+"""The pieces of a model: integrals, conditions, null vectors and goals."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ufl.core.expr import Expr
+
+from ..expressions import graph
+from ..expressions.graph import Node
+from ..expressions.lowering import Terms
+from ..stochastic.statistic import Statistic
+
+
+@dataclass(frozen=True, eq=False)
+class Integral:
+    """The parts of a form that share a measure.
+
+    Attributes:
+        kind: UFL's integral type.
+        region: An index into the model's regions; ``None`` for everywhere.
+        metadata: The user's quadrature options.
+        integrands: The UFL summands.
+        terms: Their graphs; ``None`` if they are left to the form compiler.
+        rough_terms: If they are, graphs that are roughly right.
+        parent: For a derivative by u, the integral whose quadrature rule it shares.
+    """
+
+    kind: str
+    region: int | None
+    metadata: dict[str, Any]
+    integrands: Sequence[Expr]
+    terms: Terms | None
+    rough_terms: Terms = field(default_factory=dict)
+    parent: "Integral | None" = None
+
+    @property
+    def outline(self) -> Terms:
+        """The graphs, exact or rough."""
+        return self.rough_terms if self.terms is None else self.terms
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """Dirichlet values by component, on a region of facets."""
+
+    region: int
+    values: dict[int, Node]
+
+
+@dataclass(frozen=True, eq=False)
+class NullVector:
+    """A direction that the operator does not determine: its values, and its L2 product."""
+
+    values: dict[int, Node]
+    product: list[Integral]
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """Q(u, y) = outer(J(u, y), y), for a vector J of functionals.
+
+    Attributes:
+        outer, slopes: The outer function and its derivative by each functional.
+        functionals, derivatives: Each functional and its derivative by u. A run's goals all have
+            the same list.
+        statistic: What is asked of Q.
+        event: For a probability, the condition. Q is then the quantity on which that turns.
+    """
+
+    outer: Node
+    slopes: list[Node]
+    functionals: list[list[Integral]]
+    derivatives: list[list[Integral]]
+    statistic: Statistic = field(default_factory=Statistic)
+    event: Node | None = None
+
+    def linear(self, factors: Iterable[float]) -> "Goal":
+        """The mean of the sum of the functionals times these factors."""
+        slopes = list(map(graph.number, factors))
+        terms = (graph.multiply(s, Node("integral", value=j)) for j, s in enumerate(slopes))
+        return Goal(graph.add(*terms), slopes, self.functionals, self.derivatives)
+
+
+def weights(integrals: Iterable[Integral]) -> Iterator[Node]:
+    """The graphs of the integrals that have them."""
+    return (node for part in integrals for node in (part.terms or {}).values())
+
+
+def weights_with_gradients(integrals: Iterable[Integral]) -> Iterator[Node]:
+    """The weights of the test function's gradient in cells. Their jumps make kinks."""
+    for part in integrals:
+        if part.kind == "cell":
+            yield from (node for slots, node in part.outline.items() if slots[0].derivative)

@@ -75,6 +75,16 @@ def test_newtons_method_leaves_less_than_the_slack(slack):
     assert 0 < np.abs(np.divide(*found) - 1).max() < slack
 
 
+@pytest.mark.parametrize("power", [2, 3, 5])
+def test_a_multiple_root_is_not_left_early(power):
+    """There a correction is only a fraction of the error."""
+    u, v = unknown(unit_box(1), 1)
+    u.x.array[:] = 2
+    with discretised(goasc.NonlinearProblem((u - 1) ** power * v * dx, u), u * dx) as forms:
+        forms.context.precision.wishes[forms.model.goal] = 1e-3
+        assert forms.solution(np.empty(0)) == pytest.approx(1, abs=1e-3)
+
+
 @pytest.mark.parametrize(("height", "bracket"), [(0, (0, 4.79)), (3, (4.8, 20))])
 def test_the_first_guess_chooses_the_branch(height, bracket):
     law = stats.uniform(1, 2.4)

@@ -21,7 +21,7 @@ from ufl import div, dot, grad, inner
 
 import dolfinx_goasc as goasc
 
-PUBLISHED = 5.57953523  # the benchmark's drag coefficient, as Nabh computed it
+PUBLISHED = 5.57953523  # the benchmark's drag coefficient
 LENGTH, HEIGHT, DIAMETER = 2.2, 0.41, 0.1
 INLET, WALLS, CYLINDER = 1, 2, 3  # physical groups
 flags = common.parse(__doc__, atol=5e-4, benchmark="fix the viscosity and the inflow")
@@ -84,7 +84,7 @@ bcs = [
 problem = goasc.NonlinearProblem(momentum(v) - q * div(u) * ufl.dx, w, bcs)
 
 # The force is the residual in any field that is (1, 0) on the cylinder and zero on the rest of the
-# boundary. That converges twice as fast as the integral of the traction over the cylinder.
+# boundary. That converges at twice the order of the integral of the traction over the cylinder.
 near = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
 near.interpolate(lambda x: np.hypot(x[0] - 0.2, x[1] - 0.2) < 0.6 * DIAMETER)
 force = -goasc.integral(momentum(ufl.as_vector([near, 0])))

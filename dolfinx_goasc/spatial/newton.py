@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 NEAR_STEPS, FAR_STEPS = 12, 50  # from a solution nearby, and from any guess
 DRIFT = 1e-3  # of the field: so little movement after the first step is no jump to another branch
 STALLED = 1e-8  # of the field: corrections this small that no longer fall are rounding error
+SLOW = 0.4  # a correction over its step: at a root of any multiplicity, it is below 1 / e
 SLOWEST = 0.1  # so that the error is taken as at most 100 corrections
 FORCING = 1e-4  # to which an iterative solver finds a step
 
@@ -200,7 +201,7 @@ class Newton:
             return Reason.DIVERGED_DTOL
         scale, last, self._last = size + DRIFT * first, self._last, left
         # Where the Jacobian is near singular the steps shrink slowly, and one is not the whole way.
-        growth = max(1 - 2 * left / (norms[1] or np.inf), SLOWEST) ** -2
+        growth = max(1 - left / (SLOW * norms[1] or np.inf), SLOWEST) ** -2
         close = growth * left <= np.sqrt(self._slack) * scale
         close = close and self._is_within_slack(u, growth * error)
         if close or last / 2 < left <= STALLED * scale or left <= np.finfo(float).eps * scale:

@@ -1,5 +1,7 @@
 """Mixed, H(div), H(curl) and discontinuous unknowns."""
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -18,8 +20,10 @@ from small_problems import (
     unit_box,
 )
 from ufl import curl, div, dot, dS, ds, dx, grad, inner
+from workbench import discretised
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc.spatial import routes, solver
 
 pytestmark = pytest.mark.parallel
 ONE_TO_TWO = stats.uniform(1, 1)
@@ -290,6 +294,20 @@ def test_a_condition_on_the_whole_space_holds_only_its_own_dofs():
     bc.set((values := fem.Function(W)).x.array)
     problem = goasc.Problem(problem.a, 0, [fem.dirichletbc(values, bc.dof_indices()[0])])
     assert_covers(solve(problem, problem.u[2] * dx, rtol=1e-5), np.log(2) / 2)
+
+
+@pytest.mark.long
+def test_mumps_gets_more_room_when_pivots_are_delayed(monkeypatch):
+    """With so little mass, a curl-curl form is all but singular on each gradient."""
+    monkeypatch.setattr(routes, "SPARE", 2)
+    monkeypatch.setattr(routes, "SMALL_PIVOT", 0.01)
+    V = fem.functionspace(mesh.create_unit_cube(MPI.COMM_SELF, 4, 4, 4), ("N2curl", 2))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    problem = goasc.Problem((1e4 * inner(curl(u), curl(v)) + dot(u, v)) * dx, v[0] * dx)
+    with discretised(problem, problem.u[0] * dx) as forms:
+        y = np.empty(0)
+        assert forms.functionals(y, forms.solution(y)) == pytest.approx(1, 1e-5)
+        assert forms.solver._room > solver.MORE_ROOM
 
 
 def test_a_flux_as_data():

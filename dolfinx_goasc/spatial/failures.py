@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 PETSC_NO_MEMORY = 55  # PETSC_ERR_MEM
 MUMPS_NO_MEMORY = -5, -7, -13, -19  # INFOG(1): an allocation failed, or ICNTL(23) forbids it
+MUMPS_CRAMPED = -8, -9  # INFOG(1): pivots were delayed, and the workspace that it chose ran out
 MUMPS_SINGULAR = -6, -10  # INFOG(1): no pivot is left, by the sparsity or by the values
 
 
@@ -20,12 +21,14 @@ class Failure:
         memory: Whether memory ran out.
         singular: Whether the matrix was shown to be singular to working precision.
         indefinite: Whether CG found that the matrix or its preconditioner is.
+        cramped: Whether MUMPS needs more workspace than it forecast.
     """
 
     words: str
     memory: bool = False
     singular: bool = False
     indefinite: bool = False
+    cramped: bool = False
 
 
 class SolverError(Exception):
@@ -51,7 +54,8 @@ def diverged(ksp: Any) -> Failure:
     # Only a pivoted LU proves anything by a zero pivot.
     code = pc.getFactorMatrix().getMumpsInfog(1)
     singular = code in MUMPS_SINGULAR and pc.getType() == "lu"
-    return Failure(f"{words} and MUMPS's INFOG(1) = {code}", code in MUMPS_NO_MEMORY, singular)
+    words += f" and MUMPS's INFOG(1) = {code}"
+    return Failure(words, code in MUMPS_NO_MEMORY, singular, cramped=code in MUMPS_CRAMPED)
 
 
 def described(ksp: Any) -> str:

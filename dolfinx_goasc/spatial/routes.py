@@ -15,6 +15,8 @@ from ..parallel import total
 LIMITS = {1: (10**9, 10**9), 2: (8_000, 3_000_000), 3: (300, 8_000)}
 ALL_THIN = 750_000  # the last, if nearly all cells came from fitting
 LINEAR = 100_000  # or in the plane at degree 1, which multigrid suits best
+SPARE = 40  # per cent of MUMPS's forecast
+SMALL_PIVOT = 1e-6  # curl-curl has such on each gradient, and to delay them would fill the factor
 THIN = 0.005  # volume over diameter³; a regular tetrahedron has 0.12
 LARGE = {1: np.inf, 2: 20_000, 3: 2_500}  # dofs from which a solve profits from earlier ones
 
@@ -42,8 +44,13 @@ def factorisation_limit(space: Space) -> float:
     return float(max(LIMITS[3][1], ALL_THIN * (count / level.cell_count) ** 2))
 
 
-def factorisation(space: Space, symmetric: bool, pivoted: bool, dofs: int) -> dict[str, Any]:
-    """The options of a direct solver for so many dofs, on the mesh of this space."""
+def factorisation(
+    space: Space, symmetric: bool, pivoted: bool, room: int, dofs: int
+) -> dict[str, Any]:
+    """The options of a direct solver for so many dofs, on the mesh of this space.
+
+    MUMPS gets ``room`` times the usual spare workspace.
+    """
     options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
     dim = space.level.dim
     own = dofs <= LIMITS[dim][0] and space.comm.size == 1 and space.is_lagrange and not pivoted
@@ -52,6 +59,7 @@ def factorisation(space: Space, symmetric: bool, pivoted: bool, dofs: int) -> di
         return options | {"pc_factor_mat_ordering_type": "qmd" if own and dim > 1 else "nd"}
     # Minimum fill orders as well as nested dissection in the plane, and far sooner.
     ordering = {"mat_mumps_icntl_7": 2} if dim < 3 else {}
-    # The zero diagonal of a saddle point delays many pivots, which need room.
-    room = {"mat_mumps_icntl_14": 40 if len(space.parts) == 1 else 300}
-    return options | {"pc_factor_mat_solver_type": "mumps"} | room | ordering
+    options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": SPARE * room}
+    if len(space.parts) == 1 and not space.is_lagrange:
+        options["mat_mumps_cntl_1"] = SMALL_PIVOT
+    return options | ordering

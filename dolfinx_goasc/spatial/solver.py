@@ -27,6 +27,7 @@ NULL = 1e-11  # |Ax| / (|A| |x|) at which x shows A to be singular to working pr
 SAME = 2e-15  # relative difference of two entries that is rounding
 MOST_ITERATIONS, INDEFINITE_ITERATIONS = 1000, 200
 MOST_WAIT = 16  # matrices that are factored anew, after old factors have failed time and again
+MORE_ROOM, MOST_ROOM = 5, 125  # times MUMPS's spare workspace: for another try, and at most
 EFFICIENCY = 0.5  # a large factorisation's flops per second, over a dense product's
 
 _prefixes = (f"goasc{k}_" for k in count())
@@ -79,6 +80,7 @@ class Solver:
         self._symmetric, self._definite, self._cautious = True, True, False
         self._diagonal: Array | None = None  # of the matrix that a kept preconditioner is for
         self._stale, self._wait, self._waited = False, 0, 0
+        self._room = 1 if space.is_lagrange else MORE_ROOM  # a zero diagonal delays many pivots
 
     def use(self, matrix: sparse.csr_array, scales: Scales) -> None:
         """Make this local matrix the operator."""
@@ -228,6 +230,9 @@ class Solver:
 
     def _fall_back(self, failure: Failure) -> None:
         """Go on to a new preconditioner, then from CG to GMRES, then to a pivoted LU."""
+        if failure.cramped and self._room < MOST_ROOM:
+            self._room *= MORE_ROOM
+            return self._drop()
         if failure.memory or (self._last_resort and not self._stale):
             raise SolverError(failure)
         if self._stale:
@@ -284,7 +289,8 @@ class Solver:
         )
         ksp.setOperators(matrix.petsc)
         ksp.setOptionsPrefix(next(_prefixes))
-        direct = partial(routes.factorisation, space, self._symmetric and not pivoted, pivoted)
+        kind = self._symmetric and not pivoted, pivoted, self._room
+        direct = partial(routes.factorisation, space, *kind)
         options = direct(space.size_global) | ({"ksp_type": "gmres"} if self._user_chooses else {})
         if self._multigrid:
             options = {"ksp_type": "cg" if self._symmetric and self._definite else "gmres"}

@@ -151,6 +151,7 @@ def test_unstructured_cells_from_gmsh_join_up(dim):
     assert assembled(1 * ds(result.mesh)) == pytest.approx(2 * dim)
 
 
+@pytest.mark.long
 def test_the_result_lies_on_the_curved_mesh(shared_path):
     msh = annulus()
     u, v, x = symbols(msh, 2)
@@ -176,6 +177,7 @@ def test_the_result_lies_on_the_curved_mesh(shared_path):
     plt.close("all")
 
 
+@pytest.mark.long
 def test_the_caveat_of_a_polygon_names_the_cure():
     results = []
     for order in (1, 3):
@@ -244,6 +246,7 @@ def test_jumps_across_curved_facets():
     assert_covers(solve(problem, problem.u**2 * dx, rtol=1e-6), assembled(truth**2 * dx(degree=14)))
 
 
+@pytest.mark.long
 def test_a_curved_line_in_the_plane():
     """Along a parabola of length l, -u'' = 1 has the integral l³ / 12."""
     points = np.array([[0.0, 0], [2, 0], [1, 0.5]])[: 3 * (WORLD.rank == 0)]
@@ -309,6 +312,7 @@ def test_interpolated_data_on_quadrilaterals_have_their_caveat(element):
 
 
 @pytest.mark.filterwarnings("ignore:The error bar does not cover")
+@pytest.mark.long
 def test_a_random_field_is_the_same_on_quadrilaterals():
     results = []
     for cell in ("triangle", "quadrilateral"):

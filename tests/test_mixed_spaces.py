@@ -168,6 +168,7 @@ def test_a_channel_with_conditions_on_a_part_and_on_its_component(condition):
 
 
 @pytest.mark.filterwarnings("ignore:The error bar does not cover")
+@pytest.mark.long
 def test_an_interpolated_inflow_has_its_caveat():
     msh = unit_box(2, 6)
     W = mixed_space(msh, ("P", 2, (2,)), ("P", 1))
@@ -257,6 +258,7 @@ def test_the_caveat_of_a_random_field_is_that_of_the_primal_form():
 
 
 @pytest.mark.parametrize("part", [("P", 2, (2,)), ("N1curl", 1), ("DG", 1, (2,))], ids=str)
+@pytest.mark.long
 def test_each_kind_of_field_is_stored_and_shown(part, shared_path):
     """The solution is the projection of y (1 - x₁, x₀, 2), which each space holds."""
     msh = unit_box(2, 2)

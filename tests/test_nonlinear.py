@@ -113,6 +113,7 @@ def test_a_branch_is_not_left_for_another():
         solve(problem, u * dx)
 
 
+@pytest.mark.long
 def test_statistics_and_a_checkpoint(shared_path):
     problem, goal = warm_conductor()
     goals = {"std": goasc.std(goal), "low": goasc.quantile(goal, 0.1)}

@@ -105,6 +105,7 @@ def enclosed(lid, nullspace):
     return problem, problem.u[2] ** 2 * dx
 
 
+@pytest.mark.long
 def test_the_pressure_of_an_enclosed_flow():
     def poiseuille(x):
         return x[1] * (1 - x[1]), 0

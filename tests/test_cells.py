@@ -330,6 +330,10 @@ def test_a_file_of_version_6_loads_and_resumes(shared_path):
     old = goasc.load(path, WORLD)
     assert_covers(old, make_format_6.EXACT)
     assert assembled(old.solution.mean()[0] * dx(degree=10)) == pytest.approx(old.value)
+    # The flux of so few cells is rough. This is its distance from the true one when it was stored.
+    flux = ufl.split(old.solution.mean())[0]
+    gap = distance(flux, lambda x: 1.5 * grad(ufl.exp(x[0]) * ufl.cos(x[1])))
+    assert gap == pytest.approx(0.173712, rel=1e-5)
     assert assembled(1 * ds(old.mesh, degree=12)) == pytest.approx(2 + 2**0.5 + np.arcsinh(1))
     new = solve(*make_format_6.problem_and_goal(WORLD), atol=old.error / 10, checkpoint=path)
     assert_covers(new, make_format_6.EXACT)

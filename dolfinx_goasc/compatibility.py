@@ -1,6 +1,6 @@
 """The calls that differ between versions of DOLFINx and UFL, or that reach below their public API.
 
-Each is written for the tested version. To follow a new one, start here.
+Each is written for the tested versions, 0.10 and 0.11. To follow a new one, start here.
 """
 
 from collections.abc import Callable
@@ -8,11 +8,18 @@ from typing import Any
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import cpp, fem, graph, la
 from dolfinx import mesh as meshes
 from ufl.corealg.dag_traverser import DAGTraverser
+
+from .environment import series
+
+BEFORE_0_11 = series(dolfinx.__version__) < (0, 11)
+# The most cells that may meet in a facet, where there is no limit. 0.10 takes only an integer.
+ANY_NUMBER_OF_LINKS = np.iinfo(np.int32).max if BEFORE_0_11 else None
 
 CppConstant = cpp.fem.Constant_float64
 CppFunction = cpp.fem.Function_float64
@@ -24,8 +31,8 @@ Partition = Callable[["CellGraph"], tuple[np.ndarray, np.ndarray]]
 def cpp_object(wrapper: Any) -> Any:
     """The C++ object behind a Python one, or the object itself if it wraps none.
 
-    Attributes such as ``MeshTags.topology`` and ``DirichletBC.g`` give C++ objects in 0.11, and
-    another version may wrap them.
+    Attributes such as ``MeshTags.topology`` and ``DirichletBC.g`` give C++ objects up to 0.11, and
+    a later version may wrap them.
     """
     return getattr(wrapper, "_cpp_object", wrapper)
 
@@ -39,30 +46,55 @@ def set_cpp_object(wrapper: Any, new: Any) -> None:
 
 def geometry_dofmap(mesh: meshes.Mesh) -> np.ndarray:
     """Each local cell's rows of ``mesh.geometry.x``, as (cells, nodes)."""
-    return mesh.geometry.dofmaps[0]  # 0.11 deprecates ``dofmap``
+    return mesh.geometry.dofmap if BEFORE_0_11 else mesh.geometry.dofmaps[0]
 
 
 def geometry_degree(mesh: meshes.Mesh) -> int:
     """The degree of the map from the reference cell."""
-    return mesh.geometry.cmaps[0].degree  # 0.11 deprecates ``cmap``
+    return (mesh.geometry.cmap if BEFORE_0_11 else mesh.geometry.cmaps[0]).degree
+
+
+def has_simplices(mesh: meshes.Mesh) -> bool:
+    """Whether the cells are intervals, triangles or tetrahedra."""
+    cell = mesh.ufl_cell()
+    return cell.is_simplex() if BEFORE_0_11 else cell.is_simplex
+
+
+def is_real_element(element: Any) -> bool:
+    """Whether a UFL element stands for one number on the whole mesh."""
+    return element.family_name == "real"  # 0.10 has no ``is_real``
 
 
 class CellGraph:
     """What DOLFINx hands to a partitioner: this rank's cells, and those across their facets.
 
-    Attributes:
-        neighbours, offsets: Cell i touches the global cells
-            ``neighbours[offsets[i]:offsets[i + 1]]``.
+    Each method is a ``Partition``, and is collective over the new mesh's ranks.
     """
 
-    def __init__(self, *arguments: Any) -> None:
-        self._arguments = arguments
-        self.neighbours, self.offsets = arguments[2].array, arguments[2].offsets
+    def __init__(self, comm: MPI.Intracomm, parts: int, adjacency: Any, ghosted: bool) -> None:
+        self._comm, self._parts, self._adjacency, self._ghosted = comm, parts, adjacency, ghosted
+        self._count = len(adjacency.offsets) - 1
 
     def balanced(self) -> tuple[np.ndarray, np.ndarray]:
-        """The partition by DOLFINx's own partitioner. Collective over the new mesh's ranks."""
-        ranks = graph.partitioner()(*self._arguments)
+        """The partition by DOLFINx's own partitioner, if the graph is one that all builds take."""
+        # ParMETIS fails on a rank whose cells have no neighbours, and leaves the others waiting.
+        is_isolated = self._count > 0 and self._adjacency.offsets[-1] == 0
+        if self._comm.allreduce(is_isolated, MPI.LOR):
+            return self.in_place()
+        ranks = graph.partitioner()(self._comm, self._parts, self._adjacency, self._ghosted)
         return np.array(ranks.array), np.array(ranks.offsets)
+
+    def in_place(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell stays on its rank. With ghosts, its neighbours' ranks get a copy."""
+        rank, count = self._comm.rank, self._count
+        if not self._ghosted:
+            return np.full(count, rank), np.arange(count + 1)
+        ends = np.cumsum(self._comm.allgather(count))
+        ranks = np.searchsorted(ends, self._adjacency.array, "right")
+        cells = np.repeat(np.arange(count), np.diff(self._adjacency.offsets))
+        copies = np.unique(np.column_stack([cells, ranks])[ranks != rank], axis=0)
+        places = np.searchsorted(copies[:, 0], np.arange(count + 1))
+        return np.insert(copies[:, 1], places[:-1], rank), places + np.arange(count + 1)
 
 
 def create_mesh(
@@ -80,10 +112,13 @@ def create_mesh(
         return cpp.graph.AdjacencyList_int32(*(part.astype(np.int32) for part in lists))
 
     mode = meshes.GhostMode.shared_facet if ghosted else meshes.GhostMode.none
-    links = None if x.shape[1] >= cells.shape[1] else 2  # a curve or surface may have branches
+    may_branch = x.shape[1] >= cells.shape[1]  # a curve or a surface in space
+    links = ANY_NUMBER_OF_LINKS if may_branch else 2
     options: dict[str, Any]
     if comm.size == 1:
         options = {}
+    elif BEFORE_0_11:
+        options = {"partitioner": meshes.create_cell_partitioner(ranks, mode)}
     elif hasattr(meshes, "create_cell_partitioner"):
         options = {"partitioner": meshes.create_cell_partitioner(ranks, mode, links)}
     else:  # after 0.11, by the migration guide in DOLFINx's pull request 4403; not yet run

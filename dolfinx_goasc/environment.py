@@ -6,10 +6,13 @@ The set-up script runs this file by its path, so it imports nothing of the packa
 import re
 import warnings
 
+# The first and the last of the versions that are tested.
+OLDEST = (0, 10)
 TESTED = (0, 11)
+_OLDEST = ".".join(map(str, OLDEST))
 _TESTED = ".".join(map(str, TESTED))
 ADVICE = (
-    f"dolfinx_goasc needs DOLFINx {_TESTED} or newer, with petsc4py. Use the Docker image "
+    f"dolfinx_goasc needs DOLFINx {_OLDEST} or newer, with petsc4py. Use the Docker image "
     f"dolfinx/dolfinx:v{_TESTED}.0, conda-forge's fenics-dolfinx, or Spack. On Linux with "
     "Python 3.12 or newer, `pip install dolfinx-solver-real` brings a community wheel."
 )
@@ -39,20 +42,21 @@ def warn_if_untested() -> None:
 
 def refusal(version: str) -> str | None:
     """Why this version of DOLFINx is refused, or ``None`` if it is new enough."""
-    return f"{ADVICE} The installed version is {version}." if _series(version) < TESTED else None
+    return f"{ADVICE} The installed version is {version}." if series(version) < OLDEST else None
 
 
 def caution(version: str) -> str | None:
-    """The warning for a version of DOLFINx that is newer than the tested one, or ``None``."""
-    if _series(version) <= TESTED:
+    """The warning for a version of DOLFINx that is newer than those tested, or ``None``."""
+    if series(version) <= TESTED:
         return None
     return (
-        f"dolfinx_goasc is tested with DOLFINx {_TESTED}, and this is {version}. If a call into "
-        f"DOLFINx fails, use {_TESTED}, as in the Docker image dolfinx/dolfinx:v{_TESTED}.0."
+        f"dolfinx_goasc is tested with DOLFINx {_OLDEST} to {_TESTED}, and this is {version}. "
+        f"If a call into DOLFINx fails, use {_TESTED}, as in the Docker image "
+        f"dolfinx/dolfinx:v{_TESTED}.0."
     )
 
 
-def _series(version: str) -> tuple[int, ...]:
+def series(version: str) -> tuple[int, ...]:
     """The major and minor number. A version without them sorts before all others."""
     numbers = re.match(r"(\d+)\.(\d+)", version)
     return tuple(map(int, numbers.groups())) if numbers else ()

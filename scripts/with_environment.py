@@ -112,7 +112,7 @@ def on_host(extras):
         require_dolfinx(
             sys.executable,
             f"{sys.executable} has a DOLFINx that cannot be used, and no second one is installed "
-            "beside it. Run `make PYTHON=/path/to/python` with a Python that has 0.11 or "
+            "beside it. Run `make PYTHON=/path/to/python` with a Python that has 0.10 or "
             "newer, or none.",
         )
         create(folder, sys.executable)

@@ -18,6 +18,7 @@ from scipy import integrate, stats
 from ufl import ds, dx, grad, inner
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc.compatibility import geometry_dofmap
 
 BOUNDED = [stats.uniform(-1, 2), stats.beta(2, 3, -1, 2)]
 COEFFICIENTS = ["affine", "exponential", "kink", "interaction", "tags", "unfitted", "data"]
@@ -135,7 +136,7 @@ def mapped_square(mapping, cells=4):
     own = mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
     x, mine = mapping(own.geometry.x[:, :2]), slice(None if MPI.COMM_WORLD.rank == 0 else 0)
     domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(x.shape[1],)))
-    triangles = own.geometry.dofmaps[0].astype(np.int64)
+    triangles = geometry_dofmap(own).astype(np.int64)
     return mesh.create_mesh(MPI.COMM_WORLD, triangles[mine], domain, x[mine])
 
 

@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 from scipy import stats
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc.compatibility import geometry_dofmap
 
 ORDERS = ufl.lt, ufl.gt, ufl.le, ufl.ge
 SMOOTH = ufl.sin, ufl.cos, ufl.tanh, ufl.atan, ufl.erf, abs, ufl.sign, operator.neg
@@ -23,7 +24,7 @@ def random_mesh(rng, dim, gdim):
     box = create(MPI.COMM_SELF, *[5 - dim] * dim)
     x = box.geometry.x[:, :gdim] ** rng.uniform(0.7, 1.4, gdim) * rng.uniform(0.5, 2, gdim)
     x[:, dim:] = np.sin(2 * x[:, :1])
-    cells = rng.permuted(box.geometry.dofmaps[0].astype(np.int64), axis=1)
+    cells = rng.permuted(geometry_dofmap(box).astype(np.int64), axis=1)
     domain = ufl.Mesh(basix.ufl.element("Lagrange", box.basix_cell(), 1, shape=(gdim,)))
     mine = slice(None) if MPI.COMM_WORLD.rank == 0 else slice(0)
     # Without ghosts, DOLFINx takes the vertices between the ranks of an interval for its ends.

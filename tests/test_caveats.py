@@ -17,6 +17,7 @@ from small_problems import WORLD, solve
 from ufl import ds, dx, grad, inner
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc.compatibility import geometry_dofmap
 
 pytestmark = pytest.mark.filterwarnings("ignore:The error bar does not", "ignore:The run did not")
 PI, LN2 = np.pi, np.log(2)
@@ -69,8 +70,8 @@ def boundary(msh, where=lambda x: x[0] < np.inf):
 
 
 def tagged(msh, where):
-    cells = np.arange(len(msh.geometry.dofmaps[0]), dtype=np.int32)
-    labels = where(msh.geometry.x[msh.geometry.dofmaps[0]].mean(axis=1).T).astype(np.int32)
+    cells = np.arange(len(geometry_dofmap(msh)), dtype=np.int32)
+    labels = where(msh.geometry.x[geometry_dofmap(msh)].mean(axis=1).T).astype(np.int32)
     return ufl.Measure(
         "dx", msh, subdomain_data=mesh.meshtags(msh, msh.topology.dim, cells, labels)
     )

@@ -27,6 +27,7 @@ from ufl import div, dot, dS, ds, dx, grad, inner
 from workbench import discretised
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc.compatibility import has_simplices
 from dolfinx_goasc.elements.space import Space
 from dolfinx_goasc.meshes.refinement import halved
 from dolfinx_goasc.spatial.discretisation import Discretisation
@@ -141,7 +142,7 @@ def test_unstructured_cells_from_gmsh_join_up(dim):
     """A face that two cells split in different ways would be a crack, and change the value."""
     box = (lambda occ: occ.addRectangle(0, 0, 0, 1, 1), lambda occ: occ.addBox(0, 0, 0, 1, 1, 1))
     data = from_gmsh(box[dim - 2], dim, 1, 0.3 * dim - 0.1, recombine=True)
-    assert not data.mesh.ufl_cell().is_simplex
+    assert not has_simplices(data.mesh)
     (u, v, x), k = symbols(data.mesh, 1), goasc.RandomVariable(data.mesh, ONE_TO_TWO)
     wave = dim * np.pi**2 * np.prod([ufl.sin(np.pi * x[i]) for i in range(dim)])
     bcs = [goasc.Dirichlet(0.0, data.facet_tags.find(2))]

@@ -15,6 +15,7 @@ import dolfinx_goasc as goasc
 from dolfinx_goasc.bases.cellwise import CellBasis, Conversion, jacobians, standing_alone
 from dolfinx_goasc.bases.description import described, from_description
 from dolfinx_goasc.bases.relatives import with_nodes
+from dolfinx_goasc.compatibility import geometry_dofmap
 from dolfinx_goasc.elements.space import Space
 from dolfinx_goasc.elements.transfer import transfers
 from dolfinx_goasc.meshes.refinement import halved
@@ -55,7 +56,7 @@ def shuffled(cell, seed, comm=WORLD):
     whole = whole if cell == "triangle" else mesh.create_unit_cube(own, 2, 1, 1)
     dim, rows = whole.topology.dim, slice(None if comm.rank == 0 else 0)
     x = whole.geometry.x[:, :dim] + rng.uniform(-0.05, 0.05, (len(whole.geometry.x), dim))
-    cells = rng.permuted(whole.geometry.dofmaps[0].astype(np.int64), axis=1)
+    cells = rng.permuted(geometry_dofmap(whole).astype(np.int64), axis=1)
     domain = ufl.Mesh(basix.ufl.element("P", cell, 1, shape=(dim,)))
     return mesh.create_mesh(comm, cells[rows], domain, x[rows])
 

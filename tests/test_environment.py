@@ -30,7 +30,8 @@ def run(*lines, launcher=()):
 @pytest.mark.parametrize(
     ("version", "refused", "warned"),
     [
-        *[(old, True, False) for old in ("0.9.0", "0.10.0.post5", "0.2", "unknown")],
+        *[(old, True, False) for old in ("0.9.0", "0.9.0.post1", "0.2", "unknown")],
+        *[(oldest, False, False) for oldest in ("0.10.0", "0.10.0.post5")],
         *[(same, False, False) for same in ("0.11.0", "0.11.3", "0.11.0.post1", "0.11.0.dev0")],
         *[(new, False, True) for new in ("0.12.0.dev0", "0.12.0", "0.100.0", "1.0.0")],
     ],
@@ -55,7 +56,7 @@ def test_a_newer_version_warns_once_for_all_ranks_and_solves():
         launcher=[MPIRUN, "-n", "2"],
     )
     assert done.stderr.count("UserWarning") == 1
-    assert "<string>:7: UserWarning: dolfinx_goasc is tested with DOLFINx 0.11" in done.stderr
+    assert "<string>:7: UserWarning: dolfinx_goasc is tested with DOLFINx 0.10 to" in done.stderr
 
 
 @pytest.mark.parametrize(("state", "cause"), [(NOTHING, "import failed"), (TOO_OLD, "is 0.9.0")])
@@ -72,7 +73,7 @@ def test_the_import_and_every_public_name_say_how_to_get_dolfinx(state, cause):
         "        sys.exit(f'{name} was handed out')",
         "assert not hasattr(goasc, 'no_such_name')",
     )
-    assert "solve dolfinx_goasc needs DOLFINx 0.11" in done.stdout
+    assert "solve dolfinx_goasc needs DOLFINx 0.10" in done.stdout
     for text in (done.stderr, *done.stdout.splitlines()):
         assert "dolfinx/dolfinx:v0.11.0" in text and "pip install" in text and cause in text
 

@@ -21,6 +21,7 @@ from small_problems import TORSION_MEAN, WORLD, cell_count, signature, solve, to
 from ufl import dx, grad, inner
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc.compatibility import geometry_dofmap
 from dolfinx_goasc.parallel import agreement
 from dolfinx_goasc.results.archive import VERSION
 
@@ -380,7 +381,7 @@ def test_a_file_of_version_2_loads_and_resumes(tmp_path):
 def test_a_stored_mesh_with_flipped_cells_is_turned_back(tmp_path):
     """Files of version 1 hold the cells as DOLFINx's refinement left them."""
     flat = mesh.create_unit_square(WORLD, 2, 2)
-    x, cells = flat.geometry.x.copy(), flat.geometry.dofmaps[0].astype(np.int64)
+    x, cells = flat.geometry.x.copy(), geometry_dofmap(flat).astype(np.int64)
     turned = np.linalg.det(x[cells[:, 1:], :2] - x[cells[:, :1], :2]) < 0
     cells[turned] = cells[turned, ::-1]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(3,)))

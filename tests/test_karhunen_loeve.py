@@ -8,6 +8,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from scipy import optimize, special, stats
 
+from dolfinx_goasc.compatibility import geometry_dofmap
 from dolfinx_goasc.fields.covariance import Covariance
 from dolfinx_goasc.fields.karhunen_loeve import karhunen_loeve
 from dolfinx_goasc.model.conditions import Dirichlet
@@ -143,7 +144,7 @@ def test_modes_do_not_depend_on_numbering_or_distribution(n, ghosts):
     options = {"correlation_length": 1.0, "terms": 2}
     shared = mesh.create_unit_square(WORLD, n, n, ghost_mode=ghosts)
     whole, rng = mesh.create_unit_square(MPI.COMM_SELF, n, n), np.random.default_rng(WORLD.rank)
-    cells = rng.permuted(rng.permutation(whole.geometry.dofmaps[0]), axis=1).astype(np.int64)
+    cells = rng.permuted(rng.permutation(geometry_dofmap(whole)), axis=1).astype(np.int64)
     element = ufl.Mesh(whole.ufl_domain().ufl_coordinate_element())
     own = mesh.create_mesh(MPI.COMM_SELF, cells, element, whole.geometry.x[:, :2])
     first, second = (karhunen_loeve(msh, "matern", **options) for msh in (shared, own))

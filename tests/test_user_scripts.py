@@ -12,6 +12,7 @@ from small_problems import WORLD, assert_covers, blocks, cell_count, nodal_value
 from ufl import dx, grad, inner
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc.compatibility import geometry_dofmap
 
 DIFFS = dict(zip(["heat", "beam"], blocks("your-model.md", "diff"), strict=True))
 
@@ -49,7 +50,7 @@ def test_a_run_leaves_its_input_alone_and_repeats_itself():
     names = run(version(DIFFS["heat"], "-").rsplit("\n", 1)[0])
     msh, problem = names["msh"], names["problem"]
     names["k"].value, problem.u.x.array[:] = 3.0, 7.0
-    arrays = [msh.geometry.x, msh.geometry.dofmaps[0], names["insert"].x.array, problem.u.x.array]
+    arrays = [msh.geometry.x, geometry_dofmap(msh), names["insert"].x.array, problem.u.x.array]
     arrays += [names["k"].value, names["hot"].value, names["ds"].subdomain_data().values]
     before, state = [array.copy() for array in arrays], np.random.get_state()[1]  # noqa: NPY002
 

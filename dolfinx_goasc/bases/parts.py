@@ -8,6 +8,7 @@ from typing import Any
 import basix
 import numpy as np
 
+from ..compatibility import is_real_element
 from ..sparse_grid.polynomials import Array
 
 Map = basix.MapType
@@ -108,7 +109,7 @@ def selected(element: Any, path: tuple[int, ...]) -> tuple[range, tuple[int, ...
 
 def is_lagrange(element: Any) -> bool:
     """Whether a UFL element is Lagrange or DG, of any value shape."""
-    if element.is_mixed or element.is_quadrature or element.is_real:
+    if element.is_mixed or element.is_quadrature or is_real_element(element):
         return False
     own = element.basix_element
     return bool(own.family == basix.ElementFamily.P and own.interpolation_is_identity)
@@ -122,7 +123,7 @@ def is_continuous_lagrange(element: Any) -> bool:
 def is_supported(element: Any) -> bool:
     """Whether each part is a polynomial in each cell, and is mapped as in H1, H(div) or H(curl)."""
     return all(
-        not (own.is_quadrature or own.is_real or own.is_symmetric)
+        not (own.is_quadrature or is_real_element(own) or own.is_symmetric)
         and own.polyset_type == basix.PolysetType.standard
         and not own.interpolation_nderivs
         and own.map_type in (Map.identity, Map.contravariantPiola, Map.covariantPiola)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import la
 
+from ..compatibility import geometry_dofmap
 from ..meshes.level import corners
 from ..meshes.simplices import barycentric_gradients, volumes
 from ..model.model import Model
@@ -40,7 +41,7 @@ class Curves:
 def find_curves(model: Model) -> Curves | None:
     """The curves, if there are any. Collective over the mesh's ranks, which all get all faces."""
     mesh, dim, owned = model.mesh, model.mesh.topology.dim, owned_cells(model.mesh)
-    local, x = mesh.geometry.dofmaps[0][:owned], corners(mesh)[:owned]
+    local, x = geometry_dofmap(mesh)[:owned], corners(mesh)[:owned]
     numbers = mesh.geometry.index_map().local_to_global(local.ravel()).reshape(local.shape)
     shifts, excesses, cell_excesses = np.zeros_like(x), np.zeros(local.shape), np.zeros(owned)
 

@@ -14,6 +14,7 @@ import basix
 import numpy as np
 
 from ..bases.cellwise import shape_functions
+from ..compatibility import geometry_dofmap
 from ..expressions import graph
 from ..expressions.graph import Node
 from ..meshes.level import Data, Level
@@ -104,7 +105,7 @@ def _moved_mesh(level: Level) -> Iterator[None]:
     geometry = level.mesh.geometry
     original = geometry.x.copy()
     try:
-        geometry.x[geometry.dofmaps[0], : geometry.dim] = level.corners
+        geometry.x[geometry_dofmap(level.mesh), : geometry.dim] = level.corners
         yield
     finally:
         geometry.x[:] = original

@@ -15,6 +15,7 @@ from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from ..bases.cellwise import shape_functions
+from ..compatibility import geometry_dofmap
 from ..meshes.level import corners
 from ..meshes.simplices import opposite
 from ..parallel import agreement, allgather, total
@@ -75,7 +76,7 @@ def interpolation_error(mesh: Mesh, f: NodalValues, rich: Any) -> Array | None:
     if _has_few_values(comm, f.values[known], MAX_REGION_VALUES[discontinuous], noise):
         return None
 
-    local, dim = mesh.geometry.dofmaps[0][:count], mesh.topology.dim
+    local, dim = geometry_dofmap(mesh)[:count], mesh.topology.dim
     vertices = mesh.geometry.index_map().local_to_global(local.ravel()).reshape(local.shape)
     exterior = exterior_mask(mesh)[cell_entities(mesh, dim - 1)[:count]][:, opposite(dim)]
     outer = (exterior.sum(axis=1, keepdims=True) > exterior) | (f.known is not None)

@@ -15,7 +15,7 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 from ufl.core.expr import Expr
 
-from ..compatibility import geometry_dofmap
+from ..compatibility import geometry_dofmap, has_simplices
 from ..model.problem import check_mesh
 from ..model.splitting import Splitting
 from ..model.variables import RandomVariable
@@ -96,9 +96,9 @@ def karhunen_loeve(
     distribution = stats.norm() if distribution is None else distribution
     centre, spread = _moments(distribution)
 
-    cells = _gathered(mesh if mesh.ufl_cell().is_simplex else Splitting(mesh).mesh)
+    cells = _gathered(mesh if has_simplices(mesh) else Splitting(mesh).mesh)
     dim = mesh.topology.dim
-    most = MAX_DEGREE[dim] if mesh.ufl_cell().is_simplex else SPLIT_DEGREE // dim
+    most = MAX_DEGREE[dim] if has_simplices(mesh) else SPLIT_DEGREE // dim
     answer: Any = None
     # One rank, one thread and one order of the cells make the arithmetic the same in every run.
     # Nothing less would fix the basis of an eigenspace, or the part of it that a cut-off keeps.

@@ -166,16 +166,7 @@ def _reoriented(mesh: meshes.Mesh, parents: Array, ghosted: bool) -> meshes.Mesh
     x = np.empty(((count + comm.rank) // comm.size, geometry.dim))
     rows, values = send(comm, len(x), numbers, geometry.x[:, : geometry.dim])
     x[rows] = values
-
-    def in_place(graph: CellGraph) -> tuple[np.ndarray, np.ndarray]:
-        starts = np.cumsum(comm.allgather(len(cells)))
-        ranks = np.searchsorted(starts, graph.neighbours, "right")
-        rows = np.repeat(np.arange(len(cells)), np.diff(graph.offsets))
-        pairs = np.unique(np.column_stack([rows, ranks])[ghosted & (ranks != comm.rank)], axis=0)
-        places = np.searchsorted(pairs[:, 0], np.arange(len(cells) + 1))
-        return np.insert(pairs[:, 1], places[:-1], comm.rank), places + np.arange(len(places))
-
-    return _created(comm, x, cells, ghosted, in_place)
+    return _created(comm, x, cells, ghosted, CellGraph.in_place)
 
 
 def as_arrays(mesh: meshes.Mesh) -> tuple[Array, np.ndarray]:

@@ -21,7 +21,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from ..bases.cellwise import Conversion, holding, jacobians, standing_alone
 from ..bases.parts import Map, is_lagrange, parts
 from ..bases.relatives import broken, on_simplex
-from ..compatibility import cpp_object, geometry_degree
+from ..compatibility import cpp_object, geometry_degree, has_simplices
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
 from .checks import of_kind
@@ -61,7 +61,7 @@ class Restatement:
     def __init__(self, unknown: fem.Function, symbols: Iterable[Expr]) -> None:
         self.given, given = unknown, unknown.function_space.mesh
         functions = of_kind(set(symbols) - {unknown}, ufl.Coefficient)
-        plain = given.ufl_cell().is_simplex and geometry_degree(given) == 1
+        plain = has_simplices(given) and geometry_degree(given) == 1
         self.splitting = splitting = None if plain else Splitting(given)
         self.mesh = given if splitting is None else splitting.mesh
         self.unknown, self.displacement, self.geometry = unknown, None, list[fem.Function]()
@@ -82,7 +82,7 @@ class Restatement:
     def split(self) -> str | None:
         """The name of the user's cells, if they are no simplices."""
         mesh = self.given.function_space.mesh
-        return None if mesh.ufl_cell().is_simplex else mesh.topology.cell_name()
+        return None if has_simplices(mesh) else mesh.topology.cell_name()
 
     @property
     def is_curved(self) -> bool:

@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh
 
 from ..bases.cellwise import CellBasis, coordinate_element
 from ..bases.parts import leaves
-from ..compatibility import CellGraph, create_mesh, geometry_dofmap
+from ..compatibility import CellGraph, create_mesh, geometry_dofmap, has_simplices
 from ..parallel import send
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere, owned_cells
@@ -45,7 +45,7 @@ class Splitting:
         numbers, x = np.asarray(geometry.input_global_indices)[local], geometry.x[local]
         self._x = x = x[:, :, : geometry.dim]
         orders, kinds = np.unique(self._precedence(numbers, x), axis=0, return_inverse=True)
-        count = 1 if given.ufl_cell().is_simplex else (2, 6)[self._dim - 2]
+        count = 1 if has_simplices(given) else (2, 6)[self._dim - 2]
         patterns = np.array(list(map(self._simplices, orders)), int)
         shapes, parents = (
             patterns[kinds].reshape(-1, self._dim + 1),
@@ -198,9 +198,5 @@ def _created(given: Mesh, cells: np.ndarray, corners: Array) -> Mesh:
     x = np.zeros(((count + comm.rank) // comm.size, gdim))
     rows, values = send(comm, len(x), cells.ravel(), corners.reshape(-1, gdim))
     x[rows] = values
-
-    def in_place(_: CellGraph) -> tuple[np.ndarray, np.ndarray]:
-        return np.full(len(cells), comm.rank), np.arange(len(cells) + 1)
-
     domain = ufl.Mesh(basix.ufl.element("P", SIMPLICES[cells.shape[1] - 2], 1, shape=(gdim,)))
-    return create_mesh(comm, cells.astype(np.int64), domain, x, False, in_place)
+    return create_mesh(comm, cells.astype(np.int64), domain, x, False, CellGraph.in_place)

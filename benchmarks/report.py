@@ -89,14 +89,15 @@ def sweep(title, build, seeds, needed):
     """Run seeded problems, shared among the ranks, and print a table by group.
 
     ``build`` gives a problem, its goal, exact value, tolerance, seconds, group and description.
-    A run that is exact to rounding has no ratio.
+    The tolerance is ``rtol``, or a dict of keywords. A run that is exact to rounding has no ratio.
     Returns 1 if a converged run is not covered, or less than the share ``needed`` converge of
     those that do not move.
     """
     world, mine, rows = MPI.COMM_WORLD, [], []
     for seed in seeds[world.rank :: world.size]:
-        problem, goal, exact, rtol, budget, group, text = build(seed)
-        result, seconds = timed(problem, goal, rtol=rtol, max_seconds=budget)
+        problem, goal, exact, tolerance, budget, group, text = build(seed)
+        options = tolerance if isinstance(tolerance, dict) else {"rtol": tolerance}
+        result, seconds = timed(problem, goal, max_seconds=budget, **options)
         true = abs(result.value - exact)
         ratio = result.error / true if true > ROUNDING * max(abs(exact), 1) else np.inf
         state = "" if result.converged else result.reason

@@ -1,7 +1,7 @@
-"""The two ways in which a run can end early."""
+"""The ways in which a run can end early."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 LAW_ADVICE = "Use a bounded or positive law, such as stats.truncnorm or stats.lognorm."
@@ -25,6 +25,12 @@ class NewtonError(SolveError):
 
 class ExhaustedError(Exception):
     """The run cannot go on. The message says why."""
+
+
+def attach_result(error: BaseException, result: Any) -> None:
+    """Make a result the ``result`` of an error of any class, even of a frozen one."""
+    with suppress(AttributeError):  # the class has a read-only property of that name
+        object.__setattr__(error, "result", result)
 
 
 @contextmanager

@@ -161,14 +161,14 @@ class Scattered:
 
 
 @contextmanager
-def agreement(comm: MPI.Intracomm) -> Iterator[None]:
-    """Raise on all ranks of ``comm`` whatever the block raises on one of them."""
+def agreement(comm: MPI.Intracomm, kind: type[BaseException] = Exception) -> Iterator[None]:
+    """Raise on all ranks of ``comm`` any error of this kind that the block raises on one."""
     if comm.size == 1:
         yield
         return
     try:
         yield
-    except Exception as error:
+    except kind as error:
         failures = comm.allgather(_portable(error))
         first = next(failure for failure in failures if failure is not None)
         if type(first) is not type(failures[comm.rank]):  # or the ranks would catch them apart
@@ -179,7 +179,7 @@ def agreement(comm: MPI.Intracomm) -> Iterator[None]:
             raise failure
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     """The error, or its text if it cannot be sent: a failure to send would leave ranks waiting."""
     try:
         pickle.loads(pickle.dumps(error))

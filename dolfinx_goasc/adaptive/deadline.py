@@ -6,17 +6,20 @@ forecast errs on the short side, and a finer one follows: for a mesh, then befor
 
 import math
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 from mpi4py import MPI
 
+from ..errors import ExhaustedError
 from ..parallel import Forecast, Layout, total
-from .stopping import Budget
+from .stopping import OVERRUN, Budget
 
 OVERHEAD = 2_000  # dofs that take about as long as the fixed costs of a solve
 SECOND = 0.5  # a mesh's second task of a kind over its first, which also sets up for the rest
+# Seconds that a search before the first result gets in any case. Small problems take a hundredth.
+SEARCH = 3.0
 
 
 @dataclass(frozen=True)
@@ -77,13 +80,30 @@ class Deadline:
     Between tasks all ranks decide together. Within a batch each group decides, and
     ``Layout.map`` raises its error on the others.
 
+    Before there is a result, only a *search* is given up, since nothing bounds its length: the
+    survey, or one nonlinear solve. It must itself have lasted ``SEARCH`` seconds. So compiling does
+    not count, and the first iteration of a small problem always ends.
+
+    Args:
+        layout, budget: The run's.
+        nonlinear: Whether each task is a search.
+        on_search: Told at each step of a search how long that has lasted.
+
     Attributes:
-        active: Whether work may be refused: only while there is a result to fall back on.
+        active: Whether any work may be refused: only while there is a result to fall back on.
     """
 
-    def __init__(self, layout: Layout, budget: Budget) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        budget: Budget,
+        nonlinear: bool = False,
+        on_search: Callable[[float], None] = lambda seconds: None,
+    ) -> None:
         self._layout, self._budget, self._began = layout, budget, time.perf_counter()
         self.active, self._in_task = False, False
+        self._nonlinear, self._on_search = nonlinear, on_search
+        self._search_began: float | None = None
         self._costs: list[Cost] = []
         self._times: list[float] = []  # of this iteration's tasks
         self._paces: dict[str, Pace] = {}
@@ -109,13 +129,27 @@ class Deadline:
         self._growth = _growth(self._costs[-1].dofs, dofs)
 
     @contextmanager
+    def search(self) -> Iterator[None]:
+        """The context of one search, unless it lies within another or there is a result."""
+        if self._costs or self._search_began is not None:
+            yield
+            return
+        self._search_began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._search_began = None
+
+    @contextmanager
     def _task(self, kind: str, left: int) -> Iterator[None]:
         pace, before = self._paces.get(kind, Pace()), self._earlier_paces.get(kind, Pace())
         needed = batch_seconds(left, pace, before, self._growth)
         self._require(self._layout.group, "the next solves", needed)
+        self._continue_search(lambda: (0.0, 0.0))
         start, self._in_task = time.perf_counter(), True
         try:
-            yield
+            with self.search() if self._nonlinear else nullcontext():
+                yield
         finally:
             self._in_task = False
         self._times.append(time.perf_counter() - start)
@@ -126,6 +160,23 @@ class Deadline:
             seconds, size = forecast()
             self._budget.require_memory(what, size)
             self._require(self._layout.group, what, seconds)
+        self._continue_search(forecast)
+
+    def _continue_search(self, forecast: Forecast) -> None:
+        """Show a search that is under way, and refuse a step that would end too late."""
+        if self._search_began is None:
+            return
+        self._on_search(time.perf_counter() - self._search_began)
+        if (allowed := self._budget.max_seconds) is None:
+            return
+        end = time.perf_counter() + forecast()[0]
+        spans = [end - self._began, end - self._search_began]
+        in_run, in_search = total(self._layout.group, spans, MPI.MAX)
+        if in_run > OVERRUN * allowed and in_search > SEARCH:
+            raise ExhaustedError(
+                f"The budget max_seconds={allowed:g} is too short for Newton's method to find a "
+                "first solution. Allow more time, or start from a better guess or a coarser mesh."
+            )
 
     def _require(self, comm: MPI.Intracomm, what: str, needed: float) -> None:
         if self.active and self._budget.max_seconds is not None:

@@ -1,9 +1,9 @@
 """Solve, estimate, mark, refine."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from os import PathLike
 from typing import Any
 
@@ -11,30 +11,28 @@ import numpy as np
 
 from ..bases.relatives import with_nodes
 from ..elements.space import Space
-from ..errors import ExhaustedError, NewtonError, SolveError, memory_reported
+from ..errors import ExhaustedError, SolveError, attach_result, memory_reported
 from ..meshes.level import Level
 from ..meshes.refinement import first_level, given_level, oriented, refined, refined_at, regrouped
 from ..model.formulas import first_fault
-from ..parallel import agreement
-from ..results.archive import PathError
 from ..results.encoding import Resume
 from ..results.progress import Progress
 from ..results.result import Origin, Record, Result, save_together
-from ..sparse_grid.polynomials import Array
 from ..spatial.balance import Balance
+from ..spatial.branch import Branch
 from ..spatial.discretisation import Context, Discretisation
 from ..spatial.ellipticity import Ellipticity
 from ..stochastic.choice import GRID
 from . import checkpoints, placement
 from .deadline import Deadline
 from .fingerprint import fingerprint
+from .first_solution import find_branch, keep_seed
 from .goal_run import Fields, GoalRun, interpolated
 from .method import Estimate, Marks
 from .samples import Sample, Samples
 from .stopping import Budget
 
 UNFINISHED = "The run had not ended."
-FINER, FINER_DOFS = 2, 30_000  # refinements, and dofs, within which Newton's method is tried anew
 PATIENCE = 1000  # solves on one mesh, after which the goals that need a finer one wait no longer
 
 
@@ -64,7 +62,9 @@ class Loop:
         self.method, self.budget, self.progress = goals[0].method, budget, progress
         self.callback, self.checkpoint, self._regroups = callback, checkpoint, regroups
         self._fields: Fields | None = None  # of the last finished iteration
-        self._deadline, self._earlier_seconds = Deadline(context.layout, budget), 0.0
+        show = partial(_show_search, progress, context.branch)
+        self._deadline = Deadline(context.layout, budget, self.model.is_nonlinear, show)
+        self._earlier_seconds = 0.0
         self.balance = Balance(context.model)
         context.layout.on_task = progress.bar
 
@@ -77,7 +77,7 @@ class Loop:
         shape in which an exception carries them.
         """
         try:
-            with memory_reported():
+            with memory_reported(), self._first_result_needed():
                 self._begin()
                 self._iterate()
                 self.balance.check(self.forms)
@@ -85,20 +85,13 @@ class Loop:
                 if self.checkpoint is not None:
                     save_together(results, self.checkpoint)
             return results
-        except (SolveError, PathError) as error:
-            # A result needs all ranks, and memory may have run out on one alone.
-            together = self.context.layout.all_arrive()
-            if together and self.model.formulas and isinstance(error, SolveError):
-                fault = first_fault(self.model.formulas, self.context.layout.world)
-                error.args = (fault + str(error),)
-            error.result = present(self.results(str(error))) if together and self._fields else None  # type: ignore[union-attr]
-            raise
-        except KeyboardInterrupt as interrupt:
-            whole = self.context.layout.all_arrive() and self._fields
-            results = self.results("The run was interrupted.") if whole else []
-            interrupt.result = present(results) if results else None  # type: ignore[attr-defined]
-            interrupt.add_note("The last finished iteration is this exception's .result.")
-            self.progress.close(results)
+        except BaseException as error:
+            results = self._salvaged(error)
+            attach_result(error, present(results) if results else None)
+            if results and not isinstance(error, SolveError):
+                error.add_note("The last finished iteration is this exception's .result.")
+            if isinstance(error, KeyboardInterrupt):
+                self.progress.close(results)
             raise
         finally:
             self.progress.close()
@@ -106,20 +99,68 @@ class Loop:
 
     def _iterate(self) -> None:
         try:
-            while True:
+            while self._open:
                 due = [goal for goal in self._open if goal.marks is None]
-                self._finish_iteration({goal: goal.method.estimate(goal.tolerance) for goal in due})
+                if estimates := self._estimates(due):
+                    self._finish_iteration(estimates)
                 for goal in (goal for goal in due if goal.reason is None):
-                    self._advance(goal)
-                if not self._open:
-                    return self._interpolate_fields()
+                    with self._limited([goal]):
+                        goal.marks = goal.method.advance(goal.tolerance)
                 self._refine()
-        except ExhaustedError as limit:
-            reason = self.context.layout.world.bcast(str(limit))  # each group has a clock
-            for goal in self._open:
-                goal.reason = reason
+            with suppress(ExhaustedError):  # the fields of the samples then stay
+                self._interpolate_fields()
         finally:
             self._deadline.active = False
+
+    def _estimates(self, due: list[GoalRun]) -> dict[GoalRun, Estimate]:
+        """The estimates of those goals that meet no limit on the way."""
+        estimates = {}
+        for goal in due:
+            with self._limited([goal]):
+                estimates[goal] = goal.method.estimate(goal.tolerance)
+        return estimates
+
+    @contextmanager
+    def _limited(self, goals: Sequence[GoalRun]) -> Iterator[None]:
+        """A limit that the block meets ends these goals at their last iteration, and no others."""
+        try:
+            yield
+        except ExhaustedError as limit:
+            if any(goal.last is None for goal in goals):
+                raise
+            reason = self.context.layout.world.bcast(str(limit))  # each group has a clock
+            for goal in goals:
+                goal.reason = goal.reason or reason
+
+    @contextmanager
+    def _first_result_needed(self) -> Iterator[None]:
+        """A limit that is met before there is a result leaves nothing to return."""
+        try:
+            yield
+        except ExhaustedError as limit:
+            raise SolveError(str(limit)) from None
+
+    def _salvaged(self, error: BaseException) -> list[Result]:
+        """The last finished iteration after an error; nothing if there is none to be had."""
+        layout = self.context.layout
+        # A result needs all ranks, and the error may have been raised on one alone.
+        if not layout.all_arrive():
+            return []
+        if self.model.formulas and isinstance(error, SolveError):
+            error.args = (first_fault(self.model.formulas, layout.world) + str(error),)
+        if self._fields is None:
+            return []
+        if isinstance(error, KeyboardInterrupt):
+            reason = "The run was interrupted."
+        elif isinstance(error, SolveError | OSError):
+            reason = str(error)
+        else:
+            reason = f"The run was ended by {error!r}."
+        try:
+            return self.results(reason)
+        except Exception as second:  # such as no memory again: the first error says more
+            error.add_note(f"The last result could not be built: {second!r}")
+            return []
 
     def results(self, failure: str | None = None) -> list[Result]:
         """The last finished iteration. A ``failure`` is the reason of each goal that was open."""
@@ -180,34 +221,26 @@ class Loop:
         self.context.branch.centre = centre = model.parameters.coupled(centre)
         if stored is not None and not model.is_nonlinear:
             return self._resume(stored)
-        start = self.method.fitted(self.method.survey(level))
+        start = self._surveyed(level)
         if start is not level or degree != model.degree:
             self._enter_mesh(self._placed(self._space(start, degree)))
-        around = self._find_branch() if model.is_nonlinear else None
+        with self._deadline.search():
+            around = find_branch(self.forms, self._halve_mesh) if model.is_nonlinear else None
         if stored is not None:
             return self._resume(stored)
         self.forms.system(centre, around).require_regular()
         self.balance.check(self.forms)
 
-    def _find_branch(self) -> Array:
-        """The centre's solution. A mesh may be too coarse to have one, so finer ones are tried."""
-        for _ in range(FINER):
-            space = self.forms.space
-            if space.size_global * 2**space.level.dim > FINER_DOFS:
-                break
-            with suppress(NewtonError):
-                return self._keep_seed()
-            level = refined(space.level.background, np.ones(1, dtype=bool), self.context.layout)
-            self._enter_mesh(self._space(self.method.fitted(level or space.level), space.degree))
-        return self._keep_seed()
+    def _surveyed(self, level: Level) -> Level:
+        """The first mesh to solve on, given the user's or a checkpoint's."""
+        with self._deadline.search():
+            level = self.method.survey(level)
+        return self.method.fitted(level)
 
-    def _keep_seed(self) -> Array:
-        """The centre's solution on the present mesh, from which that on the next one starts."""
-        branch = self.context.branch
-        assert branch.centre is not None
-        with agreement(self.context.layout.world):
-            branch.learn(self.forms.space, u := self.forms.solution(branch.centre))
-        return u
+    def _halve_mesh(self) -> Discretisation:
+        space = self.forms.space
+        level = refined(space.level.background, np.ones(1, dtype=bool), self.context.layout)
+        return self._enter_mesh(self._space(self.method.fitted(level or space.level), space.degree))
 
     def _resume(self, stored: checkpoints.Stored) -> None:
         """Build the stored mesh where the user's lies, and move it if it should lie elsewhere."""
@@ -223,7 +256,7 @@ class Loop:
         has_nodes = with_nodes(element := home.dolfinx.ufl_element()) == element
         if layout.group.size != layout.given:
             space, carry = placement.moved(home, layout)
-        start = self.method.fitted(self.method.survey(space.level))
+        start = self._surveyed(space.level)
         same = start.mesh is space.level.mesh and home.level is level and degree == stored.degree
         self._enter_mesh(self._space(start, degree))
         usable = same and stored.holds_samples and not stored.is_fitted and has_nodes
@@ -266,16 +299,12 @@ class Loop:
         for goal in self.goals if self.callback is not None and not repeated else ():
             self.callback(replace(goal.history[-1], parts=dict(goal.history[-1].parts)))  # type: ignore[misc]
 
-    def _advance(self, goal: GoalRun) -> None:
-        """Add a goal's points, and note what it asks of the mesh. If it cannot, it ends alone."""
-        try:
-            goal.marks = goal.method.advance(goal.tolerance)
-        except ExhaustedError as limit:
-            goal.reason = self.context.layout.world.bcast(str(limit))
-
     def _interpolate_fields(self) -> None:
         """If only sampling has met the last mesh, solve a resting goal's grid there."""
         on_grid = [goal for goal in self.goals if goal.history[-1].rule == GRID and goal.converged]
+        assert self._fields is not None
+        if self._fields.space is not self.forms.space:  # no goal has finished on the present mesh
+            return
         if on_grid and not any(goal.last and goal.last.fields for goal in on_grid):
             grid = max((goal.method.grid for goal in on_grid), key=len)
             samples = Samples(self.forms, self._ellipticity, False, self._known)
@@ -284,18 +313,30 @@ class Loop:
 
     def _refine(self) -> None:
         """Go to the next mesh, unless some goal needs only points and can end on this one."""
-        asked = [goal.marks for goal in self._open if goal.marks is not None]
-        if len(asked) < len(self._open) and self.context.layout.solves < self._solves + PATIENCE:
-            asked = []
-        space = self._placed(self._next_space(asked)) if asked else self.forms.space
-        self.budget.admit(space, *self._needs(space))
-        if asked:
-            self._deadline.admit_mesh(space.size_global)
-            if self.model.is_nonlinear:
-                self._keep_seed()
-            self._enter_mesh(space)
+        layout = self.context.layout
+        while askers := [goal for goal in self._open if goal.marks is not None]:
+            if len(askers) < len(self._open) and layout.solves < self._solves + PATIENCE:
+                break
+            group_size = layout.group.size
+            with self._limited(askers):
+                space = self._placed(self._next_space([goal.marks for goal in askers]))
+                self._admit(space)
+                if all(goal.reason is None for goal in askers):
+                    self._deadline.admit_mesh(space.size_global)
+                    if self.model.is_nonlinear:
+                        keep_seed(self.forms)
+                    self._enter_mesh(space)
+                    return
+            layout.arrange(group_size)  # those that are left may do with a smaller mesh
+        self._admit(self.forms.space)
 
-    def _next_space(self, asked: list[Marks | Level]) -> Space:
+    def _admit(self, space: Space) -> None:
+        """End each goal whose next iteration would not fit on this space."""
+        for goal in self._open:
+            with self._limited([goal]):
+                self.budget.admit(space, goal.method.points, goal.method.footprint(space))
+
+    def _next_space(self, asked: Sequence[Marks | Level | None]) -> Space:
         space, layout = self.forms.space, self.context.layout
         if levels := [own for own in asked if isinstance(own, Level)]:
             return self._space(self.method.fitted(levels[0]), space.degree)
@@ -313,8 +354,12 @@ class Loop:
 
     def _needs(self, space: Space) -> tuple[int, float]:
         """The points of the next iteration, and its bytes on one group."""
-        methods = [goal.method for goal in self._open or self.goals]
-        return max(m.points for m in methods), max(m.footprint(space) for m in methods)
+        points, footprint = 1, 0.0
+        for goal in self._open or self.goals:
+            with self._limited([goal]):
+                footprint = max(footprint, goal.method.footprint(space))
+                points = max(points, goal.method.points)
+        return points, footprint
 
     def _group_size(self, space: Space, least: int) -> int:
         if not self._regroups:
@@ -356,6 +401,13 @@ class Loop:
         if "forms" in vars(self):
             self.method.close()
             self.forms.close()
+
+
+def _show_search(progress: Progress, branch: Branch, seconds: float) -> None:
+    if branch.steps:
+        progress.search(f"Seeking the first solution: Newton step {branch.steps}", seconds)
+    else:
+        progress.search("Preparing the first solve", seconds)
 
 
 def _agree(a: Record, b: Record, iterative: bool) -> bool:

@@ -18,6 +18,8 @@ from .. import caveats
 from ..assembly.compiler import Compiler
 from ..bases.relatives import has_degrees, least_degree
 from ..compatibility import release_ufl_traversers
+from ..errors import attach_result
+from ..model.limits import deep_stack, require_few_goals
 from ..model.mistakes import likely_mistakes
 from ..model.model import Model
 from ..model.problem import Statement
@@ -78,8 +80,10 @@ def solve(
         max_iterations: The longest history.
         max_dofs: The most mesh dofs times points. By default, what fits in memory.
         max_seconds: Once there is a result, no work is begun that would end well after this.
-        petsc_options: Options for every linear solve, which override the package's. Those that
-            begin with ``snes_`` go to Newton's method, whose stopping rule stays the run's.
+            Before that, only a long search is given up, such as one for a nonlinear solution.
+        petsc_options: Options for PETSc's linear solvers. With ``ksp_type``, ``pc_type`` or
+            ``pc_factor_mat_solver_type`` they replace the package's choice. Those that begin with
+            ``snes_`` go to Newton's method. No option loosens the run's stopping rules.
         progress: Whether to print a table.
         callback: Gets each history record as it is made, on every rank.
         checkpoint: A path. The run is saved there after each iteration, and continues from it
@@ -94,7 +98,8 @@ def solve(
 
     Raises:
         ValueError, TypeError: For bad input, before any solve.
-        SolveError: If a sample cannot be solved.
+        SolveError: If a sample cannot be solved, or time ends before the first solution is found.
+            Like any error after the first iteration, it has the last result as its ``result``.
     """
     if not isinstance(problem, Statement):
         raise TypeError(
@@ -104,6 +109,7 @@ def solve(
     layout = Layout(group, group if comm is None else comm)
     try:
         with agreement(layout.world):
+            require_few_goals(len(goal) if isinstance(goal, Mapping) else 1)
             names = list(goal) if isinstance(goal, Mapping) else None
             tolerances = _tolerances(names, atol, rtol)
             _check_limits(max_iterations, max_dofs, max_seconds)
@@ -122,20 +128,22 @@ def solve(
             assembly=assembly,
             comm=comm is None,
             degree=fixed,
+            petsc_options={key: str(value) for key, value in {**options, **snes}.items()},
         )
         # These two may well differ: a time left until a deadline, or a path made on each rank.
         max_seconds, checkpoint = layout.world.bcast(
             (max_seconds, checkpoint and str(Path(checkpoint)))
         )
         callback = _agreed(callback, layout.world)
-        with agreement(layout.across):
+        with agreement(layout.across), deep_stack():
             model = Model(problem, goal)
             if method is not None:
                 _check_published(model, names)
             compiler = Compiler(model, layout.world)
             context = Context(model, layout, compiler, options, assembly, fixed, snes)
             methods = default_methods(context) if method is None else [Published(context, method)]
-        with agreement(layout.world):  # a filter may turn a warning into an error on one rank
+        # A filter may turn a warning into an error on one rank.
+        with agreement(layout.world), deep_stack():
             for message in likely_mistakes(problem, model):
                 warnings.warn(message, UserWarning, stacklevel=2)
         budget = Budget(max_iterations, max_dofs, max_seconds, _memory(layout.world))
@@ -145,23 +153,32 @@ def solve(
             display.remark(SPLIT[split])
         goals = list(map(GoalRun, model.goals, methods, tolerances))
         # The matrix products are small, and BLAS threads would only fight the ranks for cores.
-        with threadpool_limits(1):
+        with threadpool_limits(1), deep_stack():
             regroups = comm is None and group.size > 1
             loop = Loop(context, goals, budget, display, callback, checkpoint, regroups)
             results = loop.run(partial(_with_caveats, problem, loop), partial(_presented, names))
     finally:
         layout.close()
         release_ufl_traversers()
+    try:
+        _warn(loop, results)
+    except Warning as error:  # a filter has made it one
+        attach_result(error, _presented(names, results))
+        raise
+    return _presented(names, results)
+
+
+def _warn(loop: Loop, results: list[Result]) -> None:
+    """Say what the results lack, at the line that called ``solve``."""
     if loop.balance.warning:
-        warnings.warn(loop.balance.warning, UserWarning, stacklevel=2)
-    for own, result in zip(goals, results, strict=True):
-        named = f" for the goal {own.name!r}" * (own.name is not None)
+        warnings.warn(loop.balance.warning, UserWarning, stacklevel=3)
+    for goal, result in zip(loop.goals, results, strict=True):
+        named = "" if goal.name is None else f" for the goal {goal.name!r}"
         if not result.converged:
             message = f"The run did not converge{named}. {result.reason}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-        for message in caveats.messages(result.caveats, own.tolerance(result.value), named):
-            warnings.warn(message, UserWarning, stacklevel=2)
-    return _presented(names, results)
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        for message in caveats.messages(result.caveats, goal.tolerance(result.value), named):
+            warnings.warn(message, UserWarning, stacklevel=3)
 
 
 def _presented(names: list[Any] | None, results: list[Result]) -> Any:
@@ -206,7 +223,8 @@ def _tolerances(names: list[Any] | None, atol: Any, rtol: Any) -> list[Tolerance
     for keyword, given in {"atol": atol, "rtol": rtol}.items():
         if not isinstance(given, Mapping):
             given = dict.fromkeys(names, given)
-        if unknown := [name for name in given if name not in names]:
+        known = set(names)
+        if unknown := [name for name in given if name not in known]:
             raise ValueError(f"{keyword} names {unknown}, but the goals are {names}.")
         columns.append([given.get(name) for name in names])
     return list(map(_tolerance, *columns))
@@ -278,7 +296,7 @@ def _agreed(
     """The callback, with its errors raised on every rank, also on those that have none."""
 
     def call(record: Record) -> None:
-        with agreement(world):
+        with agreement(world, BaseException):  # it may call sys.exit
             if callback is not None:
                 callback(record)
 

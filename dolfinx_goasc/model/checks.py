@@ -17,6 +17,7 @@ from ..parallel import agreement
 from ..topology import anywhere, owned_cells
 from .formulas import formula_of, require_unchanged
 from .goals import IntegralValue, integral
+from .limits import require_shallow
 from .problem import is_empty, require_domain
 from .variables import declaration
 
@@ -62,6 +63,7 @@ def outer_expression(goal: Any) -> Expr:
     if goal.ufl_shape or goal.ufl_free_indices:
         raise ValueError(f"The goal must be scalar, but has shape {goal.ufl_shape}.")
     goal = balanced(goal)
+    require_shallow(goal)
     if any(t.ufl_domains() and not isinstance(t, ufl.Constant) for t in terminals([goal])):
         raise ValueError(
             "The goal varies in space, so it is not a number. Multiply it by a measure such as "

@@ -4,11 +4,13 @@ from math import prod
 from typing import Any
 
 import ufl
+from ufl.core.expr import Expr
 
 from ..expressions.sums import balanced, summands, tree_sum
 from .checks import check_null_vectors, check_places, check_values, of_kind, terminals
 from .conditions import by_component, resolve
 from .goals import IntegralValue
+from .limits import require_few_goals, require_shallow
 from .problem import NonlinearProblem, Problem, Statement, is_empty, require_domain
 from .statistics import requests
 
@@ -30,6 +32,7 @@ class Given:
         self.requests = requests(goal)
         in_outer = terminals(request.expression for request in self.requests.values())
         self.placeholders = of_kind(in_outer, IntegralValue)
+        require_few_goals(len(self.placeholders), "different integrals in the goals")
         self.functionals = [integrals_of(j.form) for j in self.placeholders]
         if isinstance(problem, Problem):
             self.operator, self.load = integrals_of(problem.a), integrals_of(problem.L)
@@ -37,13 +40,13 @@ class Given:
             assert isinstance(problem, NonlinearProblem)
             self.operator, self.load = [], integrals_of(problem.F, negated=True)
         self.conditions = [
-            (facets, {c: balanced(g) for c, g in by.items()})
+            (facets, {c: _shallow(g) for c, g in by.items()})
             for facets, by in (resolve(bc, space) for bc in problem._bcs)
         ]
         v, dx, whole = ufl.TestFunction(space), ufl.dx(space.mesh), range(prod(u.ufl_shape))
         self.nullspace = [
             (by_component(vector, whole), integrals_of(ufl.inner(vector, v) * dx))
-            for vector in problem._nullspace
+            for vector in map(_shallow, problem._nullspace)
         ]
 
         in_goal = terminals(part.integrand() for form in self.functionals for part in form)
@@ -64,5 +67,12 @@ def integrals_of(form: Any, negated: bool = False) -> list[Any]:
         if not is_empty(integrand := part.integrand()):
             terms = summands(integrand) if negated else ()  # each stays a term of its own
             integrand = tree_sum([-term for term in terms]) if negated else integrand
-            found.append(part.reconstruct(integrand=balanced(integrand)))
+            found.append(part.reconstruct(integrand=_shallow(integrand)))
     return found
+
+
+def _shallow(expr: Expr) -> Expr:
+    """The expression with its long sums balanced, unless it is still too deep."""
+    expr = balanced(expr)
+    require_shallow(expr)
+    return expr

@@ -12,6 +12,7 @@ from scipy import stats
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
 from ..stochastic.copula import Group, correlated_groups
+from .limits import require_few_variables
 
 ROUNDING = 1e-6  # allowed in a matrix's symmetry and diagonal: enough for single precision
 SINGULAR = 1e-13  # of the largest: an eigenvalue this small cannot be told from zero
@@ -42,6 +43,8 @@ def joint_law(distribution: Any, size: Any, correlation: Any) -> JointLaw:
         raise TypeError(f"size must be an integer or None, not {size!r}.")
     if size is not None and size < 1:
         raise ValueError(f"size must be at least 1, not {size}.")
+    is_list = isinstance(distribution, list | tuple)
+    require_few_variables(len(distribution) if is_list else int(size or 1))
     matrix = None if correlation is None else _square(correlation)
     if isinstance(distribution, MULTIVARIATE_NORMAL):
         if matrix is not None:
@@ -50,7 +53,7 @@ def joint_law(distribution: Any, size: Any, correlation: Any) -> JointLaw:
                 "it with a list of laws."
             )
         (laws, matrix), words = _normal(distribution), "multivariate_normal"
-    elif isinstance(distribution, list | tuple):
+    elif is_list:
         laws = _listed(distribution)
         words = _shortened([*map(_in_words, distribution[: LISTED + 1])])
     else:

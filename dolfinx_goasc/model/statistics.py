@@ -72,7 +72,7 @@ def requests(goal: Any) -> dict[str | None, Request]:
     if len(set(map(str, goal))) < len(goal):
         raise ValueError("Two goals have names that read the same. Give each its own.")
     found: dict[str | None, Request] = {}
-    known: list[IntegralValue] = []
+    known: dict[int, list[IntegralValue]] = {}  # by the hash of their forms
     for name, own in goal.items():
         try:
             request = _of_goal(own)
@@ -80,8 +80,10 @@ def requests(goal: Any) -> dict[str | None, Request]:
             raise type(error)(f"In the goal {name!r}: {error}") from None
         same = {}
         for j in of_kind(terminals([request.expression]), IntegralValue):
-            same[j] = next((other for other in known if other.form.equals(j.form)), j)
-            known += [j] * (same[j] is j)
+            alike = known.setdefault(hash(j.form), [])
+            same[j] = next((other for other in alike if other.form.equals(j.form)), j)
+            if same[j] is j:
+                alike.append(j)
         found[str(name)] = Request(request.statistic, ufl.replace(request.expression, same))
     return found
 

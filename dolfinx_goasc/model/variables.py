@@ -18,6 +18,7 @@ from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
 from ..stochastic.copula import Copula, Group
 from .joint_law import JointLaw, joint_law
+from .limits import require_few_variables
 
 STANDARD_NORMAL = Law(stats.norm())
 
@@ -135,6 +136,7 @@ class Parameters:
 
     def __init__(self, constants: Iterable[ufl.Constant]) -> None:
         found = {d for d in map(declaration, constants) if d is not None}
+        require_few_variables(sum(len(variable.law.marginals) for variable in found))
         self.laws: list[Law] = []
         self.names: list[str] = []
         self._first: dict[Declaration, int] = {}

@@ -14,6 +14,8 @@ NAME = 19  # columns for a goal's name, which make 100
 LAST_COLUMNS = "dofs", "points", "seconds", "rule"
 RULES = {GRID: "grid", SAMPLING: "qmc"}
 REDRAW = 0.25  # seconds between bars, so that a short iteration shows none
+QUIET = 2.0  # seconds of a search before a log shows it: small problems take far less
+REPEAT = 10.0  # and between its lines, so that an hour's search fills only a few pages
 
 
 class Progress:
@@ -22,7 +24,8 @@ class Progress:
     def __init__(self, enabled: bool, shares: tuple[str, str], names: Sequence[str] = ()) -> None:
         self._enabled, self._shares = enabled, shares
         self._width = min(max(map(len, ["goal", *names])), NAME) if names else 0
-        self._live = enabled and sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
+        self._live = enabled and _is_terminal()
+        self._logged = -REPEAT  # when a search was last shown in a line of its own
         self._drawn, self._bar_shown, self._started = time.monotonic(), False, False
 
     def bar(self, done: int, total: int) -> None:
@@ -31,8 +34,17 @@ class Progress:
             count = f" {done}/{total} solves"
             width = max(min(40, shutil.get_terminal_size().columns - len(count) - 8), 1)
             filled = "#" * (width * done // total)
-            self._drawn, self._bar_shown = time.monotonic(), True  # first, in case of Ctrl-C
-            print(f"\r\x1b[K     [{filled:.<{width}}]{count}", end="", flush=True)
+            self._draw(f"     [{filled:.<{width}}]{count}")
+
+    def search(self, text: str, seconds: float) -> None:
+        """Show what is being sought before the first iteration, and for how long so far."""
+        text = f"{text}, {seconds:.0f} s"
+        if self._live:
+            if time.monotonic() - self._drawn > REDRAW:
+                self._draw(text[: shutil.get_terminal_size().columns - 1])
+        elif seconds >= QUIET and time.monotonic() - self._logged >= REPEAT:
+            self._logged = time.monotonic()
+            self._line(text)
 
     def remark(self, text: str) -> None:
         """Show a line above the table."""
@@ -65,8 +77,23 @@ class Progress:
         name = name if len(name) <= NAME else f"{name[:half]}~{name[-half:]}"
         return f"{name:<{self._width}} " if self._width else ""
 
+    def _draw(self, text: str) -> None:
+        """Show a line that the next one replaces."""
+        self._drawn, self._bar_shown = time.monotonic(), True  # first, in case of Ctrl-C
+        print(f"\r\x1b[K{text}", end="", flush=True)
+
     def _line(self, text: str) -> None:
         if self._enabled:
             self.close()
             print(text + "\n", end="", flush=True)  # in one write, which Ctrl-C cannot split
             self._drawn = time.monotonic()
+
+
+def _is_terminal() -> bool:
+    """Whether escape codes will be obeyed.
+
+    Open MPI gives each rank a terminal of its own, and copies from it to wherever the output of
+    ``mpirun`` goes. So there a rank cannot tell a screen from a file.
+    """
+    forwarded = "OMPI_COMM_WORLD_SIZE" in os.environ
+    return sys.stdout.isatty() and os.environ.get("TERM") != "dumb" and not forwarded

@@ -9,7 +9,9 @@ from ...model.model import Model
 from ...results.surrogate import Surrogate
 from ...sparse_grid.polynomials import Array
 from ...stochastic.outline import Outline
-from ...stochastic.sampling import PILOT, SampledMean, Sampler
+from ...stochastic.sampling import PILOT, SampledMean, Sampler, known_signals
+from ...stochastic.sequences import Points
+from ...stochastic.strata import Strata, of_tails
 from ..method import Sampled, Tolerance
 from ..samples import Samples
 from . import enriched_points
@@ -95,7 +97,7 @@ class OnSamples:
             return Surrogate(basis, coefficients, error, parameters.names, parameters.copula)
 
         def points() -> Array:
-            return parameters.coupled(found.strata.numbered(ids).y)
+            return parameters.coupled(_numbered(sampler, ids).y)
 
         solution = levels.solution(self._model.goal, lambda: (found.value, found.variance))
         scale, sampled = (
@@ -126,3 +128,14 @@ class OnSamples:
         """Take up a stored state."""
         self.sampler.counts, self._drawn = dict(memory["counts"]), memory["enriched"]
         self.sampler.watches_goal = memory["watches_goal"]
+
+
+def _numbered(sampler: Sampler, ids: np.ndarray) -> Points:
+    """The points with these numbers, whichever goal drew them.
+
+    All goals know the same signals. But only some watch their own extremes, for which they spread
+    all variables more widely. No event is sought here, so one point does for the pool.
+    """
+    laws = sampler.sequences.laws
+    signals = known_signals(laws, sampler.outline) + of_tails(tuple(range(len(laws))))
+    return Strata(sampler.sequences, signals, pool=1).numbered(ids)

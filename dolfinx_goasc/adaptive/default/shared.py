@@ -70,8 +70,12 @@ class Shared:
     def survey(self, level: Level) -> Level:
         """Find the interfaces, and refine until no narrow feature is hidden."""
         self._interfaces = Interfaces(level)
-        level, where = resolved(level, self._interfaces, self.context.layout, FIRST_SURVEY)
-        self.feature_hidden, self._surveyed = where is not None, None
+        self._surveyed = None
+        try:
+            level, where = resolved(level, self._interfaces, self.context.layout, FIRST_SURVEY)
+            self.feature_hidden = where is not None
+        except ExhaustedError:  # time is over, and a first iteration still gives a value
+            self.feature_hidden = True
         return level
 
     def rest_of_survey(self, level: Level) -> Level:

@@ -3,7 +3,7 @@ name: dolfinx-goasc
 channels:
   - conda-forge
   - nodefaults
-dependencies:
+dependencies: # keep these last: .ci/conda appends to them
   - python>=3.11
   - fenics-dolfinx=0.11
   - petsc=*=real*

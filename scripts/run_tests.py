@@ -19,6 +19,7 @@ OPEN_MPI = {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_btl": "^tcp",  # the ranks share a machine, and without a network TCP complains
 }
 
 
@@ -74,6 +75,8 @@ def launch(ranks, seconds, arguments):
         if ranks > 1:
             rank = [sys.executable, "-u", __file__, "--rank", str(ranks), f"{folder}/failed"]
             command = ["mpirun", "-n", str(ranks), *rank]
+            if not sys.stdout.isatty():
+                command.append("--color=no")  # Open MPI gives each rank a terminal regardless
         if crowded := ranks > os.cpu_count():
             with suppress(OSError):  # on Linux, lengthens those sleeps for all that start from here
                 Path("/proc/self/timerslack_ns").write_text("200000")

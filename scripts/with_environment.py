@@ -153,7 +153,10 @@ def main():
         folder, changed = on_host(extras) if hosted else with_wheel(extras)
     if changed:
         require_dolfinx(folder / "bin" / "python", "DOLFINx does not load: see docs/install.md.")
-    os.environ["PATH"] = os.pathsep.join([str(folder / "bin"), *os.get_exec_path()])
+    programs = [folder / "bin"]
+    if folder.name == ".venv-host" and (Path(sys.base_prefix) / "conda-meta").is_dir():
+        programs.append(Path(sys.base_prefix) / "bin")  # its C compiler, if it is not activated
+    os.environ["PATH"] = os.pathsep.join([*map(str, programs), *os.get_exec_path()])
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     os.execvp(command[0], command)

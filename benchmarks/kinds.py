@@ -24,6 +24,7 @@ from report import COMM, table, timed
 from ufl import div, dot, dS, ds, dx, grad, inner, sym
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc.compatibility import interpolate_geometry
 
 SEEDS, SECONDS = (0, 19), 60
 
@@ -187,10 +188,7 @@ def box_mesh(comm, rng, dim, tensor=False, order=1):
         return [*x[:-1], height * x[-1] + bend * x[0] ** (order - 1) * (1 - x[0])], height
 
     if order > 1:
-        variant = int(basix.LagrangeVariant.equispaced)
-        msh = fem.interpolate_geometry(
-            msh, fem.coordinate_element(msh.topology.cell_type, order, variant)
-        )
+        msh = interpolate_geometry(msh, order)
         msh.geometry.x[:, dim - 1] = image(list(msh.geometry.x.T[:dim]))[0][-1]
     return msh, image
 

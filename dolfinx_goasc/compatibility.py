@@ -8,6 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
@@ -52,6 +53,23 @@ def geometry_dofmap(mesh: meshes.Mesh) -> np.ndarray:
 def geometry_degree(mesh: meshes.Mesh) -> int:
     """The degree of the map from the reference cell."""
     return (mesh.geometry.cmap if BEFORE_0_11 else mesh.geometry.cmaps[0]).degree
+
+
+def interpolate_geometry(mesh: meshes.Mesh, degree: int) -> meshes.Mesh:
+    """A mesh with the same topology, and a geometry of this degree. Collective over its ranks."""
+    variant = basix.LagrangeVariant.equispaced  # as mesh generators and VTK have it
+    cmap = fem.coordinate_element(mesh.topology.cell_type, degree, int(variant))
+    if not BEFORE_0_11:
+        return fem.interpolate_geometry(mesh, cmap)
+    # The nodes of a geometry are numbered and shared as the dofs of a Lagrange space are.
+    gdim = mesh.geometry.dim
+    element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, variant, shape=(gdim,))
+    space = fem.functionspace(mesh, element)
+    nodes, x = space.dofmap.index_map, space.tabulate_dof_coordinates()[:, :gdim].copy()
+    numbers = nodes.local_to_global(np.arange(len(x), dtype=np.int32))
+    geometry = cpp.mesh.Geometry_float64(nodes, space.dofmap.list, cpp_object(cmap), x, numbers)
+    new = cpp.mesh.Mesh_float64(mesh.comm, cpp_object(mesh.topology), geometry)
+    return meshes.Mesh(new, ufl.Mesh(element))
 
 
 def has_simplices(mesh: meshes.Mesh) -> bool:

@@ -14,10 +14,11 @@ import numpy as np
 import pytest
 import ufl
 from cases import SQUARE_TORSION, diffusion, facet_measure, side, symbols
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 from scipy import stats
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc.compatibility import cpp_object
 
 WORLD = MPI.COMM_WORLD
 TORSION_MEAN = SQUARE_TORSION * np.log(2)
@@ -49,6 +50,12 @@ def sagging(comm=WORLD, degree=1, laws=None):
 def unit_box(dim, n=3):
     create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]
     return create(WORLD, *[n] * dim)
+
+
+def one_cell_partitioner(comm, ranks, types, cells):
+    """For a mesh of one cell, which DOLFINx's own partitioner rejects if that is ParMETIS."""
+    count = min(len(cells[0]), 1)
+    return cpp_object(graph.adjacencylist(np.full((count, 1), ranks - 1, dtype=np.int32)))
 
 
 def resistance(msh, degree, coefficient):

@@ -12,7 +12,7 @@ import ufl
 from cases import SQUARE_TORSION, cell_measure, diffusion, facet_measure, side, symbols
 from dolfinx import fem, mesh
 from scipy import stats
-from small_problems import TORSION_MEAN, WORLD, assert_covers, solve, torsion
+from small_problems import TORSION_MEAN, WORLD, assert_covers, one_cell_partitioner, solve, torsion
 from ufl import dS, ds, dx, grad, inner
 
 import dolfinx_goasc as goasc
@@ -39,7 +39,9 @@ def laplace(space):
 
 def on_rank_0(cells, x, element):
     mine = slice(None if WORLD.rank == 0 else 0)
-    return mesh.create_mesh(WORLD, np.array(cells)[mine], ufl.Mesh(element), np.array(x)[mine])
+    partitioner = one_cell_partitioner if len(cells) == 1 else None
+    cells, x = np.array(cells)[mine], np.array(x)[mine]
+    return mesh.create_mesh(WORLD, cells, ufl.Mesh(element), x, partitioner)
 
 
 def folded():

@@ -10,7 +10,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from scipy import stats
-from small_problems import resistance, unit_box
+from small_problems import one_cell_partitioner, resistance, unit_box
 from ufl import dx, grad, inner
 from workbench import discretised
 
@@ -93,6 +93,10 @@ def elasticity():
     return problem, inner(grad(problem.u), grad(problem.u)) * dx
 
 
+def one_cell():
+    return mesh.create_unit_interval(WORLD, 1, partitioner=one_cell_partitioner)
+
+
 PROBLEMS = {
     "series": lambda: model(series),
     "linear elements": lambda: model(series, degree=1),
@@ -113,7 +117,7 @@ PROBLEMS = {
     "moving cut": lambda: model(lambda x, y: ufl.conditional(x[0] < 0.5 + y[0] / 4, 1, 3)),
     "elasticity": elasticity,
     "cube": lambda: model(series, msh=unit_box(3, 2)),
-    "fewer cells than ranks": lambda: model(series, degree=3, msh=unit_box(1, 1)),
+    "fewer cells than ranks": lambda: model(series, degree=3, msh=one_cell()),
 }
 
 

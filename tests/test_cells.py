@@ -27,7 +27,7 @@ from ufl import div, dot, dS, ds, dx, grad, inner
 from workbench import discretised
 
 import dolfinx_goasc as goasc
-from dolfinx_goasc.compatibility import has_simplices
+from dolfinx_goasc.compatibility import has_simplices, interpolate_geometry
 from dolfinx_goasc.elements.space import Space
 from dolfinx_goasc.meshes.refinement import halved
 from dolfinx_goasc.spatial.discretisation import Discretisation
@@ -43,10 +43,7 @@ def box(cell, n=3):
 
 def mapped(msh, order, function):
     """The mesh with a geometry of this order, moved by a function of the (3, n) points."""
-    variant = int(basix.LagrangeVariant.equispaced)
-    new = fem.interpolate_geometry(
-        msh, fem.coordinate_element(msh.topology.cell_type, order, variant)
-    )
+    new = interpolate_geometry(msh, order)
     new.geometry.x[:] = np.transpose(function(new.geometry.x.T.copy()))
     return new
 

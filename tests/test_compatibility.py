@@ -1,5 +1,8 @@
 """What differs between builds of DOLFINx: its version, its MPI and its graph partitioner."""
 
+import ast
+from pathlib import Path
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -13,6 +16,7 @@ from small_problems import WORLD, assert_covers, cell_count, solve
 
 import dolfinx_goasc as goasc
 from dolfinx_goasc import compatibility
+from dolfinx_goasc.bases.cellwise import positions
 from dolfinx_goasc.bases.parts import is_lagrange, is_supported
 from dolfinx_goasc.meshes.refinement import from_arrays
 from dolfinx_goasc.parallel import Layout
@@ -26,6 +30,19 @@ PIECES = {
     "a chain and a loose cell": ([(0, 1), (1, 2), (3, 4)], 4),
     "two chains": ([(0, 1), (3, 4), (1, 2), (4, 5)], 4),
 }
+
+
+def test_attributes_that_differ_between_versions_are_read_in_one_module():
+    """Some fail silently: in 0.10, ``is_simplex`` is a method, and so is always true."""
+    differing = {"cmap", "cmaps", "dofmaps", "interpolate_geometry", "is_real", "is_simplex"}
+    differing |= {"cellname", "geometric_dimension", "topological_dimension"}
+    readers = {
+        path.name
+        for path in Path(goasc.__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute) and node.attr in differing
+    }
+    assert readers == {"compatibility.py"}
 
 
 @pytest.mark.parametrize(
@@ -42,6 +59,25 @@ def test_a_real_element_is_not_taken_for_one_that_is_constant_in_each_cell(shape
     constant = basix.ufl.element("DG", "triangle", 0, shape=shape)
     assert is_lagrange(constant) and is_supported(constant)
     assert not is_lagrange(real) and not is_supported(real)
+
+
+@pytest.mark.parallel
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+def test_a_cubic_geometry_holds_a_cubic_map_exactly(cell):
+    """Each edge has two nodes, whose order its cells must agree on."""
+
+    def bent(x):
+        return x + 0.1 * np.roll(x, 1, axis=-1) ** 3
+
+    create, dim = (mesh.create_unit_cube, 3) if "hedron" in cell else (mesh.create_unit_square, 2)
+    straight = create(WORLD, *[2] * dim, getattr(mesh.CellType, cell))
+    cubic = compatibility.interpolate_geometry(straight, 3)
+    cubic.geometry.x[:, :dim] = bent(cubic.geometry.x[:, :dim])
+    points = np.random.default_rng(0).uniform(0, 1 / dim, (4, dim))
+    assert compatibility.geometry_degree(cubic) == 3
+    assert cubic.geometry.index_map().size_global == 7**dim
+    assert positions(cubic, points) == pytest.approx(bent(positions(straight, points)), abs=1e-13)
 
 
 @pytest.mark.parallel

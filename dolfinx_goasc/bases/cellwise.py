@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ..compatibility import geometry_dofmap
+from ..compatibility import geometry_dofmap, interpolate_geometry
 from ..sparse_grid.polynomials import Array
 from .parts import Part, parts
 
@@ -171,9 +171,7 @@ def curved(straight: Mesh, degree: int, place: Callable[[Array], Array]) -> Mesh
 
     ``place`` gives the (local cells, k, gdim) positions of (k, dim) reference points.
     """
-    variant = int(basix.LagrangeVariant.equispaced)  # as mesh generators and VTK have it
-    element = fem.coordinate_element(straight.topology.cell_type, degree, variant)
-    mesh = fem.interpolate_geometry(straight, element)
+    mesh = interpolate_geometry(straight, degree)
     points = coordinate_element(mesh).points
     mesh.geometry.x[geometry_dofmap(mesh), : mesh.geometry.dim] = place(points)
     return mesh

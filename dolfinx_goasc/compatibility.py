@@ -9,16 +9,13 @@ from typing import Any
 from mpi4py import MPI
 
 import basix.ufl
-import dolfinx
 import numpy as np
 import ufl
 from dolfinx import cpp, fem, graph, la
 from dolfinx import mesh as meshes
 from ufl.corealg.dag_traverser import DAGTraverser
 
-from .environment import series
-
-BEFORE_0_11 = series(dolfinx.__version__) < (0, 11)
+BEFORE_0_11 = not hasattr(meshes.Geometry, "cmaps")
 # The most cells that may meet in a facet, where there is no limit. 0.10 takes only an integer.
 ANY_NUMBER_OF_LINKS = np.iinfo(np.int32).max if BEFORE_0_11 else None
 

@@ -42,12 +42,12 @@ def warn_if_untested() -> None:
 
 def refusal(version: str) -> str | None:
     """Why this version of DOLFINx is refused, or ``None`` if it is new enough."""
-    return f"{ADVICE} The installed version is {version}." if series(version) < OLDEST else None
+    return f"{ADVICE} The installed version is {version}." if _series(version) < OLDEST else None
 
 
 def caution(version: str) -> str | None:
     """The warning for a version of DOLFINx that is newer than those tested, or ``None``."""
-    if series(version) <= TESTED:
+    if _series(version) <= TESTED:
         return None
     return (
         f"dolfinx_goasc is tested with DOLFINx {_OLDEST} to {_TESTED}, and this is {version}. "
@@ -56,7 +56,7 @@ def caution(version: str) -> str | None:
     )
 
 
-def series(version: str) -> tuple[int, ...]:
+def _series(version: str) -> tuple[int, ...]:
     """The major and minor number. A version without them sorts before all others."""
     numbers = re.match(r"(\d+)\.(\d+)", version)
     return tuple(map(int, numbers.groups())) if numbers else ()

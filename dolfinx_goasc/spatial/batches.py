@@ -18,6 +18,7 @@ from . import reduced
 from .costs import sample_cost
 from .discretisation import Discretisation
 from .ellipticity import Ellipticity
+from .options import chooses_solver
 from .serial_solver import SerialSolver
 from .solver import SAME
 from .whole_systems import WholeSystems
@@ -43,7 +44,8 @@ class Batches:
     def __init__(self, discretisation: Discretisation, ellipticity: Ellipticity) -> None:
         self._forms, self._ellipticity = discretisation, ellipticity
         space, options = discretisation.space, discretisation.context.petsc_options
-        limit = SMALL[space.level.dim] if discretisation.model.is_plain and not options else 0
+        batched = discretisation.model.is_plain and not chooses_solver(options)
+        limit = SMALL[space.level.dim] if batched and not discretisation.is_matrix_free else 0
         self._small = space.size_global <= limit * min(space.comm.size, DISTRIBUTED)
         cost = sample_cost(discretisation, ellipticity, space.size_global <= limit)
         self.cost = cost.microseconds

@@ -44,9 +44,12 @@ class Precision:
 
     Attributes:
         wishes: The slack that each goal can bear.
+        matrix_free: Whether rounding has come near a tolerance, so that later discretisations
+            take their residuals from the operator's ``Action``.
     """
 
     wishes: dict[Goal, float] = field(default_factory=dict)
+    matrix_free: bool = False
 
     @property
     def slack(self) -> float:
@@ -103,6 +106,8 @@ class Discretisation:
         operator, right_side, goal_forms, derivatives: The assemblers of a, L, the goal's
             functionals and their derivatives.
         is_large: Whether samples are sought in the span of earlier ones.
+        is_matrix_free: Whether products are by the operator's ``Action``, and solves are refined.
+        unrefined: The largest share of a solution that such a refinement has left in doubt.
     """
 
     def __init__(
@@ -110,7 +115,9 @@ class Discretisation:
     ) -> None:
         self.context, self.space, self.accuracy = context, space, accuracy
         self._coarser, self.model = coarser, (model := context.model)
-        self.is_large = model.is_plain and is_large(space, context.petsc_options)
+        self.is_matrix_free, self.unrefined = context.precision.matrix_free, 0.0
+        reuses = model.is_plain and not self.is_matrix_free
+        self.is_large = reuses and is_large(space, context.petsc_options)
         self._kept: dict[str, Any] = {}
         assembler = partial(context.assembler, space=space, accuracy=accuracy)
         self.constraints = Constraints(model.conditions, space, accuracy.fitted)

@@ -266,6 +266,8 @@ class Enrichment:
             # A penalty changes with the cells, and only at nodes do the hats split that without
             # large parts that cancel. It is left to what the linearisation misses.
             of_rules = 0 * of_rules
+        if coarse.is_matrix_free:
+            of_rules = self._above_rounding(of_rules, system, richer, z)
         shares = of_space + of_rules
 
         goal = rich.goal(y, functionals) + unsolved
@@ -290,7 +292,10 @@ class Enrichment:
             space.comm, [shares.sum() + in_dual, energy.sum(), *sizes]
         )
         magnitude = max(magnitude, abs(goal))
-        noise = np.finfo(float).eps * rounding + self._rounding * magnitude
+        noise = np.finfo(float).eps * rounding
+        if coarse.is_matrix_free:
+            noise = min(noise, system.action.rounding_error(richer, z))
+        noise += (self._rounding + self.coarse.unrefined + self.rich.unrefined) * magnitude
         noise += abs(gap) * self.gaps.are_flat
         return Change(
             functionals,
@@ -306,6 +311,12 @@ class Enrichment:
             noise,
             doubt,
         )
+
+    def _above_rounding(self, shares: Array, system: System, richer: Array, z: Array) -> Array:
+        """The shares that the rounding of the fields cannot explain. That cancels in their sum."""
+        terms = self._spread(1, np.abs(z) * absolute_product(system.matrix, richer))
+        rounding = np.finfo(float).eps * self._to_background(self._linear.summed(terms))
+        return np.where(np.abs(shares) > np.abs(rounding), shares, 0)
 
     def _interfaces(self, fields: Fields) -> tuple[float, Array]:
         """What moving chords to their curves adds to the goal, and each owned vertex's error."""

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 PETSC_NO_MEMORY = 55  # PETSC_ERR_MEM
 MUMPS_NO_MEMORY = -5, -7, -13, -19  # INFOG(1): an allocation failed, or ICNTL(23) forbids it
-MUMPS_CRAMPED = -8, -9  # INFOG(1): pivots were delayed, and the workspace that it chose ran out
+MUMPS_CRAMPED = -8, -9, -17, -20  # INFOG(1): the workspace or a buffer that it chose ran out
 MUMPS_SINGULAR = -6, -10  # INFOG(1): no pivot is left, by the sparsity or by the values
 
 
@@ -20,6 +20,7 @@ class Failure:
         words: PETSc's own, or what the residual showed.
         memory: Whether memory ran out.
         singular: Whether the matrix was shown to be singular to working precision.
+        ill_conditioned: Whether the operator is regular, but rounding defeats the solver.
         indefinite: Whether CG found that the matrix or its preconditioner is.
         cramped: Whether MUMPS needs more workspace than it forecast.
     """
@@ -27,6 +28,7 @@ class Failure:
     words: str
     memory: bool = False
     singular: bool = False
+    ill_conditioned: bool = False
     indefinite: bool = False
     cramped: bool = False
 
@@ -55,7 +57,8 @@ def diverged(ksp: Any) -> Failure:
     code = pc.getFactorMatrix().getMumpsInfog(1)
     singular = code in MUMPS_SINGULAR and pc.getType() == "lu"
     words += f" and MUMPS's INFOG(1) = {code}"
-    return Failure(words, code in MUMPS_NO_MEMORY, singular, cramped=code in MUMPS_CRAMPED)
+    memory, cramped = code in MUMPS_NO_MEMORY, code in MUMPS_CRAMPED
+    return Failure(words, memory=memory, singular=singular, cramped=cramped)
 
 
 def described(ksp: Any) -> str:

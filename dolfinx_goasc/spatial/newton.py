@@ -170,7 +170,8 @@ class Newton:
             states = ((w, State(own, u, forms.space)) for w, own in self._equation.terms)
             entries: Any = sum(weight * forms.operator(state) for weight, state in states)
         forms.require_finite("The Jacobian", y, entries, "Start from another guess in u.")
-        self._system = System(forms, y, None, zero, zero, u).with_matrix(entries)
+        system = System(forms, y, None, zero, zero, around=u, mixture=self._equation.terms)
+        self._system = system.with_matrix(entries)
 
     def _step(self, f: Any) -> Array:
         forms, system = self._forms, self._system

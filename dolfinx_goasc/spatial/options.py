@@ -9,6 +9,26 @@ from petsc4py import PETSc
 
 from . import failures
 
+CHOICES = "ksp_type", "pc_type", "pc_factor_mat_solver_type"
+TOLERANCES = "ksp_rtol", "ksp_atol"
+
+
+def chooses_solver(options: Mapping[str, Any]) -> bool:
+    """Whether they replace the package's solvers. Other options are only passed on to those."""
+    return any(key in options for key in CHOICES)
+
+
+def can_transpose(options: Mapping[str, Any]) -> bool:
+    """Whether the solver is known to solve with the transpose of the matrix that it was set up for.
+
+    Many cannot, and not all say so: in PETSc 3.25, SuperLU_DIST solves with the matrix itself.
+    """
+    return (
+        options.get("ksp_type", "gmres") in ("preonly", "gmres")
+        and options.get("pc_type", "lu") == "lu"
+        and options.get("pc_factor_mat_solver_type", "mumps") in ("mumps", "petsc")
+    )
+
 
 def check_options(options: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """Those for the linear solver and for the SNES, refused if PETSc lacks what they name."""
@@ -33,4 +53,8 @@ def check_options(options: Any) -> tuple[dict[str, Any], dict[str, Any]]:
             "The run needs Newton's steps to measure their error, so snes_type must be newtonls."
         )
     newton = {key: options.pop(key) for key in list(options) if key.startswith("snes_")}
+    # A solve that fails for good is an error anyway, and this would hide the cause of a failure.
+    options.pop("ksp_error_if_not_converged", None)
+    if not chooses_solver(options):  # the package's own iterations stop by their errors
+        options = {key: value for key, value in options.items() if key not in TOLERANCES}
     return options, newton

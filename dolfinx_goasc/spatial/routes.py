@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from ..elements.space import Space
 from ..meshes.simplices import volumes
 from ..parallel import total
+from .options import chooses_solver
 
 # Dofs at which the next solver becomes the faster one, by dimension: PETSc's own
 # factorisation, then MUMPS, then multigrid.
@@ -22,8 +23,8 @@ LARGE = {1: np.inf, 2: 20_000, 3: 2_500}  # dofs from which a solve profits from
 
 
 def is_large(space: Space, options: Mapping[str, Any]) -> bool:
-    """Whether solves on this space iterate from earlier ones. The user's options rule that out."""
-    return bool(space.size_global > LARGE[space.level.dim] and not options)
+    """Whether solves on this space iterate from earlier ones. A user's solver rules that out."""
+    return bool(space.size_global > LARGE[space.level.dim] and not chooses_solver(options))
 
 
 def factorisation_limit(space: Space) -> float:

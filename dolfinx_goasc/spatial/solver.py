@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..assembly.assembler import Assembler
+from ..assembly.pattern import absolute_product
 from ..elements.space import Space
 from ..parallel import Permit, total
 from ..sparse_grid.polynomials import Array
@@ -20,10 +21,13 @@ from . import failures, multigrid, routes
 from .failures import Failure, SolverError
 from .krylov import TIGHT, Krylov
 from .matrices import Assembled, Scales, Unassembled
+from .options import can_transpose, chooses_solver
 
 ACCURACY = 1e-10  # relative residual at which an iteration stops
 FAILED_RESIDUAL = 1e-4  # relative residual above which even the last resort has failed
-NULL = 1e-11  # |Ax| / (|A| |x|) at which x shows A to be singular to working precision
+EPSILON = float(np.finfo(float).eps)
+STABLE = 10.0  # on ε |A| |x|: sound factorisations left residuals of 0.1 to 0.7 times that
+MOST_PASSES = 40  # of iterative refinement; each halves the residual, so these reach ACCURACY
 SAME = 2e-15  # relative difference of two entries that is rounding
 MOST_ITERATIONS, INDEFINITE_ITERATIONS = 1000, 200
 MOST_WAIT = 16  # matrices that are factored anew, after old factors have failed time and again
@@ -47,6 +51,10 @@ class Solver:
         permit: Asked before an LU takes over from multigrid, and while an iteration goes on. What
             it raises ends the solve.
         coarser: The coarse level for multigrid, if it is not to be that of degree 1.
+
+    Attributes:
+        is_doubtful: Whether the last solve left a residual that only a singular or an
+            ill-conditioned matrix explains.
     """
 
     def __init__(
@@ -59,6 +67,7 @@ class Solver:
         coarser: multigrid.Coarser | None = None,
     ) -> None:
         self._space, self._pattern, self._fixed = space, operator.pattern, fixed
+        self._operator, self._user_chooses = operator, chooses_solver(options)
         self._options, self._permit, self._coarser = options, permit, coarser
         self._multigrid = (
             space.size_global > routes.factorisation_limit(space) and not self._user_chooses
@@ -76,6 +85,9 @@ class Solver:
         self._unit, self._multiple = 1.0, 1.0
         self._main: Krylov | None = None
         self._around_factor: Krylov | None = None
+        self._of_transpose: Solver | None = None
+        self._transpose: sparse.csr_array | None = None
+        self.is_doubtful = False
         self._keys: dict[str, Any] = {}
         self._symmetric, self._definite, self._cautious = True, True, False
         self._diagonal: Array | None = None  # of the matrix that a kept preconditioner is for
@@ -100,6 +112,7 @@ class Solver:
             return
         self._local, self._scales, self._unit, self._multiple = matrix, scales, unit, 1.0
         self._matrix.fill(matrix.data, unit)
+        self._transpose = None
         self._stale, self._waited = self._main is not None, self._waited + 1
         if skew:
             self._symmetric = False
@@ -123,6 +136,9 @@ class Solver:
             SolverError: On all of the mesh's ranks, if no solver is left to try.
         """
         space, transpose = self._space, transpose and not self._symmetric
+        self.is_doubtful = False
+        if transpose and not can_transpose(self._options):
+            return self._solve_with_transpose(load / self._multiple, accuracy, guess)
         if not (size := self._take(load)):
             return np.zeros(space.size)
         scale = size / (self._unit * self._multiple)
@@ -151,12 +167,10 @@ class Solver:
     def close(self) -> None:
         """Free the PETSc objects."""
         self._drop()
+        if self._of_transpose is not None:
+            self._of_transpose.close()
         for item in (self._matrix.petsc, self._x, self._b, self._r):
             item.destroy()
-
-    @property
-    def _user_chooses(self) -> bool:
-        return "ksp_type" in self._options or "pc_type" in self._options
 
     @property
     def _last_resort(self) -> bool:
@@ -169,11 +183,24 @@ class Solver:
     @property
     def _iterates(self) -> bool:
         """Whether the package's own iteration solves the present matrix."""
-        return not self._options and (self._multigrid or self._stale)
+        return not self._user_chooses and (self._multigrid or self._stale)
 
     @cached_property
     def _levels(self) -> multigrid.Hierarchy:
         return multigrid.Hierarchy(self._space, self._fixed, self._coarser)
+
+    def _solve_with_transpose(self, load: Array, accuracy: float, guess: Array | None) -> Array:
+        """Give the transpose, as a matrix of its own, to a second solver."""
+        assert self._local is not None
+        if self._of_transpose is None:
+            system = self._space, self._operator, self._fixed
+            self._of_transpose = Solver(*system, self._options, self._permit)
+        if self._transpose is None:
+            self._transpose = self._local.T.tocsr()  # the sparsity is symmetric
+        self._of_transpose.use(self._transpose, self._scales)
+        field = self._of_transpose.solve(load, False, accuracy, guess)
+        self.is_doubtful = self._of_transpose.is_doubtful
+        return field
 
     def _take(self, load: Array) -> float:
         """Make a load the right-hand side, over its size, which is returned."""
@@ -200,6 +227,8 @@ class Solver:
                 if "ksp_rtol" not in self._options:
                     own.ksp.rtol = ACCURACY if own.ksp.getType() == "preonly" else accuracy
                 own.solve(self._b, self._x, transpose)
+                if self._last_resort:
+                    self._refine(own, transpose, max(accuracy, 100 * ACCURACY))
             failure = failures.diverged(own.ksp) if own.ksp.getConvergedReason() < 0 else None
             if routes.is_large(self._space, self._options) and not (failure or self._stale):
                 self._diagonal = self._scales.diagonal
@@ -208,25 +237,58 @@ class Solver:
             failure = failures.raised(error)
         return next(filter(None, self._space.comm.allgather(failure)), None)
 
+    def _refine(self, krylov: Krylov, transpose: bool, accuracy: float) -> None:
+        """Solve again for what is left, as a user's tolerance may be too loose for the bar."""
+        last, load = np.inf, self._b.norm()
+        for _ in range(MOST_PASSES):
+            if krylov.ksp.getConvergedReason() < 0:
+                return
+            left = self._residual(transpose)
+            if not accuracy * load < left < last / 2 or self._is_rounding(left, transpose):
+                return
+            last, correction = left, self._x.duplicate()
+            try:
+                correction.set(0)
+                self._r.scale(1 / left)  # or an absolute tolerance would be met at once
+                krylov.solve(self._r, correction, transpose)
+                self._x.axpy(-left, correction)
+            finally:
+                correction.destroy()
+
+    def _residual(self, transpose: bool) -> float:
+        """Put A x - b into its vector, and return its norm."""
+        matrix = self._matrix.petsc
+        (matrix.multTranspose if transpose else matrix.mult)(self._x, self._r)
+        self._r.axpy(-1, self._b)
+        return float(self._r.norm())
+
+    def _is_rounding(self, left: float, transpose: bool) -> bool:
+        """Whether no solver could leave a residual far below this, which is about ε |A| |x|."""
+        assert self._local is not None
+        space, matrix = self._space, self._local.T.tocsr() if transpose else self._local
+        with np.errstate(all="ignore"):
+            terms = space.summed(absolute_product(matrix, space.field(self._x.array_r)))
+            terms = np.where(self._fixed, 0, terms / self._unit)[: space.owned]
+            size = np.sqrt(total(space.comm, terms @ terms))
+        return bool(left <= STABLE * EPSILON * size < np.inf)
+
     def _check(self, transpose: bool, accuracy: float) -> Failure | None:
         """The failure that the answer's residual shows, if any."""
         assert self._main is not None
-        matrix, ksp = self._matrix.petsc, self._main.ksp
         if self._iterates and accuracy > TIGHT:  # a small error may have a large residual
             return None if np.isfinite(self._x.norm()) else Failure("the answer is not finite")
-        (matrix.multTranspose if transpose else matrix.mult)(self._x, self._r)
-        self._r.axpy(-1, self._b)
-        left, load = self._r.norm(), self._b.norm()
-        asked, last = (
-            accuracy if self._iterates else ksp.rtol,
-            self._last_resort and not self._stale,
-        )
-        if left <= max(FAILED_RESIDUAL * last, 100 * asked) * load:
+        left, load = self._residual(transpose), self._b.norm()
+        exact = not (self._iterates or self._user_chooses)
+        tolerated = 100 * (ACCURACY if exact else max(accuracy, ACCURACY))
+        if self._last_resort and not self._stale:
+            tolerated = max(tolerated, FAILED_RESIDUAL)
+        if left <= tolerated * load:
             return None
-        words = f"{failures.described(ksp)} left a relative residual of {left / load:.1g}"
-        # Bad scaling alone can give a null vector in these norms, but does not defeat an LU.
-        bound = ksp.pc.getType() == "lu" and matrix.norm(PETSc.NormType.INFINITY) * self._x.norm()
-        return Failure(words, singular=bool(left + load < NULL * bound < np.inf))
+        if self._is_rounding(left, transpose):
+            self.is_doubtful = left > FAILED_RESIDUAL * load
+            return None
+        solver = failures.described(self._main.ksp)
+        return Failure(f"{solver} left a relative residual of {left / load:.1g}")
 
     def _fall_back(self, failure: Failure) -> None:
         """Go on to a new preconditioner, then from CG to GMRES, then to a pivoted LU."""
@@ -291,12 +353,19 @@ class Solver:
         ksp.setOptionsPrefix(next(_prefixes))
         kind = self._symmetric and not pivoted, pivoted, self._room
         direct = partial(routes.factorisation, space, *kind)
-        options = direct(space.size_global) | ({"ksp_type": "gmres"} if self._user_chooses else {})
+        options = direct(space.size_global)
+        if self._user_chooses:
+            preconditioner = self._options.get("pc_type", "lu")
+            if preconditioner == "gamg" and space.is_lagrange:
+                options = multigrid.algebraic(matrix.petsc, space)
+            elif preconditioner not in ("lu", "cholesky"):
+                options = {}
+            options["ksp_type"] = "gmres"
         if self._multigrid:
             options = {"ksp_type": "cg" if self._symmetric and self._definite else "gmres"}
             options["ksp_max_it"] = MOST_ITERATIONS if self._definite else INDEFINITE_ITERATIONS
             options["ksp_norm_type"] = "unpreconditioned"
-            ksp.setComputeEigenvalues(not self._options)
+            ksp.setComputeEigenvalues(True)
             if isinstance(matrix, Unassembled):
                 options |= self._levels.configure(ksp.pc, matrix.local, direct)
             else:

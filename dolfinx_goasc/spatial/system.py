@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass
@@ -14,9 +14,12 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..assembly.stored import Matrices
+from ..elements.sites import State
 from ..errors import LAW_ADVICE, MEMORY_ADVICE, SolveError
 from ..parallel import agreement, total
 from ..sparse_grid.polynomials import Array
+from . import conditioning
+from .action import Action
 from .failures import Failure, SolverError, raised
 from .krylov import TIGHT
 from .matrices import Scales
@@ -32,7 +35,8 @@ class System:
     """The problem at one point: operator, load, and the field of Dirichlet values.
 
     With ``terms``, the matrix is not assembled until a solver needs it. That is collective.
-    A nonlinear problem is linearised ``around`` a field.
+    A nonlinear problem is linearised ``around`` a field. On the way between two points, its
+    operator is a ``mixture`` of theirs, with some weights.
     """
 
     discretisation: Discretisation
@@ -41,6 +45,7 @@ class System:
     load: Array
     boundary: Array
     around: Array | None = None
+    mixture: Sequence[tuple[float, Array]] = ()
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
@@ -49,6 +54,13 @@ class System:
             matrix = self.discretisation.matrix(self.y, self.around)
         self.discretisation.require_finite("The operator", self.y, matrix.data)
         return matrix
+
+    @cached_property
+    def action(self) -> Action:
+        """The operator without its matrix."""
+        forms, points = self.discretisation, self.mixture or [(1.0, self.y)]
+        states = [(weight, State(y, self.around, forms.space)) for weight, y in points]
+        return Action(forms.model, forms.space, forms.accuracy, states)
 
     @cached_property
     def diagonal(self) -> Array:
@@ -82,6 +94,8 @@ class System:
     def times(self, field: Array, transpose: bool = False) -> Array:
         """The load a(field, .), or a(., field). Not collective."""
         transpose &= not self.discretisation.operator.is_symmetric  # by rows it is faster
+        if self.discretisation.is_matrix_free:
+            return self.action(field, transpose)
         if self.terms is not None and "matrix" not in vars(self):
             return self.terms.times(self.y, field, transpose)
         return np.asarray((self.matrix.T if transpose else self.matrix) @ field)
@@ -135,14 +149,23 @@ class System:
         guess: Array | None = None,
         sure: bool = True,
     ) -> Array:
-        """As ``Solver.solve``, with its failure explained."""
+        """As ``Solver.solve``, with refinement where rounding needs it, and failures explained."""
         with self._solver() as solver:
-            return solver.solve(load, transpose, accuracy, guess, sure)
+
+            def solve(load: Array, transpose: bool) -> Array:
+                return solver.solve(load, transpose, TIGHT)
+
+            x = solver.solve(load, transpose, accuracy, guess, sure)
+            spoilt = solver.is_doubtful and conditioning.is_spoilt(self, solve, x)
+            if spoilt or self.discretisation.is_matrix_free:
+                return conditioning.refined(self, solve, load, x, transpose)
+            return x
 
     def require_regular(self) -> None:
         """Raise ``SolveError`` if the operator is singular, beyond any null space that is named."""
         with self._solver() as solver:
-            solver.solve(solver.random_load(), False, TIGHT)
+            load = solver.random_load()
+        self.iterated(load, False, TIGHT)
 
     @contextmanager
     def _solver(self) -> Iterator[Solver]:
@@ -168,6 +191,9 @@ class System:
                 * (len(forms.space.parts) > 1)
                 + f"If a coefficient vanishes or is huge there: {LAW_ADVICE}"
             )
+        elif failure.ill_conditioned:
+            what = "The operator is too ill-conditioned for double precision"
+            advice = "Lower the ratio of its coefficients, or of the domain's length to its width."
         elif options := forms.context.petsc_options:
             advice = f"Correct petsc_options={dict(options)}, or leave them out."
         detail = f"With {forms.space.size_global:,} dofs, {failure.words}."

@@ -11,6 +11,7 @@ from ...elements.space import Space
 from ...interfaces.fitting import unfitted
 from ...meshes.level import Level
 from ...model.degrees import depends_on_degree, is_by_refinement
+from ...spatial.action import has_action
 from ...spatial.discretisation import STRICT, Context
 from ...spatial.enrichment import Enrichment
 from ...spatial.subspace import capacity
@@ -108,6 +109,9 @@ class Default(Method):
         if self._hid:
             return self._shared.rest_of_survey(forms.space.level.background)
         mesh, parameter, allowed = self._mesh.error, found.error, tolerance(found.value)
+        if self._needs_action(self._mesh.noise, allowed):
+            self.context.precision.matrix_free = True
+            return forms.space.level.background
         self._errors.append(mesh + parameter)
         (share, lead), on_grid = estimator.balance, estimator.is_on_grid
         mesh_target = allowed - min(parameter, (1 - share) * allowed)
@@ -236,6 +240,11 @@ class Default(Method):
             return Marks(np.zeros(1, dtype=bool), degree=True)
         return self._marker(self._enrichment.vertices, mesh.by_vertex, reduction)
 
+    def _needs_action(self, noise: float, allowed: float) -> bool:
+        """Whether rounding is in the way, and this mesh should be solved again with less of it."""
+        unused = has_action(self.model) and not self.samples.discretisation.is_matrix_free
+        return unused and 4 * noise > allowed
+
     def _may_look_below(self, allowed: float) -> bool:
         """Whether the first mesh may do, if the degree below calibrates its estimate."""
         assert self._mesh is not None
@@ -254,7 +263,7 @@ class Default(Method):
             return reasons.unmoved(dominant[0], self.model)
         if self._final and (parts["mesh"] >= allowed or not self._calibrated):
             return reasons.smallest_cells(self._final)
-        if allowed <= error <= 4 * noise:
+        if allowed <= error <= 4 * noise and not self._needs_action(noise, allowed):
             return reasons.ROUNDING
         earlier, recent = self._errors[:-STALL], [error, *self._errors[-STALL:]]
         if earlier and min(recent) > min(earlier[-5:]) / 2:

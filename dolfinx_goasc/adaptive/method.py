@@ -90,6 +90,7 @@ class Estimate:
         solved: The indices whose points are all solved on the present mesh.
         surrogate: Builds the surrogate, at any later time.
         obstacle: Why going on is pointless, if it is.
+        lacks: What the mesh does not resolve, in words for a run that ends here unconverged.
         sampled: Set if the iteration sampled.
         iterative: Whether solvers stopped early, so that a repetition would differ a little.
     """
@@ -102,6 +103,7 @@ class Estimate:
     solved: list[Index]
     surrogate: Callable[[], Surrogate]
     obstacle: str | None = None
+    lacks: str | None = None
     sampled: Sampled | None = None
     iterative: bool = False
 

@@ -56,7 +56,9 @@ class Density:
         self.value = np.zeros(sites.shape)
         self.moduli, self.masses = np.zeros((2, space.components, *sites.shape))
         forms = [(model.operator, -1.0), (model.load, 1.0)]
-        for form, factor in forms + list(zip(model.goal.functionals, fields.slopes, strict=True)):
+        used = np.flatnonzero(fields.slopes)  # a run of many goals has many other functionals
+        forms += [(model.goal.functionals[j], fields.slopes[j]) for j in used]
+        for form, factor in forms:
             for slots, weight in self._terms(form):
                 # A Jacobian is no term of ℓ, but gives the derivative of the load by u.
                 is_jacobian = model.is_nonlinear and len(slots) == 2
@@ -68,9 +70,9 @@ class Density:
                 if len(slots) == 2 and slots[0][1:] == slots[1][1:]:
                     sizes = self.moduli if slots[0].derivative else self.masses
                     sizes[slots[0].component] += np.abs(weight)
-        for form, factor in zip(model.goal.derivatives, fields.slopes, strict=True):
-            for (slot,), weight in self._terms(form):
-                changes[at(slot._replace(argument=1))] += factor * weight
+        for j in used:
+            for (slot,), weight in self._terms(model.goal.derivatives[j]):
+                changes[at(slot._replace(argument=1))] += fields.slopes[j] * weight
         self.gradients, self.fluxes = jets[..., 1:], changes[..., 1:]
         self.sources = changes[..., 0]
         self._jets, self._changes, self._parts = jets, changes, space.parts

@@ -1,6 +1,7 @@
 """How much, and where, the goal changes when the space and the quadrature rules are enriched."""
 
 from collections.abc import Sequence
+import dataclasses
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ from .discretisation import Discretisation, outer
 from .gaps import Gaps
 from .kinks import Kinks
 from .reduced import MOST_DUALS
+from .resolution import ResolutionCheck, Unresolved
 from .solver import ACCURACY
 from .spectrum import Spectrum
 from .system import System
@@ -62,6 +64,7 @@ class Change:
         magnitude: The size of the goal if nothing in it cancelled.
         noise: What rounding alone can do to the goal.
         doubt: What an iteration that stopped early may have done to it.
+        unresolved: The waves and layers that neither space shows.
         below: The richer goal and the indicators' sum of one degree less; NaN if not measured.
     """
 
@@ -77,6 +80,7 @@ class Change:
     magnitude: float
     noise: float
     doubt: float
+    unresolved: Unresolved
     below: Array = field(default_factory=lambda: np.full(2, np.nan))
 
     @property
@@ -98,8 +102,9 @@ class Change:
 
     def averaged(self, other: "Change") -> "Change":
         """The mean of two changes, in which shares of opposite sign cancel."""
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Change(*((a + b) / 2 for a, b in pairs))
+        names = [entry.name for entry in dataclasses.fields(self) if entry.name != "unresolved"]
+        means = {name: (getattr(self, name) + getattr(other, name)) / 2 for name in names}
+        return Change(unresolved=self.unresolved.averaged(other.unresolved), **means)
 
 
 class Start(NamedTuple):
@@ -144,6 +149,7 @@ class Enrichment:
         self._here = here = richer if self._parents is None else space  # the best on this mesh
         self.gaps, self._kinks = Gaps(here), Kinks(here, RICHER.halvings)
         self._spectrum = Spectrum(here)
+        self._resolution = ResolutionCheck(space, here, linear, self._to_background)
         self._has_nodes = all(part.element.family == ElementFamily.P for part in space.parts)
         self._embed, self._restrict = transfers(space, richer, self._parents)
         hats = interpolation(linear, space), interpolation(linear, richer, self._parents)
@@ -280,7 +286,10 @@ class Enrichment:
         energy = self._linear.summed(self._spread(1, system.times(step) * step))
         energy = self._to_background(np.abs(energy))
         here = (richer, z) if self._parents is None else (self._restrict(richer), smooth)
-        gap, unsigned = self._interfaces(Fields(y, self._here, *here, slopes))
+        on_this_mesh = Fields(y, self._here, *here, slopes)
+        gap, unsigned = self._interfaces(on_this_mesh)
+        unsigned += REMAINS * self._resolution.wave_errors(on_this_mesh)
+        unresolved = self._resolution(on_this_mesh, step if self._parents is None else here[0] - u)
         # At a kink or jump in Dirichlet values, one more degree may change nothing by accident.
         misfit = self._linear.summed(self._spread(1, reaction * rich.constraints.misfits(y)))
         unsigned += REMAINS * np.abs(self._to_background(misfit))
@@ -298,18 +307,19 @@ class Enrichment:
         noise += (self._rounding + self.coarse.unrefined + self.rich.unrefined) * magnitude
         noise += abs(gap) * self.gaps.are_flat
         return Change(
-            functionals,
-            goal + gap,
-            change + gap,
-            change - explained,
-            shares,
-            of_rules,
-            unsigned,
-            energy / (moved or 1),
-            self._left(*here),
-            magnitude,
-            noise,
-            doubt,
+            functionals=functionals,
+            goal=goal + gap,
+            change=change + gap,
+            missed=change - explained,
+            shares=shares,
+            quadrature=of_rules,
+            unsigned=unsigned,
+            energy=energy / (moved or 1),
+            left=self._left(*here),
+            magnitude=magnitude,
+            noise=noise,
+            doubt=doubt,
+            unresolved=unresolved,
         )
 
     def _above_rounding(self, shares: Array, system: System, richer: Array, z: Array) -> Array:

@@ -15,13 +15,14 @@ class Spectrum:
     """The two highest full degrees of a field's parts, in each cell's orthonormal polynomials.
 
     Attributes:
-        degrees: The highest, of each part that shows a decay. Below degree 2 none does.
+        parts: Those that show a decay. Below degree 2 none does.
+        degrees: The highest of each.
     """
 
     def __init__(self, space: Space) -> None:
         self._space, element = space, space.element.basix_element
-        self._parts = [part for part in space.parts if part.element.embedded_subdegree >= 2]
-        self.degrees = [part.element.embedded_subdegree for part in self._parts]
+        self.parts = [part for part in space.parts if part.element.embedded_subdegree >= 2]
+        self.degrees = [part.element.embedded_subdegree for part in self.parts]
         kind, cell = basix.PolynomialType.legendre, element.cell_type
         table = basix.tabulate_polynomials(kind, cell, space.degree, element.points)
         ends = [[basix.polynomials.dim(kind, cell, p - k) for k in range(3)] for p in self.degrees]
@@ -32,7 +33,7 @@ class Spectrum:
         """For each part, the squared norms of those degrees by local cell. A ghost has zeros."""
         cells = np.arange(len(self._space.nodes))
         owned = cells < self._space.level.owned
-        for part, blocks in zip(self._parts, self._blocks, strict=True):
+        for part, blocks in zip(self.parts, self._blocks, strict=True):
             values = np.array([self._space.nodal(field, cells, c) for c in part.components])
             top, below, whole = (
                 np.square(own).sum(axis=(0, 2))

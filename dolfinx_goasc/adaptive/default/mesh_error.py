@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 from mpi4py import MPI
@@ -12,6 +13,7 @@ from ...parallel import total
 from ...sparse_grid.indices import as_index
 from ...sparse_grid.polynomials import Array
 from ...spatial.enrichment import Change
+from ...spatial.resolution import Unresolved
 
 FALL = 2.5  # of the indicators, after which the goal's movement says what they are worth
 SAFETY = 2.5  # on the error that this movement predicts
@@ -20,6 +22,10 @@ FLOOR = 0.15  # the share of the indicators that is reported where all looks smo
 SAMPLING = 4.0  # on the sampling error of the mean change, which as few as two pairs measure
 SETTLED = 1e-9  # indicators this small beside the goal's magnitude are solver noise
 EPSILON = 10.0  # and so are those within this factor of the rounding error
+LAYER_SAFETY = 2.0  # on a hidden layer, whose effect is the larger of two terms that may add up
+BESIDE_LAYER = (
+    0.02  # of that effect: smaller indicators need no calibration, for they cannot matter
+)
 PAIRS, MAX_PAIRS = 1, 16  # in a batch of enriched random points
 
 Readings = dict[Hashable, tuple[float, float]]
@@ -44,6 +50,8 @@ class MeshError:
         stubborn: The share of the indicators that a higher degree would not lower.
         by_degree: Whether the history's last step is one of the degree, on this same mesh.
         change: That at the first point.
+        unresolved: The waves at all points, and the width of a hidden layer.
+        layers: The part of the error that is due to hidden layers.
     """
 
     error: float
@@ -60,6 +68,8 @@ class MeshError:
     stubborn: float
     by_degree: bool
     change: Change
+    unresolved: Unresolved
+    layers: float
 
 
 class Calibration:
@@ -154,9 +164,14 @@ def mesh_error(
     size = float(np.max([abs(change), *sizes]))
     by_vertex = np.mean([mean_of("by_vertex", changes, *rule) for rule in rules], axis=0)
     below = {key: tuple(changes[key].below) for key in pooled if changes[key].below[1] >= 0}
-    if settled := bool(size <= max(EPSILON * noise, SETTLED * magnitude)):
+    layers_by_rule = [
+        weights @ np.array([changes[key].unresolved.layers for key in keys])
+        for keys, weights in rules
+    ]
+    layers = LAYER_SAFETY * float(max(total(comm, np.sum(layers_by_rule, axis=1))))
+    if settled := bool(size <= max(EPSILON * noise, SETTLED * magnitude, BESIDE_LAYER * layers)):
         ratio, calibrated = 1.0, True
-        if not total(comm, np.any(by_vertex), MPI.MAX):
+        if not (layers or total(comm, np.any(by_vertex), MPI.MAX)):
             by_vertex = mean_of("energy", changes, *rules[0])
     else:
         ratio, calibrated = calibration.ratio(readings, pooled, below)
@@ -170,10 +185,28 @@ def mesh_error(
     by_degree = calibration.same_mesh or not calibration.meshes
     least = max(FLOOR * size, lasting * (SAFETY if by_degree and not settled else 1))
     floor = max(least, min(np.hypot(uncertain, lasting), size + sampling_error))
-    error = float(max(floor, SAFETY * ratio * size + sampling_error) + noise)
+    error = float(max(floor, SAFETY * ratio * size + sampling_error) + noise + layers)
     overfitted = bool(sizes[-1] > 3 * max(sizes[:-1], default=np.inf))
     unsigned = np.mean([mean_of("unsigned", changes, *rule).sum() for rule in rules])
     unsigned, whole = total(comm, [unsigned, by_vertex.sum()])
-    found = error, calibrated, settled, overfitted, readings, by_vertex, magnitude, noise
-    first = changes[rules[0][0][0]]
-    return MeshError(*found, magnitude, size, least, unsigned / (whole or 1), by_degree, first)
+    # A layer's term does not fall until it is resolved, so it is no help in calibrating the rest.
+    if calibrated:
+        by_vertex = by_vertex + np.mean(layers_by_rule, axis=0)
+    return MeshError(
+        error=error,
+        calibrated=calibrated,
+        settled=settled,
+        overfitted=overfitted,
+        readings=readings,
+        by_vertex=by_vertex,
+        magnitude=magnitude,
+        noise=noise,
+        sensitivity=magnitude,
+        size=size,
+        least=least + layers,
+        stubborn=unsigned / (whole or 1),
+        by_degree=by_degree,
+        change=changes[rules[0][0][0]],
+        unresolved=reduce(Unresolved.averaged, (changes[key].unresolved for key in pooled)),
+        layers=layers,
+    )

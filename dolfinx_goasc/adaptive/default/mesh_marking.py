@@ -54,8 +54,7 @@ class MeshMarker:
         comm, level = vertices.comm, vertices.level
         fraction = float(np.clip(1 - reduction, LEAST_BULK, MOST_BULK[level.dim]))
         marked = bulk(indicators, fraction, partial(total, comm))
-        flags = vertices.field(marked.astype(float)) > 0
-        edges = flags[vertices.nodes][:, edge_vertices(level.dim)].any(axis=2)
+        edges = edges_at(vertices, marked)
 
         rows, rates = self._rates(vertices, indicators * marked, indicators)
         # Deeper than the unmarked rest, or than the tolerance asks, would be wasted.
@@ -87,6 +86,12 @@ class MeshMarker:
             [before.get(tuple(r[:-1]), (np.inf, 1)) for r in rows], (-1, 2)
         ).T
         return rows, (rows[:, -1] / then) ** (1 / halvings)
+
+
+def edges_at(vertices: Space, marked: np.ndarray) -> np.ndarray:
+    """Flags by (local cell, edge) on the edges at these owned vertices. Collective."""
+    flags = vertices.field(marked.astype(float)) > 0
+    return flags[vertices.nodes][:, edge_vertices(vertices.level.dim)].any(axis=2)
 
 
 def _halvings_left(level: Level, points: Array) -> Array:

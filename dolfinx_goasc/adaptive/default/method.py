@@ -23,7 +23,7 @@ from ..samples import Samples
 from . import degree, reasons, slack
 from .findings import Estimator
 from .mesh_error import Calibration, MeshError
-from .mesh_marking import STAGNANT, DominantVertex, MeshMarker
+from .mesh_marking import STAGNANT, DominantVertex, MeshMarker, edges_at
 from .of_mean import OfMean
 from .of_spread import OfSpread
 from .of_tail import OfTail
@@ -61,7 +61,7 @@ class Default(Method):
         self.grid = self._estimator.grid
         self._mesh: MeshError | None = None
         self._errors: list[float] = []
-        self._hid = self._marked = False  # whether the last mesh hid a feature, and was marked here
+        self._hid = self._marked = False  # whether the last mesh hid something, and was marked here
         self._any_degree = not depends_on_degree(self.model)
         self._wishes = context.precision.wishes
         self._wishes[self.model.goal] = STRICT
@@ -106,8 +106,10 @@ class Default(Method):
         found, forms, estimator = self._found, self.samples.discretisation, self._estimator
         assert self._mesh is not None
         self.samples.guesses, self.samples.resumed = {}, False
-        if self._hid:
+        if self._shared.feature_hidden:
             return self._shared.rest_of_survey(forms.space.level.background)
+        if self._hid:
+            return self._towards_waves(self._mesh)
         mesh, parameter, allowed = self._mesh.error, found.error, tolerance(found.value)
         if self._needs_action(self._mesh.noise, allowed):
             self.context.precision.matrix_free = True
@@ -207,10 +209,12 @@ class Default(Method):
         self._spread_out = not dominant and mesh.stubborn <= PLAIN
         doubtful = stagnant or (mesh.by_degree and not self._spread_out)
         self._calibrated = mesh.calibrated and (mesh.settled or not doubtful)
-        self._hid = self._shared.feature_hidden
+        carries_waves = mesh.unresolved.wave.is_resolved(self.samples.discretisation.space.degree)
+        self._hid = self._shared.feature_hidden or not carries_waves
         parts = {"mesh": np.inf if self._hid else float(mesh.error), "parameter": found.error}
         if self.model.is_nonlinear:
             parts |= {"mesh": np.inf if self._hid else float(spatial), "newton": unsolved}
+        obstacle = self._obstacle(parts, mesh.noise, tolerance(found.value), dominant)
         return Estimate(
             *self.model.goal.statistic.confined(found.value, sum(parts.values())),
             parts,
@@ -218,7 +222,8 @@ class Default(Method):
             magnitude=max(found.scale, mesh.magnitude),
             solved=found.solved,
             surrogate=found.surrogate,
-            obstacle=self._obstacle(parts, mesh.noise, tolerance(found.value), dominant),
+            obstacle=obstacle if carries_waves else None,
+            lacks=reasons.lacking(mesh, tolerance(found.value), carries_waves),
             sampled=found.sampled,
             iterative=self._enrichment.rich.is_large or self.model.is_nonlinear,
         )
@@ -245,12 +250,22 @@ class Default(Method):
         unused = has_action(self.model) and not self.samples.discretisation.is_matrix_free
         return unused and 4 * noise > allowed
 
+    def _towards_waves(self, mesh: MeshError) -> Marks:
+        """The step from a space that does not carry a wave. A wave gains most from the degree."""
+        space = self.samples.discretisation.space
+        self._marked = False
+        chooses = self._any_degree and self.context.degree is None
+        if chooses and space.degree + 1 < degree.HIGHEST[space.level.dim]:
+            return Marks(np.zeros(1, dtype=bool), degree=True)
+        return Marks(edges_at(self._enrichment.vertices, mesh.unresolved.too_coarse))
+
     def _may_look_below(self, allowed: float) -> bool:
         """Whether the first mesh may do, if the degree below calibrates its estimate."""
         assert self._mesh is not None
         first = not (self._calibration.meshes or self._calibrated or self._hid)
         space = self.samples.discretisation.space
         lower = self._any_degree and space.is_lagrange and space.degree > 1
+        lower = lower and self._mesh.unresolved.wave.is_resolved(space.degree - 1)
         return first and lower and self._spread_out and self._mesh.least < allowed
 
     def _obstacle(

@@ -1,10 +1,29 @@
 """What the default method says when it cannot go on: first what it found, then what to try."""
 
+import numpy as np
+
 from ...model.model import Model
 from ...sparse_grid.polynomials import Array
+from .mesh_error import MeshError
 from .mesh_marking import DominantVertex
 
 ROUNDING = "The error is down to rounding error, and is still not within the tolerance. Loosen it."
+
+
+def lacking(mesh: MeshError, allowed: float, carries_waves: bool) -> str | None:
+    """The length that a mesh would have to resolve before the run could converge, if any."""
+    if not carries_waves:
+        wave = mesh.unresolved.wave
+        return (
+            f"The operator has waves of length {wave.length:.3g}, and the cells are up to "
+            f"{wave.phase / (2 * np.pi):.2g} of those wide, so the error is unknown."
+        )
+    if mesh.layers > min(allowed, mesh.error) / 2:
+        return (
+            f"The solution has a layer of width {mesh.unresolved.width:.3g} that the cells do not "
+            "resolve. A first mesh of flat cells along it takes far fewer."
+        )
+    return None
 
 
 def unmoved(vertex: DominantVertex, model: Model) -> str:

@@ -36,6 +36,7 @@ class Step:
     Attributes:
         grid: The indices that were solved.
         fields: ``None`` once the run has left this iteration's mesh behind.
+        lacks: As in its ``Estimate``.
     """
 
     surrogate: Callable[[], Surrogate]
@@ -43,6 +44,7 @@ class Step:
     grid: SparseGrid
     memory: dict[str, Any]
     fields: Fields | None
+    lacks: str | None
 
 
 @dataclass(eq=False)
@@ -84,7 +86,14 @@ class GoalRun:
             grid, points = solved_grid(method, memory), sampled.points
             space = method.samples.discretisation.space
             fields = Fields(space, sampled.solution, method.samples.fields([()]))
-        self.last = Step(cache(estimate.surrogate), cache(points), grid, memory, fields)
+        self.last = Step(
+            surrogate=cache(estimate.surrogate),
+            points=cache(points),
+            grid=grid,
+            memory=memory,
+            fields=fields,
+            lacks=estimate.lacks,
+        )
         statistic = method.model.goal.statistic
         self.converged, self.reason = verdict(estimate, self.history, self.tolerance, statistic)
 

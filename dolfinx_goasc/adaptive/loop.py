@@ -179,12 +179,15 @@ class Loop:
             memory = step.memory | {"common": common.memory, "rests": goal.rests}
             at_grid = own.at_grid.whole if own else []
             origin = goal.method.context.with_graphs(), space, step.grid, at_grid
+            reason = (goal.reason if ended else failure) or UNFINISHED
+            if step.lacks and not goal.converged:
+                reason += f" {step.lacks}"
             found.append(
                 Result(
                     record.value,
                     record.error,
                     goal.converged and ended,
-                    (goal.reason if ended else failure) or UNFINISHED,
+                    reason,
                     list(goal.history),
                     level.image,
                     step.points(),

@@ -1,7 +1,7 @@
 """How much, and where, the goal changes when the space and the quadrature rules are enriched."""
 
-from collections.abc import Sequence
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 

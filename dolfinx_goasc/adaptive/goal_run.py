@@ -44,7 +44,7 @@ class Step:
     grid: SparseGrid
     memory: dict[str, Any]
     fields: Fields | None
-    lacks: str | None
+    lacks: str | None = None
 
 
 @dataclass(eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..bases.cellwise import shape_functions
 from ..elements.pieces import degree_in_space
-from ..elements.rules import Rule, simplex_rule
+from ..elements.rules import Rule, lopsided_rule, simplex_rule
 from ..elements.sites import Sites, State, by_cell
 from ..elements.space import Space
 from ..expressions import graph
@@ -33,7 +33,8 @@ class Accuracy:
 
     Attributes:
         margin: See above.
-        extra: Degrees added to that, and to a degree that the user has set.
+        extra: Degrees added to that, and to a degree that the user has set. Such rules check
+            others, so on intervals they are lopsided.
         halvings: How often the pieces along an interface are halved before they are cut.
         fitted: Whether each cell of a fitted mesh takes the branch of its own side throughout.
         most: A limit on the degree of any rule that each sample has to apply anew.
@@ -223,7 +224,11 @@ def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) 
     switches = [] if literal else interfaces(integral, level, accuracy)
     halvings, fitted = halvings_for(switches, level, accuracy.halvings), accuracy.fitted
     for facet, cells in cells_by_facet(integral, level):
-        rule, cut = simplex_rule(level.dim, degree, facet, literal), level.dim > 1 or facet is None
+        if accuracy.extra:
+            rule = lopsided_rule(level.dim, degree, facet)
+        else:
+            rule = simplex_rule(level.dim, degree, facet, literal)
+        cut = level.dim > 1 or facet is None
         step = max(
             PATCH_SIZE // max(len(rule.weights) * 8, (space.components * space.element.dim) ** 2), 1
         )

@@ -5,9 +5,12 @@ from functools import cache
 
 import basix
 import numpy as np
+from numpy.polynomial import legendre
 
 from ..meshes.simplices import opposite
 from ..sparse_grid.polynomials import Array
+
+TILT = 0.6  # of a lopsided rule: 0 would be Gauss's, and 1 would put a point on an end
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +33,7 @@ def simplex_rule(dim: int, degree: int, facet: int | None = None, literal: bool 
     Unless it is to be ``literal``, the one that DOLFINx takes, its points are interior. Basix's
     own choices for tetrahedra have points on the faces, which see the wrong side of an interface.
     """
-    vertices = np.eye(dim + 1)
-    if facet is not None:
-        vertices = np.delete(vertices, opposite(dim)[facet], axis=0)
+    vertices = _vertices(dim, facet)
     if len(vertices) == 1:
         return Rule(vertices, np.ones(1))
     cell = getattr(basix.CellType, ["interval", "triangle", "tetrahedron"][len(vertices) - 2])
@@ -41,3 +42,26 @@ def simplex_rule(dim: int, degree: int, facet: int | None = None, literal: bool 
     points, weights = basix.make_quadrature(cell, degree, kind)
     positions = np.column_stack([1 - points.sum(axis=1), points])
     return Rule(positions @ vertices, weights / weights.sum())
+
+
+@cache
+def lopsided_rule(dim: int, degree: int, facet: int | None = None) -> Rule:
+    """As ``simplex_rule``, but on an interval the points do not mirror each other.
+
+    Data that are odd about each cell's middle, such as whole periods of a sine, cancel in every
+    symmetric rule. Two such rules would agree without having seen them. The n roots of
+    P(n) + c P(n - 1), in Legendre's polynomials, give a rule of degree 2n - 2.
+    """
+    vertices = _vertices(dim, facet)
+    if len(vertices) != 2:
+        return simplex_rule(dim, degree, facet)
+    count = (degree + 3) // 2
+    points = legendre.legroots([*np.zeros(count - 1), TILT, 1]).real
+    weights = np.linalg.solve(legendre.legvander(points, count - 1).T, np.eye(count)[0])
+    return Rule(np.column_stack([1 - points, 1 + points]) / 2 @ vertices, weights)
+
+
+def _vertices(dim: int, facet: int | None) -> Array:
+    """The barycentric coordinates of a cell's vertices, or of those of one facet."""
+    vertices = np.eye(dim + 1)
+    return vertices if facet is None else np.delete(vertices, opposite(dim)[facet], axis=0)

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -87,6 +88,11 @@ class Change:
     def by_vertex(self) -> Array:
         """The indicators. What the linearisation misses, such as a jump, is put where u changes."""
         return np.abs(self.shares) + self.unsigned + abs(self.missed) * self.energy
+
+    @property
+    def with_layers(self) -> Array:
+        """The richer functionals, moved by what hidden layers may add to them."""
+        return self.functionals + self.unresolved.functionals
 
     @property
     def lasting(self) -> float:
@@ -289,7 +295,13 @@ class Enrichment:
         on_this_mesh = Fields(y, self._here, *here, slopes)
         gap, unsigned = self._interfaces(on_this_mesh)
         unsigned += REMAINS * self._resolution.wave_errors(on_this_mesh)
-        unresolved = self._resolution(on_this_mesh, step if self._parents is None else here[0] - u)
+        unresolved = self._resolution(
+            asked,
+            functionals,
+            on_this_mesh,
+            step if self._parents is None else here[0] - u,
+            partial(self._dual, system, middle),
+        )
         # At a kink or jump in Dirichlet values, one more degree may change nothing by accident.
         misfit = self._linear.summed(self._spread(1, reaction * rich.constraints.misfits(y)))
         unsigned += REMAINS * np.abs(self._to_background(misfit))
@@ -327,6 +339,12 @@ class Enrichment:
         terms = self._spread(1, np.abs(z) * absolute_product(system.matrix, richer))
         rounding = np.finfo(float).eps * self._to_background(self._linear.summed(terms))
         return np.where(np.abs(shares) > np.abs(rounding), shares, 0)
+
+    def _dual(self, system: System, around: Array, functional: int) -> Array:
+        """One functional's richer dual, on the coarser mesh."""
+        load = self.rich.derivatives[functional](State(system.y, around, self.rich.space))
+        z = system.solve(np.nan_to_num(load, posinf=0, neginf=0), transpose=True, accuracy=DIGITS)
+        return z if self._parents is None else self._restrict(z)
 
     def _interfaces(self, fields: Fields) -> tuple[float, Array]:
         """What moving chords to their curves adds to the goal, and each owned vertex's error."""

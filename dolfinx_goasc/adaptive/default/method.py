@@ -120,7 +120,9 @@ class Default(Method):
         most = DEAR * allowed * (on_grid and forms.is_large)
         target = allowed - min(mesh, max(share * allowed, most))
         refine_mesh = mesh > max(mesh_target, most, parameter / lead, 3 * self._mesh.noise)
-        refine_mesh = (refine_mesh or not self._calibrated) and not self._final
+        # While a hidden layer decides the goal, what the points show of it means little.
+        refine_mesh |= self._mesh.layers > allowed or not self._calibrated
+        refine_mesh &= not self._final
         # Points are solved again on each mesh, so they wait until their error leads; or where they
         # are dear, until the mesh waits for them.
         leads = parameter > max(target, mesh) and not (on_grid and self._enrichment.rich.is_large)
@@ -214,7 +216,7 @@ class Default(Method):
         parts = {"mesh": np.inf if self._hid else float(mesh.error), "parameter": found.error}
         if self.model.is_nonlinear:
             parts |= {"mesh": np.inf if self._hid else float(spatial), "newton": unsolved}
-        obstacle = self._obstacle(parts, mesh.noise, tolerance(found.value), dominant)
+        obstacle = self._obstacle(parts, mesh, tolerance(found.value), dominant)
         return Estimate(
             *self.model.goal.statistic.confined(found.value, sum(parts.values())),
             parts,
@@ -269,16 +271,20 @@ class Default(Method):
         return first and lower and self._spread_out and self._mesh.least < allowed
 
     def _obstacle(
-        self, parts: dict[str, float], noise: float, allowed: float, dominant: list[DominantVertex]
+        self,
+        parts: dict[str, float],
+        mesh: MeshError,
+        allowed: float,
+        dominant: list[DominantVertex],
     ) -> str | None:
-        if reason := self._estimator.obstacle:
+        if mesh.layers <= allowed and (reason := self._estimator.obstacle):
             return reason
         level, error = self.samples.discretisation.space.level.background, sum(parts.values())
         if dominant and dominant[0].rate > UNMOVED and level.grading < POINTLIKE:
             return reasons.unmoved(dominant[0], self.model)
         if self._final and (parts["mesh"] >= allowed or not self._calibrated):
             return reasons.smallest_cells(self._final)
-        if allowed <= error <= 4 * noise and not self._needs_action(noise, allowed):
+        if allowed <= error <= 4 * mesh.noise and not self._needs_action(mesh.noise, allowed):
             return reasons.ROUNDING
         earlier, recent = self._errors[:-STALL], [error, *self._errors[-STALL:]]
         if earlier and min(recent) > min(earlier[-5:]) / 2:

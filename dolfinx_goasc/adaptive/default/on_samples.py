@@ -114,7 +114,7 @@ class OnSamples:
             return 0.0
         keys = [(), *(key for batch in pilots.batches for key in batch.keys)]
         coarse = samples.outputs(keys)[:, 1:]
-        changes = np.array([pilots.changes[key].functionals for key in keys]) - coarse
+        changes = np.array([pilots.changes[key].with_layers for key in keys]) - coarse
         slopes = np.sum(changes * coarse, axis=0) / (np.sum(coarse**2, axis=0) + 1e-300)
         rest = np.sqrt(np.mean((changes - slopes * coarse) ** 2, axis=0))
         return steepness.mean(np.abs(slopes * steepness.functionals) + rest)

@@ -80,5 +80,5 @@ class Pilots:
         self.mesh = mesh_error(changes, rules, change[0, 0], sampling_error, *history)
 
     def _differences(self, keys: Sequence[Hashable]) -> Array:
-        richer = [np.append(self.changes[key].goal, self.changes[key].functionals) for key in keys]
+        richer = [np.append(self.changes[key].goal, self.changes[key].with_layers) for key in keys]
         return np.array(richer) - self._samples.outputs(keys)

@@ -119,6 +119,7 @@ class Probes:
             sensitivity=max(unit, self._slope[0]) * max(mesh.magnitude, 1),
             size=unit * mesh.size,
             least=unit * mesh.least,
+            layers=unit * mesh.layers,
         )
 
     def linearised(self) -> Linearised:

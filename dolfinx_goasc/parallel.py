@@ -6,7 +6,7 @@ Ranks form groups. A group holds one distributed mesh, and the groups share out 
 import pickle
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -23,6 +23,8 @@ ROUND = 16  # tasks per group between exchanges: bounds the message size and the
 TABLES = 8  # in one exchange of rows: few messages, none of them huge
 WAIT = 5.0  # seconds for the other ranks to meet after an error or an interrupt
 BLOCK = 2**28  # bytes that a rank sends or gets in one call: before MPI 4, counts end at 2 GiB
+
+_lasting = [MPI.COMM_WORLD, MPI.COMM_SELF]  # one for each set of ranks
 
 
 class Layout:
@@ -160,23 +162,30 @@ class Scattered:
         return list(self)
 
 
-@contextmanager
-def agreement(comm: MPI.Intracomm, kind: type[BaseException] = Exception) -> Iterator[None]:
+def agreement(
+    comm: MPI.Intracomm, kind: type[BaseException] = Exception
+) -> AbstractContextManager[None]:
     """Raise on all ranks of ``comm`` any error of this kind that the block raises on one."""
-    if comm.size == 1:
-        yield
-        return
-    try:
-        yield
-    except kind as error:
-        failures = comm.allgather(_portable(error))
-        first = next(failure for failure in failures if failure is not None)
-        if type(first) is not type(failures[comm.rank]):  # or the ranks would catch them apart
-            raise first from error
-        raise
-    for failure in comm.allgather(None):
-        if failure is not None:
-            raise failure
+    return nullcontext() if comm.size == 1 else _Agreement(comm, kind)
+
+
+class _Agreement(AbstractContextManager[None]):
+    """A class, since a generator would turn a callback's ``StopIteration`` into another error."""
+
+    def __init__(self, comm: MPI.Intracomm, kind: type[BaseException]) -> None:
+        self._comm = comm
+        self._kind = kind
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(self, _: Any, error: BaseException | None, __: Any) -> None:
+        if error is not None and not isinstance(error, self._kind):
+            return
+        failures = self._comm.allgather(None if error is None else _portable(error))
+        first = next((failure for failure in failures if failure is not None), None)
+        if first is not None and type(first) is not type(failures[self._comm.rank]):
+            raise first from error  # or the ranks would catch them apart
 
 
 def _portable(error: BaseException) -> BaseException:
@@ -186,6 +195,37 @@ def _portable(error: BaseException) -> BaseException:
     except Exception:
         return RuntimeError(f"Another rank failed with {error!r}")
     return error
+
+
+def spare_communicators(comm: MPI.Intracomm, most: int) -> int:
+    """How many more each rank can make, counted up to ``most``. Collective over ``comm``."""
+    made: list[MPI.Intracomm] = []
+    try:
+        with suppress(MPI.Exception):
+            while len(made) < most:
+                made.append(MPI.COMM_SELF.Dup())
+    finally:
+        for copy in made:
+            copy.Free()
+    return int(total(comm, len(made), MPI.MIN))
+
+
+def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """A communicator with the same ranks that is never freed, as a mesh's is. Collective."""
+    for known in _lasting:
+        if MPI.Comm.Compare(comm, known) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _lasting.append(comm.Dup())
+    return _lasting[-1]
+
+
+def contains(comm: MPI.Intracomm, other: MPI.Intracomm) -> bool:
+    """Whether each rank of the other communicator is one of this."""
+    outer, inner = comm.Get_group(), other.Get_group()
+    members = MPI.Group.Translate_ranks(inner, list(range(other.size)), outer)
+    inner.Free()
+    outer.Free()
+    return MPI.UNDEFINED not in members
 
 
 def total(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Any:

@@ -14,7 +14,7 @@ from scipy import spatial
 from ..bases.description import highest_degree
 from ..elements.space import Space
 from ..meshes.level import Level, corners
-from ..meshes.refinement import as_arrays, oriented, rebuilt, regrouped
+from ..meshes.refinement import oriented, rebuilt, regrouped
 from ..model.model import Model
 from ..parallel import agreement, gather
 from ..results import archive, encoding
@@ -47,7 +47,9 @@ def slices(meshes: dict[str, Level]) -> archive.Arrays:
         f"{name}_{part}": array if own.model.mesh.comm.rank < own.comm.size else array[:0]
         for name, own in meshes.items()
         for part, array in zip(
-            archive.MESH, (*as_arrays(own.mesh), own.ancestors[: own.owned]), strict=True
+            archive.MESH,
+            (*encoding.copied_arrays(own.mesh), own.ancestors[: own.owned]),
+            strict=True,
         )
     }
 

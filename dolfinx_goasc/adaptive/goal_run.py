@@ -8,6 +8,7 @@ from typing import Any
 from ..elements.space import Space
 from ..meshes.level import Level
 from ..parallel import Scattered
+from ..results.origin import Origin
 from ..results.result import Record
 from ..results.solution import Solution
 from ..results.surrogate import Surrogate
@@ -96,6 +97,13 @@ class GoalRun:
         )
         statistic = method.model.goal.statistic
         self.converged, self.reason = verdict(estimate, self.history, self.tolerance, statistic)
+
+    def origin(self, space: Space, with_fields: bool) -> Origin:
+        """What its result keeps of the run, which ends on this space. Collective over the run."""
+        assert self.last is not None
+        fields = self.last.fields
+        at_grid = fields.at_grid.whole if with_fields and fields and fields.space is space else []
+        return Origin(self.method.context.with_graphs(), space, self.last.grid, at_grid)
 
     def rest(self, seconds: float, space: Space) -> None:
         """Repeat the last record, and let go of the fields if they lie on another space."""

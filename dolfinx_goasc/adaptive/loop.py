@@ -15,9 +15,12 @@ from ..errors import ExhaustedError, SolveError, attach_result, memory_reported
 from ..meshes.level import Level
 from ..meshes.refinement import first_level, given_level, oriented, refined, refined_at, regrouped
 from ..model.formulas import first_fault
-from ..results.encoding import Resume
+from ..parallel import lasting
+from ..results.encoding import Resume, copied_arrays
+from ..results.origin import beyond_bounds, packable
+from ..results.packing import FOR_A_RESULT, FOR_A_RUN, make_room
 from ..results.progress import Progress
-from ..results.result import Origin, Record, Result, save_together
+from ..results.result import Record, Result, save_together
 from ..spatial.balance import Balance
 from ..spatial.branch import Branch
 from ..spatial.discretisation import Context, Discretisation
@@ -103,6 +106,7 @@ class Loop:
                 due = [goal for goal in self._open if goal.marks is None]
                 if estimates := self._estimates(due):
                     self._finish_iteration(estimates)
+                make_room(self.context.layout.world, FOR_A_RUN)
                 for goal in (goal for goal in due if goal.reason is None):
                     with self._limited([goal]):
                         goal.marks = goal.method.advance(goal.tolerance)
@@ -157,6 +161,7 @@ class Loop:
         else:
             reason = f"The run was ended by {error!r}."
         try:
+            make_room(layout.world, FOR_A_RESULT)
             return self.results(reason)
         except Exception as second:  # such as no memory again: the first error says more
             error.add_note(f"The last result could not be built: {second!r}")
@@ -165,44 +170,53 @@ class Loop:
     def results(self, failure: str | None = None) -> list[Result]:
         """The last finished iteration. A ``failure`` is the reason of each goal that was open."""
         assert self._fields is not None
-        space, layout, common, found = self._fields.space, self.context.layout, self._common, []
+        space, layout, common = self._fields.space, self.context.layout, self._common
         level, solution = placement.handed_over(self._fields, layout)
-        background, at_home = space.level.background, level is space.level
+        background = space.level.background
         meshes = {"background": background} if background is not space.level else {}
-        state = self._fingerprint, level.ancestors[: level.owned], checkpoints.centres(self.model)
-        slices = checkpoints.slices(meshes | common.meshes)
-        for goal in self.goals:
+        resume = Resume(
+            method=self.method.name,
+            memory={},
+            fingerprint=self._fingerprint,
+            ancestors=level.ancestors[: level.owned],
+            first_centres=checkpoints.centres(self.model),
+            meshes=checkpoints.slices(meshes | common.meshes),
+            tables=common.tables,
+            straight=copied_arrays(level.mesh),
+        )
+        world = lasting(layout.world)
+        origins = [goal.origin(space, with_fields=level is space.level) for goal in self.goals]
+        packable_origins = packable(origins, self.model, world)
+        results = []
+        for number, goal in enumerate(self.goals):
             step, record = goal.last, goal.history[-1]
             assert step is not None
             ended = goal.reason is not None and not (failure and len(self.goals) == 1)
-            own = step.fields if at_home and step.fields and step.fields.space is space else None
             memory = step.memory | {"common": common.memory, "rests": goal.rests}
-            at_grid = own.at_grid.whole if own else []
-            origin = goal.method.context.with_graphs(), space, step.grid, at_grid
             reason = (goal.reason if ended else failure) or UNFINISHED
             if step.lacks and not goal.converged:
                 reason += f" {step.lacks}"
-            found.append(
-                Result(
-                    record.value,
-                    record.error,
-                    goal.converged and ended,
-                    reason,
-                    list(goal.history),
-                    level.image,
-                    step.points(),
-                    list(self.model.parameters.names),
-                    step.surrogate(),
-                    solution,
-                    layout.world,
-                    Resume(goal.method.name, memory, *state, slices, common.tables, level.mesh),
-                    Origin(*origin),
-                    _statistic=goal.method.model.goal.statistic,
-                    _split=self.model.restatement.split,
-                    solves=layout.solves,
-                )
+            result = Result(
+                value=record.value,
+                error=record.error,
+                converged=goal.converged and ended,
+                reason=reason,
+                history=list(goal.history),
+                points=step.points(),
+                names=list(self.model.parameters.names),
+                surrogate=step.surrogate(),
+                solution=solution,
+                solves=layout.solves,
+                _comm=world,
+                _resume=replace(resume, memory=memory),
+                _statistic=goal.method.model.goal.statistic,
+                _split=self.model.restatement.split,
+                _origins=packable_origins,
+                _number=number,
+                _beyond_bounds=beyond_bounds(self.model),
             )
-        return found
+            results.append(result)
+        return results
 
     @property
     def _open(self) -> list[GoalRun]:

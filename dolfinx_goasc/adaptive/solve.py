@@ -24,6 +24,7 @@ from ..model.mistakes import likely_mistakes
 from ..model.model import Model
 from ..model.problem import Statement
 from ..parallel import Layout, agreement
+from ..results.packing import FOR_A_RUN, make_room
 from ..results.progress import Progress
 from ..results.result import SPLIT, Record, Result
 from ..spatial.discretisation import Context, Discretisation
@@ -108,6 +109,7 @@ def solve(
     group = problem.u.function_space.mesh.comm
     layout = Layout(group, group if comm is None else comm)
     try:
+        make_room(layout.world, FOR_A_RUN)
         with agreement(layout.world):
             require_few_goals(len(goal) if isinstance(goal, Mapping) else 1)
             names = list(goal) if isinstance(goal, Mapping) else None

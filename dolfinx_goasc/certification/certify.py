@@ -10,9 +10,12 @@ from threadpoolctl import threadpool_limits
 from ..assembly.quadrature import Accuracy
 from ..expressions import graph
 from ..meshes.refinement import users_level
+from ..model.limits import deep_stack
 from ..model.model import Model
 from ..parallel import Layout
-from ..results.result import Origin, Result
+from ..results.origin import Origin
+from ..results.packing import FOR_A_RUN, make_room
+from ..results.result import Result
 from ..sparse_grid import Axis, SparseGrid
 from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Discretisation
@@ -32,6 +35,7 @@ from .rule_refinement import refine_rule
 from .sobol_points import SobolPoints
 
 
+@deep_stack()
 def certify(result: Result) -> Bracket:
     """Bounds on the expected goal, with no saturation assumption. Collective over the run's ranks.
 
@@ -51,7 +55,10 @@ def certify(result: Result) -> Bracket:
         raise TypeError(f"certify takes the result of solve, not {type(result).__name__}.")
     if result._statistic.kind != MEAN:
         raise refusal(f"the bound is for a mean, and this result is a {result._statistic.kind}.")
-    if (origin := result._origin) is None:
+    make_room(result._comm, FOR_A_RUN)
+    if (origin := result._origin) is None and result._beyond_bounds:
+        raise refusal(f"the bound does not cover {result._beyond_bounds}.")
+    if origin is None:
         raise refusal(
             "it was loaded from a file, which does not hold the forms. Resume from the file with "
             "solve(problem, goal, checkpoint=path), and certify what that returns."

@@ -12,7 +12,6 @@ from ..model.model import Model
 from .diffusion import Datum, Diffusion, Functional
 from .refusal import refusal
 
-QUOTED = 160  # characters of an integrand that a message shows
 LEAVES = {"number", "x", "normal", "data", "y"}
 OPERATIONS = set(
     "add multiply power abs min max where && || ! < > <= >= == != "
@@ -152,5 +151,4 @@ def _terms(part: Integral, name: str) -> Terms:
 
 
 def _quoted(part: Integral) -> str:
-    text = " ".join(" + ".join(map(str, part.integrands[:8])).split())
-    return f"({text[:QUOTED]}{' ...' * (len(text) > QUOTED)}) * {MEASURES.get(part.kind, 'dS')}"
+    return f"({part.words}) * {MEASURES.get(part.kind, 'dS')}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from ufl.core.expr import Expr
@@ -10,6 +11,8 @@ from ..expressions import graph
 from ..expressions.graph import Node
 from ..expressions.lowering import Terms
 from ..stochastic.statistic import Statistic
+
+QUOTED = 160  # characters of an integrand that a message shows
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,7 @@ class Integral:
         terms: Their graphs; ``None`` if they are left to the form compiler.
         rough_terms: If they are, graphs that are roughly right.
         parent: For a derivative by u, the integral whose quadrature rule it shares.
+        text: Stands for the integrands in messages, once they have been let go.
     """
 
     kind: str
@@ -33,6 +37,13 @@ class Integral:
     terms: Terms | None
     rough_terms: Terms = field(default_factory=dict)
     parent: "Integral | None" = None
+    text: str = ""
+
+    @property
+    def words(self) -> str:
+        """The beginning of the integrand, for a message."""
+        text = self.text or " ".join(" + ".join(map(str, self.integrands[:8])).split())
+        return text if len(text) <= QUOTED else f"{text[:QUOTED]} ..."
 
     @property
     def outline(self) -> Terms:
@@ -74,6 +85,12 @@ class Goal:
     derivatives: list[list[Integral]]
     statistic: Statistic = field(default_factory=Statistic)
     event: Node | None = None
+
+    @cached_property
+    def used(self) -> list[int]:
+        """The numbers of the functionals that this goal holds, in order."""
+        roots = [self.outer, self.event or self.outer]
+        return sorted(node.value for node in graph.walk(roots) if node.op == "integral")
 
     def linear(self, factors: Iterable[float]) -> "Goal":
         """The mean of the sum of the functionals times these factors."""

@@ -43,7 +43,8 @@ class Resume:
         meshes: Its slices of the arrays of the further meshes: that which the last one was split
             from, and the cheap levels of sampling.
         tables: The samples of those levels, the same on every rank.
-        straight: The simplices of which the result's cells are the images; or those themselves.
+        straight: The points and cells, by ``as_arrays``, of the simplices of which the result's
+            cells are the images; or of those themselves.
     """
 
     method: str
@@ -53,21 +54,22 @@ class Resume:
     first_centres: Array
     meshes: Arrays
     tables: Arrays
-    straight: Mesh
+    straight: tuple[Array, np.ndarray]
 
 
 def encode(results: Sequence[Any]) -> tuple[dict[str, Any], Arrays]:
     """The header and arrays of a run's results, whole on the mesh's rank 0. Collective over it."""
     result, own = results[0], [_of_goal(own, _prefix(k)) for k, own in enumerate(results)]
     solution, surrogate, resume = result.solution, result.surrogate, result._resume
-    space, comm = solution._space, result.mesh.comm
+    space = solution._space  # first, so that the mesh is unpacked
+    comm = result.mesh.comm
 
     def gathered(part: np.ndarray) -> np.ndarray:
         parts = gather(comm, part)
         return np.concatenate(parts or [part[:0]])
 
     index_map, local = space.dofmap.index_map, space.dofmap.list[: owned_cells(result.mesh)]
-    bs, (x, cells) = space.dofmap.bs, as_arrays(resume.straight)
+    bs, (x, cells) = space.dofmap.bs, resume.straight
     geometry = result.mesh.geometry
     places = geometry.x[geometry_dofmap(result.mesh)[: len(cells)], : geometry.dim]
     fields = np.empty((len(solution._fields), bs * index_map.size_global * (comm.rank == 0)))
@@ -90,7 +92,7 @@ def encode(results: Sequence[Any]) -> tuple[dict[str, Any], Arrays]:
     return header, {
         "x": gathered(x),
         "cells": gathered(cells),
-        **({} if result.mesh is resume.straight else {"geometry": gathered(places)}),
+        **({} if geometry_degree(result.mesh) == 1 else {"geometry": gathered(places)}),
         "nodes": gathered(index_map.local_to_global(local.ravel()).reshape(local.shape)),
         "fields": fields,
         **{name: array for _, arrays in own for name, array in arrays.items()},
@@ -147,10 +149,8 @@ def shared(arrays: Arrays, comm: MPI.Intracomm) -> Arrays:
     return bcast(comm, outline) | arrays
 
 
-def decode(
-    header: dict[str, Any], arrays: Arrays, comm: MPI.Intracomm
-) -> tuple[Mesh, Solution, Resume]:
-    """The mesh, solution and state, from arrays that are ``shared``. Collective over ``comm``."""
+def decode(header: dict[str, Any], arrays: Arrays, comm: MPI.Intracomm) -> tuple[Solution, Resume]:
+    """The solution and the state, from arrays that are ``shared``. Collective over ``comm``."""
     names, layout = header["names"], Layout(comm, comm)
     mesh = straight = from_arrays(layout, arrays["x"], arrays["cells"])
     layout.close()
@@ -173,11 +173,14 @@ def decode(
     (ancestors,) = fetch(comm, [arrays["ancestors"]], origin)
     meshes = {name: own for name, own in arrays.items() if is_mesh(name) and name not in MESH}
     state = header["method"], header["memory"], arrays["fingerprint"]
-    return (
-        mesh,
-        solution,
-        Resume(*state, ancestors, arrays["first_centres"], meshes, tables(arrays), straight),
-    )
+    centres, simplices = arrays["first_centres"], copied_arrays(straight)
+    return solution, Resume(*state, ancestors, centres, meshes, tables(arrays), simplices)
+
+
+def copied_arrays(mesh: Mesh) -> tuple[Array, np.ndarray]:
+    """As ``as_arrays``, with no view that would keep the mesh alive."""
+    x, cells = as_arrays(mesh)
+    return x.copy(), cells
 
 
 def tables(arrays: Arrays) -> Arrays:

@@ -252,7 +252,8 @@ def _space(result: Result) -> fem.FunctionSpace:
 
 def _cells(result: Result, f: fem.Function | None = None) -> tuple[Array, Array]:
     """All (cells, n, 3) points, vertices first, and (cells, nodes, components) values of ``f``."""
-    msh, owned = result.mesh, owned_cells(result.mesh)
+    msh = result.solution._space.mesh  # unpacked, while all its ranks are here
+    owned = owned_cells(msh)
     x, values = msh.geometry.x[geometry_dofmap(msh)[:owned]], np.empty(0)
     if f is not None:
         dofmap = f.function_space.dofmap

@@ -13,13 +13,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from ..elements.space import Space
-from ..sparse_grid import SparseGrid
+from ..parallel import lasting
 from ..sparse_grid.polynomials import Array
-from ..spatial.discretisation import Context
 from ..stochastic.choice import GRID
 from ..stochastic.statistic import MEAN, PROBABILITY, Statistic
 from . import archive, encoding
+from .origin import Origin, Origins
+from .packing import FOR_A_RUN, Packable, make_room
 from .solution import Solution
 from .surrogate import Surrogate
 
@@ -56,20 +56,7 @@ class Record:
     degree: int = 1
 
 
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """The forms, space and grid behind a result, and the fields at that grid's first points.
-
-    A file cannot hold these.
-    """
-
-    context: Context
-    space: Space
-    grid: SparseGrid
-    fields: Sequence[Array]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """The outcome of ``solve``. Every rank holds the same numbers.
 
@@ -79,7 +66,6 @@ class Result:
         converged: Whether the tolerance was met.
         reason: Why the run ended.
         history: One record per iteration.
-        mesh: The last mesh. Its cells are simplices, which are curved if the user's cells were.
         points: The (n, M) collocation points without the margin, or the samples on the last
             mesh, in the variables' own units.
         names: The names of the M columns.
@@ -98,23 +84,32 @@ class Result:
     converged: bool
     reason: str
     history: list[Record]
-    mesh: Mesh
     points: Array
     names: list[str]
     surrogate: Surrogate
     solution: Solution
     _comm: MPI.Intracomm
     _resume: encoding.Resume
-    _origin: Origin | None = field(default=None)
-    caveats: Mapping[str, float] = field(default_factory=dict, kw_only=True)
-    solves: int = field(default=0, kw_only=True)
-    _statistic: Statistic = field(default_factory=Statistic, kw_only=True)
-    _split: str | None = field(default=None, kw_only=True)  # the name of the user's cells, if so
+    caveats: Mapping[str, float] = field(default_factory=dict)
+    solves: int = 0
+    _statistic: Statistic = field(default_factory=Statistic)
+    _split: str | None = None  # the name of the user's cells, if they were split
+    _origins: Packable[Origins] | None = None  # of all the run's goals
+    _number: int = 0  # of this goal among them
+    _beyond_bounds: str | None = None
+
+    @property
+    def mesh(self) -> Mesh:
+        """The last mesh. Its cells are simplices, which are curved if the user's cells were.
+
+        One rank may read it alone.
+        """
+        return self.solution._mesh
 
     @property
     def degree(self) -> int:
         """The degree of the last iteration's elements; in a mixed space, the highest."""
-        return int(self.solution._space.ufl_element().degree)
+        return int(self.solution._field_element.degree)
 
     def __repr__(self) -> str:
         last, state = self.history[-1], "converged" if self.converged else "NOT converged"
@@ -172,6 +167,11 @@ class Result:
         archive.replace(path, lambda file: file.write(text.getvalue().encode()), self._comm)
 
     @property
+    def _origin(self) -> Origin | None:
+        """What is left of the run. Collective over its ranks, if that has been packed."""
+        return None if self._origins is None else self._origins.get()[self._number]
+
+    @property
     def _writer(self) -> int:
         """The rank of the run at which the first group gathers its data."""
         return int(self._comm.allgather(self.mesh.comm.rank).index(0))
@@ -194,21 +194,24 @@ def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Any
         A ``Result``; or a dict of them, for the checkpoint of a run that was given a dict of goals.
     """
     header, arrays = archive.read(path, comm)
+    make_room(comm, FOR_A_RUN)
     arrays, headers, results = encoding.shared(arrays, comm), [header, *header["others"]], {}
-    mesh, solution, resume = encoding.decode(header, arrays, comm)
+    solution, resume = encoding.decode(header, arrays, comm)
     for k, own in enumerate(headers):
         history = [Record(**record) for record in own["history"]]
         last, (surrogate, points) = history[-1], encoding.decode_goal(headers, arrays, k)
-        outcome = last.value, last.error, own["converged"], own["reason"], history
         results[last.goal] = Result(
-            *outcome,
-            mesh,
-            points,
-            header["names"],
-            surrogate,
-            solution,
-            comm,
-            replace(resume, memory=own["memory"]),
+            value=last.value,
+            error=last.error,
+            converged=own["converged"],
+            reason=own["reason"],
+            history=history,
+            points=points,
+            names=header["names"],
+            surrogate=surrogate,
+            solution=solution,
+            _comm=lasting(comm),
+            _resume=replace(resume, memory=own["memory"]),
             caveats=own["caveats"],
             solves=header["solves"],
             _statistic=Statistic(**own["statistic"]),

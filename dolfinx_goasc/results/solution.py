@@ -1,18 +1,23 @@
 """The field as a polynomial in the parameters."""
 
 from collections.abc import Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from scipy import sparse
 
-from ..bases.cellwise import Conversion
 from ..bases.relatives import least_degree, of_degree, with_nodes
+from ..parallel import lasting
 from ..sparse_grid.basis import Basis
 from ..sparse_grid.polynomials import Array
 from ..stochastic.copula import INDEPENDENT, Copula
+from .mesh_view import MeshView
+from .packing import FOR_A_FIELD, Packable, make_room
+from .spaces import PackedSpaces, Spaces
 from .surrogate import CHUNK, independent_points
 
 
@@ -34,11 +39,13 @@ class Solution:
         copula: Copula = INDEPENDENT,
         element: Any = None,
     ) -> None:
-        self._space, self._fields, self._names = space, fields, names
+        comm = lasting(space.mesh.comm)
+        self._spaces = Packable(Spaces(space, fields), comm, partial(PackedSpaces, comm))
+        self._names = names
+        self._field_element = space.ufl_element()
         self._basis, self._lagrange, self._copula = basis, lagrange, copula
         self._element = element or space.ufl_element()
-        self._spaces, self._conversions = {space.ufl_element(): space}, dict[Any, Conversion]()
-        self._target(self._element)  # now, while all ranks are here
+        self._spaces.get().of(self._element)  # now, while all ranks are here
 
     def __call__(self, point: Any, degree: int | None = None) -> fem.Function:
         """The field at one (M,) point, in the variables' own units."""
@@ -70,7 +77,7 @@ class Solution:
             np.maximum(f.x.array, 0, out=f.x.array)
             return f
         # Each field is interpolated, since the variance has twice the degree and cannot be.
-        fields = [self._interpolated(field, target) for field in self._fields]
+        fields = [self._spaces.get().interpolated(field, target) for field in self._fields]
         f, step = fem.Function(target, name="variance"), max(CHUNK // len(fields), 1)
         for start in range(0, len(f.x.array), step):
             block = np.array([field[start : start + step] for field in fields])
@@ -83,28 +90,38 @@ class Solution:
         if not isinstance(degree, Integral) or isinstance(degree, bool):
             raise TypeError(f"degree must be an integer, such as result.degree, not {degree!r}.")
         least = least_degree(self._element)
-        most = max(self._element.degree, self._space.ufl_element().degree)
+        most = max(self._element.degree, self._field_element.degree)
         if not least <= int(degree) <= most:
             raise ValueError(f"degree must lie between {least} and {most}, but is {degree}.")
         return of_degree(self._element, int(degree))
 
+    @property
+    def _space(self) -> fem.FunctionSpace:
+        """That of the ``_fields``. Collective over the mesh's ranks, if they have been packed."""
+        return self._spaces.get().space
+
+    @property
+    def _fields(self) -> Sequence[Array]:
+        """The local fields. Collective as ``_space`` is."""
+        return self._spaces.get().fields
+
+    @property
+    def _mesh(self) -> Mesh:
+        """The mesh, or what stands for it. This needs no communication."""
+        packed = self._spaces.packed
+        if isinstance(packed, PackedSpaces) and self._spaces.comm.size > 1:
+            return MeshView(packed.mesh, lambda: self._space.mesh)
+        return self._space.mesh
+
     def _target(self, element: Any) -> fem.FunctionSpace:
-        """One space for each element, so that the functions can stand in one form."""
-        if element not in self._spaces:
-            self._spaces[element] = fem.functionspace(self._space.mesh, element)
-        return self._spaces[element]
+        """The space in which functions of this element are about to be made."""
+        make_room(self._spaces.comm, FOR_A_FIELD)
+        return self._spaces.get().of(element)
 
     def _on(self, space: fem.FunctionSpace, fields: Sequence[Array], element: Any) -> "Solution":
         """The same polynomial of fields on another space, for a user who has this element."""
         known = self._basis, self._lagrange, self._names, self._copula
         return Solution(space, fields, *known, element)
-
-    def _interpolated(self, field: Array, target: fem.FunctionSpace) -> Array:
-        if target is self._space:
-            return field
-        if (key := target.ufl_element()) not in self._conversions:
-            self._conversions[key] = Conversion(self._space, target, target.mesh)
-        return self._conversions[key](field)
 
     @property
     def _sampled(self) -> bool:
@@ -115,5 +132,5 @@ class Solution:
         f, values = fem.Function(target, name=name), np.zeros(len(self._fields[0]))
         for weight, field in zip(weights, self._fields, strict=True):
             values += weight * field
-        f.x.array[:] = self._interpolated(values, target)
+        f.x.array[:] = self._spaces.get().interpolated(values, target)
         return f

@@ -141,44 +141,6 @@ def create_mesh(
     return meshes.create_mesh(comm, cells, domain, x, max_facet_to_cell_links=links, **options)
 
 
-def coordinate_map(mesh: meshes.Mesh) -> Any:
-    """The geometry's element. It does not keep the mesh alive."""
-    basix_element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    return fem.coordinate_element(basix_element)
-
-
-def index_map(comm: MPI.Intracomm, owned: int, ghosts: np.ndarray, owners: np.ndarray) -> Any:
-    """The ``IndexMap`` with so many owned indices and these ghosts. Collective over ``comm``."""
-    sources = np.unique(owners).astype(np.int32)
-    wanted = comm.alltoall([rank in sources for rank in range(comm.size)])
-    targets = np.flatnonzero(wanted).astype(np.int32)
-    # The sources come first, though the binding calls the pair ``dest_src``.
-    return cpp.common.IndexMap(comm, owned, [sources, targets], ghosts, owners)
-
-
-def mesh_of_parts(
-    comm: MPI.Intracomm,
-    domain: ufl.Mesh,
-    *,
-    cell_type: meshes.CellType,
-    vertex_map: Any,
-    cell_map: Any,
-    cells: np.ndarray,
-    original_cell_index: np.ndarray,
-    point_map: Any,
-    dofmap: np.ndarray,
-    cmap: Any,
-    x: np.ndarray,
-    input_global_indices: np.ndarray,
-) -> meshes.Mesh:
-    """The mesh with this local topology and geometry, as numbered. Collective over ``comm``."""
-    vertices = cpp.graph.AdjacencyList_int32(cells)
-    topology = cpp.mesh.Topology(cell_type, vertex_map, cell_map, vertices, original_cell_index)
-    x = np.ascontiguousarray(x)
-    geometry = meshes.create_geometry(point_map, dofmap, cmap, x, input_global_indices)
-    return meshes.Mesh(cpp.mesh.Mesh_float64(comm, topology, cpp_object(geometry)), domain)
-
-
 def refine(
     mesh: meshes.Mesh, edges: np.ndarray | None, ghosted: bool
 ) -> tuple[meshes.Mesh, np.ndarray]:

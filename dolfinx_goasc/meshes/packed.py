@@ -1,4 +1,7 @@
-"""A mesh as plain arrays, which hold no MPI communicator, and back with the same numbering."""
+"""A mesh as plain arrays, which hold no MPI communicator, and back with the same numbering.
+
+Only DOLFINx's C++ constructors keep a numbering. They are the same in 0.10 and 0.11.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,11 +10,11 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import cpp, fem
 from dolfinx.mesh import CellType, Mesh
 
 from ..bases.cellwise import cell_dofs
-from ..compatibility import coordinate_map, geometry_dofmap, index_map, mesh_of_parts
+from ..compatibility import cpp_object, geometry_dofmap
 from ..sparse_grid.polynomials import Array
 
 
@@ -50,7 +53,11 @@ class PackedIndexMap:
 
     def unpack(self, comm: MPI.Intracomm) -> Any:
         """The ``IndexMap``. Collective over ``comm``."""
-        return index_map(comm, self.size_local, self.ghosts, self.owners)
+        sources = np.unique(self.owners).astype(np.int32)
+        wanted = comm.alltoall([rank in sources for rank in range(comm.size)])
+        # The sources come first, though the binding calls the pair ``dest_src``.
+        ranks = [sources, np.flatnonzero(wanted).astype(np.int32)]
+        return cpp.common.IndexMap(comm, self.size_local, ranks, self.ghosts, self.owners)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -97,7 +104,7 @@ class PackedMesh:
             dofmap=np.array(geometry_dofmap(mesh)),
             input_global_indices=np.array(geometry.input_global_indices),
             element=element,
-            cmap=coordinate_map(mesh),
+            cmap=fem.coordinate_element(element.basix_element),
         )
 
     @property
@@ -112,20 +119,21 @@ class PackedMesh:
 
     def unpack(self) -> Mesh:
         """The mesh, with each cell, vertex and point where it was. Collective over ``comm``."""
-        mesh = mesh_of_parts(
-            self.comm,
-            ufl.Mesh(self.element),
-            cell_type=self.cell_type,
-            vertex_map=self.entities[0].unpack(self.comm),
-            cell_map=self.entities[self.dim].unpack(self.comm),
-            cells=self.cells,
-            original_cell_index=self.original_cell_index,
-            point_map=self.points.unpack(self.comm),
-            dofmap=self.dofmap,
-            cmap=self.cmap,
-            x=self.x[:, : self.gdim],
-            input_global_indices=self.input_global_indices,
+        topology = cpp.mesh.Topology(
+            self.cell_type,
+            self.entities[0].unpack(self.comm),
+            self.entities[self.dim].unpack(self.comm),
+            cpp.graph.AdjacencyList_int32(self.cells),
+            self.original_cell_index,
         )
+        geometry = cpp.mesh.Geometry_float64(
+            self.points.unpack(self.comm),
+            self.dofmap,
+            cpp_object(self.cmap),
+            np.ascontiguousarray(self.x[:, : self.gdim]),
+            self.input_global_indices,
+        )
+        mesh = Mesh(cpp.mesh.Mesh_float64(self.comm, topology, geometry), ufl.Mesh(self.element))
         mesh.name = self.name
         for dim in self.entities:
             mesh.topology.create_connectivity(dim, self.dim)

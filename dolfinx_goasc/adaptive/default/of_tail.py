@@ -16,12 +16,14 @@ from ...stochastic.projection import projected
 from ...stochastic.reliability.limit_state import LimitState
 from ...stochastic.reliability.mixture import PLAIN, points_at
 from ...stochastic.reliability.rule import State, TailRule, TailValue
+from ...stochastic.reliability.search import LEAST
 from ...stochastic.response import of_tail
 from ...stochastic.sequences import REPLICATES, Points
 from ...stochastic.sizes import spread
 from ...stochastic.statistic import PROBABILITY, TAIL_MEAN
 from ..method import Sampled, Tolerance
 from ..samples import Samples, Transformed
+from .extreme_probes import ExtremeProbes
 from .field_moments import TERMS
 from .findings import Estimator, Findings
 from .limit_states import limit_state_of
@@ -30,6 +32,7 @@ from .probes import Probes
 from .shared import Shared
 
 DIGITS = 1e-3  # of the goal's deviation: the surrogate is fitted no more closely, to save time
+NEGLIGIBLE = 0.03  # of the mass that is in question: parameters this rare may hide an event
 ROUNDS = 4  # in which new probes may move the level set, and so call for further ones
 
 
@@ -42,6 +45,7 @@ class OfTail(Estimator):
         self._rule = TailRule(
             model.goal.statistic, limit_state_of(model), shared.untrained, shared.context.layout.map
         )
+        self._extremes = ExtremeProbes(model, shared)
         self._no_mean: str | None = None
 
     @property
@@ -90,7 +94,9 @@ class OfTail(Estimator):
         self._samples.solve({(): self.grid.centre})
         surrogate, sampled = self._results(found)
         outcome = found.value, error, not found.heavy, scale, located.predict
-        return Findings(*outcome, [()], surrogate, sampled), probes.error(response)
+        mass = tolerance(found.value) if self._kind == PROBABILITY else pool.tail.mass / 10
+        extremes = self._extremes(self._samples, located, max(NEGLIGIBLE * mass, LEAST))
+        return Findings(*outcome, [()], surrogate, sampled), probes.error(response, extremes)
 
     def advance(self, target: float | None, refine_mesh: bool) -> None:
         """Learn from the check points, and raise the counts."""

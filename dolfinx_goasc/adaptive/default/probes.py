@@ -1,6 +1,6 @@
 """The enriched solves for a statistic other than a mean. They lie where it is most easily moved."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import asdict, replace
 from functools import reduce
 from typing import Any
@@ -80,8 +80,13 @@ class Probes:
             self._draw(response)
         return new
 
-    def error(self, response: Response) -> MeshError:
-        """The error of the corrected statistic, after ``correction``."""
+    def error(
+        self, response: Response, extremes: Iterable[tuple[Array, MeshError]] = ()
+    ) -> MeshError:
+        """The error of the corrected statistic, after ``correction``.
+
+        ``extremes`` are the errors of the functionals at further points, from ``ExtremeProbes``.
+        """
         self._response, slopes = response, self._slopes
         sizes = response.scales(self._correction(self._solved(slopes)[0]))
         shares = self._by_probe(np.abs(slopes) * sizes)
@@ -97,6 +102,12 @@ class Probes:
             own = replace(own, calibrated=j in self._calibrated)
             parts.append((response.moved_by(ELSEWHERE * own.error * alone), own))
             readings |= own.readings
+        unresolved = mesh.unresolved
+        for shifts, extreme in extremes:
+            unresolved = unresolved.averaged(extreme.unresolved)
+            # These bound the same change as the parts so far, so only their excess counts.
+            if (excess := response.moved_by(shifts) - sum(size for size, _ in parts)) > 0:
+                parts.append((excess, extreme))
         self._slope = response.moved(UNIT_SHIFT) / UNIT_SHIFT, response.curvature
 
         error, comm = sum(size for size, _ in parts), self._samples.discretisation.space.comm
@@ -120,6 +131,7 @@ class Probes:
             size=unit * mesh.size,
             least=unit * mesh.least,
             layers=unit * mesh.layers,
+            unresolved=unresolved,
         )
 
     def linearised(self) -> Linearised:

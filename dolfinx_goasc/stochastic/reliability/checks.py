@@ -20,7 +20,25 @@ NEGLIGIBLE = 1e-3  # and one that stands for less than this share of the tail is
 SHARES, TAIL_SHARES = (0.3, 0.55, 0.15), (0.15, 0.15, 0.7)
 TYPICAL = 0.7  # the quantile of absolute misfits that stands for their deviation
 OUTLYING = 3.0  # a misfit this many times the typical one is an outlier
+DISSENT = 1.5  # on half the range of the networks, whose median may lie off its middle
 BAND = 4.0  # in expected misfits from the level: the points whose misfits count as typical
+
+
+@dataclass(frozen=True, eq=False)
+class Misfits:
+    """What is expected of a fit at a pool's points.
+
+    Attributes:
+        typical: Each functional's relative misfit.
+        local: The (n, functionals) absolute amounts by which its networks disagree.
+    """
+
+    typical: Array
+    local: Array
+
+    def margins(self, pool: Pool) -> Array | float:
+        """How far the disagreement can move the limit state towards the level."""
+        return pool.reach(DISSENT * self.local / pool.sizes) if self.local.any() else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,25 +46,29 @@ class Checks:
     """Points that are drawn from a pool.
 
     Attributes:
-        misfits: The expected relative misfit of each functional.
+        misfits: Those that are expected.
         chances: The probability of each of the pool's points in one draw.
         near: Flags on those near the level set.
-        rows: Those that were drawn.
+        rows, repeats: Those that were drawn, and how often.
     """
 
     pool: Pool
-    misfits: Array
+    misfits: Misfits
     chances: Array
     near: np.ndarray
     rows: np.ndarray
+    repeats: np.ndarray
 
     @classmethod
     def drawn(
-        cls, pool: Pool, misfits: Array, strata: Strata, count: int, rng: np.random.Generator
+        cls, pool: Pool, misfits: Misfits, strata: Strata, count: int, rng: np.random.Generator
     ) -> "Checks":
         """Most lie where a misfit would change the statistic. The others test that belief."""
-        weights, (wide, _) = pool.points.weights, pool.widened(misfits, max(2 * count, RESOLVED))
-        distances = np.minimum(pool.distances(wide), 1e30)
+        weights, (wide, _) = (
+            pool.points.weights,
+            pool.widened(misfits.typical, max(2 * count, RESOLVED)),
+        )
+        distances = np.minimum(pool.distances(wide, misfits.margins(pool)), 1e30)
         # This falls about as the root of the chance that a normal misfit crosses the level.
         doubts, near = (1 + distances**2 / 8) ** -4, distances < BAND
         # Under a poor fit, the weights alone would send all points into the bulk. And a polynomial
@@ -61,53 +83,50 @@ class Checks:
         chances = (1 - EXPLORING) * masses / masses.sum() + EXPLORING * _exploring(pool, strata)
         order = rng.permutation(len(chances))
         ends = np.cumsum(chances[order])
-        rows = order[np.searchsorted(ends, ends[-1] * (np.arange(count) + rng.random()) / count)]
-        return cls(pool, misfits, chances / ends[-1], near, rows)
+        places = np.searchsorted(ends, ends[-1] * (np.arange(count) + rng.random()) / count)
+        # A point counts once, or the replicates would agree for no other reason than to share it.
+        places, repeats = np.unique(places, return_counts=True)
+        return cls(pool, misfits, chances / ends[-1], near, order[places], repeats)
 
     @property
     def points(self) -> Points:
         """The points, dealt out to the replicates, with the weights that undo their choice."""
         points = self.pool.points.taking(self.rows)
         ids = STREAMS + np.arange(len(points)) % REPLICATES
-        return Points(points.laws, ids, points.scores, points.weights / self.chances[self.rows])
+        weights = self.repeats * points.weights / self.chances[self.rows]
+        return Points(points.laws, ids, points.scores, weights)
 
-    def unseen(self, solved: Array, count: int, rough: bool) -> float:
+    def unseen(self, solved: Array, count: int) -> float:
         """What ``count`` such points could all miss, given the functionals solved at these.
 
-        A point that twice its misfit would carry over the level is a warning. And the misfits say
-        how likely each of the pool's points is to be on the wrong side. Of those, the ones that
-        are drawn most seldom could hold this much before ``UNSEEN`` of them are expected.
-
-        A ``rough`` goal may jump anywhere. Of another, an outlying misfit is put down to its place.
+        The misfits say how likely each of the pool's points is to be on the wrong side. Of those,
+        the ones that are drawn most seldom could hold this much before ``UNSEEN`` are expected.
+        An outlying misfit is put down to its place, and is followed up there.
         """
-        pool, tail, points = self.pool, self.pool.tail, self.points
-        old, new = pool.values[self.rows], tail.values(points.y, solved)
-        own, twice = (tail.excess(values, pool.level) for values in (new, 2 * new - old))
-        whole = pool.points.weights @ tail.excess(pool.values, pool.level)
-        warning = (
-            UNSEEN * np.minimum(np.max(points.weights * np.abs(twice - own)), 2 * whole) / count
-        )
+        pool, tail = self.pool, self.pool.tail
         ratios = np.sort(self._ratios(solved))
-        if not rough:
-            ratios = np.minimum(ratios, OUTLYING * np.quantile(ratios, TYPICAL))
-        wide, factor = pool.widened(ratios[-1] * self.misfits)
-        distances = pool.distances(wide)
+        ratios = np.minimum(ratios, OUTLYING * np.quantile(ratios, TYPICAL))
+        wide, factor = pool.widened(ratios[-1] * self.misfits.typical)
+        distances = pool.distances(wide, self.misfits.margins(pool))
         rows = np.flatnonzero(distances <= 1)
         beyond = len(ratios) - np.searchsorted(ratios, distances[rows] * ratios[-1])
         wrong = np.minimum((beyond / 2 + 1) / len(ratios), 1) / factor
         masses, hits = wrong * pool.points.weights[rows], wrong * count * self.chances[rows]
         if tail.kind == TAIL_MEAN:  # its excess is off by about the misfit, not by 1
-            down, up = pool.envelope(ratios.mean() * self.misfits)
+            down, up = pool.envelope(ratios.mean() * self.misfits.typical)
             masses = masses * (down + up)[rows] / 2 + 1e-300
         order = np.argsort(hits / masses, kind="stable")
         hits, masses = (np.append(0, np.cumsum(own[order])) for own in (hits, masses))
-        return float(max(warning, np.interp(UNSEEN, hits, masses)))
+        return float(np.interp(UNSEEN, hits, masses))
 
     def _ratios(self, solved: Array) -> Array:
         """The misfits near the level set over the expected ones, in the functionals that count."""
         pool, rows = self.pool, self.rows
-        errors = np.abs(solved - pool.functionals[rows]) / (pool.sizes[rows] * self.misfits)
-        effects = np.abs(pool.changes(self.misfits)[:, rows]).sum(axis=0) + 1e-300
+        errors = (
+            np.abs(solved - pool.functionals[rows])
+            / (pool.sizes * self.misfits.typical + self.misfits.local)[rows]
+        )
+        effects = np.abs(pool.changes(self.misfits.typical)[:, rows]).sum(axis=0) + 1e-300
         ratios = np.sum(effects / effects.sum(axis=1, keepdims=True) * errors, axis=1)
         return ratios[self.near[rows]] if self.near[rows].any() else ratios
 

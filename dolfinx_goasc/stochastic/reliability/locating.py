@@ -1,25 +1,26 @@
 """Fit the functionals, and find where the fit's tail lies."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy import special
 
+from ...errors import SolveError
 from ...sparse_grid.laws import Law, rough_quantiles
 from ...sparse_grid.polynomials import Array
-from ..control import Control
 from ..correction import Correction
-from ..sampling import prediction_cost
 from ..sequences import REPLICATES, Points
 from ..sizes import Scales, spread
 from ..statistic import PROBABILITY, QUANTILE, TAIL_MEAN, Statistic
 from .checks import MAX_SCORE, TYPICAL
 from .limit_state import LimitState
 from .mixture import Mixture, points_at
-from .pool import SMALLEST, Pool, Tail
-from .search import MOST_NUMBERS, Found, Search
+from .pool import RESOLVED, SMALLEST, Pool, Tail
+from .predictor import MOST_VARIABLES, Predictor
+from .search import MOST_NUMBERS, Found, Function, Search
 from .training import Training
 
 POOL, LEAST_POOL = 2**14, 2**12  # points of a pool; and in hundreds of variables
@@ -28,6 +29,10 @@ AXES, SHELL = 24, 64  # the most variables whose axes are explored, and points b
 # In the fit, a point at the level counts this many times more than one in the bulk. With 100, the
 # polynomial swings across the level where it has few points.
 FOCUS = 12.0
+# Points on a far sphere: for each variable but one, at most, and those that are expected in any
+# half-space at the tail's distance. Then all miss it once in 3,000 times.
+FAR_POINTS, MOST_FAR_POINTS, FAR_HITS = 32, 256, 8
+RETREATS = 4  # radii that are tried for that sphere, if the problem cannot be solved on it
 
 Predict = Callable[[Points], Array]
 
@@ -42,6 +47,7 @@ class Located:
         misfits: The (training points, functionals) leave-one-out misfits.
         expected: Each functional's typical relative misfit near the level set.
         cost: Roughly the microseconds of a prediction.
+        disagreement: As that of a ``Predictor``.
     """
 
     pool: Pool
@@ -52,6 +58,7 @@ class Located:
     misfits: Array
     expected: Array
     cost: float
+    disagreement: Predict
 
 
 class Locator:
@@ -59,7 +66,7 @@ class Locator:
 
     def __init__(self, statistic: Statistic, limit_state: LimitState, training: Training) -> None:
         self._statistic, self._limit_state, self._training = statistic, limit_state, training
-        self._fitted: tuple[Array, Control, Array] | None = None
+        self._fitted: tuple[Array, Predictor, Array] | None = None
 
     def __call__(
         self, correct: Correction, level: float | None, misfit: float, seed: list[int]
@@ -78,8 +85,28 @@ class Locator:
             training.explored = min(radius + 0.5, MAX_SCORE)
             points = self._far_points(located, training.explored)
             training.add(points.scores, training.level.solve(points))
+            if training.outline.hidden and 1 < len(training.laws) <= MOST_VARIABLES:
+                self._explore(radius)
 
-    def _fit(self, level: float | None, misfit: float) -> tuple[Control, Array]:
+    def _explore(self, radius: float) -> None:
+        """Solve on a sphere so wide that each half-space at this distance holds some points.
+
+        A hidden branch may lead only there, in any direction. In many variables, points that are
+        merely as unlikely as the event reach far out in no given direction.
+        """
+        training, count = self._training, len(self._training.laws)
+        size = min(FAR_POINTS * (count - 1), MOST_FAR_POINTS)
+        normals = training.sequences([REPLICATES + 2], 0, MOST_FAR_POINTS).scores[:size]
+        directions = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        # On a sphere, a coordinate follows a beta law.
+        cosine = 1 - 2 * special.betaincinv((count - 1) / 2, (count - 1) / 2, FAR_HITS / size)
+        for reach in np.geomspace(radius / cosine, radius, RETREATS):
+            points = points_at(training.laws, np.clip(reach * directions, -MAX_SCORE, MAX_SCORE))
+            with suppress(SolveError):  # the problem need not be well posed so far out
+                training.add(points.scores, training.level.solve(points))
+                return
+
+    def _fit(self, level: float | None, misfit: float) -> tuple[Predictor, Array]:
         """The fit and its weights. It is kept while the points stay the same."""
         training, kind = self._training, self._statistic.kind
         if self._fitted and self._fitted[0] is training.values:
@@ -93,11 +120,11 @@ class Locator:
         bulk = max(abs(level - float(np.median(seen[plain]))), spread(seen[plain])) or 1
         weights = 1 / (1 + FOCUS * np.abs(seen - level) / bulk)
         weights /= np.hypot(1, training.errors / misfit)
-        self._fitted = training.values, training.fit(weights), weights
+        self._fitted = training.values, Predictor(training, weights), weights
         return self._fitted[1:]
 
     def _located(
-        self, control: Control, weights: Array, correct: Correction, rng: np.random.Generator
+        self, predictor: Predictor, weights: Array, correct: Correction, rng: np.random.Generator
     ) -> tuple[Located, float]:
         """What the search finds in a fit, and the tail's distance in normal scores."""
         training, laws, kind = self._training, self._training.laws, self._statistic.kind
@@ -105,15 +132,25 @@ class Locator:
         tail, sign = self._rarer_tail(values)
 
         def predict(points: Points) -> Array:
-            return correct(control(points))
+            return correct(predictor(points))
 
         def of_scores(function: LimitState, scores: Array) -> Array:
             with rough_quantiles():  # the search only shapes the mixture
                 points = points_at(laws, scores)
                 return replace(tail, state=function).values(points.y, predict(points))
 
+        def utmost(scores: Array) -> Array:
+            """The limit state by the networks that put it highest."""
+            with rough_quantiles():
+                points = points_at(laws, scores)
+                functionals, steps = predict(points), predictor.disagreement(points)
+                rises = tail.state.changes(points.y, functionals, steps).max(axis=0, initial=0)
+                return tail.values(points.y, functionals) + rises.sum(axis=1)
+
         whole, ways = partial(of_scores, tail.state), tail.state.ways
-        parts = [partial(of_scores, way) for way in ways if len(ways) > 1]
+        parts: list[Function] = [partial(of_scores, way) for way in ways if len(ways) > 1]
+        if predictor.has_networks:
+            parts.insert(0, utmost)
         search = Search(whole, parts, len(laws), training.events, tail.excess, rng)
         found = search(0.0) if kind == PROBABILITY else search(np.inf, tail.mass)
         pool = pool_of(tail, found.mixture, laws, predict, scales, rng)
@@ -124,11 +161,25 @@ class Locator:
         above = pool.points.weights @ (pool.values > pool.level)
         radius = max(float(-special.ndtri(min(above, 0.5))), 2.0) if above else found.radius
 
-        relative = np.abs(control.misfits) / scales(values)
+        # A functional that passes through zero at the level is measured by its spread there.
+        at_level = pool.functionals[pool.nearest(RESOLVED)]
+        ends = [at_level.min(axis=0), at_level.max(axis=0)]
+        scales = correct.scales(np.vstack([training.values[training.plain], *ends]))
+        pool = replace(pool, scales=scales)
+        relative = np.abs(predictor.misfits) / scales(values)
         expected = np.quantile(relative, TYPICAL, 0, method="inverted_cdf", weights=weights**2)
-        misfits = control.misfits, np.maximum(expected, SMALLEST)
-        cost = prediction_cost([control], len(laws))
-        return Located(pool, found, sign, predict, correct, *misfits, cost), radius
+        located = Located(
+            pool=pool,
+            search=found,
+            sign=sign,
+            predict=predict,
+            correct=correct,
+            misfits=predictor.misfits,
+            expected=np.maximum(expected, SMALLEST),
+            cost=predictor.cost,
+            disagreement=predictor.disagreement,
+        )
+        return located, radius
 
     def _rarer_tail(self, values: Array) -> tuple[Tail, float]:
         """The tail to integrate, by the training's corrected values; -1 if it is the lower one."""

@@ -100,11 +100,19 @@ class Pool:
         lowest, highest = changes.min(axis=0, initial=0), changes.max(axis=0, initial=0)
         return -lowest.sum(axis=1), highest.sum(axis=1)
 
-    def distances(self, shifts: Array) -> Array:
-        """How many times these shifts each point lies from the level; infinite if it is unmoved."""
-        reach = np.where(self.values > self.level, *self.envelope(shifts))
+    def reach(self, shifts: Array) -> Array:
+        """How far these shifts can move the limit state towards the level, at each point."""
+        return np.where(self.values > self.level, *self.envelope(shifts))
+
+    def distances(self, shifts: Array, margins: Array | float = 0.0) -> Array:
+        """How many times these shifts each point lies from the level; infinite if it is unmoved.
+
+        Each point is first moved towards the level by its margin.
+        """
+        reach, gaps = self.reach(shifts), np.abs(self.values - self.level)
         with np.errstate(all="ignore"):
-            return np.where(reach > 0, np.abs(self.values - self.level) / reach, np.inf)
+            distances = np.where(reach > 0, (gaps - margins) / reach, np.inf)
+        return np.where(gaps < margins, 0.0, distances)
 
     def widened(self, shifts: Array, count: int = RESOLVED) -> tuple[Array, float]:
         """Shifts that carry about ``count`` points over the level, and the factor that it took."""

@@ -20,11 +20,12 @@ from ..sequences import ALL, REPLICATES, split
 from ..sizes import spread
 from ..statistic import PROBABILITY, TAIL_MEAN, Statistic
 from ..terms import UNSEEN, Term, bar, has_mean, planned
-from .checks import Checks
+from .checks import EXPLORING, Checks, Misfits
 from .limit_state import LimitState
 from .locating import Located, Locator, pool_of
 from .mixture import PLAIN, points_at
 from .pool import RESOLVED
+from .pursuit import pursued, stray_mass
 from .search import LEAST
 from .survival import Survival
 from .training import Training
@@ -114,12 +115,14 @@ class TailRule:
         if tail.kind != TAIL_MEAN:
             dense.floor = located.search.unseen(REPLICATES * state.dense)
         checks, scores, solved = self._checked(located, survival)
+        scores, solved, stray = self._pursued(located, scores, solved)
+        checks.floor = max(checks.floor, UNSEEN * stray / EXPLORING / (REPLICATES * state.checks))
 
         empty = bool(tail.kind == PROBABILITY and max(dense.high, checks.high, dense.floor) <= 0)
         if empty:
             # Only the solves speak for the points that come nearest.
             nearest = pool.points.weights @ pool.nearest(RESOLVED)
-            checks.floor = max(checks.floor, UNSEEN * nearest / len(scores), LEAST)
+            checks.floor = max(checks.floor, UNSEEN * nearest / (REPLICATES * state.checks), LEAST)
         reading = survival.read(dense.unseen + checks.unseen)
         value = located.sign * reading.value + (tail.kind == PROBABILITY and located.sign < 0)
         heavy = tail.kind == TAIL_MEAN and not has_mean(
@@ -176,12 +179,12 @@ class TailRule:
         training, tail, level = self._training, located.pool.tail, located.pool.level
         term, mixture = Term(self.state.checks, 1.5 * training.level.cost), located.search.mixture
         count, pool, scores, solved = REPLICATES * term.count, located.pool, [], []
-        rough = bool(training.outline.hidden) or not all(f.heavy for f in training.outline.watched)
         for batch in range(-(-count // BATCH)):
             rng = np.random.default_rng([self._seed, self.state.round, 1, batch])
             if batch:
                 pool = pool_of(tail, mixture, training.laws, located.predict, pool.scales, rng)
-            checks = Checks.drawn(pool, located.expected, training.strata, min(count, BATCH), rng)
+            misfits = Misfits(typical=located.expected, local=located.disagreement(pool.points))
+            checks = Checks.drawn(pool, misfits, training.strata, min(count, BATCH), rng)
             points = checks.points
             scores.append(points.scores)
             solved.append(training.level.solve(points))
@@ -190,8 +193,23 @@ class TailRule:
             survival.add(points, new, 1 / term.count)
             survival.add(points, old, -1 / term.count)
             term.add(points, tail.excess(new, level) - tail.excess(old, level))
-            term.floor = max(term.floor, checks.unseen(corrected, count, rough))
+            term.floor = max(term.floor, checks.unseen(corrected, count))
         return term, np.vstack(scores), np.vstack(solved)
+
+    def _pursued(
+        self, located: Located, scores: Array, solved: Array
+    ) -> tuple[Array, Array, float]:
+        """The round's solves with those that follow up the misfits, and the largest stray mass."""
+        training, rng = self._training, np.random.default_rng([self._seed, self.state.round, 2])
+        current = training.errors == 0
+        misfits = located.correct(solved) - located.predict(points_at(training.laws, scores))
+        misfits = np.vstack([located.misfits[current], misfits])
+        places = np.vstack([training.scores[current], scores])
+        values = np.vstack([training.values[current], solved])
+        further = pursued(located, places, values, misfits, training.level.solve, rng)
+        places, values = np.vstack([places, further[0]]), np.vstack([values, further[1]])
+        new = slice(np.count_nonzero(current), None)
+        return places[new], values[new], stray_mass(located, places, values, rng)
 
 
 def _no_event(last: TailValue) -> str:

@@ -22,6 +22,7 @@ WORTH = 1 / 8  # of a particle, in independent points
 SCATTERED = 4096  # wide points, and those that weigh the components
 MOST_WAYS = 16  # that get a simulation of their own
 CLUSTERS, MOST_COMPONENTS = 6, 20
+LOST = 50.0  # times the tail's mass: the weight of a point that no component serves
 APART = 1.5  # centres that lie closer than this serve each other
 STEP, ITERATIONS, STRIDE = 0.2, 6, 1.5  # for the slopes; their number; the longest move
 MOST_NUMBERS = 2**21  # in the points of one call
@@ -82,6 +83,14 @@ class Search:
             exact += list(self._design_points(function, level, means))
             rough += [fitted(cluster, np.ones(len(cluster)), WORTH) for cluster in clusters]
         mixture = self._weighed(sorted(exact, key=np.linalg.norm), rough, reached, radius)
+        # In many variables a cluster may blend two ways to fail. The lost one has large weights.
+        weights = mixture.weights(scattered)
+        lost = np.argsort(-weights, kind="stable")[
+            : min(CLUSTERS, np.sum(weights > LOST * probability))
+        ]
+        if len(lost) and self.count**2 * CLUSTERS <= MOST_NUMBERS:
+            exact += list(self._design_points(self.function, level, scattered[lost]))
+            mixture = self._weighed(sorted(exact, key=np.linalg.norm), rough, reached, radius)
         regions = [
             (mass, float(mixture.weights(own).mean())) for own, top, mass in climbs if top >= level
         ]

@@ -100,8 +100,3 @@ class Training:
         self.scores = np.vstack([self.scores, scores])[rows]
         self.values = np.vstack([self.values, values])[rows]
         self.errors = np.append(self.errors, np.zeros(len(scores)))[rows]
-
-    def fit(self, weights: Array) -> Control:
-        """The functionals as polynomials, whose misfits count with these weights."""
-        points = points_at(self.laws, self.scores, weights)
-        return Control(self.variables, self.outline.inputs, points, self.values)

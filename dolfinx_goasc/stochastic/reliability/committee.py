@@ -1,0 +1,73 @@
+"""One functional as the median of a few networks. Where they disagree, it is poorly known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...sparse_grid.polynomials import Array
+from ..sizes import spread
+from .network import Network, trained
+
+MEMBERS = 4  # the fewest whose median ignores one that has gone astray on either side
+LINEAR = 6.0  # spreads within which a scaling is about linear: the range of a normal variable
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Brings each row of an array to about size 1: linearly, and far out by its logarithm."""
+
+    centres: Array
+    spreads: Array
+
+    @classmethod
+    def of(cls, rows: Array, plain: np.ndarray) -> "Scaling":
+        """By the ``plain`` columns, which follow the laws; by all, if a row is flat on those."""
+        spreads = [spread(row[plain]) or spread(row) or 1.0 for row in rows]
+        return cls(np.median(rows[:, plain], axis=1, keepdims=True), np.c_[spreads])
+
+    def __call__(self, rows: Array) -> Array:
+        """The scaled rows."""
+        return np.asarray(LINEAR * np.arcsinh((rows - self.centres) / (LINEAR * self.spreads)))
+
+    def undone(self, scaled: Array) -> Array:
+        """The inverse, short of overflow."""
+        stretched = np.sinh(np.clip(scaled / LINEAR, -50, 50))
+        return np.asarray(self.centres + LINEAR * self.spreads * stretched)
+
+
+class Committee:
+    """Each member leaves out another share of the points.
+
+    Args:
+        inputs: The (inputs, n) values of the variables and their features.
+        values, weights: The functional at the n points, and how much its misfit counts there.
+        plain: The points that follow the laws.
+
+    Attributes:
+        misfits: At each point, that of the member which has not seen it.
+    """
+
+    def __init__(self, inputs: Array, values: Array, weights: Array, plain: np.ndarray) -> None:
+        self._inward = Scaling.of(inputs, plain)
+        self._outward = Scaling.of(values[None], plain)
+        scaled, targets = self._scaled(inputs), self._outward(values)[0]
+        rng = np.random.default_rng(len(values))
+        folds = rng.permutation(len(values)) % MEMBERS
+        self._members, left_out = list[Network](), np.empty(len(values))
+        for fold in range(MEMBERS):
+            rows = rng.permutation(np.flatnonzero(folds != fold))
+            start = Network.random(len(scaled), rng)
+            member = trained(start, scaled[:, rows], targets[rows], weights[rows])
+            left_out[folds == fold] = member(scaled[:, folds == fold])
+            self._members.append(member)
+        self.misfits = values - self._outward.undone(left_out)[0]
+
+    def votes(self, inputs: Array) -> Array:
+        """The (members, n) predictions, in rising order at each point."""
+        scaled = self._scaled(inputs)
+        votes = np.sort([member(scaled) for member in self._members], axis=0)
+        return self._outward.undone(votes)
+
+    def _scaled(self, inputs: Array) -> Array:
+        scaled = np.nan_to_num(self._inward(inputs), posinf=0, neginf=0)
+        return np.vstack([np.ones(inputs.shape[1]), scaled]).astype(np.float32)

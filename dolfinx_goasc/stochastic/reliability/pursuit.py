@@ -1,0 +1,87 @@
+"""Solves that follow up the largest misfits, and the ways to fail that the fit does not know.
+
+A point on the flank of a resonance, or at the rim of a window, is far from failing, but the fit
+misses it. Its misfit grows many times over on the way to the peak. At a kink or a jump it does not.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...sparse_grid.polynomials import Array
+from ..sequences import Points
+from ..sizes import spread
+from .checks import MAX_SCORE
+from .locating import Located
+from .mixture import PLAIN, points_at
+
+SURPRISE = 0.03  # of a functional's spread: a smaller misfit is usual in a smooth fit
+RARITY = 0.25  # a point's weight counts by this power, since polynomials are worst far out
+STARTS = 3  # in a round; one may stand at a jump, and one draw a direction along the peak
+# A step tries both ways along a random line, from this length in normal scores down by halves. One
+# trial then lies three times nearer to a peak within that reach.
+LONGEST, HALVINGS = 0.4, 8
+GROWTH = 1.5  # of the misfit in a step, or the pursuit ends: half of what a simple pole gives
+STEPS = 6  # at most, in which such a pole's misfit grows at least 700 times
+# The distances, in normal scores, at which a predicted failure explains a solved one; and the
+# predictions, which are spread over all those scales to meet a thin sheet too.
+NEARBY, NEIGHBOURS = (1e-4, 0.3), 512
+MOST_STRAYS = 16  # of the unpredicted failures, the heaviest that are looked at
+
+Solve = Callable[[Points], Array]
+
+
+def pursued(
+    located: Located,
+    scores: Array,
+    values: Array,
+    misfits: Array,
+    solve: Solve,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """The scores and functionals of further solves, near the worst of some solved points.
+
+    These have (n, M) ``scores``, and (n, functionals) ``values`` and ``misfits``.
+    """
+    pool = located.pool
+    plain = pool.functionals[pool.components == PLAIN]
+    spreads = np.array([spread(column) or np.inf for column in plain.T])
+    sizes = np.hypot(spreads, located.correct(values - misfits) - np.median(plain, axis=0))
+    surprises = np.abs(misfits / sizes).max(axis=1)
+    ranks = surprises * np.minimum(located.search.mixture.weights(scores), 1) ** RARITY
+    new_scores, new_values = [scores[:0]], [values[:0]]
+    for start in np.argsort(-ranks, kind="stable")[: min(STARTS, np.sum(ranks > SURPRISE))]:
+        place, surprise, longest = scores[start], surprises[start], LONGEST
+        for _ in range(STEPS):
+            lengths = np.outer([1, -1], longest / 2 ** np.arange(HALVINGS)).ravel()
+            moves = np.outer(lengths, rng.standard_normal(len(place)))
+            points = points_at(pool.points.laws, np.clip(place + moves, -MAX_SCORE, MAX_SCORE))
+            new_scores.append(points.scores)
+            new_values.append(solve(points))
+            corrected = located.correct(new_values[-1])
+            trials = np.abs((corrected - located.predict(points)) / sizes[start]).max(axis=1)
+            best = int(np.argmax(trials))
+            has_failed = pool.tail.values(points.y, corrected)[best] > pool.level
+            if has_failed or trials[best] < GROWTH * surprise:
+                break
+            place, surprise, longest = points.scores[best], trials[best], abs(lengths[best]) / 2
+    return np.vstack(new_scores), np.vstack(new_values)
+
+
+def stray_mass(located: Located, scores: Array, values: Array, rng: np.random.Generator) -> float:
+    """The largest weighted excess among solved points that fail, with no predicted failure near."""
+    pool, tail = located.pool, located.pool.tail
+
+    def is_predicted(scores: Array) -> np.ndarray:
+        points = points_at(pool.points.laws, scores)
+        return tail.values(points.y, located.predict(points)) > pool.level
+
+    true = tail.values(points_at(pool.points.laws, scores).y, located.correct(values))
+    masses = located.search.mixture.weights(scores) * tail.excess(true, pool.level)
+    masses[is_predicted(scores)] = 0
+    lengths = np.geomspace(*NEARBY, NEIGHBOURS)[:, None]
+    for row in np.argsort(-masses, kind="stable")[: min(MOST_STRAYS, np.count_nonzero(masses))]:
+        moves = lengths * rng.standard_normal((NEIGHBOURS, scores.shape[1]))
+        if not is_predicted(scores[row] + moves).any():
+            return float(masses[row])
+    return 0.0

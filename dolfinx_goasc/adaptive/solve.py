@@ -190,6 +190,7 @@ def _presented(names: list[Any] | None, results: list[Result]) -> Any:
 def _with_caveats(problem: Statement, loop: Loop, goal: GoalRun, result: Result) -> Result:
     assert result._origin is not None
     context, space, forms = result._origin.context, result._origin.space, loop.forms
+    context = context.asking(context.model.goal.alone())
     if forms.space is space and forms.context.assembly == context.assembly:
         forms = forms.asking(context)
     else:  # a later mesh, or not tabulated

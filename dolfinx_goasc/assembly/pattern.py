@@ -125,7 +125,9 @@ class Pattern:
 
 
 def absolute_product(matrix: sparse.csr_array, field: Array) -> Array:
-    """|A| |u|, entry by entry, with no copy of the whole matrix."""
+    """|A| |u|, entry by entry, with no copy of the whole of a large matrix."""
+    if matrix.nnz <= STRIP:
+        return np.asarray(altered(matrix, data=np.abs(matrix.data)) @ np.abs(field))
     sizes, ends, found = np.abs(field), matrix.indptr, [np.empty(0)]
     step = max(STRIP * len(field) // (matrix.nnz or 1), 1)
     for starts in (ends[k : k + step + 1] for k in range(0, len(ends) - 1, step)):

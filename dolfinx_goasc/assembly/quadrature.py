@@ -14,6 +14,7 @@ from ..elements.sites import Sites, State, by_cell
 from ..elements.space import Space
 from ..expressions import graph
 from ..expressions.graph import Node, U, X, Y
+from ..expressions.lowering import Terms
 from ..interfaces.cutting import Cutter
 from ..meshes.level import Level
 from ..meshes.simplices import barycentric_gradients, opposite, volumes
@@ -21,6 +22,9 @@ from ..model.forms import Integral
 from ..sparse_grid.polynomials import Array
 
 MAX_DEGREE = 30  # of basix's rules on triangles
+# On intervals points are cheap, and this rule leaves under 1e-4 of a point_value's bump. With the
+# usual one, each gauge would take two more meshes for its quadrature alone.
+BUMP_DEGREE = 27
 PATCH_SIZE = 2**19  # numbers in a patch's work arrays: bounds their memory, at no cost in time
 
 
@@ -171,6 +175,8 @@ def rule_degree(integral: Integral, space: Space, accuracy: Accuracy) -> int:
     ceiling = 2 * space.degree + accuracy.margin
     if (degree := highest(np.inf)) > 2 * ceiling:
         degree = min(highest(2), ceiling) + accuracy.extra
+        if accuracy.fitted and space.level.dim == 1 and _has_bump(terms, space.level):
+            degree = max(degree, BUMP_DEGREE + accuracy.extra)
     if (chosen := chosen_degree(integral, space, accuracy)) >= 0:
         degree = max(chosen + accuracy.extra, degree) if accuracy.extra else chosen
     else:
@@ -178,6 +184,11 @@ def rule_degree(integral: Integral, space: Space, accuracy: Accuracy) -> int:
     if accuracy.most is not None and any(n.depends & Y and not n.products for n in terms.values()):
         degree = min(degree, accuracy.most)
     return int(degree)
+
+
+def _has_bump(terms: Terms, level: Level) -> bool:
+    rims = level.model.seamless
+    return bool(rims) and not rims.isdisjoint(graph.walk(terms.values()))
 
 
 @lru_cache(256)

@@ -40,6 +40,11 @@ class Tabulated:
         for kernel, places in self._kept or kernels:
             scatter(entries, places, kernel(state))
 
+    def tensors(self, state: State) -> Iterator[tuple[np.ndarray, Array]]:
+        """The cells of each patch, and their element tensors."""
+        for patch in patches(self.integral, self._numbering.space, self._accuracy, state):
+            yield patch.cells, self._kernel(patch, self._terms)(state)
+
     def _patches(self, state: State) -> Iterator[tuple[Patch, np.ndarray]]:
         for patch in patches(self.integral, self._numbering.space, self._accuracy, state):
             yield patch, self._numbering.of_cells(patch.cells)

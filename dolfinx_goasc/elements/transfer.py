@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -34,7 +35,12 @@ class Transfer:
 
     def transposed(self, load: Array) -> Array:
         """A load of the other space, as one on this."""
-        return self.matrix.T @ (load if self.target is None else self.target.summed(load))
+        return self._transpose @ (load if self.target is None else self.target.summed(load))
+
+    @cached_property
+    def _transpose(self) -> sparse.csc_array:
+        """It shares the matrix's arrays, and on a small mesh takes longer to make than to apply."""
+        return self.matrix.T
 
 
 def transfers(coarse: Space, rich: Space, parents: np.ndarray | None) -> tuple[Transfer, Transfer]:

@@ -63,7 +63,8 @@ class DetachedModel(Model):
         self.operator = graphs.operator
         self.load = graphs.load
         self.conditions = graphs.conditions
-        self.goals = {str(k): _alone(goal) for k, goal in enumerate(graphs.goals)}
+        # The functionals of another goal may have no graphs.
+        self.goals = {str(k): goal.alone() for k, goal in enumerate(graphs.goals)}
         self.goal = self.goals["0"]
         self.is_nonlinear = False
         self.guess = None
@@ -71,6 +72,8 @@ class DetachedModel(Model):
         self.functions = []
         self.formulas = []
         self.balls = []
+        self.seamless = set()
+        self._is_view = False
 
 
 def _without_ufl(form: list[Integral]) -> list[Integral]:
@@ -83,13 +86,3 @@ def _without_ufl(form: list[Integral]) -> list[Integral]:
         )
         for part in form
     ]
-
-
-def _alone(goal: Goal) -> Goal:
-    """The goal without the functionals of the others, which may have to be compiled."""
-    functionals: list[list[Integral]] = [[] for _ in goal.functionals]
-    derivatives = list(functionals)
-    for j in goal.used:
-        functionals[j] = goal.functionals[j]
-        derivatives[j] = goal.derivatives[j]
-    return replace(goal, functionals=functionals, derivatives=derivatives)

@@ -1,15 +1,15 @@
 """The pieces of a model: integrals, conditions, null vectors and goals."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from ufl.core.expr import Expr
 
 from ..expressions import graph
-from ..expressions.graph import Node
-from ..expressions.lowering import Terms
+from ..expressions.graph import Node, U, Y
+from ..expressions.lowering import Slot, Terms
 from ..stochastic.statistic import Statistic
 
 QUOTED = 160  # characters of an integrand that a message shows
@@ -44,6 +44,31 @@ class Integral:
         """The beginning of the integrand, for a message."""
         text = self.text or " ".join(" + ".join(map(str, self.integrands[:8])).split())
         return text if len(text) <= QUOTED else f"{text[:QUOTED]} ..."
+
+    @cached_property
+    def as_load(self) -> "Integral | None":
+        """A functional with the test function in place of u, if it is linear and not random."""
+        if self.terms is None or self.is_random_or_rough:
+            return None
+        node = self.terms.get((), graph.ZERO)
+        zeros = {leaf: graph.ZERO for leaf in graph.walk([node]) if leaf.op == "u"}
+        is_affine = graph.degree(node, lambda leaf: leaf.op == "u") <= 1
+        if not is_affine or graph.substituted(node, dict(zeros)) != graph.ZERO:
+            return None
+        terms = graph.collect(
+            ((Slot(0, *leaf.value),), graph.substituted(node, zeros | {leaf: graph.ONE}))
+            for leaf in zeros
+        )
+        rule = replace(self, integrands=())  # the integral itself would make a reference cycle
+        return replace(rule, terms=terms, parent=rule)
+
+    @cached_property
+    def is_random_or_rough(self) -> bool:
+        """Whether it may hold a parameter, or branch on the solution."""
+        return self.terms is None or any(
+            node.depends & Y or any(switch.depends & U for switch in node.switches)
+            for node in self.terms.values()
+        )
 
     @property
     def outline(self) -> Terms:
@@ -92,10 +117,22 @@ class Goal:
         roots = [self.outer, self.event or self.outer]
         return sorted(node.value for node in graph.walk(roots) if node.op == "integral")
 
+    def alone(self) -> "Goal":
+        """The same goal, with nothing in the functionals that only other goals hold."""
+        if len(self.used) == len(self.functionals):
+            return self
+        functionals: list[list[Integral]] = [[]] * len(self.functionals)
+        derivatives = list(functionals)
+        for j in self.used:
+            functionals[j] = self.functionals[j]
+            derivatives[j] = self.derivatives[j]
+        return replace(self, functionals=functionals, derivatives=derivatives)
+
     def linear(self, factors: Iterable[float]) -> "Goal":
         """The mean of the sum of the functionals times these factors."""
-        slopes = list(map(graph.number, factors))
-        terms = (graph.multiply(s, Node("integral", value=j)) for j, s in enumerate(slopes))
+        slopes = [graph.number(factor) if factor else graph.ZERO for factor in factors]
+        held = (j for j, slope in enumerate(slopes) if slope is not graph.ZERO)
+        terms = (graph.multiply(slopes[j], Node("integral", value=j)) for j in held)
         return Goal(graph.add(*terms), slopes, self.functionals, self.derivatives)
 
 

@@ -90,13 +90,20 @@ class Model:
         ]
         blank = Goal(graph.ZERO, [graph.ZERO] * len(functionals), functionals, derivatives)
         self.goals = {name: self._goal(own, placeholders, blank) for name, own in asked.items()}
+        self._is_view = False
         self.goal, *others = self.goals.values()
         if others:
             self.goal = replace(blank, outer=graph.add(*(g.outer for g in self.goals.values())))
 
     def asking(self, goal: Goal) -> "Model":
         """The model with one goal, in the same functionals."""
-        return self if goal is self.goal else altered(self, goal=goal)
+        if goal is self.goal:
+            return self
+        view = altered(self, goal=goal, _is_view=True)
+        if goal.functionals is self.goal.functionals:  # so these need not be found again
+            view.functionals_are_linear = self.functionals_are_linear
+            view.branches_on_solution = self.branches_on_solution
+        return view
 
     def element(self, degree: int) -> Any:
         """The unknown's element, or that of another degree."""
@@ -128,10 +135,21 @@ class Model:
         }
         return next((words for words, holds in reasons.items() if holds), None)
 
-    @property
+    @cached_property
     def integrals(self) -> list[Integral]:
-        """Those of the operator, the load and the goal."""
-        return self.operator + self.load + [p for form in self.goal.functionals for p in form]
+        """Those of the operator, the load and the goal.
+
+        Of the other goals' integrals, one goal's model lists only those that are random or rough.
+        The rules interpolate all functionals, and must know of their kinks.
+        """
+        used = set(self.goal.used)
+        of_goals = [
+            part
+            for j, form in enumerate(self.goal.functionals)
+            for part in form
+            if not self._is_view or j in used or part.is_random_or_rough
+        ]
+        return self.operator + self.load + of_goals
 
     @cached_property
     def laplacian(self) -> list[Integral]:
@@ -222,10 +240,12 @@ class Model:
             quantity, limit = compared(event)
             statistic = replace(statistic, limit=limit)
             return replace(blank, outer=quantity, statistic=statistic, event=event)
-        variables = [ufl.variable(j) for j in placeholders]
-        chain = ufl.replace(request.expression, dict(zip(placeholders, variables, strict=True)))
-        slopes = [self._scalar(ufl.diff(chain, variable)) for variable in variables]
-        return replace(blank, outer=outer, slopes=slopes, statistic=statistic)
+        goal = replace(blank, outer=outer, statistic=statistic)
+        variables = {placeholders[j]: ufl.variable(placeholders[j]) for j in goal.used}
+        chain, slopes = ufl.replace(request.expression, variables), list(blank.slopes)
+        for j in goal.used:
+            slopes[j] = self._scalar(ufl.diff(chain, variables[placeholders[j]]))
+        return replace(goal, slopes=slopes)
 
     def _scalar(self, expr: Expr) -> Node:
         try:

@@ -15,7 +15,7 @@ from ..expressions.lowering import Slot
 from ..meshes.level import Level
 from ..model.forms import Integral
 from ..sparse_grid.polynomials import Array
-from .symbol import exponents
+from .symbol import CANCELLED, exponents
 
 DECAYED = 3.0  # a wave that falls by this exponent within a cell is a layer there
 MAX_COUPLED = 10  # components in one determinant, whose cost doubles with each
@@ -57,9 +57,8 @@ class Lengths:
         cells = self._site_of_cell = np.arange(level.owned)
         if not self.depends & X:  # one site serves each material
             materials = np.packbits([level.holds(part.region) for part in self._integrals], axis=0)
-            _, cells, self._site_of_cell = np.unique(
-                materials.T, return_index=True, return_inverse=True, axis=0
-            )
+            _, cells, sites = np.unique(materials.T, return_index=True, return_inverse=True, axis=0)
+            self._site_of_cell = sites.ravel()
         centroid = np.full((1, level.dim + 1), 1 / (level.dim + 1))
         self._sites = SizedSites(level, cells, centroid, fitted=True)
         self._sites.sizes = np.zeros(len(cells))  # the equation's lengths, not its stabilisation's
@@ -120,6 +119,7 @@ def along(weights: Coefficients, block: Sequence[int], directions: Array) -> Arr
         of their derivatives.
     """
     form = np.zeros((*directions.shape[:-1], len(block), len(block), 2, 2))
+    sizes = np.zeros_like(form)
     for (test, trial), weight in weights.items():
         if test.component not in block or trial.component not in block:
             continue
@@ -128,7 +128,8 @@ def along(weights: Coefficients, block: Sequence[int], directions: Array) -> Arr
                 weight = weight * directions[..., slot.derivative - 1]
         row, column = block.index(test.component), block.index(trial.component)
         form[..., row, column, _order(test), _order(trial)] += weight
-    return form
+        sizes[..., row, column, _order(test), _order(trial)] += np.abs(weight)
+    return np.where(np.abs(form) > CANCELLED * sizes, form, 0)  # as across a wind along a wall
 
 
 def _exponents(frozen: Coefficients, block: Sequence[int], directions: Array) -> np.ndarray:

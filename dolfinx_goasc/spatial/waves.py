@@ -75,8 +75,10 @@ class Waves:
         primal and dual coefficients of degree p, where m is the weight of the mass term.
         """
         level, spectrum = self._space.level, self._spectrum
-        phases, _ = self._lengths.phases(fields.state)
         errors = np.zeros(level.owned)
+        if self._space.degree == self._degree:  # halved cells show even and odd parts alike
+            return errors
+        phases, _ = self._lengths.phases(fields.state)
         if not phases.any():
             return errors
         spectra = spectrum.parts, spectrum.degrees, spectrum(fields.u), spectrum(fields.z)

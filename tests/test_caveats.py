@@ -345,7 +345,7 @@ def test_other_methods_and_unfinished_runs(options):
 def test_an_effect_that_cannot_be_evaluated_leaves_the_answer(tmp_path):
     msh = mesh.create_unit_interval(WORLD, 9)
     f = function(msh, ("P", 1), lambda x: (x[0] - 0.5) ** 2 - 0.003)  # positive at the nodes only
-    with pytest.warns(UserWarning, match='"data" .size unknown'):
+    with pytest.warns(UserWarning, match='"data" .size unknown.*not be sized.*not finite'):
         result = solve(*screened(msh, lambda v: ufl.sqrt(f) * v * dx))
     result.save(tmp_path / "run")
     assert result.converged and goasc.load(tmp_path / "run").caveats == {"data": np.inf}
@@ -364,3 +364,28 @@ def test_no_mesh_waits_for_the_garbage_collector():
         assert last() is None
     finally:
         gc.enable()
+
+
+def test_a_fault_in_sizing_a_caveat_is_named(monkeypatch):
+    def effect(run):
+        if WORLD.rank == WORLD.size - 1:
+            raise MemoryError("no room for the curves")
+
+    monkeypatch.setattr("dolfinx_goasc.caveats.geometry.effect", effect)
+    with pytest.warns(UserWarning, match="not be sized: MemoryError: no room for the curves"):
+        result = solve(*screened(mesh.create_unit_interval(WORLD, 4), lambda v: v * dx))
+    assert result.converged and result.caveats == {"geometry": np.inf}
+
+
+@pytest.mark.filterwarnings("ignore:The error bar does not cover")
+def test_the_truncation_of_a_field_that_is_differentiated():
+    """Its size is about what six more terms add."""
+    results = []
+    for terms in (2, 8):
+        u, v, _ = symbols(msh := mesh.create_unit_interval(WORLD, 16), 2)
+        field = goasc.karhunen_loeve(msh, "gaussian", correlation_length=0.2, std=0.3, terms=terms)
+        a = u.dx(0) * (v.dx(0) + field.dx(0) * v) * dx
+        problem = goasc.Problem(a, v * dx, [goasc.Dirichlet(0.0)])
+        results.append(solve(problem, problem.u * dx, rtol=3e-3))
+    few, many = results
+    assert few.caveats["truncation"] == pytest.approx(abs(many.value - few.value), rel=0.3)

@@ -101,11 +101,16 @@ Effect = Callable[[SolvedPoint], float]
 
 
 class Comparison:
-    """The points at which a result's caveats are measured. Collective over the run's ranks."""
+    """The points at which a result's caveats are measured. Collective over the run's ranks.
+
+    Attributes:
+        failures: Why an effect could not be solved for.
+    """
 
     def __init__(self, run: Run, result: Result, linearised: Linearised | None) -> None:
         self._forms, self._result, self._model = run.forms, result, run.forms.model
         self._has_steps, self._linearised = has_steps(self._model), linearised
+        self.failures: dict[Effect, SolveError] = {}
 
     def means(self, effects: Sequence[Effect]) -> tuple[Array, float]:
         """The mean of each effect, infinite if it cannot be solved for; and the goal's size."""
@@ -130,7 +135,8 @@ class Comparison:
             for effect in effects:
                 try:
                     changes.append(effect(point))
-                except SolveError:
+                except SolveError as error:
+                    self.failures[effect] = error.with_traceback(None)
                     changes.append(np.inf)
             # The size of the goal if nothing in it cancelled.
             sizes = forms.space.comm.allreduce(np.abs(forms.by_cell(y, u)).sum(axis=1))

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping
 
-from mpi4py import MPI
-
 import numpy as np
 
+from ..errors import SolveError
 from ..model.problem import Statement
+from ..parallel import agreement
 from ..results.result import Result, roughly
 from ..spatial.discretisation import Discretisation
 from . import data, geometry, truncation
@@ -32,6 +32,22 @@ CAUSES = {
 }
 
 
+class Unsized(float):
+    """The infinite size of a caveat, with the ``obstacle`` to measuring it, for the warning."""
+
+    obstacle: str
+
+    def __new__(cls, obstacle: str) -> "Unsized":
+        """Infinity, with that attribute."""
+        size = super().__new__(cls, math.inf)
+        size.obstacle = obstacle
+        return size
+
+    def __reduce__(self) -> tuple[type, tuple[float]]:
+        """A pickled result holds the plain number, as a saved one does."""
+        return float, (math.inf,)
+
+
 def sizes(
     problem: Statement, result: Result, forms: Discretisation, linearised: Linearised | None
 ) -> dict[str, float]:
@@ -45,34 +61,68 @@ def sizes(
     """
     run, world = Run(problem, forms, forms.accuracy), forms.context.layout.world
     effects: dict[str, Effect] = {}
-    found: dict[str, float] = {}
-    # Whatever fails here, the run's answer stands, and the caveat is of unknown size.
+    caveats: dict[str, float] = {}
+    # Whatever fails here, the run's answer stands, and the caveat says what failed.
     with np.errstate(all="ignore"):
         for key, cause in zip(CAUSES, (geometry, data, truncation), strict=True):
             try:
-                effect = cause.effect(run)
-            except Exception:
-                effect, found[key] = None, math.inf
-            if world.allreduce(key in found, MPI.LOR):
-                found[key] = math.inf
-            elif effect is not None:
-                effects[key] = effect
+                with agreement(world):
+                    effect = cause.effect(run)
+            except Exception as error:
+                caveats[key] = Unsized(_described(error))
+            else:
+                effects |= {} if effect is None else {key: effect}
         if effects:
-            try:
-                changes, scale = Comparison(run, result, linearised).means(list(effects.values()))
-            except Exception:
-                changes, scale = np.full(len(effects), np.inf), 0.0
-            for key, change in zip(effects, np.abs(changes), strict=True):
-                if not change <= NEGLIGIBLE * scale:
-                    found[key] = float(change) if np.isfinite(change) else math.inf
-    return world.bcast({key: found[key] for key in CAUSES if key in found})
+            caveats |= _measured(run, result, linearised, effects)
+    shared = world.bcast([(key, size, _obstacle(size)) for key, size in caveats.items()])
+    caveats = {key: Unsized(obstacle) if obstacle else size for key, size, obstacle in shared}
+    return {key: caveats[key] for key in CAUSES if key in caveats}
 
 
 def messages(caveats: Mapping[str, float], tolerance: float, named: str = "") -> list[str]:
     """A warning for each caveat that exceeds the tolerance. ``named`` says for which goal."""
-    return [
-        f'The error bar{named} does not cover the caveat "{key}" ({roughly(size)}, where the '
-        f"tolerance is {tolerance:.1e}). {CAUSES[key]}"
-        for key, size in caveats.items()
-        if size > tolerance
-    ]
+    warnings = []
+    for key, size in caveats.items():
+        if not size > tolerance:
+            continue
+        words = CAUSES[key]
+        if obstacle := _obstacle(size):
+            words = f"It could not be sized: {obstacle}. If it matters: {words}"
+        warnings.append(
+            f'The error bar{named} does not cover the caveat "{key}" ({roughly(size)}, where the '
+            f"tolerance is {tolerance:.1e}). {words}"
+        )
+    return warnings
+
+
+def _measured(
+    run: Run, result: Result, linearised: Linearised | None, effects: Mapping[str, Effect]
+) -> dict[str, float]:
+    """The sizes of those effects that are more than rounding error."""
+    try:
+        with agreement(run.forms.context.layout.world):
+            comparison = Comparison(run, result, linearised)
+            changes, scale = comparison.means(list(effects.values()))
+    except Exception as error:
+        return dict.fromkeys(effects, Unsized(_described(error)))
+    caveats: dict[str, float] = {}
+    for (key, effect), change in zip(effects.items(), np.abs(changes), strict=True):
+        if effect in comparison.failures:
+            caveats[key] = Unsized(_described(comparison.failures[effect]))
+        elif not np.isfinite(change):
+            caveats[key] = Unsized("the change of the goal in the nearby problem is not finite")
+        elif not change <= NEGLIGIBLE * scale:
+            caveats[key] = float(change)
+    return caveats
+
+
+def _described(error: Exception) -> str:
+    """What went wrong. A ``SolveError`` ends in advice on the user's problem, which is left out."""
+    if isinstance(error, SolveError):
+        finding = str(error).partition(". ")[0].rstrip(".")
+        return f"in the nearby problem, {finding[:1].lower()}{finding[1:]}"
+    return f"{type(error).__name__}: {error}".rstrip(". :")
+
+
+def _obstacle(size: float) -> str | None:
+    return size.obstacle if isinstance(size, Unsized) else None

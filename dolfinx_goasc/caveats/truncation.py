@@ -20,6 +20,7 @@ from ..fields.dropped import Modes
 from ..meshes.level import Data
 from ..model.checks import terminals
 from ..model.forms import Integral, weights
+from ..model.model import Model
 from ..parallel import agreement, total
 from ..sparse_grid.polynomials import Array
 from ..topology import anywhere, owned_cells
@@ -33,15 +34,33 @@ PAIRS, STEP = 8, 0.5  # mirrored pairs, and their distance in standard deviation
 def effect(run: Run) -> Effect | None:
     """The effect, if the problem holds truncated fields. Collective over the run's ranks."""
     model = run.forms.model
-    kind = _Field if model.is_lagrange and not model.is_nonlinear else _Mirrored
     fields = [
-        kind(run, k, f)
+        (_Field if _enters_smoothly(model, k) else _Mirrored)(run, k, f)
         for k, f in enumerate(model.originals)
         if isinstance(f, Modes)
         and f.dropped.variable in model.parameters
         and anywhere(model.mesh, f.dropped.values)
     ]
     return (lambda point: sum(field.change(point) for field in fields)) if fields else None
+
+
+def _graphs(model: Model) -> list[Node]:
+    """Those of the integrals and of the Dirichlet values."""
+    values = [g for condition in model.conditions for g in condition.values.values()]
+    return [*weights(model.integrals), *values]
+
+
+def _enters_smoothly(model: Model, k: int) -> bool:
+    """Whether a linear Lagrange problem's graphs hold the k-th data by its values, uncompared."""
+    if not model.is_lagrange or model.is_nonlinear:
+        return False
+    roots = _graphs(model)
+    leaves = [leaf for leaf in data_leaves(roots) if leaf.value[0] == k]
+    compared = set(graph.walk(n for n in graph.walk(roots) if n.op in graph.COMPARISONS))
+    if any(leaf.value[2] or leaf in compared for leaf in leaves):
+        return False
+    compiled = (e for part in model.integrals if part.terms is None for e in part.integrands)
+    return model.functions[k] not in terminals(compiled)
 
 
 def _table(run: Run, k: int, modes: Modes) -> Array:
@@ -57,7 +76,7 @@ def _table(run: Run, k: int, modes: Modes) -> Array:
 
 
 class _Mirrored:
-    """For any other equation or space: second differences along sums of the next modes.
+    """Where ``_Field`` does not serve: second differences along sums of the next modes.
 
     Their signs are the rows of a Hadamard matrix, so most products of two modes cancel. All later
     modes count as the next ones do, in proportion to their variance.
@@ -96,14 +115,7 @@ class _Field:
         model, level, self._dropped = run.forms.model, run.forms.space.level, modes.dropped
         own, (size,) = level.data[k], modes.ufl_shape
         values = [g for condition in model.conditions for g in condition.values.values()]
-        roots = [*weights(model.integrals), *values]
-        leaves = [leaf for leaf in data_leaves(roots) if leaf.value[0] == k]
-        compared = set(graph.walk(n for n in graph.walk(roots) if n.op in graph.COMPARISONS))
-        compiled = (e for part in model.integrals if part.terms is None for e in part.integrands)
-        if any(n.value[2] or n in compared for n in leaves) or model.functions[k] in terminals(
-            compiled
-        ):
-            raise NotImplementedError("The field is differentiated, compared or compiled.")
+        leaves = [leaf for leaf in data_leaves(_graphs(model)) if leaf.value[0] == k]
 
         # As a further column of the modes, the constant joins their series at no cost.
         data = [*level.data, Data(own.element, own.nodes, np.insert(own.values, size, 1, axis=1))]

@@ -118,7 +118,7 @@ def test_a_log_shows_a_long_search(monkeypatch, capsys):
     assert "\x1b" not in search
 
 
-@pytest.mark.parametrize("name", ["_linearise"])
+@pytest.mark.parametrize("name", ["_linearise", "call", "apply"])
 def test_ctrl_c_within_the_callbacks_of_newtons_method(name):
     def interrupt(frame, event, argument):
         code = frame.f_code

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,9 +16,10 @@ from ..elements.space import Space
 from ..errors import NewtonError
 from ..meshes.level import Data
 from ..meshes.simplices import volumes
-from ..parallel import agreement, total
+from ..parallel import total
 from ..sparse_grid.polynomials import Array
-from .newton import Equation, Newton, Steps
+from .continuation import Continuation
+from .equation import Equation, Root
 from .subspace import capacity
 
 if TYPE_CHECKING:
@@ -25,8 +28,11 @@ if TYPE_CHECKING:
 NEIGHBOURS = 12  # earlier samples from which a start is interpolated
 WIDTH = 4.0  # of the kernel over their distance: so wide, it interpolates as a polynomial would
 WILD = 30.0  # weights that sum to more than this in size extrapolate too far
-SHORTEST = 2.0**-10  # of the way: a continuation that cannot take such a step has met a fold
-ON_THE_WAY = 1e-6  # the slack of its steps
+WIDE = 3.0  # a positive variable whose bulk spans this factor is taken by its logarithm
+JUMP = (
+    "Newton's method reached a solution from the first guess in u only by a jump, across a "
+    "singular Jacobian or a pole. Check that it is the one you mean, or start closer to that one."
+)
 
 
 @dataclass(eq=False)
@@ -36,13 +42,23 @@ class Branch:
     Attributes:
         centre: The point at which the user's guess chooses the branch; by default the medians.
         seed: The last mesh's solution there, projected onto each cell of the first mesh.
+        is_near_guess: Whether no pole or fold shows between the guess and the first solution.
+        has_jumped: Whether a solution was taken that no continuation from the guess reached.
         samples, steps: This group's count of nonlinear solves, and of their Jacobians.
     """
 
     centre: Array | None = None
     seed: Data | None = None
+    is_near_guess: bool = False
+    has_jumped: bool = False
     samples: int = 0
     steps: int = 0
+
+    def note_jump(self) -> None:
+        """Warn of one, once."""
+        if not self.has_jumped:
+            self.has_jumped = True
+            warnings.warn(JUMP, UserWarning, stacklevel=1)
 
     def learn(self, space: Space, u: Array) -> None:
         """Make a field the seed. Collective over its mesh's ranks."""
@@ -64,36 +80,42 @@ class Branch:
 class Follower:
     """The branch on one space. Its methods are collective over the mesh's ranks.
 
-    The centre is solved first. Any other sample starts from those around it, and failing that is
-    reached by continuation from the nearest. So all lie on the centre's branch.
+    The centre is solved first. Any other sample starts from those around it, and is kept only if
+    it is connected to the nearest. Failing that, it is reached by continuation from there.
     """
 
     def __init__(self, forms: Discretisation) -> None:
-        self._forms, self._newton, self._branch = forms, Newton(forms), forms.context.branch
+        self._forms, self._branch = forms, forms.context.branch
+        self._continuation = Continuation(forms)
         parameters, space = forms.model.parameters, forms.space
         self._centre = parameters.medians if self._branch.centre is None else self._branch.centre
-        spreads = np.ptp(parameters.box(1.5), axis=0)
+        low, high = parameters.box(1.5)
+        self._by_logarithm = (low > 0) & (high > WIDE * low) & (parameters.box(8.0)[0] > 0)
+        spreads = self._coordinates(high) - self._coordinates(low)
         self._units = np.where(spreads > 0, spreads, 1)
         self._known: list[tuple[Array, Array, float]] = []  # each point, its field and its slack
         self._most = capacity(space.size_global / space.comm.size)
 
-    def __call__(self, y: Array) -> Array:
-        """The solution at ``y``.
+    def __call__(self, y: Array, slack: float | None = None) -> Array:
+        """The solution at ``y``, by default with the run's slack.
 
         Raises:
             NewtonError: If it cannot be reached.
         """
-        slack = self._forms.context.precision.slack
+        slack = slack or self._forms.context.precision.slack
         if not self._known:
-            self._known.append((self._centre, self._first(slack), slack))
-        offsets = (np.array([own[0] for own in self._known]) - y) / self._units
+            self._known.append((self._centre, self._first(slack).u, slack))
+        points = np.array([point for point, _, _ in self._known])
+        offsets = (self._coordinates(points) - self._coordinates(y)) / self._units
         order = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")[:NEIGHBOURS]
         origin, nearest, had = self._known[order[0]]
         if np.array_equal(origin, y) and had <= slack:
             return nearest
         weights = _weights(offsets[order])
-        u = self._solved(y, weights @ [self._known[k][1] for k in order[: len(weights)]], slack)
-        u = self._continued(y, origin, nearest, slack) if u is None else u
+        guess = weights @ [self._known[k][1] for k in order[: len(weights)]]
+        start, equation = Root(self._equation(origin), nearest), self._equation(y)
+        root = self._continuation.step(start, equation, guess, slack)
+        u = (root or self._continuation.to_point(start, equation, slack)).u
         self._branch.samples += 1
         if np.array_equal(origin, y):
             self._known[order[0]] = y, u, slack
@@ -101,89 +123,86 @@ class Follower:
             self._known = [self._known[0], *[*self._known[1:], (y, u, slack)][1 - self._most :]]
         return u
 
-    def near(self, y: Array, start: Array, slack: float) -> Array:
-        """The solution beside that of a coarser space."""
-        u = self._solved(y, start, slack)
-        self._branch.samples += 1
-        return self._continued(y, y, start, slack) if u is None else u
+    def near(self, y: Array, coarser: Array, slack: float) -> Array:
+        """The solution beside that of a coarser space, or else the one on this space's branch."""
+        continuation, start = self._continuation, Root(self._equation(y), coarser)
+        # Between its own rule's points, the coarser solution may lie beyond a pole.
+        if not (self._branch.is_near_guess and continuation.has_pole(self._guess, start, False)):
+            with suppress(NewtonError):
+                root = continuation.step(start, start.equation, coarser, slack)
+                self._branch.samples += 1
+                return (root or continuation.from_guess(coarser, start.equation, slack)).u
+        return self(y, slack)
 
     def close(self) -> None:
         """Free the SNES."""
-        self._newton.close()
+        self._continuation.close()
 
-    def _first(self, slack: float) -> Array:
-        """The centre's solution: from the seed, or as DOLFINx would from the user's guess."""
-        level, seed = self._forms.space.level, self._branch.seed
-        self._branch.samples += 1
-        if seed is not None:
-            with suppress(NewtonError):
-                return self._from(
-                    replace(seed, nodes=seed.nodes[np.unique(level.ancestors)]), slack
-                )
-        assert level.guess is not None
-        return self._from(level.guess, slack)
+    @cached_property
+    def _guess(self) -> Root:
+        """The user's, at the centre."""
+        space = self._forms.space
+        assert space.level.guess is not None
+        return Root(self._equation(self._centre), space.of_data(space.level.guess))
 
-    def _from(self, guess: Data, slack: float) -> Array:
-        y, start = self._centre, self._forms.space.of_data(guess)
-        u = self._solved(y, start, slack, far=True)
-        return self._continued(y, y, start, slack) if u is None else u
+    def _coordinates(self, y: Array) -> Array:
+        """Those of (..., M) points, in which samples are compared and interpolated."""
+        return np.where(self._by_logarithm, np.log(np.maximum(y, np.finfo(float).tiny)), y)
 
-    def _solved(self, y: Array, start: Array, slack: float, far: bool = False) -> Array | None:
-        equation = Equation([(1.0, y)], self._forms.constraints(y))
+    def _equation(self, y: Array) -> Equation:
+        equation = Equation.at(self._forms, y)
         self._forms.require_finite("A Dirichlet value", y, equation.boundary)
-        return self._attempt(equation, start, slack, far)
+        return equation
 
-    def _attempt(self, equation: Equation, start: Array, slack: float, far: bool) -> Array | None:
-        # Across a kink in u, as in contact, the steps need not shrink until the last.
-        kinks = self._forms.model.has_kinks_in_u
-        ways = [Steps.FULL if kinks else Steps.NEAR, *[Steps.DAMPED] * (far or kinks)]
-        found = (self._newton(equation, start, slack, steps) for steps in ways)
-        return next((u for u in found if u is not None), None)
+    def _first(self, slack: float) -> Root:
+        """The centre's solution."""
+        self._branch.samples += 1
+        return self._from_seed(slack) or self._from_guess(slack)
 
-    def _continued(self, y: Array, origin: Array, start: Array, slack: float) -> Array:
-        """Follow t F(u; y) + (1 - t) (F(u; origin) - F(start; origin)) = 0, from t = 0 to 1.
+    def _from_seed(self, slack: float) -> Root | None:
+        """The root near an earlier mesh's, if there is one.
 
-        Only the two points' own values enter, so a discrete variable keeps to its values. If they
-        are one point, this raises the load step by step.
+        The projection may have moved the seed to another root's side. So the user's guess is the
+        judge, if it could judge the first solution.
         """
-        forms, same = self._forms, np.array_equal(origin, y)
-        with agreement(forms.space.comm):
-            offset = forms.load(origin, start)
-        boundary, reached, step, u, slope = forms.constraints(y), 0.0, 0.5, start, 0 * start
-        while step >= SHORTEST:
-            t = min(reached + step, 1.0)
-            terms = [(1.0, y)] if same or t == 1 else [(t, y), (1 - t, origin)]
-            equation = Equation(terms, t * boundary + (1 - t) * start, (1 - t) * offset)
-            guess = u + (t - reached) * slope
-            found = self._attempt(equation, guess, slack if t == 1 else ON_THE_WAY, False)
-            if found is None:
-                step = (t - reached) / (2 if reached else 4)
-            elif t == 1:
-                return found
-            else:
-                reached, step, u, slope = t, 1.5 * step, found, (found - u) / (t - reached)
-        raise self._failure(y, None if same else origin, reached)
+        space, seed, continuation = self._forms.space, self._branch.seed, self._continuation
+        if seed is None:
+            return None
+        u = space.of_data(replace(seed, nodes=seed.nodes[np.unique(space.level.ancestors)]))
+        equation = self._guess.equation
+        judge = self._guess if self._branch.is_near_guess else Root(equation, u)
+        if continuation.has_pole(judge, Root(equation, u)):
+            return None
+        if root := continuation.root(equation, u, slack, far=True):
+            if continuation.is_connected(judge, root, far=True):
+                return root
+            if self._branch.is_near_guess:
+                return None
+        with suppress(NewtonError):
+            root = continuation.from_guess(u, equation, slack)
+            if not self._branch.is_near_guess or continuation.is_connected(judge, root, far=True):
+                return root
+        return None
 
-    def _failure(self, y: Array, origin: Array | None, reached: float) -> NewtonError:
-        forms, newton = self._forms, self._newton
-        source = "its first guess" if origin is None else forms.model.parameters.describe(origin)
-        words = (
-            f"With {forms.space.size_global:,} dofs, continuation from {source} stopped "
-            f"{reached:.1%} of the way, and the last residual was {newton.residual:.2g}. "
-        )
-        if newton.error is not None and not reached:
-            words += f"{newton.error} The Jacobian must be regular at the first guess in u."
-        elif forms.model.has_kinks_in_u:
-            words += (
-                "The form branches on u. If it jumps there, the Jacobian cannot show that: round "
-                "the jump off, as with tanh. Otherwise the solution may end in a fold."
-            )
-        else:
-            words += (
-                "The branch may end there in a fold, past which it has no solution. Keep the "
-                "variables' ranges short of that, or start from a better guess or a finer mesh."
-            )
-        return NewtonError(*forms.failure("Newton's method failed", y, words).args)
+    def _from_guess(self, slack: float) -> Root:
+        """The root that is connected to the user's guess, or else any that it leads to."""
+        guess, continuation = self._guess, self._continuation
+        root = continuation.root(guess.equation, guess.u, slack, far=True)
+        is_near = root is not None and continuation.is_connected(guess, root, far=True)
+        if not is_near:
+            try:
+                root = continuation.from_guess(guess.u, guess.equation, slack)
+            except NewtonError:
+                is_first = self._branch.seed is None
+                if root is None or not (is_first or self._branch.has_jumped):
+                    raise
+                self._branch.note_jump()
+            else:
+                is_near = continuation.is_connected(guess, root, far=True)
+        if self._branch.seed is None:
+            self._branch.is_near_guess = is_near
+        assert root is not None
+        return root
 
 
 def _weights(offsets: Array) -> Array:

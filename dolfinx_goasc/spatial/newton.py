@@ -7,7 +7,6 @@ first order that is the error which is left. Once it is within the slack, it is 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from enum import Enum
 from itertools import count
 from typing import TYPE_CHECKING, Any
@@ -20,6 +19,7 @@ from ..errors import SolveError
 from ..parallel import agreement, total
 from ..sparse_grid.polynomials import Array
 from . import failures
+from .equation import Equation
 from .system import System
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ DRIFT = 1e-3  # of the field: so little movement after the first step is no jump
 STALLED = 1e-8  # of the field: corrections this small that no longer fall are rounding error
 SLOW = 0.4  # a correction over its step: at a root of any multiplicity, it is below 1 / e
 SLOWEST = 0.1  # so that the error is taken as at most 100 corrections
+FALLING = 0.9  # of the last residual: a step that leaves less is making headway
 FORCING = 1e-4  # to which an iterative solver finds a step
 
 Reason = PETSc.SNES.ConvergedReason
@@ -44,26 +45,21 @@ class Steps(Enum):
     DAMPED = "a line search"
 
 
-@dataclass(frozen=True, eq=False)
-class Equation:
-    """Σ w F(u; y) + ``load`` = 0, for some weights w and points y, with these Dirichlet values."""
-
-    terms: list[tuple[float, Array]]
-    boundary: Array
-    load: Array | float = 0.0
-
-
 class Newton:
     """Construction and calls are collective over the mesh's ranks. ``close`` frees the SNES.
 
     Attributes:
         residual: The norm of the last residual that was finite.
         error: What the last linear solve raised, if it failed.
+        jacobian: That of the last step, if there was one.
+        too_few_steps: The limit on them, if only that ended the last call.
     """
 
     def __init__(self, forms: Discretisation) -> None:
         self._forms, space, self.residual = forms, forms.space, np.nan
         self.error: SolveError | None = None
+        self.jacobian: System | None = None
+        self.too_few_steps: int | None = None
         sizes, self._raised = (space.owned, space.size_global), list[BaseException]()
         self._jacobian = PETSc.Mat().createPython((sizes, sizes), _Hooks(self), space.comm)
         self._jacobian.setUp()
@@ -90,26 +86,33 @@ class Newton:
         forms, snes, options = self._forms, self._snes, self._forms.context.snes_options
         self._equation, self._slack, self._near = equation, slack, near
         self._found: Array | None = None
-        self._system: System | None = None
-        self._last, self.error = np.inf, None
+        self.jacobian = self.error = self.too_few_steps = None
+        self._last, self._residuals = np.inf, list[float]()
         self._start = start if forms.null_space is None else forms.null_space.orthogonal(start)
         self._x.array[:] = self._start[: forms.space.owned]
         if "snes_linesearch_type" not in options:
             snes.getLineSearch().setType("bt" if steps is Steps.DAMPED else "basic")
-        snes.setTolerances(
-            max_it=NEAR_STEPS if near else int(options.get("snes_max_it", FAR_STEPS))
-        )
+        limit = int(options.get("snes_max_it", NEAR_STEPS if near else FAR_STEPS))
+        snes.setTolerances(max_it=max(limit, NEAR_STEPS) if near else limit)
         try:
             snes.solve(None, self._x)
         except PETSc.Error as error:
-            words, y = failures.raised(error).words, equation.terms[0][1]
+            if isinstance(error.__cause__, KeyboardInterrupt):  # it came outside of any guard
+                raise error.__cause__ from None
+            words, y = failures.raised(error).words, equation.y
             advice = f"{words}. Correct petsc_options={dict(options)}, or leave them out."
             self._raised.append(forms.failure("Newton's method could not be run", y, advice))
-        self._system = None
+        if snes.getConvergedReason() == Reason.DIVERGED_MAX_IT and self._is_making_headway():
+            self.too_few_steps = self.steps
         if self._raised:
             first, self._raised = self._raised[0], []
             raise first
         return self._found
+
+    @property
+    def steps(self) -> int:
+        """The number that the last call took."""
+        return int(self._snes.getIterationNumber())
 
     def close(self) -> None:
         """Free the PETSc objects."""
@@ -121,14 +124,19 @@ class Newton:
     def multiply(self, x: Any, product: Any) -> None:
         """The Jacobian, with a unit row for each Dirichlet dof, times a vector."""
         product.set(np.nan)
-        if self._system is not None:
+        if self.jacobian is not None:
             field = self._forms.space.field(x.array_r)
-            product.array[:] = self._rows(self._system.times(field), field)
+            product.array[:] = self._rows(self.jacobian.times(field), field)
 
     def divide(self, f: Any, x: Any) -> None:
         """The inverse of that."""
         x.set(np.nan)
         self._guarded(lambda: np.copyto(x.array, self._step(f)[: x.local_size]))()
+
+    def _is_making_headway(self) -> bool:
+        """Whether the later half of the steps all lowered the residual, as none do past a fold."""
+        later = np.array(self._residuals[len(self._residuals) // 2 :])
+        return bool(np.all(later[1:] < FALLING * later[:-1]))
 
     def _guarded(self, callback: Callable[..., Any], failed: Any = None) -> Callable[..., Any]:
         """Nothing is raised through PETSc. A failure leaves a NaN, at which the SNES stops."""
@@ -152,44 +160,39 @@ class Newton:
     def _function(self, _: Any, x: Any, f: Any) -> None:
         forms, equation, u = self._forms, self._equation, self._forms.space.field(x.array_r)
         f.set(np.nan)
-        with agreement(forms.space.comm), np.errstate(all="ignore"):
-            load: Any = equation.load - sum(
-                weight * forms.load(y, u) for weight, y in equation.terms
-            )
+        load = equation.residual(u)
         with np.errstate(all="ignore"):
             if (null := forms.null_space) is not None:
                 load = load - null.unbalanced(load)
             f.array[:] = self._rows(load, u - equation.boundary)
 
     def _linearise(self, _: Any, x: Any, *__: Any) -> None:
-        forms, self._system = self._forms, None
-        u, (_, y), zero = forms.space.field(x.array_r), self._equation.terms[0], 0 * self._start
+        forms, self.jacobian = self._forms, None
         forms.context.layout.permit("Newton's next step", lambda: (0.0, 0.0))
         forms.context.branch.steps += 1
-        with agreement(forms.space.comm), np.errstate(all="ignore"):
-            states = ((w, State(own, u, forms.space)) for w, own in self._equation.terms)
-            entries: Any = sum(weight * forms.operator(state) for weight, state in states)
-        forms.require_finite("The Jacobian", y, entries, "Start from another guess in u.")
-        system = System(forms, y, None, zero, zero, around=u, mixture=self._equation.terms)
-        self._system = system.with_matrix(entries)
+        system = self._equation.jacobian(forms.space.field(x.array_r))
+        advice = "Start from another guess in u."
+        forms.require_finite("The Jacobian", system.y, system.matrix.data, advice)
+        self.jacobian = system
 
     def _step(self, f: Any) -> Array:
-        forms, system = self._forms, self._system
+        forms, system = self._forms, self.jacobian
         assert system is not None
         field, load = forms.space.field(f.array_r), np.zeros(forms.space.size)
         load[: forms.space.owned] = f.array_r
         boundary = np.where(forms.constraints.fixed, field, 0)
         other = system.with_data(np.where(forms.constraints.fixed, 0, load), boundary)
-        step, self._system = other.primal(accuracy=FORCING), other
+        step, self.jacobian = other.primal(accuracy=FORCING), other
         return step
 
     def _test(self, snes: Any, steps: int, norms: tuple[float, ...]) -> Any:
         space = self._forms.space
         self.residual, u = norms[2], space.field(snes.getSolution().array_r)
+        self._residuals.append(self.residual)
         if not self.residual:
             self._found = u
             return Reason.CONVERGED_FNORM_ABS
-        if not steps or self._system is None:
+        if not steps or self.jacobian is None:
             return Reason.CONVERGED_ITERATING
         error = self._step(snes.getFunction()[0])
         if steps == 1:
@@ -212,7 +215,7 @@ class Newton:
 
     def _is_within_slack(self, u: Array, error: Array) -> bool:
         """Whether each functional is, beside its size if nothing in it cancelled."""
-        forms, space, y = self._forms, self._forms.space, self._equation.terms[0][1]
+        forms, space, y = self._forms, self._forms.space, self._equation.y
         with agreement(space.comm):
             loads = [form(State(y, u, space)) for form in forms.derivatives]
         slopes = np.abs([space.summed(load)[: space.owned] for load in loads])

@@ -1,0 +1,176 @@
+"""Steps from one root to the next, each of which is checked to stay on the branch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..elements.sites import State
+from ..errors import NewtonError, SolveError
+from ..sparse_grid.polynomials import Array
+from .equation import Equation, Root
+from .folds import crosses_fold
+from .newton import Newton, Steps
+from .poles import Poles
+
+if TYPE_CHECKING:
+    from .discretisation import Discretisation
+
+SHORTEST = 2.0**-20  # of the way: enough to pass two roots that come within a millionth
+GROWTH, EASY_GROWTH = 1.5, 4.0  # of a step after a success, and after one that was easy
+EASY = 2  # of Newton's steps
+ON_THE_WAY = 1e-6  # the slack of the steps before the last
+FAR_APART = 2.0  # values with a larger ratio are passed by equal factors, as a rate's should be
+RETREATS = 0.5, 0.0  # shares of a prediction that are tried if a pole lies before it
+
+Path = Callable[[float], Equation]
+
+
+class Continuation:
+    """Its methods are collective over the mesh's ranks. ``close`` frees the SNES."""
+
+    def __init__(self, forms: Discretisation) -> None:
+        self._forms, self._newton = forms, Newton(forms)
+        self._poles = Poles(forms.model.load, forms.space, forms.accuracy)
+        self._reached = 0.0  # the share of the way that the last continuation came
+        self._was_refused = False  # whether the last root was one of another branch
+        self._too_few_steps: int | None = None  # the limit at which the last solve was cut short
+
+    def root(self, equation: Equation, start: Array, slack: float, far: bool) -> Root | None:
+        """Whichever root Newton's method finds. From a ``far`` start, a line search may help."""
+        # Across a kink in u, as in contact, the steps need not shrink until the last.
+        kinks = self._forms.model.has_kinks_in_u
+        ways = [Steps.FULL if kinks else Steps.NEAR]
+        self._was_refused, self._too_few_steps = False, None
+        for steps in [*ways, Steps.DAMPED] if far or kinks else ways:
+            if (u := self._newton(equation, start, slack, steps)) is not None:
+                return Root(equation, u)
+            self._too_few_steps = self._newton.too_few_steps or self._too_few_steps
+        return None
+
+    def is_connected(self, start: Root, end: Root, far: bool) -> bool:
+        """Whether no pole or fold is seen between them. ``end`` is the last root that was found."""
+        jacobian = self._newton.jacobian
+        self._was_refused = self.has_pole(start, end) or (
+            jacobian is not None and crosses_fold(start, end, jacobian, far)
+        )
+        return not self._was_refused
+
+    def has_pole(self, start: Root, end: Root, near_misses: bool = True) -> bool:
+        """As ``Poles.lie_between``."""
+        states = (State(root.equation.y, root.u, self._forms.space) for root in (start, end))
+        return self._poles.lie_between(next(states), next(states), near_misses)
+
+    def step(self, start: Root, equation: Equation, guess: Array, slack: float) -> Root | None:
+        """The root that is connected to ``start``, if Newton's method finds it from the guess."""
+        move = guess - start.u
+        for share in RETREATS:
+            if not self.has_pole(start, Root(equation, guess)):
+                break
+            guess = start.u + share * move
+        root = self.root(equation, guess, slack, far=False)
+        return root if root and self.is_connected(start, root, far=False) else None
+
+    def to_point(self, start: Root, end: Equation, slack: float) -> Root:
+        """Follow the branch from one sample to another.
+
+        The variables move in a line, or by equal factors if they are far apart. If that fails,
+        as it does where the forms jump or mean nothing between, the two residuals are blended.
+
+        Raises:
+            NewtonError: If both fail.
+        """
+        forms, origin, y = self._forms, start.equation.y, end.y
+        ratios = np.divide(y, origin, out=np.ones(len(y)), where=origin * y > 0)
+        by_factors = np.maximum(ratios, 1 / ratios) > FAR_APART
+
+        def moved(t: float) -> Equation:
+            point = np.where(by_factors, origin * ratios**t, origin + t * (y - origin))
+            return Equation.at(forms, point)
+
+        def blended(t: float) -> Equation:
+            boundary = t * end.boundary + (1 - t) * start.equation.boundary
+            return Equation(forms=forms, terms=[(t, y), (1 - t, origin)], boundary=boundary)
+
+        if root := self._follow(start, moved, end, slack):
+            return root
+        stop = forms.model.parameters.describe(moved(self._reached).y)
+        source = forms.model.parameters.describe(origin)
+        failure = self._failure(y, f"continuation from {source} stopped at {stop}")
+        root = self._follow(start, blended, end, slack)
+        if root is None or self.has_pole(start, root, near_misses=False):
+            raise failure
+        return root
+
+    def from_guess(self, guess: Array, end: Equation, slack: float) -> Root:
+        """Follow F(u) = (1 - t) F(guess) from t = 0 to 1, which raises the load step by step.
+
+        Raises:
+            NewtonError: If that fails.
+        """
+        forms, residual, too_few = self._forms, end.residual(guess), self._too_few_steps
+
+        def loaded(t: float) -> Equation:
+            boundary = t * end.boundary + (1 - t) * guess
+            load = (t - 1) * residual
+            return Equation(forms=forms, terms=end.terms, boundary=boundary, load=load)
+
+        if root := self._follow(Root(loaded(0.0), guess), loaded, end, slack):
+            return root
+        self._too_few_steps = too_few or self._too_few_steps
+        words = f"continuation from its first guess stopped {self._reached:.1%} of the way"
+        raise self._failure(end.y, words)
+
+    def close(self) -> None:
+        """Free the SNES."""
+        self._newton.close()
+
+    def _follow(self, root: Root, path: Path, end: Equation, slack: float) -> Root | None:
+        """The root at the path's end, by steps that shrink when they fail."""
+        self._reached, length, slope = 0.0, 0.5, np.zeros_like(root.u)
+        while length >= SHORTEST:
+            t = min(self._reached + length, 1.0)
+            taken = t - self._reached
+            equation, accuracy = (end, slack) if t == 1 else (path(t), ON_THE_WAY)
+            ahead = self.step(root, equation, root.u + taken * slope, accuracy)
+            if ahead is None:
+                length = taken / (2 if self._reached else 4)
+            elif t == 1:
+                return ahead
+            else:
+                slope = (ahead.u - root.u) / taken
+                length *= EASY_GROWTH if self._newton.steps <= EASY else GROWTH
+                self._reached, root = t, ahead
+        return None
+
+    def _failure(self, y: Array, how_far: str) -> SolveError:
+        forms, newton = self._forms, self._newton
+        words = (
+            f"With {forms.space.size_global:,} dofs, {how_far}, and the last residual was "
+            f"{newton.residual:.2g}. "
+        )
+        if newton.error is not None and not self._reached:
+            words += f"{newton.error} The Jacobian must be regular at the first guess in u."
+        elif self._too_few_steps is not None:
+            words += (
+                f"It ran out of steps, after {self._too_few_steps}, while the residual was still "
+                'falling. Raise "snes_max_it" in petsc_options, or start from a better guess.'
+            )
+        elif forms.model.has_kinks_in_u:
+            words += (
+                "The form branches on u. If it jumps there, the Jacobian cannot show that: round "
+                "the jump off, as with tanh. Otherwise the solution may end in a fold."
+            )
+        else:
+            if self._was_refused:
+                words += (
+                    "The root that it found next lies beyond a singular Jacobian or a pole, so it "
+                    "may belong to another branch. "
+                )
+            words += (
+                "The branch may end there in a fold, past which it has no solution. Keep the "
+                "variables' ranges short of that, or start from a better guess or a finer mesh."
+            )
+        return NewtonError(*forms.failure("Newton's method failed", y, words).args)

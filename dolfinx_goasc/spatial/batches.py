@@ -111,8 +111,8 @@ class Batches:
             if sound.any():
                 own = state._replace(u=fields) if sound.all() else State(y[sound], fields[sound])
                 with agreement(space.comm):
-                    parts = [form(own._replace(space=space)) for form in forms.goal_forms]
-                values[sound] = total(space.comm, np.array([part.sum(axis=1) for part in parts]).T)
+                    shares = forms.integrals.values(own._replace(space=space))
+                values[sound] = total(space.comm, shares)
         return fields, values
 
     def _fields(self, state: State) -> Array:

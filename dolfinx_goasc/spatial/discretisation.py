@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ..assembly.assembler import Assembler
 from ..assembly.compiler import Compiler
+from ..assembly.functionals import Functionals
 from ..assembly.quadrature import Accuracy
 from ..assembly.stored import Matrices
 from ..copies import altered
@@ -127,6 +128,8 @@ class Discretisation:
             self.goal_forms = [assembler(form, 0) for form in model.goal.functionals]
             self.derivatives = [assembler(form, 1) for form in model.goal.derivatives]
             self._products = [assembler(vector.product, 1) for vector in model.nullspace]
+        assemblers = self.goal_forms, self.derivatives
+        self.integrals = Functionals(model.goal, *assemblers, space, accuracy, context.tabulates)
 
     def asking(self, context: Context) -> "Discretisation":
         """The same assemblers and solver, for a context that differs only in its goal."""
@@ -169,13 +172,13 @@ class Discretisation:
         self.require_finite("The load or a Dirichlet value", y, system.load + system.boundary)
         return system
 
-    def by_cell(self, y: Array, u: Array) -> Array:
-        """The (functionals, local cells) parts of the goal's functionals."""
-        return np.array([form(State(y, u, self.space)) for form in self.goal_forms])
+    def by_cell(self, y: Array, u: Array, wanted: Sequence[int] | None = None) -> Array:
+        """The (functionals, local cells) parts of all functionals, or of those ``wanted``."""
+        return self.integrals.by_cell(State(y, u, self.space), wanted)
 
-    def functionals(self, y: Array, u: Array) -> Array:
-        """The values of the goal's functionals."""
-        return total(self.space.comm, self.by_cell(y, u).sum(axis=1))
+    def functionals(self, y: Array, u: Array, wanted: Sequence[int] | None = None) -> Array:
+        """The values of all functionals. Those that are not ``wanted`` may be left at zero."""
+        return total(self.space.comm, self.integrals.values(State(y, u, self.space), wanted))
 
     def goal(self, y: Array, functionals: Array) -> float:
         """The goal, from its functionals."""
@@ -186,18 +189,22 @@ class Discretisation:
 
     def slopes(self, y: Array, u: Array) -> Array:
         """The goal's derivative by each of its functionals."""
-        needed = any(slope.depends & graph.U for slope in self.model.goal.slopes)
-        return self.slopes_at(y, self.functionals(y, u) if needed else np.empty(0))
+        goal = self.model.goal
+        needed = any(goal.slopes[j].depends & graph.U for j in goal.used)
+        return self.slopes_at(y, self.functionals(y, u, goal.used) if needed else np.empty(0))
 
     def slopes_at(self, y: Array, functionals: Array) -> Array:
         """The same, from the functionals' values."""
-        return np.array([outer(own, y, functionals) for own in self.model.goal.slopes], dtype=float)
+        goal = self.model.goal
+        slopes = np.zeros(len(goal.slopes))
+        slopes[goal.used] = [outer(goal.slopes[j], y, functionals) for j in goal.used]
+        return slopes
 
     def goal_derivative(self, y: Array, u: Array) -> Array:
         """The goal's derivative at ``u``, as a load."""
-        loads = [form(State(y, u, self.space)) for form in self.derivatives]
+        state, slopes = State(y, u, self.space), self.slopes(y, u)
         with np.errstate(all="ignore"):
-            load = self.slopes(y, u) @ np.array(loads)
+            load = self.integrals.derivative(state, slopes, self.model.goal.used)
         self.require_finite("The goal's derivative", y, load, "Make the goal smooth there.")
         return load
 

@@ -1,6 +1,6 @@
 """Which axis each variable starts with, and when it gets one that is fitted to the goal."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Final
@@ -116,12 +116,27 @@ class AxisControl:
             for m, _ in index:
                 if m not in requests and self._is_slow(surpluses, index, m, allowed):
                     requests[m] = Line(m, grid.new_points(index)[0], grid.centre)
+        return self.refitted(surpluses, requests, integrand, allowed)
+
+    def refitted(
+        self,
+        surpluses: Surpluses,
+        lines: Mapping[int, Line],
+        integrand: Integrand,
+        allowed: float,
+        values: Sequence[float] = (),
+    ) -> SparseGrid | None:
+        """The grid with axes that are fitted along these lines, and to the goal at some values."""
+        grid = surpluses.grid
         axes, indices = list(grid.axes), grid.indices
-        for m, line in requests.items():
+        for m, line in lines.items():
             count = self.fits.get(m, 0)
             if count >= MAX_FITS:
                 continue
-            axis = self._fit(surpluses, line, integrand, allowed / 4**count, TRIAL_LEVEL + count)
+            known = _known_on(line, surpluses, integrand)
+            if len(values):
+                known.update(zip(values, line(integrand, np.array(values)), strict=True))
+            axis = self._fit(grid, line, known, integrand, allowed / 4**count, TRIAL_LEVEL + count)
             axes[m], self.fits[m] = axis, count + 1
             first = [((m, level),) for level in (1, 2) if axis.has(level + 1)]
             indices = [index for index in indices if m not in dict(index)] + first
@@ -176,9 +191,15 @@ class AxisControl:
         return bool(norms[0] * rate ** max(deepest + 2 * count - level, 0) > SHARE * allowed)
 
     def _fit(
-        self, surpluses: Surpluses, line: Line, integrand: Integrand, allowed: float, level: int
+        self,
+        grid: SparseGrid,
+        line: Line,
+        known: dict[float, float],
+        integrand: Integrand,
+        allowed: float,
+        level: int,
     ) -> PiecewiseAxis:
-        m, grid = line.variable, surpluses.grid
+        m = line.variable
         law, centre = self._laws[m], float(grid.centre[m])
         marks = np.union1d(law.gaps, self._branches.kinks.get(m, ()))
         edges, ends, outer = [marks], [-np.inf, np.inf], list[Piece]()
@@ -188,12 +209,6 @@ class AxisControl:
                 outer.append(replace(Piece.of(law, low, high, centre), frozen=True))
                 ends[side > 0] = steps[-1]
                 edges.append(steps)
-        known: dict[float, float] = {}
-        for index in surpluses.fresh:
-            if m in dict(index):
-                y, keys = grid.new_points(index), grid.block(index).new
-                on_line = np.delete(y == line.base, m, axis=1).all(axis=1)
-                known |= dict(zip(y[on_line, m], integrand.outputs(keys)[on_line, 0], strict=True))
         origins = [0.0, law.low, law.high, law.median, *marks]
         fit = Fit(partial(line, integrand), known, level, origins)
         inner = fit(pieces(law, np.unique(np.concatenate([ends, *edges])), centre), SHARE * allowed)
@@ -212,6 +227,17 @@ class AxisControl:
         cut = next((p for p in masses if tail.beyond(p) <= target), masses[-1])
         count = np.ceil(max((1 - tail.rate) * np.log(0.1 / cut) / np.log(GROWTH), 1))
         return law.quantiles(-side * special.ndtri(np.geomspace(0.1, cut, int(count) + 1)[1:]))
+
+
+def _known_on(line: Line, surpluses: Surpluses, integrand: Integrand) -> dict[float, float]:
+    """The goal at the solved points of a line, by the value of its variable."""
+    m, grid, known = line.variable, surpluses.grid, dict[float, float]()
+    for index in surpluses.fresh:
+        if m in dict(index):
+            y, keys = grid.new_points(index), grid.block(index).new
+            on_line = np.delete(y == line.base, m, axis=1).all(axis=1)
+            known |= dict(zip(y[on_line, m], integrand.outputs(keys)[on_line, 0], strict=True))
+    return known
 
 
 def _cut(grid: SparseGrid, variable: int, side: int) -> float:

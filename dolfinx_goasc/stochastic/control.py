@@ -16,12 +16,15 @@ TRIAL = 700  # points on which a fit and that of the logarithm are compared
 # A prediction may leave the fitted range by this many times its width, and a logarithm by no more
 # than this. Tighter limits would hide a tail, and none would let a polynomial's tail swamp all.
 OVERSHOOT, MOST_LOG = 10.0, 5.0
+ABOVE_PEAK = 1.0  # the same for a resonance, whose peak has training points of its own
 
 
 class Control:
     """A fit of (n, functionals) values, or of how they differ from those of a ``lower`` level.
 
-    A functional that keeps its sign may be fitted by its logarithm, if that leaves less.
+    A functional that keeps its sign may be fitted by its logarithm, if that leaves less. If it
+    ``resonates`` it always is, and all points count alike. A fit that favoured the peaks would make
+    peaks of its own among the small values.
 
     Attributes:
         misfits: The (n, functionals) leave-one-out misfits.
@@ -34,13 +37,16 @@ class Control:
         points: Points,
         values: Array,
         lower: Array | None = None,
+        resonates: bool = False,
     ) -> None:
         self._inputs = inputs[:MOST_FEATURES]
         features = self._features(points, lower)
         self._regressors = [*of_features(features, points.weights), *variables]
         tables = [own.table(points, features, own.count) for own in self._regressors]
         self._parts = [
-            _best_link(tables, column, points.weights, None if lower is None else lower[:, j])
+            _best_link(
+                tables, column, points.weights, None if lower is None else lower[:, j], resonates
+            )
             for j, column in enumerate(values.T)
         ]
         self.misfits = np.column_stack([part.misfits for part in self._parts])
@@ -90,7 +96,9 @@ class _Part:
     misfits: Array
 
 
-def _best_link(tables: list[Array], values: Array, weights: Array, lower: Array | None) -> _Part:
+def _best_link(
+    tables: list[Array], values: Array, weights: Array, lower: Array | None, resonates: bool
+) -> _Part:
     changes, sign = values if lower is None else values - lower, float(np.sign(values[0]))
     options = [(changes, weights, _Link(widened_range(changes, OVERSHOOT)))]
     if (sign * values > 0).all() and (lower is None or (sign * lower > 0).all()):
@@ -102,12 +110,16 @@ def _best_link(tables: list[Array], values: Array, weights: Array, lower: Array 
         options.append(
             (logs, weights * sizes, _Link((low, min(high, logs.max() + MOST_LOG)), sign))
         )
+        if resonates:
+            options = [(logs, weights, _Link((low, logs.max() + ABOVE_PEAK), sign))]
 
     def part(targets: Array, scales: Array, link: _Link, rows: np.ndarray | slice) -> _Part:
         found = fit([table[:, rows] for table in tables], targets[rows], scales[rows])
         fitted = link(targets[rows] - found.misfits, None if lower is None else lower[rows])
         return _Part(found, link, values[rows] - fitted)
 
+    if resonates and len(options) == 1:
+        return part(*options[0], slice(None))
     rows = np.sort(np.random.default_rng(0).permutation(len(values))[:TRIAL])
     trials = [part(*option, rows) for option in options]
     best = int(np.argmin([np.linalg.norm(weights[rows] * trial.misfits) for trial in trials]))

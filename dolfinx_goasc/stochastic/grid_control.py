@@ -13,6 +13,7 @@ from . import random_points
 from .axes import AxisControl, piecewise
 from .inactive import InactiveGroups
 from .integrand import Branches, Integrand
+from .lines import Line
 from .margin import MISFIT, MarginEffects
 from .random_points import RandomPoints, evaluate, latin_hypercube
 from .surpluses import Surpluses
@@ -24,6 +25,9 @@ FLAT = 1e-3  # a fall this steep in one level is exactness, not convergence
 RULE_ERROR = 1e-11  # of the goal's size: that of the rule from which a piece has its weights
 DOMINANT = 0.9  # of the norm of all variables' effects, for one group
 RESOLVED = 0.3  # a margin that adds more than this share of the goal is not believed at all
+# On the check points' misfit, in the surrogate's error. On 73 smooth functions, they found less
+# than a third of it one time in seven.
+CHECKED = 3.0
 
 
 class OutOfNodesError(Exception):
@@ -39,7 +43,9 @@ class ParameterError:
         resolved: Whether the goal is resolved well enough for that estimate to mean something.
         vanishes: Whether a goal with branches is zero at all points, which proves nothing.
         scale: About the goal's root mean square.
-        misfit: The estimated L2 error of the interpolant.
+        margin_norm: That of the margin and the groups, which the grid is known to lack.
+        misfit: The estimated L2 error of the interpolant on the grid alone.
+        surrogate_error: That of the interpolant on the grid and its margin.
         full, coefficients: The grid with its solved margin, and the outputs' interpolant on it.
         indicators: One for each margin index, then one for each inactive group.
         worst: The check point with the largest misfit, if the margin cannot explain that misfit.
@@ -51,7 +57,9 @@ class ParameterError:
     resolved: bool
     vanishes: bool
     scale: float
+    margin_norm: float
     misfit: float
+    surrogate_error: float
     full: SparseGrid
     coefficients: Array
     indicators: Array
@@ -118,7 +126,7 @@ class GridControl:
         error = abs(surpluses.mean(solved[len(grid.rows) :])) + margin.error + by_group.sum()
         error += sum(self._axes.remainders(grid).values())
         error += RULE_ERROR * scale * any(not grid.axes[m].law.discrete for m in piecewise(grid))
-        misfit, worst = 0.0, None
+        misfit, unexplained, worst = 0.0, 0.0, None
         if grid.axes:
             batch = (
                 self._check_points(full, coefficients)
@@ -146,11 +154,28 @@ class GridControl:
             if (unexplained := MISFIT * float(sizes.sum())) > error:
                 worst = batch.taking([int(np.argmax(sizes))])
             error += unexplained
-        resolved = unresolved <= max(RESOLVED * scale, 1e3 * noise) and not self._unopened()
-        misfit = max(misfit, unresolved, self._piecewise_margin())
+        lacking = max(unresolved, unexplained / MISFIT)
+        resolved = lacking <= max(RESOLVED * scale, 1e3 * noise) and not self._unopened()
+        on_pieces = self._piecewise_margin()
+        unseen = max(margin.next_norm(), self._inactive.unresolved, on_pieces)
+        surrogate_error = max(CHECKED * misfit, unseen)
+        misfit = max(misfit, unresolved, on_pieces)
         vanishes = (self._rough or bool(self._branches.kinks)) and not scale
-        found = scale, misfit, full, coefficients, indicators, worst, allowed, self._axes.divergent
-        return ParameterError(float(error), resolved, vanishes, *found)
+        return ParameterError(
+            error=float(error),
+            resolved=resolved,
+            vanishes=vanishes,
+            scale=scale,
+            margin_norm=float(unresolved),
+            misfit=misfit,
+            surrogate_error=surrogate_error,
+            full=full,
+            coefficients=coefficients,
+            indicators=indicators,
+            worst=worst,
+            allowed=allowed,
+            divergent=self._axes.divergent,
+        )
 
     def grown(self, last: ParameterError, integrand: Integrand) -> SparseGrid:
         """The next grid. Marked predictions are solved first, and marked groups are split.
@@ -187,6 +212,21 @@ class GridControl:
             within = [index for index in margin if {m for m, _ in index} <= set(found)]
             chosen += [tuple((m, 1) for m in found), *within[: 2 ** len(found)]]
         return grid.on(closure([*grid.indices, *filter(self._can_grow, chosen)]))
+
+    def fitted_to(
+        self, line: Line, values: Array, integrand: Integrand, allowed: float
+    ) -> SparseGrid:
+        """The grid with an axis that is fitted to a feature, which these values on a line show."""
+        lines = {line.variable: line}
+        grid = self._axes.refitted(self.surpluses, lines, integrand, allowed, values.tolist())
+        if grid is None:
+            raise OutOfNodesError
+        return grid
+
+    @property
+    def has_fitted_axis(self) -> bool:
+        """Whether any axis has been fitted to the goal."""
+        return bool(self._axes.fits)
 
     @property
     def main_effects(self) -> Array:

@@ -1,6 +1,7 @@
 """The grid as one of two rules: its control, its test at rare events, and when it hands over."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,16 +9,18 @@ import numpy as np
 from ..errors import ExhaustedError
 from ..sparse_grid.laws import Law
 from . import suspects, tails
-from .axes import start_grid
+from .axes import SHARE, start_grid
 from .choice import GRID, YOUNG, Choice
 from .grid_control import GridControl, OutOfNodesError, ParameterError
 from .integrand import Branches, Integrand
+from .mass_check import MassError, at_resonances, at_the_peaks
 from .outline import Outline
 from .random_points import RandomPoints
-from .rare_check import unseen_error
+from .rare_check import misses_window, unseen_error
 from .sequences import Sequences
 
 BLIND = 10.0  # a grid that misses this many times its own estimate has no way to find the rest
+SLOW = 20  # points of a grid from which a search for resonances at most doubles its cost
 
 
 class GridRule:
@@ -37,6 +40,7 @@ class GridRule:
         self.grid = start_grid(laws, branches)
         self.control, self.error, self._blind = GridControl(self.grid, branches), np.inf, False
         self._suspects = outline.suspects
+        self._at_mass = MassError()
 
     @property
     def trusted(self) -> bool:
@@ -51,12 +55,17 @@ class GridRule:
         if self._suspects:  # once, on the first mesh
             self.no_mean, self._suspects = suspects.divergence(self._suspects, integrand), ()
         self.found = found = control.measure(integrand, spare, allowed, noise)
-        if control.checked and found.error <= allowed:
+        self._at_mass, is_final = MassError(), control.checked and found.error <= allowed
+        if self._misses_window(is_final):
+            unseen = np.inf
+        elif is_final:
             unseen = unseen_error(self._sequences, self._outline, found, integrand)
+            self._check_mass(integrand)
         varies = control.surpluses.norm(control.surpluses.solved[1:]) > 10 * noise
         if self.no_mean or found.vanishes or (self._outline.gated and self._laws and not varies):
             unseen = np.inf
-        self.error, self._blind = max(found.error, unseen), unseen > BLIND * found.error
+        self.error = max(found.error + self._at_mass.error, unseen)
+        self._blind = unseen > BLIND * found.error or unseen == np.inf
 
     def advance(self, integrand: Integrand, choice: Choice, target: float, cost: float) -> None:
         """Grow the grid, or change the choice. ``cost`` is the microseconds of a solve."""
@@ -68,17 +77,58 @@ class GridRule:
             raise ExhaustedError(tails.no_mean(f"variable {self.found.divergent}"))
         if self._blind and self.error > target:
             return choice.give_up_grid()
+        try:
+            if not self._meets_resonance(integrand, choice, target):
+                self._grow(integrand, choice, target, cost)
+        except OutOfNodesError:
+            choice.give_up_grid()
+
+    def _meets_resonance(self, integrand: Integrand, choice: Choice, target: float) -> bool:
+        """Fit an axis to a resonance that has too few nodes, or sample. Say whether there is one.
+
+        The final check looks for one. So does a grid that has grown for a while with no fit.
+        """
+        missed, wavenumber = self._at_mass, self._outline.wavenumber
+        is_slow = len(self.found.full) >= SLOW and not self.control.has_fitted_axis
+        if wavenumber is not None and is_slow and not missed.error:
+            missed = at_resonances(self.found, integrand, wavenumber)
+        if missed.error <= SHARE * target:
+            return False
+        if missed.line is not None and missed.values is not None:
+            self.grid = self.control.fitted_to(missed.line, missed.values, integrand, target)
+        elif missed.is_oblique:
+            choice.give_up_grid()
+        return missed.line is not None or missed.is_oblique
+
+    def _grow(self, integrand: Integrand, choice: Choice, target: float, cost: float) -> None:
         scale = self.found.scale or 1
         effects = self.control.main_effects / scale
         if self._outline.square and len(self.found.full) >= YOUNG:
             effects = np.sqrt(effects)  # its interactions are products of its root's effects
         choice.record(len(self.found.full), self.error, effects, target / scale, self._rough)
         choice.after_grid(self.found.misfit, target, cost, self._rough)
-        try:
-            if choice.rule == GRID:
-                self.grid = self.control.grown(self.found, integrand)
-        except OutOfNodesError:
-            choice.give_up_grid()
+        if choice.rule == GRID:
+            last = self.found
+            if self._at_mass.error > last.error:
+                last = replace(last, worst=self._at_mass.worst)
+            self.grid = self.control.grown(last, integrand)
+
+    def _misses_window(self, is_final: bool) -> bool:
+        """Whether a narrow window needs sampling. In one variable, the grid may yet resolve it."""
+        windows = (w for w in self._outline.windows if len(w.variables) > 1 or is_final)
+        return any(w.variables and misses_window(self._sequences, w, self.found) for w in windows)
+
+    def _check_mass(self, integrand: Integrand) -> None:
+        """Keep the larger of the errors on the interpolant's peaks and on the resonances."""
+        control, wavenumber = self.control, self._outline.wavenumber
+        checks = [at_the_peaks(self.found, integrand, control.checks, control.has_fitted_axis)]
+        if wavenumber is not None and self._has_tail(wavenumber.variables):
+            checks.append(at_resonances(self.found, integrand, wavenumber))
+        self._at_mass = max(checks, key=lambda check: check.error)
+
+    def _has_tail(self, variables: tuple[int, ...]) -> bool:
+        """Whether they reach past the first nodes. Those of one bounded variable span its range."""
+        return len(variables) > 1 or not self._laws[variables[0]].bounded
 
     @cached_property
     def _sequences(self) -> Sequences:

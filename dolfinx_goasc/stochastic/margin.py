@@ -14,6 +14,7 @@ SPREAD = 0.3  # the weight of an index's variance, so that the statistics conver
 FEW, NEGLIGIBLE = 2, 0.01  # surpluses of the margin, without those below this share of its norm
 SLOW = 0.3  # along an axis that decays more slowly, the next surplus counts in full
 EVEN = 0.3  # the share of a surplus that is even in one more variable, and so can have a mean
+NEXT = 1.5  # on the next surpluses' decay, as each has several children; chosen with CHECKED
 
 
 class MarginEffects:
@@ -55,6 +56,15 @@ class MarginEffects:
             surpluses.known[index].norm > NEGLIGIBLE * unresolved for index in surpluses.margin
         )
         return float(max(expected, MISFIT * abs(bias) * (FEW / max(count, FEW)) ** 2))
+
+    def next_norm(self) -> float:
+        """About the L2 norm of what lies past the margin. A predicted surplus counts in full."""
+        surpluses, sizes = self._surpluses, []
+        for index in surpluses.margin:
+            surplus = surpluses.known[index]
+            decay = max(surpluses.decay(index, m, self._scale) for m, _ in index)
+            sizes.append(surplus.norm * (1 if surplus.values is None else min(NEXT * decay, 1)))
+        return float(np.linalg.norm(sizes))
 
     def remainder_shares(self) -> Array:
         """Each margin index's share in the remainder: its norm, times the decay after it."""

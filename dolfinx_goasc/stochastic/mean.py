@@ -80,6 +80,7 @@ def mean(
         else:
             if sampler is None:
                 sampler = Sampler(first, outline, seed)
+                sampler.find_resonances(integrand)
                 sampler.choose([level], tolerance)
             found = sampler.measure()
             value, error = found.value, found.error + ROUNDING * abs(found.value)

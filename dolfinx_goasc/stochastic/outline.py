@@ -26,6 +26,21 @@ class Features:
     moves: bool = False
 
 
+@dataclass(frozen=True)
+class WindowFormula:
+    """A factor that may be a narrow peak, such as a Gaussian of the functionals.
+
+    Attributes:
+        variables: Those on which it may depend.
+        logarithm: Maps (M, n) variables and (functionals, n) functionals to its n logarithms.
+        is_input: Whether it enters the functionals, so that only a solve shows what it does.
+    """
+
+    variables: tuple[int, ...]
+    logarithm: Callable[[Array, Array], Array]
+    is_input: bool = False
+
+
 def _first(y: Array, functionals: Array) -> Array:
     return np.asarray(functionals[0])
 
@@ -44,6 +59,8 @@ class Outline:
             is chosen by the functionals.
         suspects: Paths along which the mean could be infinite.
         square: Whether it is the square of a function that is about zero at the centre.
+        windows: The factors that may be narrow peaks.
+        wavenumber: The one feature through which J may resonate.
     """
 
     outer: Callable[[Array, Array], Array] = _first
@@ -54,3 +71,5 @@ class Outline:
     gated: bool = False
     suspects: Sequence[Path] = ()
     square: bool = False
+    windows: Sequence[WindowFormula] = ()
+    wavenumber: Features | None = None

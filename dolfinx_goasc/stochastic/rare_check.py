@@ -4,17 +4,33 @@ import numpy as np
 
 from ..sparse_grid.polynomials import Array
 from . import strata
-from .grid_control import ParameterError
+from .grid_control import RESOLVED, ParameterError
 from .integrand import Integrand
 from .margin import MISFIT
-from .outline import Outline
+from .mass_check import NODES
+from .outline import Outline, WindowFormula
+from .random_points import evaluate
 from .sequences import TRAINING, Points, Sequences, joined
 from .terms import UNSEEN
+from .windows import CORE, narrow_window
 
 HITS = 6  # points that are solved in each event
 RARE = 8.0  # on their mean misfit: so few weighted points have been three times too low
 POOL = 2**14  # points that look for events; each check pays for them
 SEARCH = 256  # points that look for a hidden branch: as many as sampling has at least
+
+
+def misses_window(sequences: Sequences, formula: WindowFormula, found: ParameterError) -> bool:
+    """Whether a window is narrow, and has too few of the grid's points in its core."""
+    grid, fit = found.full, found.coefficients[:, 1:]
+
+    def logarithm(points: Points) -> Array:
+        return formula.logarithm(points.y.T, evaluate(grid.basis, fit, points).T)
+
+    if (window := narrow_window(logarithm, sequences)) is None:
+        return False
+    at_nodes = formula.logarithm(grid.points.T, (grid.basis(grid.points).T @ fit).T)
+    return bool(np.sum(at_nodes > window.peak - CORE) < NODES)
 
 
 def unseen_error(
@@ -33,11 +49,13 @@ def unseen_error(
     def goal(points: Points) -> Array:
         return outline.outer(points.y.T, interpolated(points)[:, 1:].T)
 
-    def misfits(name: str, parts: list[Points]) -> Array:
-        points = joined(parts)
+    def solved(name: str, points: Points) -> Array:
         keys = [(name, number) for number in points.ids.tolist()]
         integrand.solve(dict(zip(keys, points.y, strict=True)))
-        return points.weights * np.abs(integrand.outputs(keys)[:, 0] - interpolated(points)[:, 0])
+        return integrand.outputs(keys)[:, 0]
+
+    def misfits(name: str, points: Points) -> Array:
+        return points.weights * np.abs(solved(name, points) - interpolated(points)[:, 0])
 
     seen = Points(sequences.laws, np.arange(len(grid)), grid.points, np.ones(len(grid)))
     vars(seen)["y"] = grid.points  # these signals need no scores
@@ -50,9 +68,12 @@ def unseen_error(
         events = strata.Strata(sequences, signals, seen, POOL)
         count = 2 ** int(np.ceil(np.log2(max(events.least(HITS), 1))))
         if parts := list(events.rare([TRAINING], 0, count)):
-            error += RARE * misfits("rare", parts).sum() / count
+            error += RARE * misfits("rare", joined(parts)).sum() / count
     if outline.hidden:
         tails = strata.Strata(sequences, strata.of_tails(outline.hidden), pool=POOL)
-        sizes = misfits("hidden", list(tails.points([TRAINING], 0, SEARCH)))
+        points = joined(list(tails.points([TRAINING], 0, SEARCH)))
+        sizes, goals = misfits("hidden", points), solved("hidden", points)
+        if sizes.sum() > RESOLVED * points.weights @ np.abs(goals - np.median(goals)):
+            return np.inf  # the grid has not seen how the goal varies: these may be a peak's flanks
         error += (MISFIT * sizes.sum() + UNSEEN * sizes.max()) / SEARCH
     return float(error)

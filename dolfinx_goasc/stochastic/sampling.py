@@ -19,8 +19,10 @@ from ..sparse_grid import SparseGrid
 from ..sparse_grid.basis import Basis
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
+from . import resonances
 from . import strata as signals
 from .control import Control
+from .integrand import Integrand
 from .levels import Level, cheapest_chain, unexplained
 from .outline import Outline
 from .projection import projected
@@ -30,6 +32,7 @@ from .steepness import Steepness
 from .strata import Signals, Strata
 from .summands import Summands, lifted
 from .terms import STUDENT, UNSEEN, Term, bar, has_mean, planned
+from .windows import Focus, narrow_windows
 
 DENSE = "control"  # the name of the term that needs no solves
 # The least length of each sequence: for that term, on the lowest level, and on the others.
@@ -124,11 +127,28 @@ class Sampler:
         self.sequences, self.outline, self._share = Sequences(laws, seed), outline, share
         self._signals = known_signals(laws, outline)
         self._signals += signals.of_tails(tuple(range(len(laws))) * outline.steep)
+        self._signals += self._of_input_windows()
+        self._lasting = list(self._signals)  # those that no mesh changes
         self.strata = Strata(self.sequences, self._signals)
+        self._inputs, self._resonates = list(outline.inputs), False
         self.counts: dict[str, int] = {}
         self.chain: list[Level] = []
         self.watches_goal = outline.steep
         self._controls: dict[tuple[str, str | None], tuple[int, Control]] = {}
+        self.training = cache(partial(training_points, self.strata))
+
+    def find_resonances(self, integrand: Integrand) -> None:
+        """Give each resonance of this integrand points of its own, and the control its shape."""
+        if (wavenumber := self.outline.wavenumber) is None:
+            return
+        scan = resonances.scan(list(self.sequences.laws), wavenumber, integrand)
+        self._signals, self._inputs = list(self._lasting), list(self.outline.inputs)
+        self._resonates = bool(scan.bands)
+        if self._resonates:
+            self._signals.append(scan.signals())
+            self._signals += signals.of_tails(tuple(range(len(self.variables))))
+            self._inputs.insert(0, scan.response_curve())
+        self.strata, self._controls = Strata(self.sequences, self._signals), {}
         self.training = cache(partial(training_points, self.strata))
 
     def choose(self, levels: Sequence[Level], target: Callable[[float], float]) -> float:
@@ -176,25 +196,37 @@ class Sampler:
             goal = signals.of_goal(lambda p: self.goal(p, predict(p)), count, GOAL_REACH)
             strata = Strata(self.sequences, [*self._signals, goal])
             counts = self._counts(strata)
-        if self.outline.steep:
-            pool = training_points(strata, POOL, boosted=False).weighted(1 / POOL)
-            steepness = Steepness(self.outline.outer, pool, predict(pool))
+        windows = narrow_windows(self.outline.windows, predict, self.sequences)
+        focus, at_core = Focus(windows, self.sequences), None
+        if self.outline.steep or windows:
+            pool = focus.pool(training_points(strata, POOL, boosted=False), POOL)
+            typical = None
+            if windows:
+                core = min(windows, key=lambda window: window.stages[-1].widths[0]).core
+                typical = predict(core)
+                at_core = Steepness(self.outline.outer, core, typical, typical)
+            steepness = Steepness(self.outline.outer, pool, predict(pool), typical)
         pilot = self.training(PILOT)
         centre = float(np.median(self.goal(pilot, chain[-1](pilot))))
         cost = prediction_cost(controls, len(self.sequences.laws))
-        summands = Summands(partial(self.goal, otherwise=centre), centre, strata, chain, controls)
+        goal_or_centre = partial(self.goal, otherwise=centre)
+        summands = Summands(goal_or_centre, centre, strata, chain, controls, focus)
 
         # A stratum's edge is a jump, which would spoil the fast convergence on a smooth control.
-        dense = strata if self.outline.steep else self.strata
-        terms = {DENSE: Term(counts[0], cost * (1 + dense.scans(boosted=False)))}
+        dense = strata if self.outline.steep and not windows else self.strata
+        scans = dense.scans(boosted=False) + len(focus.stages)
+        terms = {DENSE: Term(counts[0], cost * (1 + scans))}
         for k, level in enumerate(chain):
             term = terms[level.name] = Term(
                 counts[k + 1], 1.5 * level.cost + cost * (1 + strata.scans())
             )
             misfit = summands.sample(k, term)
             if steepness is not None:
-                largest = UNSEEN * POOL * steepness.largest(misfit) / (REPLICATES * term.count)
-                term.floor = min(largest, steepness.mean(misfit))
+                largest = POOL * steepness.largest(misfit)
+                if at_core is not None:  # a solved point would have its full weight there
+                    largest = max(largest, at_core.largest(misfit))
+                unseen = UNSEEN * largest / (REPLICATES * term.count)
+                term.floor = min(unseen, steepness.mean(misfit))
         step = int(np.clip(self.sequences.step(1) // counts[0], 1, REPLICATES // 2))
         streams = [ALL[k : k + step] for k in ALL[::step]]
         for part in self._share(partial(summands.predicted, dense, counts[0]), streams):
@@ -203,14 +235,19 @@ class Sampler:
         mean, square, excess = np.sum([t.sums.mean(axis=1) / t.count for t in terms.values()], 0)
         terms[chain[0].name].floor += excess
         deviations, weights = np.hstack(summands.deviations)
-        flat = bool(deviations.max() <= 1e-12 * abs(centre))
+        flat = bool(deviations.max() <= 1e-12 * abs(centre)) and not windows
+        tested = [deviations]
+        if windows:  # the flanks of a window look like a heavy tail
+            functionals = np.vstack(summands.functionals)
+            tested = list(np.abs(functionals - np.median(functionals, axis=0)).T)
+        has_means = all(has_mean(sizes, weights, REPLICATES * counts[1]) for sizes in tested)
         return SampledMean(
             float(centre + mean),
             np.inf if flat else bar(list(terms.values())),
             float(max(square - mean**2, 0)),
             float(excess),
             flat,
-            not (flat or has_mean(deviations, weights, REPLICATES * counts[1])),
+            not (flat or has_means),
             terms,
             predict,
             strata,
@@ -263,6 +300,12 @@ class Sampler:
         """As ``projected``, in this sampler's variables."""
         return projected(function, solved, self.variables, self.sequences, self._signals)
 
+    def _of_input_windows(self) -> list[Signals]:
+        """The signals of lying under the narrow windows that only a solve can follow."""
+        formulas = [formula for formula in self.outline.windows if formula.is_input]
+        windows = narrow_windows(formulas, lambda p: np.empty((len(p), 0)), self.sequences)
+        return [signals.of_goal(window.covers, len(self.sequences.laws)) for window in windows]
+
     def _counts(self, strata: Strata) -> list[int]:
         """The counts of the dense term and the chain, raised to what each needs at least."""
         names = [DENSE, *(level.name for level in self.chain)]
@@ -281,7 +324,7 @@ class Sampler:
         if key not in self._controls or self._controls[key][0] != size:
             points = self.training(size)
             values = level(points), lower(points) if lower else None
-            control = Control(self.variables, self.outline.inputs, points, *values)
+            control = Control(self.variables, self._inputs, points, *values, self._resonates)
             self._controls[key] = size, control
         return self._controls[key][1]
 

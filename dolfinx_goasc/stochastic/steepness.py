@@ -15,23 +15,31 @@ STEEPEST = 64  # points at which the largest change is looked for
 
 
 class Steepness:
-    """The goal around predicted (n, functionals) values, at points whose weights sum to about 1."""
+    """The goal around predicted (n, functionals) values, at points whose weights sum to about 1.
+
+    It is probed on the scale of the ``typical`` functionals: by default those at the plain points.
+    """
 
     def __init__(
-        self, outer: Callable[[Array, Array], Array], points: Points, functionals: Array
+        self,
+        outer: Callable[[Array, Array], Array],
+        points: Points,
+        functionals: Array,
+        typical: Array | None = None,
     ) -> None:
         self._outer, self._y, self._weights = outer, points.y.T, points.weights
-        self.functionals, self._least = functionals, self._least_shifts(functionals[points.plain])
+        self.functionals = functionals
+        self._least = self._least_shifts(functionals[points.plain] if typical is None else typical)
 
     def mean(self, shifts: Array) -> float:
         """The mean absolute change under shifts of either sign, by functional and maybe point."""
-        total = 0.0
+        total, unshifted = 0.0, self._at(0, 0.0)
         for j, own in enumerate(np.abs(np.broadcast_to(shifts, self.functionals.shape)).T):
             # A small shift carries no point over a step, but acts in proportion to a wider one.
             scale = min(np.average(own, weights=self._weights) / self._least[j], 1.0)
             if scale:
-                changes = self._at(j, own / scale) - self._at(j, -own / scale)
-                total += float(scale * self._weights @ np.abs(changes) / 2)
+                changes = sum(np.abs(self._at(j, k * own / scale) - unshifted) for k in (-1, 1))
+                total += float(scale * self._weights @ changes / 2)
         return float(total)
 
     def largest(self, shifts: Array) -> float:

@@ -1,8 +1,8 @@
 """What the UFL shows of the goal's kinks and jumps in the parameters."""
 
 from collections import Counter
-from collections.abc import Container
-from functools import cache, partial
+from collections.abc import Callable, Container
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from ...sparse_grid.polynomials import Array
 from ...spatial.discretisation import outer
 from ...stochastic.integrand import Branches
 from ...stochastic.kinks import Switch, kinks, steep_roots
+
+TINY = 1e-100  # stands for the open end of a positive law, and has a finite reciprocal
 
 
 def branches_of(model: Model) -> Branches:
@@ -56,14 +58,31 @@ def _values(node: Node, y: Array) -> Array:
     return np.asarray(graph.evaluate(node, {}, lambda _: y), dtype=float)
 
 
-def _bounds(root: Node, low: Array, high: Array) -> Interval:
-    @cache
-    def bounds(node: Node) -> Interval:
-        if not node.args:
-            return (low, high) if node.op == "y" else (node.value, node.value)
-        if node.op == "multiply":
-            counts = Counter(node.args).items()
-            return enclose(node.op, *(enclose("power", bounds(a), (n, n)) for a, n in counts))
-        return enclose(node.op, *map(bounds, node.args))
+def is_bounded_above(model: Model, node: Node) -> bool:
+    """Whether intervals show that, for all values of the variables and of all else."""
 
-    return bounds(root)
+    def of_leaf(leaf: Node) -> Interval:
+        if leaf.op != "y":
+            return -np.inf, np.inf
+        law = model.parameters.laws[leaf.value]
+        return law.low or TINY, law.high  # a law that starts at zero does not take that value
+
+    return bool(_enclosure(node, of_leaf, {})[1] < np.inf)
+
+
+def _bounds(root: Node, low: Array, high: Array) -> Interval:
+    return _enclosure(root, lambda _: (low, high), {})
+
+
+def _enclosure(
+    node: Node, of_leaf: Callable[[Node], Interval], known: dict[Node, Interval]
+) -> Interval:
+    if not node.args:
+        return (node.value, node.value) if node.op == "number" else of_leaf(node)
+    if node not in known:
+        args = [_enclosure(arg, of_leaf, known) for arg in node.args]
+        if node.op == "multiply":  # a repeated factor is a power, which may not be negative
+            by_factor = dict(zip(node.args, args, strict=True))
+            args = [enclose("power", by_factor[a], (n, n)) for a, n in Counter(node.args).items()]
+        known[node] = enclose(node.op, *args)
+    return known[node]

@@ -156,7 +156,9 @@ def mesh_error(
             the change at the others.
         comm: The mesh's communicator.
     """
-    magnitude, noise = (mean_of(name, changes, *rules[0]) for name in ("magnitude", "noise"))
+    # The load may vanish at all points of one rule, as it does at the centre if its median is zero.
+    magnitude = max(mean_of("magnitude", changes, *rule) for rule in rules)
+    noise = max(mean_of("noise", changes, *rule) for rule in rules)
     pooled = {key: w for keys, ws in rules for key, w in zip(keys, ws, strict=True)}
     sums = total(comm, [changes[key].by_vertex.sum() for key in pooled])
     readings = {key: (changes[key].goal, float(s)) for key, s in zip(pooled, sums, strict=True)}

@@ -102,11 +102,11 @@ class OfMean(Estimator):
         if self._choice.rule == GRID:
             self._on_grid.cover()
             pilots = self._on_grid.pilots(self._shared.enriched, self._calibration, tolerance)
-            spare = pilots.batches or mirrored_batches(self.grid, self._calibration)
+            spare = pilots.plain_batches or mirrored_batches(self.grid, self._calibration)
             found = self._on_grid.findings(tolerance, spare, pilots.mesh.noise, pilots)
             shift, self._full = self._on_grid.shift(pilots), len(self._on_grid.rule.found.full)
         else:
-            self.on_samples.measure(tolerance)
+            self.on_samples.measure(tolerance, self._samples)
             pilots = self.on_samples.pilots(self._samples, self._calibration)
             found = self.on_samples.findings(pilots.change[0, 0])
             shift = self.on_samples.shift(self._samples, pilots)
@@ -119,7 +119,7 @@ class OfMean(Estimator):
     def average(self, tolerance: Tolerance, noise: float) -> Findings:
         """The mean on this mesh as it is, for a goal with this rounding error."""
         if self._choice.rule == SAMPLING:
-            self.on_samples.measure(tolerance)
+            self.on_samples.measure(tolerance, self._samples)
             return self.on_samples.findings(0.0)
         self._on_grid.cover()
         found = self._on_grid.findings(tolerance, [latin_hypercube(self.grid, 0, 2)], noise)

@@ -23,8 +23,9 @@ from ...stochastic.correction import Correction
 from ...stochastic.mean import ROUNDING
 from ...stochastic.reliability.limit_state import LimitState
 from ...stochastic.reliability.mixture import PLAIN, Mixture, fitted
-from ...stochastic.sequences import Points
+from ...stochastic.sequences import Points, Sequences
 from ...stochastic.statistic import STD
+from ...stochastic.windows import Focus, narrow_windows
 from ..method import Tolerance
 from ..samples import Samples, Transformed
 from .findings import Estimator, Findings
@@ -51,6 +52,7 @@ class OfSpread(Estimator):
         )
         self._mean = OfMean(model, replace(outline, steep=False, suspects=()), shared, calibration)
         self._square = OfMean(model, replace(of_square, square=True), shared, calibration)
+        self._windows = outline.windows
         self._probes, self._checking = Probes(model, shared, calibration), False
         self._slack = self._variance = 0.0  # the mean's tolerance, and the last value
 
@@ -98,7 +100,8 @@ class OfSpread(Estimator):
         """Enrichment scales the spread as it scales that of the predictions."""
         samples, self._squares.resumed = self._samples, self._samples.resumed
         samples.solve({(): self._mean.grid.centre})
-        noise = ROUNDING * abs(samples[()].goal)
+        size = math.hypot(self._centre[0], math.sqrt(self._variance))  # by the last estimate
+        noise = ROUNDING * max(abs(samples[()].goal), size)
         mean = self._mean.average(Tolerance(self._slack, 0.0), noise)
         astray = abs(mean.value - self._centre[0]) > min(mean.error, self._slack)
         if astray and not (self._checking or samples.resumed):
@@ -182,9 +185,19 @@ class OfSpread(Estimator):
         plain = mixture.components(np.arange(POOL), POOL) == PLAIN
         return mixture.drawn(laws, POOL, np.random.default_rng(0)), plain
 
+    def _pool_with_windows(self, predict: Callable[[Points], Array]) -> tuple[Points, np.ndarray]:
+        """As ``_pool``, with points under the goal's narrow windows, where its spread then lies."""
+        points, plain = self._pool
+        if not self._windows:
+            return points, plain
+        sequences = Sequences(points.laws)
+        focus = Focus(narrow_windows(self._windows, predict, sequences), sequences)
+        points = focus.pool(points.weighted(POOL), POOL)
+        return points, np.append(plain, np.zeros(len(points) - POOL, dtype=bool))
+
     def _probed(self, predict: Callable[[Points], Array]) -> tuple[Correction, float, MeshError]:
         """What enrichment does to the functionals; its factor on the variance; the error left."""
-        (points, plain), probes = self._pool, self._probes
+        (points, plain), probes = self._pool_with_windows(predict), self._probes
         coarse = predict(points)
         for left in (1, 0):
             correct = probes.correction(coarse[plain])

@@ -9,6 +9,7 @@ import numpy as np
 from ...model.model import Model
 from ...results.surrogate import Surrogate
 from ...sparse_grid.indices import as_index, closure
+from ...stochastic import mass
 from ...stochastic.grid_rule import GridRule
 from ...stochastic.integrand import Branches
 from ...stochastic.outline import Outline
@@ -18,7 +19,7 @@ from ..samples import Samples
 from .enriched import Enriched
 from .findings import Findings
 from .mesh_error import Calibration, MeshError
-from .pilots import Pilots, mirrored_batches
+from .pilots import Pilots, mirrored_batches, typical_size
 
 PILOT_MISFIT = 0.2  # the pilot grid follows the goal and the field this closely,
 PILOT_POINTS = 32  # or has this many points
@@ -27,6 +28,8 @@ PILOT_POINTS = 32  # or has this many points
 ALONE = 100_000
 UNPILOTED = 1.25  # times the indicators: the least error without a pilot grid
 AMPLE, HOPELESS = 0.6, 2.0  # of the tolerance: outside these, a pilot grid would decide nothing
+LACKING = 0.3  # of the goal's size: a pilot grid with less has missed where the mass lies,
+AT_THE_MASS = 4  # and so many enriched points go there: as many as sampling draws
 
 
 class OnGrid:
@@ -62,13 +65,15 @@ class OnGrid:
         if not self._batches or self._batches[0] is not grid.axes:
             self._batches = grid.axes, mirrored_batches(grid, calibration)
         batches = self._batches[1]
+        mean, scale = surpluses.mean(surpluses.solved), surpluses.norm(surpluses.solved)
+        size = typical_size(mean, scale)
         smooth = not (self._model.is_rough or self._outline.steep or grid.piecewise)
         if enriched.enrichment.rich.is_large and smooth:
-            allowed, centre = tolerance(surpluses.mean(surpluses.solved)), grid.on([()])
+            allowed, centre = tolerance(mean), grid.on([()])
             alone = enriched.enrichment.rich.space.size_global > ALONE
             for own in ([], batches) if alone else (batches,):
-                pilots = Pilots(self._samples, enriched, centre, own, calibration)
-                mesh, scale = pilots.mesh, surpluses.norm(surpluses.solved)
+                pilots = Pilots(self._samples, enriched, centre, own, calibration, size)
+                mesh = pilots.mesh
                 # The centre may hold a small share of the goal, and so of its error.
                 growth = scale / mesh.magnitude if scale > mesh.magnitude > 0 else 1
                 error = (
@@ -78,7 +83,9 @@ class OnGrid:
                     pilots.mesh = replace(mesh, error=error)
                     return pilots
         self._widen_pilot()
-        return Pilots(self._samples, enriched, self._pilot, batches, calibration)
+        if weighted := self._pilot_lacks_mass(size):
+            batches = [*batches, self._pairs_at_the_mass(calibration)]
+        return Pilots(self._samples, enriched, self._pilot, batches, calibration, size, weighted)
 
     def findings(
         self,
@@ -100,7 +107,7 @@ class OnGrid:
         solved = [index for index in control.surpluses.solved if index in control.surpluses.fresh]
         lists = {"indices": rule.grid.indices, "solved": solved, "pilot": self._pilot.indices}
         self.memory = control.memory() | lists
-        fit = found.full.basis, goal, found.misfit
+        fit = found.full.basis, goal, found.surrogate_error
         surrogate = partial(Surrogate, *fit, parameters.names, parameters.copula)
         predict = partial(evaluate, found.full.basis, found.coefficients[:, 1:])
         return Findings(
@@ -131,6 +138,20 @@ class OnGrid:
         if len(chosen) > len(self._pilot.rows):
             self._pilot = self.rule.grid.on(chosen)
         surpluses.refresh(chosen, self._samples)
+
+    def _pilot_lacks_mass(self, size: float) -> bool:
+        """Whether the goal on the pilot grid is far below its typical ``size``."""
+        weights = np.abs(self._pilot.weights)
+        goals = np.abs(self._samples.outputs(self._pilot.keys)[:, 0])
+        return bool(weights @ goals < LACKING * size * weights.sum())
+
+    def _pairs_at_the_mass(self, calibration: Calibration) -> RandomPoints:
+        """Points that are drawn in proportion to the interpolant. Each is its own partner."""
+        full, coefficients = self.rule.control.surpluses.interpolant()
+        pool = mass.pool_between_nodes(full, len(calibration.meshes))
+        sizes = np.abs(evaluate(full.basis, coefficients[:, 0], pool))
+        points = mass.in_proportion(pool, sizes, AT_THE_MASS)
+        return points.taking(np.tile(np.arange(len(points.y)), 2), np.tile(points.weights, 2) / 2)
 
     def shift(self, pilots: Pilots) -> float:
         """The mean absolute change of a steep goal, from the functionals' interpolants."""

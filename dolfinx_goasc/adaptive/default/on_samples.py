@@ -17,7 +17,7 @@ from ..samples import Samples
 from . import enriched_points
 from .findings import Findings
 from .mesh_error import Calibration
-from .pilots import Pilots, mirrored_batches
+from .pilots import Pilots, mirrored_batches, typical_size
 from .sampled_levels import CheapLevelError
 from .shared import Shared
 
@@ -50,8 +50,10 @@ class OnSamples:
         """Move to a new mesh."""
         self._chosen, self._drawn = False, []
 
-    def measure(self, tolerance: Tolerance) -> None:
-        """Solve what the counts ask for."""
+    def measure(self, tolerance: Tolerance, samples: Samples) -> None:
+        """Solve what the counts ask for. The ``samples`` serve the search for resonances."""
+        if not self._chosen:
+            self.sampler.find_resonances(samples)
         levels, sampler = self._shared.levels, self.sampler
         self._fine = levels.fine.name
 
@@ -80,7 +82,9 @@ class OnSamples:
             enriched_points.as_batch(self._drawn, laws),
         ]
         samples.solve({(): root.centre})
-        return Pilots(samples, self._shared.enriched, root, batches, calibration, weighted=True)
+        size = typical_size(self.found.value, np.sqrt(self.found.variance))
+        enriched = self._shared.enriched
+        return Pilots(samples, enriched, root, batches, calibration, size, weighted=True)
 
     def findings(self, change: float) -> Findings:
         """The last measurement, with the ``change`` that enrichment makes."""

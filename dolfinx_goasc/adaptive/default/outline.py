@@ -19,6 +19,7 @@ from ...spatial.discretisation import outer
 from ...stochastic.outline import Features, Outline
 from ...stochastic.strata import has_rare_values
 from ...stochastic.tails import heavy_ends
+from .peaks import has_window_of_solution, may_resonate, wavenumber_of, windows_of
 from .suspects import suspects_of
 
 SIGMOIDS = "tanh", "erf", "atan"
@@ -68,6 +69,7 @@ def outline_of(model: Model) -> Outline:
     shown = {graph.switch(node) for node in moving if node.op in BRANCHES}
     inside = [s for s in model.switches if s.depends & X and s not in shown]
     unknown = model.hides_switches or any(s.depends & U for s in inside)
+    unknown = unknown or has_window_of_solution(model)
     hidden = range(len(parameters)) if unknown else [m for s in inside for m in graph.variables(s)]
     return Outline(
         lambda x, functionals: outer(goal, parameters.coupled(x.T).T, functionals),
@@ -77,6 +79,8 @@ def outline_of(model: Model) -> Outline:
         hidden=parameters.copula.behind(hidden),
         gated=len(hidden) > 0 or any(s.depends & U for s in model.switches),
         suspects=suspects_of(model, nodes),
+        windows=windows_of(model, nodes),
+        wavenumber=wavenumber_of(model, _sites(model)) if may_resonate(model) else None,
     )
 
 

@@ -13,6 +13,13 @@ from ..samples import Samples
 from .enriched import Enriched
 from .mesh_error import PAIRS, Calibration, Rule, mean_of, mesh_error
 
+TYPICAL = 0.2  # of a goal's root mean square: below its mean size, unless its tail is very heavy
+
+
+def typical_size(mean: float, root_mean_square: float) -> float:
+    """About the least that a goal's mean absolute value can be."""
+    return max(abs(mean), TYPICAL * root_mean_square)
+
 
 def mirrored_batches(grid: SparseGrid, calibration: Calibration) -> list[RandomPoints]:
     """The batch of pairs that is the same on every mesh, and this mesh's own."""
@@ -33,10 +40,12 @@ class Pilots:
     Args:
         samples, enriched: The mesh's solves of both degrees.
         pilot, batches, calibration: The pilot grid, the random points, and the history.
+        size: The goal's typical size, which the pilot grid lacks if the load vanishes there.
         weighted: Whether the last batch was drawn in proportion to the goal. It needs no damping.
 
     Attributes:
         grid: The pilot grid.
+        plain_batches: Those of the batches that follow the laws themselves.
         changes: At each point and pair, by its key.
         change: Orthonormal coefficients, on the pilot grid, of the change in the outputs.
         mesh: The error of the enriched mean.
@@ -49,16 +58,17 @@ class Pilots:
         pilot: SparseGrid,
         batches: list[RandomPoints],
         calibration: Calibration,
+        size: float,
         weighted: bool = False,
     ) -> None:
         self._samples, self.batches, model = samples, batches, samples.discretisation.model
-        self.grid = pilot
+        self.grid, self.plain_batches = pilot, batches[:-1] if weighted else batches
         samples.solve({k: y for b in batches for k, y in zip(b.keys, b.y, strict=True)})
         keys = [*pilot.keys, *(key for batch in batches for key in batch.keys)]
         found = enriched([(samples[key], model.goal) for key in keys])
         self.changes = changes = dict[Hashable, Change](zip(keys, found, strict=True))
         rules: list[Rule] = [(pilot.keys, np.abs(pilot.weights) / np.abs(pilot.weights).sum())]
-        magnitude = mean_of("magnitude", changes, *rules[0])
+        magnitude = max(mean_of("magnitude", changes, *rules[0]), size)
         self.change = change = pilot.coefficients(self._differences(pilot.keys))
         sampling_error, misfits = 0.0, []
         for batch in batches:

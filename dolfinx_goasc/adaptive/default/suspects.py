@@ -13,6 +13,7 @@ from ...sparse_grid.polynomials import Array
 from ...spatial.discretisation import outer
 from ...stochastic import suspects, tails
 from ...stochastic.suspects import Path
+from .branches import is_bounded_above
 
 MOST = 16  # paths, each of which costs four solves or more
 MOST_QUOTIENTS = 64  # that are searched for a pole
@@ -26,7 +27,12 @@ def suspects_of(model: Model, nodes: list[Node]) -> list[Path]:
 def _tails(model: Model, nodes: list[Node]) -> Iterator[Path]:
     """The tails of variables under an exponential, and the heavy ones of correlated variables."""
     parameters, affine, curved = model.parameters, set[int](), set[int]()
-    for exponent in filter(None, map(_exponent, nodes)):
+    for node in nodes:
+        if (exponent := _exponent(node)) is None:
+            continue
+        # A Gaussian window rises along any path that leads towards it, but it is bounded.
+        if node.op == "exp" and is_bounded_above(model, exponent):
+            continue
         if exponent.depends & U:
             curved.update(range(len(parameters)))
         else:

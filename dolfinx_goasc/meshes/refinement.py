@@ -51,18 +51,18 @@ def regrouped(level: Level, layout: Layout) -> Level:
 def first_level(model: Model, layout: Layout) -> Level:
     """The user's mesh, refined only as far as its ``point_value`` balls need."""
     level = users_level(model, layout)
-    for *centre, radius in model.balls:
-        while True:
-            x = level.placed(
-                np.arange(len(level.corners)), level.corners.mean(axis=1, keepdims=True)
-            )
-            distance = np.linalg.norm(x[:, 0] - centre, axis=1)
-            coarse = (distance < radius + level.diameters) & (level.diameters > BALL_CELLS * radius)
-            if not anywhere(level.mesh, coarse):
-                break
-            if (finer := refined(level, coarse[:, None], layout)) is None:
-                raise ValueError(f"The radius {radius:g} is below the mesh's rounding error.")
-            level = finer
+    while model.balls:
+        x = level.placed(np.arange(len(level.corners)), level.corners.mean(axis=1, keepdims=True))
+        coarse = np.zeros(len(x), dtype=bool)
+        for *centre, radius in model.balls:
+            near = np.linalg.norm(x[:, 0] - centre, axis=1) < radius + level.diameters
+            coarse |= near & (level.diameters > BALL_CELLS * radius)
+        if not anywhere(level.mesh, coarse):
+            break
+        if (finer := refined(level, coarse[:, None], layout)) is None:
+            least = min(ball[-1] for ball in model.balls)
+            raise ValueError(f"The radius {least:g} is below the mesh's rounding error.")
+        level = finer
     return level
 
 

@@ -20,6 +20,7 @@ from small_problems import (
     distance,
     import_gmsh,
     mixed_space,
+    one_cell_partitioner,
     read_vtu,
     solve,
 )
@@ -249,7 +250,9 @@ def test_a_curved_line_in_the_plane():
     """Along a parabola of length l, -u'' = 1 has the integral l³ / 12."""
     points = np.array([[0.0, 0], [2, 0], [1, 0.5]])[: 3 * (WORLD.rank == 0)]
     domain = ufl.Mesh(basix.ufl.element("P", "interval", 2, shape=(2,)))
-    msh = mesh.create_mesh(WORLD, np.arange(len(points)).reshape(-1, 3), domain, points)
+    msh = mesh.create_mesh(
+        WORLD, np.arange(len(points)).reshape(-1, 3), domain, points, one_cell_partitioner
+    )
     u, v, _ = symbols(msh, 2)
     problem = diffusion(1, u, v, v * dx)
     assert_covers(solve(problem, problem.u * dx, rtol=1e-6), (2**0.5 + np.arcsinh(1)) ** 3 / 12)
@@ -333,6 +336,7 @@ def test_a_file_of_version_6_loads_and_resumes(shared_path):
     gap = distance(flux, lambda x: 1.5 * grad(ufl.exp(x[0]) * ufl.cos(x[1])))
     assert gap == pytest.approx(0.173712, rel=1e-5)
     assert assembled(1 * ds(old.mesh, degree=12)) == pytest.approx(2 + 2**0.5 + np.arcsinh(1))
-    new = solve(*make_format_6.problem_and_goal(WORLD), atol=old.error / 10, checkpoint=path)
+    problem, goal = make_format_6.problem_and_goal(WORLD, one_cell_partitioner)
+    new = solve(problem, goal, atol=old.error / 10, checkpoint=path)
     assert_covers(new, make_format_6.EXACT)
     assert new.history[: len(old.history)] == old.history

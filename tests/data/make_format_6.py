@@ -21,11 +21,11 @@ PATH = Path(__file__).parent / "format_6_default.goasc"
 EXACT = 1.5 * quad(lambda x: np.exp(x) * (np.sin(1 + x - x * x) - np.sin(x - x * x)), 0, 1)[0]
 
 
-def problem_and_goal(comm):
+def problem_and_goal(comm, partitioner=None):
     nodes = [(0, 0), (1, 0), (0, 1), (1, 1), (0.5, 0), (0, 0.5), (1, 0.5), (0.5, 1), (0.5, 0.5)]
     x = np.array([(s, t + s * (1 - s)) for s, t in nodes])[: 9 * (comm.rank == 0)]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,)))
-    msh = mesh.create_mesh(comm, np.arange(len(x)).reshape(-1, 9), domain, x)
+    msh = mesh.create_mesh(comm, np.arange(len(x)).reshape(-1, 9), domain, x, partitioner)
     parts = [basix.ufl.element(name, "quadrilateral", p) for name, p in [("RTCF", 2), ("DQ", 1)]]
     W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
     (s, u), (t, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)

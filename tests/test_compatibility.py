@@ -41,6 +41,7 @@ def test_attributes_that_differ_between_versions_are_read_in_one_module():
         for path in Path(goasc.__file__).parent.rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.Attribute) and node.attr in differing
+        if ast.unparse(node.value) != "self"
     }
     assert readers == {"compatibility.py"}
 

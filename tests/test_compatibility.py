@@ -34,7 +34,7 @@ PIECES = {
 
 def test_attributes_that_differ_between_versions_are_read_in_one_module():
     """Some fail silently: in 0.10, ``is_simplex`` is a method, and so is always true."""
-    differing = {"cmap", "cmaps", "dofmaps", "interpolate_geometry", "is_real", "is_simplex"}
+    differing = {"cmaps", "dofmaps", "interpolate_geometry", "is_real", "is_simplex"}
     differing |= {"cellname", "geometric_dimension", "topological_dimension"}
     readers = {
         path.name

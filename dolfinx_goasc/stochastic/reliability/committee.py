@@ -9,30 +9,42 @@ from ..sizes import spread
 from .network import Network, trained
 
 MEMBERS = 4  # the fewest whose median ignores one that has gone astray on either side
-LINEAR = 6.0  # spreads within which a scaling is about linear: the range of a normal variable
+# The spreads within which a scaling is about linear. A row that stays within the first keeps its
+# planes, which hinges fit five times better. One that does not has a peak or grows exponentially.
+LINEAR, LINEAR_IF_WILD = 200.0, 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """Brings each row of an array to about size 1: linearly, and far out by its logarithm."""
+    """Brings each row of an array to about size 1: linearly, and far out by its logarithm.
+
+    Attributes:
+        centres, spreads: The (rows, 1) medians and deviations.
+        ranges: The distances from the centres at which the logarithm takes over.
+    """
 
     centres: Array
     spreads: Array
+    ranges: Array
 
     @classmethod
     def of(cls, rows: Array, plain: np.ndarray) -> "Scaling":
         """By the ``plain`` columns, which follow the laws; by all, if a row is flat on those."""
-        spreads = [spread(row[plain]) or spread(row) or 1.0 for row in rows]
-        return cls(np.median(rows[:, plain], axis=1, keepdims=True), np.c_[spreads])
+        centres = np.median(rows[:, plain], axis=1, keepdims=True)
+        spreads = np.array([[spread(row[plain]) or spread(row) or 1.0] for row in rows])
+        is_wild = np.abs(rows - centres).max(axis=1, keepdims=True) > LINEAR * spreads
+        ranges = spreads * np.where(is_wild, LINEAR_IF_WILD, LINEAR)
+        return cls(centres=centres, spreads=spreads, ranges=ranges)
 
     def __call__(self, rows: Array) -> Array:
         """The scaled rows."""
-        return np.asarray(LINEAR * np.arcsinh((rows - self.centres) / (LINEAR * self.spreads)))
+        bent = self.ranges * np.arcsinh((rows - self.centres) / self.ranges)
+        return np.asarray(bent / self.spreads)
 
     def undone(self, scaled: Array) -> Array:
         """The inverse, short of overflow."""
-        stretched = np.sinh(np.clip(scaled / LINEAR, -50, 50))
-        return np.asarray(self.centres + LINEAR * self.spreads * stretched)
+        bent = np.clip(scaled * self.spreads / self.ranges, -50, 50)
+        return np.asarray(self.centres + self.ranges * np.sinh(bent))
 
 
 class Committee:

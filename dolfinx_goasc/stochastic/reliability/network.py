@@ -15,7 +15,7 @@ from ...sparse_grid.polynomials import Array
 # follows the kinked benchmarks' systems of up to four members in ten variables.
 FIRST, SECOND, STEPS = 12, 6, 50
 EARLY = 400  # points on which the first half of the steps is taken, to save time
-PRIOR = 2.0  # the deviation of a coefficient: hinges about as sharp as the inputs' spread
+PRIOR = 1.2  # the deviation of a coefficient: hinges about as sharp as the inputs' spread
 CLOSE = 3e-3  # a misfit that moves a probability of 1e-6 by about 1%, and so will do
 KNEE = 3.0  # median misfits, beyond which one counts linearly, lest a jump spoil the rest
 

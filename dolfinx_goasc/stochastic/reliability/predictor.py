@@ -13,7 +13,7 @@ from .training import Training
 POOR = 0.02  # of a functional's spread: below this misfit, the checks cost less than the networks
 LEAST_POINTS = 100  # for networks, which have about as many coefficients in two variables
 MOST_VARIABLES = 32  # a step of their fit costs as the square of this
-HANDICAP = 1.5  # on a polynomial's misfit, which is flattered by the choice of its terms
+HANDICAP = 2.0  # on a polynomial's misfit, which is flattered by the choice of its terms
 COMMITTEE_COST = 1.0  # measured microseconds of a prediction
 
 
@@ -33,15 +33,18 @@ class Predictor:
         self.misfits = self._polynomials.misfits.copy()
         scaling = Scaling.of(values.T, training.plain)
 
-        def errors(misfits: Array) -> Array:
-            scaled = scaling(values.T) - scaling((values - misfits).T)
-            return np.sqrt(np.average(scaled**2, axis=1, weights=weights**2))
+        def errors(misfits: Array, power: int) -> Array:
+            scaled = np.abs(scaling(values.T) - scaling((values - misfits).T))
+            return np.average(scaled**power, axis=1, weights=weights**power) ** (1 / power)
 
-        before = errors(self.misfits)
+        # A few large misfits call for networks. They do not decide, as a jump always leaves some.
+        is_poor, mean_errors = errors(self.misfits, 2) > POOR, errors(self.misfits, 1)
         if len(points) >= LEAST_POINTS and len(training.laws) <= MOST_VARIABLES:
-            for j in np.flatnonzero(before > POOR).tolist():
-                committee = Committee(self._inputs(points), values[:, j], weights, training.plain)
-                if errors(committee.misfits[:, None])[j] < HANDICAP * before[j]:
+            for j in np.flatnonzero(is_poor).tolist():
+                # A network is local, so a sharp focus on the level only makes it stray elsewhere.
+                inputs, focus = self._inputs(points), np.sqrt(weights)
+                committee = Committee(inputs, values[:, j], focus, training.plain)
+                if errors(committee.misfits[:, None], 1)[j] < HANDICAP * mean_errors[j]:
                     self._committees[j] = committee
                     self.misfits[:, j] = committee.misfits
         self.cost = prediction_cost([self._polynomials], len(training.laws))

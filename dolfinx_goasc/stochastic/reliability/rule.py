@@ -30,8 +30,10 @@ from .search import LEAST
 from .survival import Survival
 from .training import Training
 
-# The least length of each sequence: without solves, with them, and if a branch is hidden.
-LEAST_DENSE, LEAST_CHECKS, LEAST_HIDDEN = 1024, 2, 16
+# The least lengths of the sequences without and with solves; and if a branch is hidden. Its level
+# set has corners, and a round is then too dear to be repeated for want of predictions.
+LEAST_DENSE, LEAST_CHECKS = 1024, 2
+LEAST_IF_HIDDEN = 4096, 16
 BATCH = 2**10  # the most check points that are drawn from one pool
 OVERHEAD = 2e5  # microseconds of a round's fit and search
 
@@ -91,8 +93,9 @@ class TailRule:
     ) -> None:
         self._training, self._locator = training, Locator(statistic, limit_state, training)
         self._share, self._seed = share, seed
-        self._least = LEAST_HIDDEN if training.outline.hidden else LEAST_CHECKS
-        self.state = State(checks=self._least)
+        least = LEAST_IF_HIDDEN if training.outline.hidden else (LEAST_DENSE, LEAST_CHECKS)
+        self._least_dense, self._least_checks = least
+        self.state = State(dense=self._least_dense, checks=self._least_checks)
 
     def locate(self, correct: Correction = NO_CORRECTION) -> Located:
         """Fit the functionals, and find the tail of their corrected values."""
@@ -155,8 +158,8 @@ class TailRule:
 
     def relax(self) -> None:
         """Lower the counts for a new level. The fit that they paid for stays."""
-        self.state.checks = max(self.state.checks // 4, self._least)
-        self.state.dense = max(self.state.dense // 4, LEAST_DENSE)
+        self.state.checks = max(self.state.checks // 4, self._least_checks)
+        self.state.dense = max(self.state.dense // 4, self._least_dense)
 
     def _predicted(
         self, located: Located, blank: Callable[[], Survival], streams: range

@@ -136,7 +136,7 @@ class OfTail(Estimator):
             self._model.parameters,
         )
         goal, plain = LimitState(self._outline.outer), training.points.taking(training.plain)
-        values, fits = training.values[training.plain], training.values - located.misfits
+        values, fits = training.values[training.plain], training.values - located.predictor.misfits
         true, left_out = (goal(plain.y, located.correct(v)) for v in (values, fits[training.plain]))
         scores = np.vstack([training.scores[training.errors == 0], found.scores])
 

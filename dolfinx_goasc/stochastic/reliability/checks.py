@@ -18,9 +18,11 @@ MAX_SCORE = 6.0  # these stay within the range over which a coefficient is check
 NEGLIGIBLE = 1e-3  # and one that stands for less than this share of the tail is not worth a solve
 # Of the rest: near the level, the same by weight, and in the tail. A tail mean needs all of that.
 SHARES, TAIL_SHARES = (0.3, 0.55, 0.15), (0.15, 0.15, 0.7)
+# Networks smear a jump alike, so they are wrong beside it without disagreeing. With them, this share
+# goes to points that are near the level set in the variables, however far in value.
+BORDER = 0.35
 TYPICAL = 0.7  # the quantile of absolute misfits that stands for their deviation
 OUTLYING = 3.0  # a misfit this many times the typical one is an outlier
-DISSENT = 1.5  # on half the range of the networks, whose median may lie off its middle
 BAND = 4.0  # in expected misfits from the level: the points whose misfits count as typical
 
 
@@ -31,14 +33,16 @@ class Misfits:
     Attributes:
         typical: Each functional's relative misfit.
         local: The (n, functionals) absolute amounts by which its networks disagree.
+        bordering: For each point, the share of some near ones that it puts across the level.
     """
 
     typical: Array
     local: Array
+    bordering: Array
 
     def margins(self, pool: Pool) -> Array | float:
         """How far the disagreement can move the limit state towards the level."""
-        return pool.reach(DISSENT * self.local / pool.sizes) if self.local.any() else 0.0
+        return pool.reach(self.local / pool.sizes) if self.local.any() else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +81,8 @@ class Checks:
         if pool.tail.kind == TAIL_MEAN:
             parts[2], shares = parts[2] * sum(pool.envelope(wide)), TAIL_SHARES
         masses = np.dot(shares, [own / (own.sum() or 1) for own in parts])
+        if (border := weights * misfits.bordering).any():
+            masses = (1 - BORDER) * masses + BORDER * border / border.sum()
         if not (near.any() and masses.any()):
             near = pool.nearest(max(2 * count, RESOLVED))
             masses = weights * (near | (pool.values > pool.level))
@@ -96,8 +102,8 @@ class Checks:
         weights = self.repeats * points.weights / self.chances[self.rows]
         return Points(points.laws, ids, points.scores, weights)
 
-    def unseen(self, solved: Array, count: int) -> float:
-        """What ``count`` such points could all miss, given the functionals solved at these.
+    def unseen(self, solved: Array, count: int, pools: int) -> float:
+        """What ``count`` points of such ``pools`` could all miss, given the functionals solved at these.
 
         The misfits say how likely each of the pool's points is to be on the wrong side. Of those,
         the ones that are drawn most seldom could hold this much before ``UNSEEN`` are expected.
@@ -111,7 +117,10 @@ class Checks:
         rows = np.flatnonzero(distances <= 1)
         beyond = len(ratios) - np.searchsorted(ratios, distances[rows] * ratios[-1])
         wrong = np.minimum((beyond / 2 + 1) / len(ratios), 1) / factor
-        masses, hits = wrong * pool.points.weights[rows], wrong * count * self.chances[rows]
+        masses, hits = (
+            wrong * pool.points.weights[rows],
+            wrong * np.minimum(count * self.chances[rows], pools),
+        )
         if tail.kind == TAIL_MEAN:  # its excess is off by about the misfit, not by 1
             down, up = pool.envelope(ratios.mean() * self.misfits.typical)
             masses = masses * (down + up)[rows] / 2 + 1e-300

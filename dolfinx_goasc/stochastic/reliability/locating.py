@@ -15,7 +15,7 @@ from ..correction import Correction
 from ..sequences import REPLICATES, Points
 from ..sizes import Scales, spread
 from ..statistic import PROBABILITY, QUANTILE, TAIL_MEAN, Statistic
-from .checks import MAX_SCORE, TYPICAL
+from .checks import MAX_SCORE, TYPICAL, Misfits
 from .limit_state import LimitState
 from .mixture import Mixture, points_at
 from .pool import RESOLVED, SMALLEST, Pool, Tail
@@ -32,6 +32,10 @@ FOCUS = 12.0
 # Points on a far sphere: for each variable but one, at most, and those that are expected in any
 # half-space at the tail's distance. Then all miss it once in 3,000 times.
 FAR_POINTS, MOST_FAR_POINTS, FAR_HITS = 32, 256, 8
+JITTER, JITTERS = (
+    0.15,
+    3,
+)  # in normal scores, about the width of a smeared jump; pairs of such moves
 RETREATS = 4  # radii that are tried for that sphere, if the problem cannot be solved on it
 
 Predict = Callable[[Points], Array]
@@ -44,10 +48,8 @@ class Located:
     Attributes:
         sign: -1 if the tail is that of the negated limit state, since that is the rarer one.
         predict: The corrected functionals, at any points.
-        misfits: The (training points, functionals) leave-one-out misfits.
         expected: Each functional's typical relative misfit near the level set.
-        cost: Roughly the microseconds of a prediction.
-        disagreement: As that of a ``Predictor``.
+        predictor: The fit, before its correction.
     """
 
     pool: Pool
@@ -55,10 +57,25 @@ class Located:
     sign: float
     predict: Predict
     correct: Correction
-    misfits: Array
     expected: Array
-    cost: float
-    disagreement: Predict
+    predictor: Predictor
+
+    def values(self, scores: Array) -> Array:
+        """The predicted limit state at (n, M) scores, by the laws' rough quantiles."""
+        with rough_quantiles():
+            points = points_at(self.pool.points.laws, scores)
+            return self.pool.tail.values(points.y, self.predict(points))
+
+    def misfits_at(self, pool: Pool, rng: np.random.Generator) -> Misfits:
+        """What to expect of the fit at a pool's points."""
+        bordering, scores = np.zeros(len(pool.points)), pool.points.scores
+        if self.predictor.has_networks:
+            moves = JITTER * rng.standard_normal((JITTERS, scores.shape[1]))
+            for move in (*moves, *-moves):
+                is_above = self.values(scores + move) > pool.level
+                bordering += np.not_equal(is_above, pool.values > pool.level) / (2 * JITTERS)
+        local = self.predictor.disagreement(pool.points)
+        return Misfits(typical=self.expected, local=local, bordering=bordering)
 
 
 class Locator:
@@ -174,10 +191,8 @@ class Locator:
             sign=sign,
             predict=predict,
             correct=correct,
-            misfits=predictor.misfits,
             expected=np.maximum(expected, SMALLEST),
-            cost=predictor.cost,
-            disagreement=predictor.disagreement,
+            predictor=predictor,
         )
         return located, radius
 

@@ -31,22 +31,9 @@ class Predictor:
         self._polynomials = Control(training.variables, self._features, points, values)
         self._committees: dict[int, Committee] = {}
         self.misfits = self._polynomials.misfits.copy()
-        scaling = Scaling.of(values.T, training.plain)
-
-        def errors(misfits: Array, power: int) -> Array:
-            scaled = np.abs(scaling(values.T) - scaling((values - misfits).T))
-            return np.average(scaled**power, axis=1, weights=weights**power) ** (1 / power)
-
-        # A few large misfits call for networks. They do not decide, as a jump always leaves some.
-        is_poor, mean_errors = errors(self.misfits, 2) > POOR, errors(self.misfits, 1)
         if len(points) >= LEAST_POINTS and len(training.laws) <= MOST_VARIABLES:
-            for j in np.flatnonzero(is_poor).tolist():
-                # A network is local, so a sharp focus on the level only makes it stray elsewhere.
-                inputs, focus = self._inputs(points), np.sqrt(weights)
-                committee = Committee(inputs, values[:, j], focus, training.plain)
-                if errors(committee.misfits[:, None], 1)[j] < HANDICAP * mean_errors[j]:
-                    self._committees[j] = committee
-                    self.misfits[:, j] = committee.misfits
+            for j in range(values.shape[1]):
+                self._try_networks(training, points, j)
         self.cost = prediction_cost([self._polynomials], len(training.laws))
         self.cost += COMMITTEE_COST * len(self._committees)
 
@@ -66,11 +53,33 @@ class Predictor:
         return values
 
     def disagreement(self, points: Points) -> Array:
-        """Half the (n, functionals) ranges of the networks' predictions; 0 for a polynomial."""
-        halves = np.zeros((len(points), self.misfits.shape[1]))
+        """The (n, functionals) ranges of the networks' predictions; 0 for a polynomial.
+
+        All networks but one have seen any given point, so a lone dissenter is left out.
+        """
+        ranges = np.zeros((len(points), self.misfits.shape[1]))
         for j, committee in self._committees.items():
-            halves[:, j] = np.ptp(committee.votes(self._inputs(points)), axis=0) / 2
-        return halves
+            votes = committee.votes(self._inputs(points))
+            ranges[:, j] = np.minimum(votes[-2] - votes[0], votes[-1] - votes[1])
+        return ranges
+
+    def _try_networks(self, training: Training, points: Points, j: int) -> None:
+        """Fit one functional by networks, if its polynomial is poor and they do better."""
+        values, weights = training.values[:, j], points.weights
+        scaling = Scaling.of(values[None], training.plain)
+
+        def errors(misfits: Array) -> Array:
+            return np.asarray(np.abs(scaling(values) - scaling(values - misfits))[0])
+
+        # A few large misfits call for networks. They do not decide, as a jump always leaves some.
+        before = errors(self.misfits[:, j])
+        if np.average(before**2, weights=weights**2) <= POOR**2:
+            return
+        # A network is local, so a sharp focus on the level only makes it stray elsewhere.
+        committee = Committee(self._inputs(points), values, np.sqrt(weights), training.plain)
+        if weights @ errors(committee.misfits) < HANDICAP * weights @ before:
+            self._committees[j] = committee
+            self.misfits[:, j] = committee.misfits
 
     def _inputs(self, points: Points) -> Array:
         y = points.y.T

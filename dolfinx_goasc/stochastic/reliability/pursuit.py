@@ -11,9 +11,9 @@ import numpy as np
 from ...sparse_grid.polynomials import Array
 from ..sequences import Points
 from ..sizes import spread
-from .checks import MAX_SCORE
+from .checks import MAX_SCORE, OUTLYING
 from .locating import Located
-from .mixture import PLAIN, points_at
+from .mixture import points_at
 
 SURPRISE = 0.03  # of a functional's spread: a smaller misfit is usual in a smooth fit
 RARITY = 0.25  # a point's weight counts by this power, since polynomials are worst far out
@@ -33,6 +33,7 @@ Solve = Callable[[Points], Array]
 
 def pursued(
     located: Located,
+    plain: Array,
     scores: Array,
     values: Array,
     misfits: Array,
@@ -41,11 +42,13 @@ def pursued(
 ) -> tuple[Array, Array]:
     """The scores and functionals of further solves, near the worst of some solved points.
 
-    These have (n, M) ``scores``, and (n, functionals) ``values`` and ``misfits``.
+    These have (n, M) ``scores``, and (n, functionals) ``values`` and ``misfits``. The functionals
+    at ``plain`` points of the laws give the sizes.
     """
     pool = located.pool
-    plain = pool.functionals[pool.components == PLAIN]
-    spreads = np.array([spread(column) or np.inf for column in plain.T])
+    spreads = np.array(
+        [spread(a) or spread(b) or np.inf for a, b in zip(plain.T, values.T, strict=True)]
+    )
     sizes = np.hypot(spreads, located.correct(values - misfits) - np.median(plain, axis=0))
     surprises = np.abs(misfits / sizes).max(axis=1)
     ranks = surprises * np.minimum(located.search.mixture.weights(scores), 1) ** RARITY
@@ -68,20 +71,33 @@ def pursued(
     return np.vstack(new_scores), np.vstack(new_values)
 
 
-def stray_mass(located: Located, scores: Array, values: Array, rng: np.random.Generator) -> float:
-    """The largest weighted excess among solved points that fail, with no predicted failure near."""
-    pool, tail = located.pool, located.pool.tail
+def strays(
+    located: Located, scores: Array, values: Array, rng: np.random.Generator
+) -> tuple[float, float]:
+    """The largest weighted excesses among solved failures with no predicted failure near them.
 
-    def is_predicted(scores: Array) -> np.ndarray:
-        points = points_at(pool.points.laws, scores)
-        return tail.values(points.y, located.predict(points)) > pool.level
-
-    true = tail.values(points_at(pool.points.laws, scores).y, located.correct(values))
+    Returns:
+        That of all such points, and that of those where the fit is not even in doubt.
+    """
+    pool, tail, points = (
+        located.pool,
+        located.pool.tail,
+        points_at(located.pool.points.laws, scores),
+    )
+    true, predicted = tail.values(points.y, located.correct(values)), located.predict(points)
     masses = located.search.mixture.weights(scores) * tail.excess(true, pool.level)
-    masses[is_predicted(scores)] = 0
+    gaps = pool.level - tail.values(points.y, predicted)
+    masses[gaps < 0] = 0
+    steps = OUTLYING * located.expected * pool.scales(predicted)
+    steps += located.predictor.disagreement(points)
+    rises = tail.state.changes(points.y, predicted, steps).max(axis=0, initial=0).sum(axis=1)
     lengths = np.geomspace(*NEARBY, NEIGHBOURS)[:, None]
-    for row in np.argsort(-masses, kind="stable")[: min(MOST_STRAYS, np.count_nonzero(masses))]:
-        moves = lengths * rng.standard_normal((NEIGHBOURS, scores.shape[1]))
-        if not is_predicted(scores[row] + moves).any():
-            return float(masses[row])
-    return 0.0
+
+    def largest(masses: Array) -> float:
+        for row in np.argsort(-masses, kind="stable")[: min(MOST_STRAYS, np.count_nonzero(masses))]:
+            moves = lengths * rng.standard_normal((NEIGHBOURS, scores.shape[1]))
+            if not (located.values(scores[row] + moves) > pool.level).any():
+                return float(masses[row])
+        return 0.0
+
+    return largest(masses), largest(np.where(rises < gaps, masses, 0))

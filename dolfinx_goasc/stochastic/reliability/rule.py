@@ -20,12 +20,12 @@ from ..sequences import ALL, REPLICATES, split
 from ..sizes import spread
 from ..statistic import PROBABILITY, TAIL_MEAN, Statistic
 from ..terms import UNSEEN, Term, bar, has_mean, planned
-from .checks import EXPLORING, Checks, Misfits
+from .checks import EXPLORING, Checks
 from .limit_state import LimitState
 from .locating import Located, Locator, pool_of
 from .mixture import PLAIN, points_at
 from .pool import RESOLVED
-from .pursuit import pursued, stray_mass
+from .pursuit import pursued, strays
 from .search import LEAST
 from .survival import Survival
 from .training import Training
@@ -109,7 +109,7 @@ class TailRule:
         # The levels are closest around the guess, and the last round's is better than the pool's.
         guess = pool.level if state.level is None else located.sign * state.level
         blank = partial(Survival, tail, guess, scale)
-        survival, dense = blank(), Term(state.dense, located.cost)
+        survival, dense = blank(), Term(state.dense, located.predictor.cost)
         step = int(np.clip(2**16 // state.dense, 1, REPLICATES // 2))
         task = partial(self._predicted, located, blank)
         for sums, term in self._share(task, [ALL[k : k + step] for k in ALL[::step]]):
@@ -119,7 +119,7 @@ class TailRule:
             dense.floor = located.search.unseen(REPLICATES * state.dense)
         checks, scores, solved = self._checked(located, survival)
         scores, solved, stray = self._pursued(located, scores, solved)
-        checks.floor = max(checks.floor, UNSEEN * stray / EXPLORING / (REPLICATES * state.checks))
+        checks.floor = max(checks.floor, stray)
 
         empty = bool(tail.kind == PROBABILITY and max(dense.high, checks.high, dense.floor) <= 0)
         if empty:
@@ -182,11 +182,12 @@ class TailRule:
         training, tail, level = self._training, located.pool.tail, located.pool.level
         term, mixture = Term(self.state.checks, 1.5 * training.level.cost), located.search.mixture
         count, pool, scores, solved = REPLICATES * term.count, located.pool, [], []
-        for batch in range(-(-count // BATCH)):
+        pools = -(-count // BATCH)
+        for batch in range(pools):
             rng = np.random.default_rng([self._seed, self.state.round, 1, batch])
             if batch:
                 pool = pool_of(tail, mixture, training.laws, located.predict, pool.scales, rng)
-            misfits = Misfits(typical=located.expected, local=located.disagreement(pool.points))
+            misfits = located.misfits_at(pool, rng)
             checks = Checks.drawn(pool, misfits, training.strata, min(count, BATCH), rng)
             points = checks.points
             scores.append(points.scores)
@@ -196,23 +197,28 @@ class TailRule:
             survival.add(points, new, 1 / term.count)
             survival.add(points, old, -1 / term.count)
             term.add(points, tail.excess(new, level) - tail.excess(old, level))
-            term.floor = max(term.floor, checks.unseen(corrected, count))
+            term.floor = max(term.floor, checks.unseen(corrected, count, pools))
         return term, np.vstack(scores), np.vstack(solved)
 
     def _pursued(
         self, located: Located, scores: Array, solved: Array
     ) -> tuple[Array, Array, float]:
-        """The round's solves with those that follow up the misfits, and the largest stray mass."""
+        """The round's solves with those that follow up the misfits, and what strays may stand for."""
         training, rng = self._training, np.random.default_rng([self._seed, self.state.round, 2])
         current = training.errors == 0
         misfits = located.correct(solved) - located.predict(points_at(training.laws, scores))
-        misfits = np.vstack([located.misfits[current], misfits])
+        misfits = np.vstack([located.predictor.misfits[current], misfits])
         places = np.vstack([training.scores[current], scores])
         values = np.vstack([training.values[current], solved])
-        further = pursued(located, places, values, misfits, training.level.solve, rng)
+        plain = located.correct(training.values[training.plain])
+        further = pursued(located, plain, places, values, misfits, training.level.solve, rng)
         places, values = np.vstack([places, further[0]]), np.vstack([values, further[1]])
         new = slice(np.count_nonzero(current), None)
-        return places[new], values[new], stray_mass(located, places, values, rng)
+        # Where the fit is in doubt, each point of the pools can be drawn. Elsewhere few explore.
+        count = REPLICATES * self.state.checks
+        met = -(-count // BATCH) * len(located.pool.points), EXPLORING * count
+        floor = UNSEEN * np.max(np.divide(strays(located, places, values, rng), met))
+        return places[new], values[new], float(floor)
 
 
 def _no_event(last: TailValue) -> str:

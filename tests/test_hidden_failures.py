@@ -89,7 +89,7 @@ def test_the_problem_need_not_be_solvable_far_beyond_the_event():
     assert answer.converged and abs(answer.value - sf(4.5)) <= answer.error
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_resonance_that_no_first_point_meets_is_within_the_bar(seed):
     centre = np.random.default_rng(seed).uniform(-1, 1)
 

@@ -35,8 +35,6 @@ class ExtremeProbes:
 
     def __init__(self, model: Model, shared: Shared) -> None:
         self._model, self._shared = model, shared
-        nodes = graph.walk([model.goal.event or model.goal.outer])
-        self._used = sorted(node.value for node in nodes if node.op == "integral")
         # The weights of the terms in cells, by their numbers of derivatives.
         self._weights: dict[int, set[Node]] = {}
         for part in model.operator:
@@ -61,7 +59,7 @@ class ExtremeProbes:
             key = y.tobytes()
             samples.solve({key: y})
             corrected = located.correct(samples.outputs([key])[:, 1:])[0]
-            for j in self._used:
+            for j in self._model.goal.used:
                 goal = self._model.goal.linear(np.eye(len(shifts))[j])
                 (change,) = self._shared.enriched([(samples[key], goal)])
                 rule = [key], 1 / pool.sizes[row, [j]]

@@ -1,5 +1,6 @@
 """A goal's graph as the limit state of a tail statistic."""
 
+from dataclasses import replace
 from functools import partial
 
 from ...expressions import graph
@@ -31,4 +32,6 @@ def limit_state_of(model: Model) -> LimitState:
         gap = graph.add(graph.apply("abs", graph.switch(node)), TINY) if node.args else graph.ONE
         return of_number(graph.apply("where", node, gap, graph.multiply(graph.number(-1), gap)))
 
-    return of_number(model.goal.outer) if model.goal.event is None else of_event(model.goal.event)
+    goal = model.goal
+    state = of_number(goal.outer) if goal.event is None else of_event(goal.event)
+    return replace(state, used=goal.used)

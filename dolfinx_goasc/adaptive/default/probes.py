@@ -60,7 +60,15 @@ class Probes:
             return NO_CORRECTION
         coarse, changes = self._solved(self._slopes)
         richer = np.array([change.functionals for change in changes])
-        self._correction = Correction.fitted(coarse, richer - coarse, typical)
+        used = self._used  # the other goals' functionals are left as they are
+        fit = Correction.fitted(coarse[:, used], (richer - coarse)[:, used], typical[:, used])
+        units = np.equal.outer(used, np.arange(coarse.shape[1]))
+        self._correction = Correction(
+            offsets=fit.offsets @ units,
+            slopes=fit.slopes @ units,
+            largest=fit.largest @ units,
+            misfits=fit.misfits @ units,
+        )
         return self._correction
 
     def cover(self, response: Response, regions: bool = True) -> bool:

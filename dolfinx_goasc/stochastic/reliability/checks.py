@@ -18,7 +18,7 @@ MAX_SCORE = 6.0  # these stay within the range over which a coefficient is check
 NEGLIGIBLE = 1e-3  # and one that stands for less than this share of the tail is not worth a solve
 # Of the rest: near the level, the same by weight, and in the tail. A tail mean needs all of that.
 SHARES, TAIL_SHARES = (0.3, 0.55, 0.15), (0.15, 0.15, 0.7)
-# Networks smear a jump alike, so they are wrong beside it without disagreeing. With them, this share
+# Networks smear a jump alike, so they are wrong beside it and yet agree. With them, this share
 # goes to points that are near the level set in the variables, however far in value.
 BORDER = 0.35
 TYPICAL = 0.7  # the quantile of absolute misfits that stands for their deviation
@@ -33,7 +33,7 @@ class Misfits:
     Attributes:
         typical: Each functional's relative misfit.
         local: The (n, functionals) absolute amounts by which its networks disagree.
-        bordering: For each point, the share of some near ones that it puts across the level.
+        bordering: For each point, the share of some near ones that the fit puts across the level.
     """
 
     typical: Array
@@ -103,7 +103,7 @@ class Checks:
         return Points(points.laws, ids, points.scores, weights)
 
     def unseen(self, solved: Array, count: int, pools: int) -> float:
-        """What ``count`` points of such ``pools`` could all miss, given the functionals solved at these.
+        """What ``count`` points of such ``pools`` could all miss, given these ones' functionals.
 
         The misfits say how likely each of the pool's points is to be on the wrong side. Of those,
         the ones that are drawn most seldom could hold this much before ``UNSEEN`` are expected.

@@ -19,12 +19,14 @@ class LimitState:
 
     Attributes:
         function: Maps (M, n) variables and (functionals, n) functionals to n values.
+        used: The functionals on which it depends, if they are known. A run may have many others.
     """
 
     function: Callable[[Array, Array], Array] | None = None
     factor: float = 1.0
     parts: Sequence["LimitState"] = ()
     largest: bool = True
+    used: Sequence[int] | None = None
 
     def __call__(self, y: Array, functionals: Array) -> Array:
         """The values at (n, M) points with (n, functionals) values. They may not be finite."""
@@ -35,13 +37,15 @@ class LimitState:
 
     def changes(self, y: Array, functionals: Array, steps: Array) -> Array:
         """Its (2, n, functionals) changes, as each functional falls or rises by its ``steps``."""
-        changes, values = np.empty((2, *functionals.shape)), self(y, functionals)
-        for (side, sign), j in product(enumerate((-1, 1)), range(functionals.shape[1])):
-            moved = functionals.copy()
+        changes, values = np.zeros((2, *functionals.shape)), self(y, functionals)
+        used = range(functionals.shape[1]) if self.used is None else self.used
+        moved = functionals.copy()
+        for (side, sign), j in product(enumerate((-1, 1)), used):
             moved[:, j] += sign * steps[:, j]
             with np.errstate(invalid="ignore"):
-                changes[side, :, j] = self(y, moved) - values
-        return np.nan_to_num(changes, posinf=0, neginf=0)
+                changes[side, :, j] = np.nan_to_num(self(y, moved) - values, posinf=0, neginf=0)
+            moved[:, j] = functionals[:, j]
+        return changes
 
     @property
     def ways(self) -> Sequence["LimitState"]:
@@ -53,7 +57,7 @@ class LimitState:
     def negated(self) -> "LimitState":
         """Minus this one."""
         parts = [part.negated() for part in self.parts]
-        return LimitState(self.function, -self.factor, parts, not self.largest)
+        return replace(self, factor=-self.factor, parts=parts, largest=not self.largest)
 
     def normalised(self, y: Array, functionals: Array) -> "LimitState":
         """One of the same sign, whose functions each have a spread of 1 at these points."""

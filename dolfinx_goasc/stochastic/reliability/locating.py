@@ -137,7 +137,11 @@ class Locator:
         bulk = max(abs(level - float(np.median(seen[plain]))), spread(seen[plain])) or 1
         weights = 1 / (1 + FOCUS * np.abs(seen - level) / bulk)
         weights /= np.hypot(1, training.errors / misfit)
-        self._fitted = training.values, Predictor(training, weights), weights
+        self._fitted = (
+            training.values,
+            Predictor(training, weights, self._limit_state.used),
+            weights,
+        )
         return self._fitted[1:]
 
     def _located(

@@ -1,5 +1,7 @@
 """The fit of the functionals for a tail: polynomials, or networks where these do not follow."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...sparse_grid.polynomials import Array
@@ -21,18 +23,20 @@ class Predictor:
     """A fit to the training's points, whose misfits count with some weights.
 
     Attributes:
+        used: The functionals that are worth networks: those of the limit state, or all.
         misfits: The (points, functionals) misfits, each of a fit that left its point out.
         cost: Roughly the microseconds of a prediction.
     """
 
-    def __init__(self, training: Training, weights: Array) -> None:
+    def __init__(self, training: Training, weights: Array, used: Sequence[int] | None) -> None:
         points, values = points_at(training.laws, training.scores, weights), training.values
         self._features = training.outline.inputs[:MOST_FEATURES]
         self._polynomials = Control(training.variables, self._features, points, values)
         self._committees: dict[int, Committee] = {}
         self.misfits = self._polynomials.misfits.copy()
+        self.used = list(range(values.shape[1]) if used is None else used)
         if len(points) >= LEAST_POINTS and len(training.laws) <= MOST_VARIABLES:
-            for j in range(values.shape[1]):
+            for j in self.used:
                 self._try_networks(training, points, j)
         self.cost = prediction_cost([self._polynomials], len(training.laws))
         self.cost += COMMITTEE_COST * len(self._committees)

@@ -49,6 +49,7 @@ def pursued(
     spreads = np.array(
         [spread(a) or spread(b) or np.inf for a, b in zip(plain.T, values.T, strict=True)]
     )
+    spreads[np.setdiff1d(np.arange(len(spreads)), located.predictor.used)] = np.inf
     sizes = np.hypot(spreads, located.correct(values - misfits) - np.median(plain, axis=0))
     surprises = np.abs(misfits / sizes).max(axis=1)
     ranks = surprises * np.minimum(located.search.mixture.weights(scores), 1) ** RARITY

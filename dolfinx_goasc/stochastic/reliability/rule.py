@@ -203,7 +203,7 @@ class TailRule:
     def _pursued(
         self, located: Located, scores: Array, solved: Array
     ) -> tuple[Array, Array, float]:
-        """The round's solves with those that follow up the misfits, and what strays may stand for."""
+        """The round's solves with those that follow up misfits, and the bar's floor for strays."""
         training, rng = self._training, np.random.default_rng([self._seed, self.state.round, 2])
         current = training.errors == 0
         misfits = located.correct(solved) - located.predict(points_at(training.laws, scores))

@@ -50,7 +50,8 @@ def pasted(name):
 
 @pytest.mark.parametrize("name", PASTED)
 def test_each_solver_gives_the_dual_of_an_unsymmetric_problem(name):
-    with discretised(*windy(), petsc_options=pasted(name)) as forms:
+    options = pasted(name)  # a skip must not free a mesh, which would leave mpi4py locked
+    with discretised(*windy(), petsc_options=options) as forms:
         for y in np.array([[6.0], [14.0]]):
             system, u = forms.solved(y)
             (goal,) = forms.functionals(y, u)
@@ -60,7 +61,8 @@ def test_each_solver_gives_the_dual_of_an_unsymmetric_problem(name):
 
 @pytest.mark.parametrize("name", ["superlu_dist", "hypre"])
 def test_a_run_with_a_solver_that_cannot_transpose(name):
-    assert_covers(solve(*windy(), petsc_options=pasted(name)), mean_of(moment, WIND))
+    options = pasted(name)
+    assert_covers(solve(*windy(), petsc_options=options), mean_of(moment, WIND))
 
 
 def test_the_transpose_of_a_multiple_of_the_last_matrix():

@@ -9,7 +9,7 @@ from certify_problems import mapped_square
 from dolfinx import fem, mesh
 from numpy import cos, pi, sin
 from scipy import integrate, special, stats
-from small_problems import WORLD, assembled, assert_covers, blocks, solve
+from small_problems import SAG, WORLD, assembled, assert_covers, blocks, sagging, solve
 
 import dolfinx_goasc as goasc
 from dolfinx_goasc.assembly.compiler import Compiler
@@ -166,3 +166,11 @@ def test_a_nonlinear_goal_has_the_value_that_dolfinx_assembles():
         result = solve(problem, goal, method=goasc.BPRS(), max_iterations=1)
     problem.u.x.array[:] = result.solution(result.points[0]).x.array
     assert result.history[0].parts["uncorrected"] == pytest.approx(assembled(goal), rel=1e-10)
+
+
+def test_a_gauge_on_an_interval_needs_no_mesh_for_its_bump():
+    """The solution is exact, so the second mesh serves only to calibrate the estimate."""
+    problem, _ = sagging(degree=2)
+    result = solve(problem, goasc.point_value(problem.u, 0.3, 1e-3), rtol=1e-3)
+    assert_covers(result, 6 * SAG.mean() * 0.3 * 0.7)
+    assert result.history[0].parts["mesh"] < 1e-3 * result.value

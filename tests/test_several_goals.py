@@ -6,12 +6,17 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from data import make_format_4
+from dolfinx import fem, mesh
 from matplotlib import pyplot
 from small_problems import SAG, WORLD, assembled, assert_covers, sagging, solve
 from ufl import dx
+from workbench import discretised
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc.assembly.kernel import Kernel
+from dolfinx_goasc.elements.sites import State
 from dolfinx_goasc.results.result import with_error
 
 LIMIT = SAG.isf(1e-3)
@@ -158,3 +163,48 @@ def test_a_bad_dict_is_refused(goals, options, words):
     problem, sag = sagging()
     with pytest.raises((ValueError, TypeError), match=words):
         solve(problem, goals(sag), **options)
+
+
+@pytest.mark.parallel
+def test_a_goal_evaluates_no_integral_of_another(monkeypatch):
+    """So twice the goals take no more than twice the element tensors, of whatever functionals."""
+    calls, kernel = [], Kernel.__call__
+    monkeypatch.setattr(Kernel, "__call__", lambda *given: calls.append(1) or kernel(*given))
+
+    def work(count):
+        problem, _ = sagging(degree=2)
+        x = ufl.SpatialCoordinate(problem.u.function_space.mesh)[0]
+        goals = {j: (x + j) * problem.u ** (1 + j % 2) * ufl.dx for j in range(count)}
+        calls.clear()
+        results = solve(problem, goals, rtol=1e-2, degree=2)
+        assert_covers(results[2], 2.5 * SAG.mean())
+        return len(calls)
+
+    assert work(12) <= 2 * work(6)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("family", [("P", 2, (2,)), ("RT", 1)])
+def test_stored_functionals_agree_with_their_assemblers(family):
+    msh = mesh.create_unit_square(WORLD, 3, 3)
+    space, x = fem.functionspace(msh, family), ufl.SpatialCoordinate(msh)
+    trial, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    problem = goasc.Problem(ufl.inner(trial, v) * ufl.dx, v[0] * ufl.dx)
+    u, n = problem.u, ufl.FacetNormal(msh)
+    forms = [
+        ufl.conditional(x[0] < 0.4, ufl.sin(x[1]) * u[1], ufl.div(u)) * ufl.dx + u[0] * ufl.ds,
+        ufl.dot(u, n) * x[0] * ufl.ds,
+        (u[0] + 1) * ufl.dx,
+        abs(u[1]) * ufl.dx,
+    ]
+    with discretised(problem, dict(enumerate(forms)), assembly="graphs") as discretisation:
+        functionals, here = discretisation.model.goal.functionals, discretisation.space
+        stored = [all(part.as_load for part in form) for form in functionals]
+        assert stored == [True, True, False, False]
+        state = State(np.empty(0), np.sin(here.global_dofs), here)
+        cells = np.array([form(state) for form in discretisation.goal_forms])
+        loads = np.array([form(state) for form in discretisation.derivatives])
+        integrals, slopes = discretisation.integrals, np.array([2.0, -3.0, 0.0, 5.0])
+        assert integrals.by_cell(state) == pytest.approx(cells, abs=1e-13)
+        assert integrals.values(state) == pytest.approx(cells.sum(axis=1), abs=1e-13)
+        assert integrals.derivative(state, slopes, [0, 1, 3]) == pytest.approx(slopes @ loads)

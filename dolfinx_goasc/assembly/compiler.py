@@ -80,14 +80,14 @@ class Compiler:
 
         if integral.terms is None:
             degree = estimate_total_polynomial_degree(
-                on_space(_integrand(integral.parent or integral))
+                on_space(_integrand(integral.parent or integral, model))
             )
             metadata = _estimated_rule(integral, degree, space, accuracy)
         else:
             metadata = _rule_of_graphs(integral, space, accuracy)
             symbols |= _at_quadrature_points(integral, model, metadata)
 
-        integrand, flags, weights = _integrand(integral), None, None
+        integrand, flags, weights = _integrand(integral, model), None, None
         tests: list[Node] = []
         if integral.terms is not None and accuracy.fitted:
             integrand, flags, tests = with_flags(integrand, model)
@@ -105,7 +105,9 @@ class Compiler:
         return CompiledForm(compiled, integral.kind, symbols, flags, tests, weights, factors)
 
 
-def _integrand(integral: Integral) -> Expr:
+def _integrand(integral: Integral, model: Model) -> Expr:
+    if integral.parent is not None and not integral.integrands:
+        return model.differentiated(integral.parent, 1)
     return expand_derivatives(tree_sum(integral.integrands))
 
 

@@ -188,7 +188,7 @@ def rule_degree(integral: Integral, space: Space, accuracy: Accuracy) -> int:
 
 def _has_bump(terms: Terms, level: Level) -> bool:
     rims = level.model.seamless
-    return bool(rims) and not rims.isdisjoint(graph.walk(terms.values()))
+    return bool(rims) and not rims.keys().isdisjoint(graph.walk(terms.values()))
 
 
 @lru_cache(256)
@@ -235,6 +235,7 @@ def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) 
     switches = [] if literal else interfaces(integral, level, accuracy)
     halvings, fitted = halvings_for(switches, level, accuracy.halvings), accuracy.fitted
     for facet, cells in cells_by_facet(integral, level):
+        cells = _near_ball(integral, level, cells)
         if accuracy.extra:
             rule = lopsided_rule(level.dim, degree, facet)
         else:
@@ -268,11 +269,29 @@ def cells_by_facet(integral: Integral, level: Level) -> list[tuple[int | None, n
     return [(facet, np.flatnonzero(column)) for facet, column in enumerate(flags.T)]
 
 
+def _near_ball(integral: Integral, level: Level, cells: np.ndarray) -> np.ndarray:
+    """The cells, less those far from a ball outside of which the whole integrand vanishes."""
+    rims = level.model.seamless
+    if not rims or level.model.is_mapped:
+        return cells
+    windows = [_factors(node) for node in (integral.terms or {}).values()]
+    for window in set.intersection(*windows) if windows else ():
+        if window.op == "where" and window.args[0] in rims and window.args[2] == graph.ZERO:
+            *centre, radius = rims[window.args[0]]
+            distances = np.linalg.norm(level.corners[cells, 0] - centre, axis=1)
+            cells = cells[distances <= radius + 2 * level.diameters[cells]]
+    return cells
+
+
+def _factors(node: Node) -> set[Node]:
+    return set(node.args) if node.op == "multiply" else {node}
+
+
 def _support(patch: Patch, integral: Integral, state: State) -> Patch:
     """The patch without the simplices on which a window in every term vanishes."""
     windows = set()
     for node in (integral.terms or {}).values():
-        factors = node.args if node.op == "multiply" else (node,)
+        factors = _factors(node)
         windows.add(graph.multiply(*(f for f in factors if f.op == "where" and f.depends == X)))
     if graph.ONE in windows:
         return patch

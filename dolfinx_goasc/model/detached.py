@@ -72,7 +72,7 @@ class DetachedModel(Model):
         self.functions = []
         self.formulas = []
         self.balls = []
-        self.seamless = set()
+        self.seamless = {}
         self._is_view = False
 
 

@@ -23,7 +23,7 @@ class Integral:
         kind: UFL's integral type.
         region: An index into the model's regions; ``None`` for everywhere.
         metadata: The user's quadrature options.
-        integrands: The UFL summands.
+        integrands: The UFL summands. The derivative of a linear functional has none.
         terms: Their graphs; ``None`` if they are left to the form compiler.
         rough_terms: If they are, graphs that are roughly right.
         parent: For a derivative by u, the integral whose quadrature rule it shares.

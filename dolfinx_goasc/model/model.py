@@ -47,7 +47,8 @@ class Model:
         originals: For each, the user's own; ``None`` for one that describes the cells' shape.
         formulas: The same for ``formula`` leaves.
         lowering: Gives the graph of any part of these forms.
-        seamless: Branches across which nothing changes abruptly: the rims of the balls.
+        seamless: Branches across which nothing changes abruptly: the rims of the balls, each with
+            its ball.
         balls: The centre and radius of each ``point_value``.
     """
 
@@ -71,8 +72,11 @@ class Model:
         leaves = self.parameters.columns, self.unknown, self.functions, self.formulas, placeholders
         self.lowering, self._outlining = Lowering(*leaves), Outlining(*leaves)
         inner = (part.integrand() for form in given.functionals for part in form)
-        rims = (e for root in inner for e in _comparisons(root) if of_kind(terminals([e]), Ball))
-        self.seamless = {self._scalar(restated(e)) for e in rims}
+        self.seamless = {
+            self._scalar(restated(rim)): np.array(ball.value)
+            for rim in (e for root in inner for e in _comparisons(root))
+            for ball in of_kind(terminals([rim]), Ball)
+        }
         self.operator, self.load = self._merged(given.operator, 2), self._merged(given.load, 1)
         if self.is_nonlinear:
             self.operator = [d for part in self.load if (d := self._derivative(part, 2, -1))]
@@ -108,6 +112,15 @@ class Model:
     def element(self, degree: int) -> Any:
         """The unknown's element, or that of another degree."""
         return of_degree(self.space.ufl_element(), degree)
+
+    def differentiated(self, part: Integral, rank: int, sign: int = 1) -> Expr | None:
+        """The UFL integrand of a derivative by u, which has this rank; ``None`` if it vanishes."""
+        form = sign * tree_sum(part.integrands) * ufl.Measure(part.kind, self.mesh)
+        direction = ufl.Argument(self.space, rank - 1)
+        change = expand_derivatives(ufl.derivative(form, self.unknown, direction))
+        if is_empty(change):
+            return None
+        return tree_sum([piece.integrand() for piece in change.integrals()])
 
     @property
     def is_lagrange(self) -> bool:
@@ -312,12 +325,10 @@ class Model:
 
     def _derivative(self, part: Integral, rank: int, sign: int = 1) -> Integral | None:
         """The derivative by u, which has this rank."""
-        form = sign * tree_sum(part.integrands) * ufl.Measure(part.kind, self.mesh)
-        direction = ufl.Argument(self.space, rank - 1)
-        change = expand_derivatives(ufl.derivative(form, self.unknown, direction))
-        if is_empty(change):
+        if rank == 1 and part.as_load is not None:  # UFL would take longer than its assembly
+            return replace(part.as_load, parent=part) if part.as_load.terms else None
+        if (integrand := self.differentiated(part, rank, sign)) is None:
             return None
-        integrand = tree_sum([piece.integrand() for piece in change.integrals()])
         terms = part.terms and self._terms(part.kind, part.metadata, integrand, rank)
         rough = self._outline([integrand]) if terms is None else {}
         return Integral(part.kind, part.region, part.metadata, [integrand], terms, rough, part)

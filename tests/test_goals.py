@@ -5,11 +5,12 @@ import cases
 import numpy as np
 import pytest
 import ufl
+from cases import symbols
 from certify_problems import mapped_square
 from dolfinx import fem, mesh
 from numpy import cos, pi, sin
 from scipy import integrate, special, stats
-from small_problems import SAG, WORLD, assembled, assert_covers, blocks, sagging, solve
+from small_problems import WORLD, assembled, assert_covers, blocks, solve
 
 import dolfinx_goasc as goasc
 from dolfinx_goasc.assembly.compiler import Compiler
@@ -168,9 +169,10 @@ def test_a_nonlinear_goal_has_the_value_that_dolfinx_assembles():
     assert result.history[0].parts["uncorrected"] == pytest.approx(assembled(goal), rel=1e-10)
 
 
-def test_a_gauge_on_an_interval_needs_no_mesh_for_its_bump():
-    """The solution is exact, so the second mesh serves only to calibrate the estimate."""
-    problem, _ = sagging(degree=2)
-    result = solve(problem, goasc.point_value(problem.u, 0.3, 1e-3), rtol=1e-3)
-    assert_covers(result, 6 * SAG.mean() * 0.3 * 0.7)
-    assert result.history[0].parts["mesh"] < 1e-3 * result.value
+@pytest.mark.parametrize(("at", "radius"), [(0.3, 1e-3), (1 / 3, 0.2), (0.5, 0.5)])
+def test_a_gauge_on_an_interval_needs_no_mesh_for_its_bump(at, radius):
+    """Degree 2 holds the solution. Its slope is linear, so the bump must give it exactly."""
+    u, v, _ = symbols(mesh.create_unit_interval(WORLD, 3), 2)
+    problem = goasc.Problem(u.dx(0) * v.dx(0) * ufl.dx, 2 * v * ufl.dx, [goasc.Dirichlet(0.0)])
+    result = solve(problem, goasc.point_value(1 + 3 * problem.u.dx(0), at, radius), rtol=1e-9)
+    assert result.value == pytest.approx(4 - 6 * at, rel=1e-11) and len(result.history) == 1

@@ -14,17 +14,14 @@ from ..elements.sites import Sites, State, by_cell
 from ..elements.space import Space
 from ..expressions import graph
 from ..expressions.graph import Node, U, X, Y
-from ..expressions.lowering import Terms
 from ..interfaces.cutting import Cutter
 from ..meshes.level import Level
 from ..meshes.simplices import barycentric_gradients, opposite, volumes
 from ..model.forms import Integral
 from ..sparse_grid.polynomials import Array
+from .balls import BUMP_DEGREE, factors, near_ball, pieces_of_segment, rim_of
 
 MAX_DEGREE = 30  # of basix's rules on triangles
-# On intervals points are cheap, and this rule leaves under 1e-4 of a point_value's bump. With the
-# usual one, each gauge would take two more meshes for its quadrature alone.
-BUMP_DEGREE = 27
 PATCH_SIZE = 2**19  # numbers in a patch's work arrays: bounds their memory, at no cost in time
 
 
@@ -175,7 +172,7 @@ def rule_degree(integral: Integral, space: Space, accuracy: Accuracy) -> int:
     ceiling = 2 * space.degree + accuracy.margin
     if (degree := highest(np.inf)) > 2 * ceiling:
         degree = min(highest(2), ceiling) + accuracy.extra
-        if accuracy.fitted and space.level.dim == 1 and _has_bump(terms, space.level):
+        if accuracy.fitted and space.level.dim == 1 and rim_of(integral, space.level):
             degree = max(degree, BUMP_DEGREE + accuracy.extra)
     if (chosen := chosen_degree(integral, space, accuracy)) >= 0:
         degree = max(chosen + accuracy.extra, degree) if accuracy.extra else chosen
@@ -184,11 +181,6 @@ def rule_degree(integral: Integral, space: Space, accuracy: Accuracy) -> int:
     if accuracy.most is not None and any(n.depends & Y and not n.products for n in terms.values()):
         degree = min(degree, accuracy.most)
     return int(degree)
-
-
-def _has_bump(terms: Terms, level: Level) -> bool:
-    rims = level.model.seamless
-    return bool(rims) and not rims.keys().isdisjoint(graph.walk(terms.values()))
 
 
 @lru_cache(256)
@@ -234,12 +226,20 @@ def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) 
     literal = is_literal(integral, accuracy)
     switches = [] if literal else interfaces(integral, level, accuracy)
     halvings, fitted = halvings_for(switches, level, accuracy.halvings), accuracy.fitted
+    rim = rim_of(integral, level)
+    is_segment = fitted and level.corners.shape[2] == 1
     for facet, cells in cells_by_facet(integral, level):
-        cells = _near_ball(integral, level, cells)
+        if rim is not None:
+            cells = near_ball(rim, level, cells)
         if accuracy.extra:
             rule = lopsided_rule(level.dim, degree, facet)
         else:
             rule = simplex_rule(level.dim, degree, facet, literal)
+        if rim is not None and is_segment and facet is None and switches == [graph.switch(rim)]:
+            owners, pieces = pieces_of_segment(rim, level, cells)
+            if len(owners):
+                yield Patch(level, owners, rule, None, pieces, fitted)
+            continue
         cut = level.dim > 1 or facet is None
         step = max(
             PATCH_SIZE // max(len(rule.weights) * 8, (space.components * space.element.dim) ** 2), 1
@@ -269,30 +269,13 @@ def cells_by_facet(integral: Integral, level: Level) -> list[tuple[int | None, n
     return [(facet, np.flatnonzero(column)) for facet, column in enumerate(flags.T)]
 
 
-def _near_ball(integral: Integral, level: Level, cells: np.ndarray) -> np.ndarray:
-    """The cells, less those far from a ball outside of which the whole integrand vanishes."""
-    rims = level.model.seamless
-    if not rims or level.model.is_mapped:
-        return cells
-    windows = [_factors(node) for node in (integral.terms or {}).values()]
-    for window in set.intersection(*windows) if windows else ():
-        if window.op == "where" and window.args[0] in rims and window.args[2] == graph.ZERO:
-            *centre, radius = rims[window.args[0]]
-            distances = np.linalg.norm(level.corners[cells, 0] - centre, axis=1)
-            cells = cells[distances <= radius + 2 * level.diameters[cells]]
-    return cells
-
-
-def _factors(node: Node) -> set[Node]:
-    return set(node.args) if node.op == "multiply" else {node}
-
-
 def _support(patch: Patch, integral: Integral, state: State) -> Patch:
     """The patch without the simplices on which a window in every term vanishes."""
     windows = set()
     for node in (integral.terms or {}).values():
-        factors = _factors(node)
-        windows.add(graph.multiply(*(f for f in factors if f.op == "where" and f.depends == X)))
+        windows.add(
+            graph.multiply(*(f for f in factors(node) if f.op == "where" and f.depends == X))
+        )
     if graph.ONE in windows:
         return patch
     keep = np.zeros(len(patch.cells), dtype=bool)

@@ -172,7 +172,7 @@ class Enrichment:
             start = self._start(y, u)
             accuracy = DIGITS if start.duals is None else self._corrected
             richer = system.primal(self._embed(start.u), accuracy)
-            changes = [self._change(system, start, richer, goal) for goal in goals]
+            changes = self._changes(system, start, richer, goals)
             if not (self.rich.is_large and self._tightens(changes)):
                 return changes
 
@@ -187,7 +187,13 @@ class Enrichment:
         system = self.rich.system(y, (embedded + richer) / 2, embedded)
         left = np.where(coarse.constraints.fixed, 0, coarse.load(y, u))
         start = Start(u, left - null.unbalanced(left) if (null := coarse.null_space) else left)
-        return [self._change(system, start, richer, goal) for goal in goals]
+        return self._changes(system, start, richer, goals)
+
+    def _changes(
+        self, system: System, start: Start, richer: Array, goals: Sequence[Goal]
+    ) -> list[Change]:
+        values = self.rich.functionals(system.y, richer)
+        return [self._change(system, start, richer, values, goal) for goal in goals]
 
     def _tightens(self, changes: list[Change]) -> bool:
         """Suit the solvers' accuracies to these changes. Say whether they were too loose."""
@@ -211,7 +217,7 @@ class Enrichment:
         doubt = total(space.comm, np.abs(space.summed(of_dual) * error)[: space.owned].sum())
         if not rich.model.goal_is_linear:
             here, there = (
-                outer(goal.outer, y, rich.functionals(y, richer + e)) for e in (0, error)
+                outer(goal.outer, y, rich.functionals(y, richer + e, goal.used)) for e in (0, error)
             )
             doubt += abs(there - here - space.pair(derivative, error))
         return float(doubt)
@@ -234,7 +240,9 @@ class Enrichment:
         duals = [self._embed(system.solve(load, True, 3 * self._polish)) for load in loads]
         return Start(u, residual, np.array(duals))
 
-    def _change(self, system: System, start: Start, richer: Array, asked: Goal) -> Change:
+    def _change(
+        self, system: System, start: Start, richer: Array, functionals: Array, asked: Goal
+    ) -> Change:
         """The change of one goal, and where it comes from.
 
         Let û be the richer solution, and z the richer dual, linearised halfway between u and û.
@@ -249,7 +257,7 @@ class Enrichment:
         embedded = self._embed(u)
         step, middle = richer - embedded, (richer + embedded) / 2
         derivative, slopes = rich.goal_derivative(y, middle), rich.slopes(y, middle)
-        functionals, unsolved = rich.functionals(y, richer), 0.0
+        used, unsolved = asked.used, 0.0
         if start.duals is None:
             z = system.solve(derivative, transpose=True, accuracy=DIGITS / 100)
         else:
@@ -267,10 +275,11 @@ class Enrichment:
         ) is not None:  # z does no work on it, but each of its parts would
             residual = residual - null.unbalanced(system.residual(richer))
         of_dual = derivative - system.times(z, True)
-        reaction, cells = np.where(rich.constraints.fixed, of_dual, 0), coarse.by_cell(y, u)
+        reaction, cells = np.where(rich.constraints.fixed, of_dual, 0), coarse.by_cell(y, u, used)
         of_space = self._spread(1, residual * (z - self._embed(smooth)) + reaction * step)
         of_rules = self._spread(0, (self._embed.transposed(residual) - start.residual) * smooth)
-        of_rules += self._from_cells(slopes @ (self._by_parent(rich.by_cell(y, embedded)) - cells))
+        finer = self._by_parent(rich.by_cell(y, embedded, used))
+        of_rules += self._from_cells(slopes[used] @ (finer - cells))
         of_space, of_rules = (
             self._to_background(self._linear.summed(load)) for load in (of_space, of_rules)
         )
@@ -283,7 +292,7 @@ class Enrichment:
         shares = of_space + of_rules
 
         goal = rich.goal(y, functionals) + unsolved
-        change = goal - coarse.goal(y, total(space.comm, cells.sum(axis=1)))
+        change = goal - coarse.goal(y, coarse.functionals(y, u, used))
         change -= space.pair(start.residual, smooth)
         in_dual, doubt = 0.0, 0.0
         if start.duals is not None:
@@ -379,7 +388,8 @@ class Enrichment:
         if (parents := self._parents) is None:
             return values
         count = len(self.coarse.space.level.corners)
-        return np.array([np.bincount(parents, own[: len(parents)], count) for own in values])
+        sums = [np.bincount(parents, row[: len(parents)], count) for row in values]
+        return np.reshape(sums, (len(values), count))
 
     def _spread(self, which: int, load: Array) -> Array:
         """A load on the coarser (0) or richer (1) space, shared out by the hat functions."""

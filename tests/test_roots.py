@@ -9,7 +9,7 @@ from cases import facet_measure, mean_of, side
 from dolfinx import fem
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 from small_problems import assert_covers, solve, unit_box
 from ufl import ds, dx, grad, inner
 from workbench import discretised
@@ -150,6 +150,17 @@ def test_a_perfect_column_stays_straight():
     F += (angle.dx(0) * v[1].dx(0) - shortening * ufl.sin(angle) * v[1]) * dx
     problem = goasc.NonlinearProblem(F, u, [goasc.Dirichlet(0.0, component=1)])
     assert goals_at(problem, (shortening + angle**2) * dx, [100.0]) == pytest.approx([20.0])
+
+
+def test_an_imperfect_column_buckles():
+    """Euler's elastica reaches the angle θ at y = 4 K(m)², where m = sin²(θ / 2)."""
+    msh, angle, v = unknown(0.0, cells=8, degree=2)
+    y = goasc.RandomVariable(msh, stats.uniform(4, 2))
+    F = (angle.dx(0) * v.dx(0) - (y * ufl.sin(angle) + 1e-5) * v) * dx
+    problem = goasc.NonlinearProblem(F, angle, [goasc.Dirichlet(0.0)])
+    m = np.sin(0.75) ** 2
+    (height,) = goals_at(problem, ufl.sin(angle) * dx, [4 * special.ellipk(m) ** 2])
+    assert height == pytest.approx(2 * np.sqrt(m) / special.ellipk(m), rel=1e-3)
 
 
 def test_a_denominator_may_vanish_where_its_quotient_is_smooth():

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..elements.sites import State
 from ..errors import NewtonError, SolveError
+from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from .equation import Equation, Root
 from .folds import crosses_fold
@@ -35,17 +36,18 @@ class Continuation:
         self._forms, self._newton = forms, Newton(forms)
         self._poles = Poles(forms.model.load, forms.space, forms.accuracy)
         self._reached = 0.0  # the share of the way that the last continuation came
-        self._was_refused = False  # whether the last root was one of another branch
         self._too_few_steps: int | None = None  # the limit at which the last solve was cut short
 
-    def root(self, equation: Equation, start: Array, slack: float, far: bool) -> Root | None:
+    def root(
+        self, equation: Equation, start: Array, slack: float, far: bool, leeway: float = 0.0
+    ) -> Root | None:
         """Whichever root Newton's method finds. From a ``far`` start, a line search may help."""
         # Across a kink in u, as in contact, the steps need not shrink until the last.
         kinks = self._forms.model.has_kinks_in_u
         ways = [Steps.FULL if kinks else Steps.NEAR]
-        self._was_refused, self._too_few_steps = False, None
+        self._too_few_steps = None
         for steps in [*ways, Steps.DAMPED] if far or kinks else ways:
-            if (u := self._newton(equation, start, slack, steps)) is not None:
+            if (u := self._newton(equation, start, slack, steps, leeway)) is not None:
                 return Root(equation, u)
             self._too_few_steps = self._newton.too_few_steps or self._too_few_steps
         return None
@@ -53,10 +55,9 @@ class Continuation:
     def is_connected(self, start: Root, end: Root, far: bool) -> bool:
         """Whether no pole or fold is seen between them. ``end`` is the last root that was found."""
         jacobian = self._newton.jacobian
-        self._was_refused = self.has_pole(start, end) or (
-            jacobian is not None and crosses_fold(start, end, jacobian, far)
-        )
-        return not self._was_refused
+        if self.has_pole(start, end):
+            return False
+        return jacobian is None or not crosses_fold(start, end, jacobian, far)
 
     def has_pole(self, start: Root, end: Root, near_misses: bool = True) -> bool:
         """As ``Poles.lie_between``."""
@@ -70,7 +71,10 @@ class Continuation:
             if not self.has_pole(start, Root(equation, guess)):
                 break
             guess = start.u + share * move
-        root = self.root(equation, guess, slack, far=False)
+        # A correction that is no longer than the prediction is no sign of a jump.
+        space = self._forms.space
+        leeway = np.sqrt(total(space.comm, np.square(guess - start.u)[: space.owned].sum()))
+        root = self.root(equation, guess, slack, far=False, leeway=float(leeway))
         return root if root and self.is_connected(start, root, far=False) else None
 
     def to_point(self, start: Root, end: Equation, slack: float) -> Root:
@@ -164,13 +168,9 @@ class Continuation:
                 "the jump off, as with tanh. Otherwise the solution may end in a fold."
             )
         else:
-            if self._was_refused:
-                words += (
-                    "The root that it found next lies beyond a singular Jacobian or a pole, so it "
-                    "may belong to another branch. "
-                )
             words += (
                 "The branch may end there in a fold, past which it has no solution. Keep the "
-                "variables' ranges short of that, or start from a better guess or a finer mesh."
+                "variables' ranges short of that, or start from a better guess or a finer mesh. "
+                "Or it may fork, as at buckling. A small imperfection then chooses the way."
             )
         return NewtonError(*forms.failure("Newton's method failed", y, words).args)

@@ -79,12 +79,13 @@ class Newton:
         snes.setConvergenceTest(self._guarded(self._test, Reason.DIVERGED_FUNCTION_DOMAIN))
 
     def __call__(
-        self, equation: Equation, start: Array, slack: float, steps: Steps
+        self, equation: Equation, start: Array, slack: float, steps: Steps, leeway: float = 0.0
     ) -> Array | None:
-        """The solution, or ``None``."""
+        """The solution, or ``None``. ``NEAR`` steps may end further away by the ``leeway``."""
         near = steps is Steps.NEAR
         forms, snes, options = self._forms, self._snes, self._forms.context.snes_options
         self._equation, self._slack, self._near = equation, slack, near
+        self._leeway = leeway
         self._found: Array | None = None
         self.jacobian = self.error = self.too_few_steps = None
         self._last, self._residuals = np.inf, list[float]()
@@ -201,7 +202,7 @@ class Newton:
         size, left, first, drift = np.sqrt(
             total(space.comm, np.square(moves[:, : space.owned]).sum(1))
         )
-        if self._near and not drift <= first + DRIFT * size:
+        if self._near and not drift <= first + DRIFT * size + self._leeway:
             return Reason.DIVERGED_DTOL
         scale, last, self._last = size + DRIFT * first, self._last, left
         # Where the Jacobian is near singular the steps shrink slowly, and one is not the whole way.

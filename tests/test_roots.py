@@ -130,9 +130,9 @@ def cubic(guess, law):
 
 
 def test_a_long_step_over_two_folds_is_seen():
-    """The Jacobian is positive on both branches, and Newton's method converges well."""
-    with pytest.raises(goasc.SolveError, match=r"at y = 4\..*stopped at y = 0\.38.*fold"):
-        goals_at(*cubic(-1.0, stats.uniform(-1, 2)), [4.0])
+    """The Jacobian is positive on both branches, and Newton's first step lands on the upper."""
+    with pytest.raises(goasc.SolveError, match=r"at y = 6\..*stopped at y = 0\.38.*fold"):
+        goals_at(*cubic(-1.0, stats.uniform(-1, 2)), [6.0])
 
 
 def test_a_first_solution_that_no_continuation_reaches_gets_a_warning():

@@ -26,6 +26,7 @@ HIDDEN = 1e-4  # of the start: once GMRES would leave no more, no larger mode is
 ROUNDING = 1e-12  # of each component of the fields: a smaller start is none
 FAINT = 1e-10  # of the largest component: a smaller one may be rounding error
 ACCURACY = 1e-5  # of an iterative solver, which must be well below HIDDEN
+LONG = 0.1  # of the root: after a longer last step, its Jacobian does not stand for the root's
 CURVED = 0.25  # of the difference: with more of it nonlinear, the two ends do not tell all
 BETWEEN = 0.5, 0.25, 0.75, 0.125  # where the Jacobian is then tested too
 
@@ -49,6 +50,9 @@ def crosses_fold(start: Root, end: Root, jacobian: System, far: bool) -> bool:
         finite = total(space.comm, np.isfinite(load).all(), MPI.MIN)
         return jacobian.solve(load, accuracy=ACCURACY) if finite else None
 
+    assert jacobian.around is not None
+    if norm(end.u - jacobian.around) > LONG * norm(end.u):  # a step may land on a root by chance
+        jacobian = end.equation.jacobian(end.u)
     nonlinear = solved(end.equation.residual(start.u) + jacobian.times(difference))
     if nonlinear is None:  # the new equation is not defined at the old root
         nonlinear = np.where(end.equation.forms.constraints.fixed, 0, difference)

@@ -4,9 +4,9 @@ With J₀ and J₁ their Jacobians, some matrix (1 - t) J₀ + t J₁ is singula
 negative eigenvalue. The two roots of a quadratic give -1, however close they are. Unlike the sign
 of the determinant, this also shows an even number of such modes, and it suits any linear solver.
 
-Arnoldi's method seeks that eigenvalue. It starts from the part of the roots' difference that is
-due to the nonlinearity, which holds any such mode along which the solution has moved. A mode that
-breaks a symmetry of both is not in it, so a perfect column stays straight.
+Arnoldi's method seeks that eigenvalue. It starts from the roots' difference, and with equal weight
+from the part of it that is due to the nonlinearity, in which a close second root stands out. A mode
+that breaks a symmetry of both roots is in neither, so a perfect column stays straight.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from .system import System
 
 NEAR_STEPS, FAR_STEPS = 8, 30  # of Arnoldi's method: between neighbours, and from a guess
 HIDDEN = 1e-4  # of the start: once GMRES would leave no more, no larger mode is unseen
-ROUNDING = 1e-12  # of each component of the fields: a smaller start is none
+ROUNDING = 1e-10  # of each component of the fields: a smaller difference is none
 FAINT = 1e-10  # of the largest component: a smaller one may be rounding error
 ACCURACY = 1e-5  # of an iterative solver, which must be well below HIDDEN
 LONG = 0.1  # of the root: after a longer last step, its Jacobian does not stand for the root's
@@ -53,23 +53,27 @@ def crosses_fold(start: Root, end: Root, jacobian: System, far: bool) -> bool:
     assert jacobian.around is not None
     if norm(end.u - jacobian.around) > LONG * norm(end.u):  # a step may land on a root by chance
         jacobian = end.equation.jacobian(end.u)
+    free = np.where(end.equation.forms.constraints.fixed, 0, difference)
     nonlinear = solved(end.equation.residual(start.u) + jacobian.times(difference))
     if nonlinear is None:  # the new equation is not defined at the old root
-        nonlinear = np.where(end.equation.forms.constraints.fixed, 0, difference)
-    if (size := norm(nonlinear)) <= ROUNDING * norm(end.u):
+        nonlinear = free
+    parts = [part / norm(part) for part in (nonlinear, free) if norm(part) > ROUNDING * norm(end.u)]
+    if not parts:
         return False
+    first = max(parts[0] + parts[-1], parts[0] - parts[-1], key=norm)  # so that they do not cancel
+    first /= norm(first)
 
     def is_opposed(other: System) -> bool:
         steps = FAR_STEPS if far else NEAR_STEPS
         values = ritz_values(
-            lambda field: solved(other.times(field)), nonlinear / size, weights, steps, space.comm
+            lambda field: solved(other.times(field)), first, weights, steps, space.comm
         )
         return bool(np.any(values.real < 0))
 
     if is_opposed(start.equation.jacobian(start.u)):
         return True
     # Two folds, as of an S-shaped curve, leave the ends alike.
-    shares = BETWEEN if not far and size > CURVED * norm(difference) else ()
+    shares = BETWEEN if not far and norm(nonlinear) > CURVED * norm(difference) else ()
     equations = (start.equation.towards(end.equation, share) for share in shares)
     return any(
         is_opposed(equation.jacobian(start.u + share * difference))

@@ -24,7 +24,8 @@ class Control:
 
     A functional that keeps its sign may be fitted by its logarithm, if that leaves less. If it
     ``resonates`` it always is, and all points count alike. A fit that favoured the peaks would make
-    peaks of its own among the small values.
+    peaks of its own among the small values. A ``confined`` fit keeps to the range of its values.
+    That suits a window, whose floor and peak a polynomial overshoots however many points it has.
 
     Attributes:
         misfits: The (n, functionals) leave-one-out misfits.
@@ -38,16 +39,17 @@ class Control:
         values: Array,
         lower: Array | None = None,
         resonates: bool = False,
+        confined: bool = False,
     ) -> None:
         self._inputs = inputs[:MOST_FEATURES]
         features = self._features(points, lower)
         self._regressors = [*of_features(features, points.weights), *variables]
         tables = [own.table(points, features, own.count) for own in self._regressors]
+        overshoot = 0.0 if confined else OVERSHOOT
+        lowers = [None] * values.shape[1] if lower is None else list(lower.T)
         self._parts = [
-            _best_link(
-                tables, column, points.weights, None if lower is None else lower[:, j], resonates
-            )
-            for j, column in enumerate(values.T)
+            _best_link(tables, column, points.weights, below, resonates, overshoot)
+            for column, below in zip(values.T, lowers, strict=True)
         ]
         self.misfits = np.column_stack([part.misfits for part in self._parts])
         self._counts: dict[int, int] = {}
@@ -97,14 +99,19 @@ class _Part:
 
 
 def _best_link(
-    tables: list[Array], values: Array, weights: Array, lower: Array | None, resonates: bool
+    tables: list[Array],
+    values: Array,
+    weights: Array,
+    lower: Array | None,
+    resonates: bool,
+    overshoot: float,
 ) -> _Part:
     changes, sign = values if lower is None else values - lower, float(np.sign(values[0]))
-    options = [(changes, weights, _Link(widened_range(changes, OVERSHOOT)))]
+    options = [(changes, weights, _Link(widened_range(changes, overshoot)))]
     if (sign * values > 0).all() and (lower is None or (sign * lower > 0).all()):
         logs = np.log(np.abs(values)) - (0 if lower is None else np.log(np.abs(lower)))
         (low, high), sizes = (
-            widened_range(logs, OVERSHOOT),
+            widened_range(logs, overshoot),
             np.sqrt(np.abs(values) / np.abs(values).max()),
         )
         options.append(

@@ -10,7 +10,7 @@ from ..errors import ExhaustedError
 from ..sparse_grid.laws import Law
 from . import suspects, tails
 from .axes import SHARE, start_grid
-from .choice import GRID, YOUNG, Choice
+from .choice import GRID, LOYALTY, YOUNG, Choice
 from .grid_control import GridControl, OutOfNodesError, ParameterError
 from .integrand import Branches, Integrand
 from .mass_check import MassError, at_resonances, at_the_peaks
@@ -107,6 +107,10 @@ class GridRule:
             effects = np.sqrt(effects)  # its interactions are products of its root's effects
         choice.record(len(self.found.full), self.error, effects, target / scale, self._rough)
         choice.after_grid(self.found.misfit, target, cost, self._rough)
+        # Unless a window is wide the grid only crawls, and its forecasts would call it back.
+        is_slow = choice.rule != GRID or len(self.found.full) >= YOUNG
+        if self._outline.hides_window and is_slow and self.error > LOYALTY * target:
+            choice.give_up_grid()
         if choice.rule == GRID:
             last = self.found
             if self._at_mass.error > last.error:

@@ -61,6 +61,7 @@ class Outline:
         square: Whether it is the square of a function that is about zero at the centre.
         windows: The factors that may be narrow peaks.
         wavenumber: The one feature through which J may resonate.
+        hides_window: Whether J holds a window of the solution, which no feature shows.
     """
 
     outer: Callable[[Array, Array], Array] = _first
@@ -73,3 +74,4 @@ class Outline:
     square: bool = False
     windows: Sequence[WindowFormula] = ()
     wavenumber: Features | None = None
+    hides_window: bool = False

@@ -324,7 +324,14 @@ class Sampler:
         if key not in self._controls or self._controls[key][0] != size:
             points = self.training(size)
             values = level(points), lower(points) if lower else None
-            control = Control(self.variables, self._inputs, points, *values, self._resonates)
+            control = Control(
+                self.variables,
+                self._inputs,
+                points,
+                *values,
+                resonates=self._resonates,
+                confined=self.outline.hides_window,
+            )
             self._controls[key] = size, control
         return self._controls[key][1]
 

@@ -19,6 +19,7 @@ def spread(values: Array) -> float:
 def scales_like(typical: Array, least: Array | float = 0.0) -> Scales:
     """A functional's size is its absolute value; with its spread, if it may pass through zero."""
     signed = np.ptp(np.sign(typical), axis=0) > 0
-    floors = signed * np.array([spread(column) for column in typical.T]) + least
+    floors = np.zeros(typical.shape[1]) + least
+    floors[signed] += [spread(column) for column in typical.T[signed]]
     floors += 1e-9 * np.median(np.abs(typical), axis=0) + 1e-150
     return lambda values: np.hypot(values, floors)

@@ -69,7 +69,8 @@ def outline_of(model: Model) -> Outline:
     shown = {graph.switch(node) for node in moving if node.op in BRANCHES}
     inside = [s for s in model.switches if s.depends & X and s not in shown]
     unknown = model.hides_switches or any(s.depends & U for s in inside)
-    unknown = unknown or has_window_of_solution(model)
+    hides_window = has_window_of_solution(model)
+    unknown = unknown or hides_window
     hidden = range(len(parameters)) if unknown else [m for s in inside for m in graph.variables(s)]
     return Outline(
         lambda x, functionals: outer(goal, parameters.coupled(x.T).T, functionals),
@@ -81,6 +82,7 @@ def outline_of(model: Model) -> Outline:
         suspects=suspects_of(model, nodes),
         windows=windows_of(model, nodes),
         wavenumber=wavenumber_of(model, _sites(model)) if may_resonate(model) else None,
+        hides_window=hides_window,
     )
 
 

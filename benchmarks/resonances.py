@@ -24,7 +24,7 @@ from ufl import dx, grad, inner
 import dolfinx_goasc as goasc
 
 FIRST_SEED, COUNT = 1000, 120  # the rules were developed on seeds below 1000
-SECONDS = 60  # for one run
+SECONDS = 30  # for one run
 NEEDED = 0.95  # of the runs must converge
 PRECISION = 1e-5  # of the truths, relative
 MODES = np.arange(1, 61)

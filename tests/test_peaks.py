@@ -112,6 +112,19 @@ def test_the_flank_of_a_peak_that_no_formula_shows_is_not_trusted_under_atol():
     assert not result.converged or abs(result.value - gaussian_mean(centres, 0.1)) <= result.error
 
 
+def test_the_control_of_a_hidden_window_does_not_overshoot_for_ever():
+    centres, mixing = np.array([-1.1, -0.3]), np.linalg.qr(np.vander(np.arange(8.0), 2))[0]
+    outline = Outline(hidden=tuple(range(8)), gated=True, hides_window=True)
+    result = mean(
+        lambda y: np.exp(-np.sum((y @ mixing - centres) ** 2, axis=1) / (2 * 0.35**2)),
+        [NORMAL] * 8,
+        rtol=0.1,
+        outline=outline,
+        max_solves=30_000,
+    )
+    assert_holds(result, gaussian_mean(centres, 0.35))
+
+
 def test_a_damping_that_matters_only_on_a_peak_is_checked_there():
     def energy(y):
         return 1 / ((y[:, 0] - 2.4) ** 2 + (0.05 * np.exp(0.4 * y[:, 1])) ** 2)

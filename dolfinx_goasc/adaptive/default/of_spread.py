@@ -44,7 +44,8 @@ class OfSpread(Estimator):
 
     def __init__(self, model: Model, shared: Shared, calibration: Calibration) -> None:
         self._model, self._shared, outline = model, shared, shared.outline_of(model)
-        self._goal, self._is_std = LimitState(outline.outer), model.goal.statistic.kind == STD
+        self._goal = LimitState(outline.outer, used=model.goal.used)
+        self._is_std = model.goal.statistic.kind == STD
         self._centre = centre = np.zeros(1)  # c, in an array so that the functions below follow it
         self._squared = squared = lambda values: (values - centre[0]) ** 2
         of_square = replace(

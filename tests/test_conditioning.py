@@ -79,6 +79,15 @@ def test_rounding_that_cannot_be_avoided_is_in_the_bar_and_the_reason():
     assert abs(result.value - MEAN_RECIPROCAL) <= result.error < 0.1
 
 
+def test_a_goal_that_vanishes_at_the_centre_keeps_the_fast_solvers():
+    u, v, _ = symbols(msh := unit_box(1, 4), 2)
+    y = goasc.RandomVariable(msh, stats.norm())
+    problem = goasc.Problem(u.dx(0) * v.dx(0) * dx, 12 * (1 + y**2) * v * dx, [goasc.Dirichlet(0)])
+    result = solve(problem, goasc.integral(problem.u * dx) - 1, rtol=1e-3)
+    assert_covers(result, 1.0)
+    assert not result._origin.context.precision.matrix_free
+
+
 @pytest.mark.parametrize(("dim", "cells", "degree"), [(1, 7, 8), (1, 5000, 3), (2, 20, 4)])
 def test_a_singular_operator_is_not_taken_for_an_ill_conditioned_one(dim, cells, degree):
     u, v, _ = symbols(unit_box(dim, cells), degree)

@@ -38,6 +38,7 @@ PLAIN = 0.1  # a step in the degree calibrates only if no more of the indicators
 # and in three dimensions with multigrid.
 ENTRY_BYTES = (150, 120), (85, 45)
 FILL = 150.0  # and there with a factor, at 1e7 entries; that grows as their cube root
+NOTICEABLE = 0.02  # of the error: well before rounding, at a quarter, would end the run
 DEAR = 0.85  # of the tolerance: on a large space, more points cost less than another mesh
 
 
@@ -111,7 +112,7 @@ class Default(Method):
         if self._hid:
             return self._towards_waves(self._mesh)
         mesh, parameter, allowed = self._mesh.error, found.error, tolerance(found.value)
-        if self._needs_action(self._mesh.noise, allowed):
+        if self._needs_action(self._mesh.noise, mesh + parameter, allowed):
             self.context.precision.matrix_free = True
             return forms.space.level.background
         self._errors.append(mesh + parameter)
@@ -247,10 +248,11 @@ class Default(Method):
             return Marks(np.zeros(1, dtype=bool), degree=True)
         return self._marker(self._enrichment.vertices, mesh.by_vertex, reduction)
 
-    def _needs_action(self, noise: float, allowed: float) -> bool:
+    def _needs_action(self, noise: float, error: float, allowed: float) -> bool:
         """Whether rounding is in the way, and this mesh should be solved again with less of it."""
         unused = has_action(self.model) and not self.samples.discretisation.is_matrix_free
-        return unused and 4 * noise > allowed
+        # A value that is still near zero allows no error at all, which is no fault of rounding.
+        return unused and 4 * noise > allowed and noise > NOTICEABLE * error
 
     def _towards_waves(self, mesh: MeshError) -> Marks:
         """The step from a space that does not carry a wave. A wave gains most from the degree."""
@@ -284,7 +286,9 @@ class Default(Method):
             return reasons.unmoved(dominant[0], self.model)
         if self._final and (parts["mesh"] >= allowed or not self._calibrated):
             return reasons.smallest_cells(self._final)
-        if allowed <= error <= 4 * mesh.noise and not self._needs_action(mesh.noise, allowed):
+        if allowed <= error <= 4 * mesh.noise and not self._needs_action(
+            mesh.noise, error, allowed
+        ):
             return reasons.ROUNDING
         earlier, recent = self._errors[:-STALL], [error, *self._errors[-STALL:]]
         if earlier and min(recent) > min(earlier[-5:]) / 2:

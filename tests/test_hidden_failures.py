@@ -7,7 +7,7 @@ from cases import symbols
 from dolfinx import mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import optimize, special, stats
 from small_problems import WORLD, assert_covers, solve
 from ufl import dot, dx, grad, inner
 
@@ -89,16 +89,17 @@ def test_the_problem_need_not_be_solvable_far_beyond_the_event():
     assert answer.converged and abs(answer.value - sf(4.5)) <= answer.error
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_resonance_that_no_first_point_meets_is_within_the_bar(seed):
-    centre = np.random.default_rng(seed).uniform(-1, 1)
+@pytest.mark.parametrize(("count", "centre"), [(2, -0.4), (3, 1.1), (4, -1.2)])
+def test_a_weak_resonance_on_a_slope_is_not_ruled_out_before_a_solve_has_met_it(count, centre):
+    def amplitude(s):
+        return s + 0.1 / np.hypot(s - centre, 1e-3)
 
-    def amplitude(y):
-        return 1 / np.hypot(y.sum(axis=1) / 2**0.5 - centre, 1e-3)
+    def goal(y):
+        return amplitude(y.sum(axis=1) / count**0.5)
 
-    exact = sf(centre - 2e-3) - sf(centre + 2e-3)
-    limit = 1 / np.hypot(2e-3, 1e-3)
-    answer = asked(amplitude, 2, limit=limit, hidden=False, atol=exact / 2, max_solves=300)
+    ends = (optimize.brentq(lambda s: amplitude(s) - 20, centre, centre + d) for d in (-1, 1))
+    exact = np.subtract(*map(sf, ends))
+    answer = asked(goal, count, limit=20, hidden=False, atol=exact / 2, max_solves=1)
     assert abs(answer.value - exact) <= answer.error
 
 

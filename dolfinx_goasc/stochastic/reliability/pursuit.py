@@ -16,13 +16,14 @@ from .locating import Located
 from .mixture import points_at
 
 SURPRISE = 0.03  # of a functional's spread: a smaller misfit is usual in a smooth fit
+SURPRISE_IF_EMPTY = 0.003  # if no failure is predicted, a weak peak would be the whole answer
 RARITY = 0.25  # a point's weight counts by this power, since polynomials are worst far out
 STARTS = 3  # in a round; one may stand at a jump, and one draw a direction along the peak
 # A step tries both ways along a random line, from this length in normal scores down by halves. One
 # trial then lies three times nearer to a peak within that reach.
 LONGEST, HALVINGS = 0.4, 8
 GROWTH = 1.5  # of the misfit in a step, or the pursuit ends: half of what a simple pole gives
-STEPS = 6  # at most, in which such a pole's misfit grows at least 700 times
+STEPS = 8  # at most, in which such a pole's misfit grows thousands of times
 # The distances, in normal scores, at which a predicted failure explains a solved one; and the
 # predictions, which are spread over all those scales to meet a thin sheet too.
 NEARBY, NEIGHBOURS = (1e-4, 0.3), 512
@@ -53,22 +54,30 @@ def pursued(
     sizes = np.hypot(spreads, located.correct(values - misfits) - np.median(plain, axis=0))
     surprises = np.abs(misfits / sizes).max(axis=1)
     ranks = surprises * np.minimum(located.search.mixture.weights(scores), 1) ** RARITY
+    least = SURPRISE if np.any(pool.values > pool.level) else SURPRISE_IF_EMPTY
     new_scores, new_values = [scores[:0]], [values[:0]]
-    for start in np.argsort(-ranks, kind="stable")[: min(STARTS, np.sum(ranks > SURPRISE))]:
+    for start in np.argsort(-ranks, kind="stable")[: min(STARTS, np.sum(ranks > least))]:
         place, surprise, longest = scores[start], surprises[start], LONGEST
+        may_retry = False  # a misfit that has grown gets a second line, as one may miss the peak
         for _ in range(STEPS):
             lengths = np.outer([1, -1], longest / 2 ** np.arange(HALVINGS)).ravel()
             moves = np.outer(lengths, rng.standard_normal(len(place)))
             points = points_at(pool.points.laws, np.clip(place + moves, -MAX_SCORE, MAX_SCORE))
             new_scores.append(points.scores)
             new_values.append(solve(points))
-            corrected = located.correct(new_values[-1])
-            trials = np.abs((corrected - located.predict(points)) / sizes[start]).max(axis=1)
-            best = int(np.argmax(trials))
-            has_failed = pool.tail.values(points.y, corrected)[best] > pool.level
-            if has_failed or trials[best] < GROWTH * surprise:
+            corrected, predicted = located.correct(new_values[-1]), located.predict(points)
+            true, fitted = (pool.tail.values(points.y, j) for j in (corrected, predicted))
+            if np.any((true > pool.level) & (fitted <= pool.level)):
                 break
-            place, surprise, longest = points.scores[best], trials[best], abs(lengths[best]) / 2
+            misses = np.abs((corrected - predicted) / sizes[start]).max(axis=1)
+            best = int(np.argmax(misses := np.where(true >= fitted, misses, 0)))
+            has_grown = misses[best] >= GROWTH * surprise
+            if not (has_grown or may_retry):
+                break
+            may_retry = has_grown
+            if misses[best] > surprise:
+                place, surprise = points.scores[best], misses[best]
+                longest = min(2 * abs(lengths[best]), LONGEST)
     return np.vstack(new_scores), np.vstack(new_values)
 
 

@@ -53,8 +53,10 @@ def pursued(
     spreads[np.setdiff1d(np.arange(len(spreads)), located.predictor.used)] = np.inf
     sizes = np.hypot(spreads, located.correct(values - misfits) - np.median(plain, axis=0))
     surprises = np.abs(misfits / sizes).max(axis=1)
-    ranks = surprises * np.minimum(located.search.mixture.weights(scores), 1) ** RARITY
-    least = SURPRISE if np.any(pool.values > pool.level) else SURPRISE_IF_EMPTY
+    ranks, least = surprises, SURPRISE_IF_EMPTY
+    if np.any(pool.values > pool.level):
+        ranks = surprises * np.minimum(located.search.mixture.weights(scores), 1) ** RARITY
+        least = SURPRISE
     new_scores, new_values = [scores[:0]], [values[:0]]
     for start in np.argsort(-ranks, kind="stable")[: min(STARTS, np.sum(ranks > least))]:
         place, surprise, longest = scores[start], surprises[start], LONGEST
@@ -95,7 +97,11 @@ def strays(
         points_at(located.pool.points.laws, scores),
     )
     true, predicted = tail.values(points.y, located.correct(values)), located.predict(points)
-    masses = located.search.mixture.weights(scores) * tail.excess(true, pool.level)
+    weights = located.search.mixture.weights(scores)
+    if not (located.predictor.has_networks and np.any(pool.values > pool.level)):
+        # No fit has tried to follow this way to fail, so it may reach from here into the bulk.
+        weights = np.maximum(weights, 1)
+    masses = weights * tail.excess(true, pool.level)
     gaps = pool.level - tail.values(points.y, predicted)
     masses[gaps < 0] = 0
     steps = OUTLYING * located.expected * pool.scales(predicted)

@@ -11,7 +11,7 @@ import numpy as np
 from ...sparse_grid.polynomials import Array
 from ..sequences import Points
 from ..sizes import spread
-from .checks import MAX_SCORE, OUTLYING
+from .checks import MAX_SCORE
 from .locating import Located
 from .mixture import points_at
 
@@ -83,37 +83,19 @@ def pursued(
     return np.vstack(new_scores), np.vstack(new_values)
 
 
-def strays(
-    located: Located, scores: Array, values: Array, rng: np.random.Generator
-) -> tuple[float, float]:
-    """The largest weighted excesses among solved failures with no predicted failure near them.
-
-    Returns:
-        That of all such points, and that of those where the fit is not even in doubt.
-    """
-    pool, tail, points = (
-        located.pool,
-        located.pool.tail,
-        points_at(located.pool.points.laws, scores),
-    )
-    true, predicted = tail.values(points.y, located.correct(values)), located.predict(points)
+def stray_mass(located: Located, scores: Array, values: Array, rng: np.random.Generator) -> float:
+    """The largest weighted excess among solved failures with no predicted failure near them."""
+    pool, points = located.pool, points_at(located.pool.points.laws, scores)
+    true = pool.tail.values(points.y, located.correct(values))
     weights = located.search.mixture.weights(scores)
     if not (located.predictor.has_networks and np.any(pool.values > pool.level)):
         # No fit has tried to follow this way to fail, so it may reach from here into the bulk.
         weights = np.maximum(weights, 1)
-    masses = weights * tail.excess(true, pool.level)
-    gaps = pool.level - tail.values(points.y, predicted)
-    masses[gaps < 0] = 0
-    steps = OUTLYING * located.expected * pool.scales(predicted)
-    steps += located.predictor.disagreement(points)
-    rises = tail.state.changes(points.y, predicted, steps).max(axis=0, initial=0).sum(axis=1)
+    masses = weights * pool.tail.excess(true, pool.level)
+    masses[pool.tail.values(points.y, located.predict(points)) > pool.level] = 0
     lengths = np.geomspace(*NEARBY, NEIGHBOURS)[:, None]
-
-    def largest(masses: Array) -> float:
-        for row in np.argsort(-masses, kind="stable")[: min(MOST_STRAYS, np.count_nonzero(masses))]:
-            moves = lengths * rng.standard_normal((NEIGHBOURS, scores.shape[1]))
-            if not (located.values(scores[row] + moves) > pool.level).any():
-                return float(masses[row])
-        return 0.0
-
-    return largest(masses), largest(np.where(rises < gaps, masses, 0))
+    for row in np.argsort(-masses, kind="stable")[: min(MOST_STRAYS, np.count_nonzero(masses))]:
+        moves = lengths * rng.standard_normal((NEIGHBOURS, scores.shape[1]))
+        if not (located.values(scores[row] + moves) > pool.level).any():
+            return float(masses[row])
+    return 0.0

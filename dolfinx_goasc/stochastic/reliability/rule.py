@@ -25,7 +25,7 @@ from .limit_state import LimitState
 from .locating import Located, Locator, pool_of
 from .mixture import PLAIN, points_at
 from .pool import RESOLVED
-from .pursuit import pursued, strays
+from .pursuit import pursued, stray_mass
 from .search import LEAST
 from .survival import Survival
 from .training import Training
@@ -214,11 +214,9 @@ class TailRule:
         further = pursued(located, plain, places, values, misfits, training.level.solve, rng)
         places, values = np.vstack([places, further[0]]), np.vstack([values, further[1]])
         new = slice(np.count_nonzero(current), None)
-        # Where the fit is in doubt, each point of the pools can be drawn. Elsewhere few explore.
-        count = REPLICATES * self.state.checks
-        met = -(-count // BATCH) * len(located.pool.points), EXPLORING * count
-        floor = UNSEEN * np.max(np.divide(strays(located, places, values, rng), met))
-        return places[new], values[new], float(floor)
+        exploring = EXPLORING * REPLICATES * self.state.checks
+        floor = UNSEEN * stray_mass(located, places, values, rng) / exploring
+        return places[new], values[new], floor
 
 
 def _no_event(last: TailValue) -> str:

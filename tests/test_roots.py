@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import roots
 import ufl
 from cases import facet_measure, mean_of, side
 from dolfinx import fem
@@ -193,3 +194,10 @@ def test_arnoldis_method_finds_a_faint_negative_mode_and_invents_none(seed, size
     start /= np.linalg.norm(start)
     estimates = ritz_values(lambda v: values * v, start, np.ones(50), 30, MPI.COMM_SELF)
     assert np.any(estimates.real < 0) == negative
+
+
+@pytest.mark.long
+def test_a_bend_in_the_bulk_counts_while_the_nodes_go_to_the_tails():
+    """A saturating rate bends sharply where it can just consume the supply."""
+    problem, goal, exact, *_ = roots.build(122, "saturation")
+    assert_covers(solve(problem, goal, rtol=1e-3), exact)

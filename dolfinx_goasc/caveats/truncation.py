@@ -28,7 +28,8 @@ from .comparison import SOLVER_RTOL, Effect, Run, SolvedPoint
 from .fluctuation import Fluctuation, Response, Shift
 from .variants import cellwise, data_leaves, on_ancestors, variant, with_data, with_integrals
 
-PAIRS, STEP = 8, 0.5  # mirrored pairs, and their distance in standard deviations
+PAIRS = 8, 16, 32  # mirrored pairs: the first of these that gives each mode signs of its own
+STEP = 0.5  # their distance, in standard deviations
 
 
 def effect(run: Run) -> Effect | None:
@@ -78,14 +79,16 @@ def _table(run: Run, k: int, modes: Modes) -> Array:
 class _Mirrored:
     """Where ``_Field`` does not serve: second differences along sums of the next modes.
 
-    Their signs are the rows of a Hadamard matrix, so most products of two modes cancel. All later
-    modes count as the next ones do, in proportion to their variance.
+    Their signs are the rows of a Hadamard matrix, so the products of two modes cancel, which
+    would depend on the signs that the eigenvalue solver gave them. All later modes count as the
+    next ones do, in proportion to their variance.
     """
 
     def __init__(self, run: Run, k: int, modes: Modes) -> None:
         self._run, self._k, self._dropped, table = run, k, modes.dropped, _table(run, k, modes)
         *next_ones, later = total(run.forms.space.comm, np.sum(table**2, axis=(0, 1)))
-        signs = linalg.hadamard(PAIRS)[np.arange(len(next_ones)) % PAIRS]
+        pairs = next((count for count in PAIRS if count >= len(next_ones)), PAIRS[-1])
+        signs = linalg.hadamard(pairs)[np.arange(len(next_ones)) % pairs]
         self._fields = np.moveaxis(table[:, :, :-1] @ (STEP * signs), 2, 0)
         self._scale = (1 + later / sum(next_ones)) / STEP**2
 

@@ -8,6 +8,7 @@ nears one, the matrix cannot show whether the operator is singular, but the ``Ac
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 from mpi4py import MPI
@@ -15,6 +16,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..assembly.pattern import absolute_product
+from ..elements.space import Space
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from .action import has_action
@@ -34,21 +36,23 @@ UNSOLVED = 1e-2  # of the solution: if a larger correction is left, the solve ha
 Solve = Callable[[Array, bool], Array]  # from a load, and whether to transpose
 
 
-def is_spoilt(system: System, solve: Solve, x: Array) -> bool:
+def is_spoilt(system: System, solve: Solve, load: Array, x: Array, transpose: bool) -> bool:
     """Whether rounding may have changed the matrix's weakest mode by half. Collective.
 
-    ``x`` is a solution whose residual is large, so one inverse iteration turns it into that mode.
+    ``x`` solves for ``load`` with a large residual. The correction for that residual is the
+    weakest mode. If it is as large as x, the factors have spoilt the mode. They do so to a constant
+    pressure, on whose rows the matrix itself has no entries to round.
 
     Raises:
         SolverError: If the operator is singular.
     """
-    space = system.discretisation.space
-    x = x / total(space.comm, np.abs(x).max(initial=0), MPI.MAX)
-    load = np.sign(x) * absolute_product(system.matrix, x)
-    right = solve(load, False)
-    left = right if system.discretisation.operator.is_symmetric else solve(load, True)
-    of_matrix = EPSILON * space.pair(absolute_product(system.matrix, right), np.abs(left))
-    if of_matrix < DOUBTFUL * abs(space.pair(load, left)):
+    space, matrix = system.discretisation.space, system.matrix
+    residual = load - (matrix.T if transpose else matrix) @ x
+    right = solve(residual, False)
+    left = right if system.discretisation.operator.is_symmetric else solve(residual, True)
+    of_matrix = EPSILON * space.pair(absolute_product(matrix, right), np.abs(left))
+    converges = _size(space, left if transpose else right) < DOUBTFUL * _size(space, x)
+    if converges and of_matrix < DOUBTFUL * abs(space.pair(residual, left)):
         return False
     if has_action(system.discretisation.model):
         # Take out the other modes, which the matrix's rounding has mixed in.
@@ -72,10 +76,7 @@ def refined(system: System, solve: Solve, load: Array, x: Array, transpose: bool
         SolverError: If the corrections stay large.
     """
     space = system.discretisation.space
-
-    def size(field: Array) -> float:
-        return float(total(space.comm, np.abs(field).max(initial=0), MPI.MAX))
-
+    size = partial(_size, space)
     directions, images, sizes = [], [], [size(x)]
     while len(sizes) <= MOST_STEPS and np.argmin(sizes) >= len(sizes) - PATIENCE:
         residual = load - system.action(x, transpose)
@@ -95,3 +96,8 @@ def refined(system: System, solve: Solve, load: Array, x: Array, transpose: bool
         raise SolverError(Failure(words, ill_conditioned=True))
     system.discretisation.unrefined = max(system.discretisation.unrefined, left)
     return x
+
+
+def _size(space: Space, field: Array) -> float:
+    """A field's largest absolute value. Collective."""
+    return float(total(space.comm, np.abs(field).max(initial=0), MPI.MAX))

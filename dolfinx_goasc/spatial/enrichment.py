@@ -1,8 +1,6 @@
 """How much, and where, the goal changes when the space and the quadrature rules are enriched."""
 
-import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -23,12 +21,13 @@ from ..model.forms import Goal
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from .background import ToBackground
+from .change import SHARPNESS, Change
 from .density import Fields
 from .discretisation import Discretisation, outer
 from .gaps import Gaps
 from .kinks import Kinks
 from .reduced import MOST_DUALS
-from .resolution import ResolutionCheck, Unresolved
+from .resolution import ResolutionCheck
 from .solver import ACCURACY
 from .spectrum import Spectrum
 from .system import System
@@ -37,7 +36,6 @@ RICHER = Accuracy(extra=2, halvings=2, fitted=True)
 REMAINS = 2.5  # on an error that is still in the richer goal
 MISS = 100  # a cell over the thinnest layer that the search for jumps can see, with a margin
 CORNER = 4  # degree p + 1 is about p / (p + CORNER) of degree p, as measured at singular corners
-SHARPNESS = 6  # a faster decay counts by this power: the highest tried that kept a twofold margin
 # An iteration need only resolve the step to the richer solution, which is small already. If the
 # coarser duals then correct the functionals, far less will do.
 DIGITS, CORRECTED = 1e-3, 0.04
@@ -46,71 +44,6 @@ DOUBT = 0.01  # of the indicators: if it may leave more than this in the goal, i
 POLISH = 0.03
 TIGHTER = 0.1  # of the samples' slack: that of Newton's method in the richer space
 FAINT = 1e-6  # of the goal's magnitude: smaller indicators may be that error, so it must vanish
-
-
-@dataclass(frozen=True, eq=False)
-class Change:
-    """What enrichment does at one point.
-
-    Attributes:
-        functionals, goal: The richer values.
-        change: The richer goal less the coarser one.
-        missed: The part of it that the linearisation does not explain.
-        shares: Each owned vertex's share in the part that it explains.
-        quadrature: The part of those shares that is due to the finer rules.
-        unsigned: Each owned vertex's share in the errors that one more degree does not show.
-        energy: Each owned vertex's share in the energy of the change in u; they sum to one.
-        left: At each owned vertex, the error that a singularity there would leave in the richer
-            goal, over its share. It is near zero where u and the dual are smooth.
-        magnitude: The size of the goal if nothing in it cancelled.
-        noise: What rounding alone can do to the goal.
-        doubt: What an iteration that stopped early may have done to it.
-        unresolved: The waves and layers that neither space shows.
-        below: The richer goal and the indicators' sum of one degree less; NaN if not measured.
-    """
-
-    functionals: Array
-    goal: float
-    change: float
-    missed: float
-    shares: Array
-    quadrature: Array
-    unsigned: Array
-    energy: Array
-    left: Array
-    magnitude: float
-    noise: float
-    doubt: float
-    unresolved: Unresolved
-    below: Array = field(default_factory=lambda: np.full(2, np.nan))
-
-    @property
-    def by_vertex(self) -> Array:
-        """The indicators. What the linearisation misses, such as a jump, is put where u changes."""
-        return np.abs(self.shares) + self.unsigned + abs(self.missed) * self.energy
-
-    @property
-    def with_layers(self) -> Array:
-        """The richer functionals, moved by what hidden layers may add to them."""
-        return self.functionals + self.unresolved.functionals
-
-    @property
-    def lasting(self) -> float:
-        """This rank's part of the error that is seen to stay in the richer goal."""
-        unexplained = self.unsigned.sum() + abs(self.missed) * self.energy.sum()
-        # On data that it does not resolve, a finer rule may remove little of the error.
-        seen = np.maximum(np.abs(self.shares) * self.left, np.abs(self.quadrature))
-        return float(seen.sum() + unexplained)
-
-    def slowness(self, degree: int) -> Array:
-        """At each owned vertex, how slowly the coefficients' squares decay: 1 at a singularity."""
-        return np.asarray((self.left / (degree + 1)) ** (2 / SHARPNESS))
-
-    def averaged(self, other: "Change") -> "Change":
-        """The mean of two changes, in which shares of opposite sign cancel."""
-        names = [entry.name for entry in dataclasses.fields(self) if entry.name != "unresolved"]
-        means = {name: (getattr(self, name) + getattr(other, name)) / 2 for name in names}
-        return Change(unresolved=self.unresolved.averaged(other.unresolved), **means)
 
 
 class Start(NamedTuple):

@@ -156,7 +156,7 @@ class System:
                 return solver.solve(load, transpose, TIGHT)
 
             x = solver.solve(load, transpose, accuracy, guess, sure)
-            spoilt = solver.is_doubtful and conditioning.is_spoilt(self, solve, x)
+            spoilt = solver.is_doubtful and conditioning.is_spoilt(self, solve, load, x, transpose)
             if spoilt or self.discretisation.is_matrix_free:
                 return conditioning.refined(self, solve, load, x, transpose)
             return x

@@ -91,7 +91,8 @@ class MarginEffects:
             tail = min(2 * slowest, 1) * EVEN ** (len(index) - 1)
             expected = own.norm * prod(decays.values())
             # Slow decay comes from a tail or an end, which a few check points do not reach.
-            ahead = own.norm * slowest * (len(index) == 1 and slowest > SLOW)
+            is_slow = len(index) == 1 and slowest > SLOW
+            ahead = surpluses.sweep_norm(index) * slowest if is_slow else 0.0
             rows.append([abs(own.mean), expected, own.norm * plain, own.norm, tail, ahead])
         return np.reshape(rows, (-1, 6)).T
 

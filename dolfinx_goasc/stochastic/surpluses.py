@@ -14,6 +14,7 @@ from .integrand import Integrand
 MANY_MIXED = 16  # more new mixed indices than this are predicted, and solved only once marked
 # A mixed surplus over the product of its parents': 1 for exp(a + b), 2 for 1 / (a + b).
 COUPLING = 2.0
+SWEEP = 4  # Leja nodes return to each part of a law within about one in this many of their levels
 MAX_AMPLIFICATION = 1e5  # more would make much of a surplus that is only rounding error
 
 
@@ -110,6 +111,15 @@ class Surpluses:
         """The largest norm of the last three surpluses along the index's deepest variable."""
         variable, level = max(index, key=lambda pair: pair[1])
         steps = range(max(min(level - 1, 3), 1))
+        return max(self.known[shifted(index, variable, -k)].norm for k in steps)
+
+    def sweep_norm(self, index: Index) -> float:
+        """For an index in one variable, the largest norm since its nodes last swept the law.
+
+        On a deep axis, several levels in a row may go to the tails, and pass a bend in the bulk by.
+        """
+        ((variable, level),) = index
+        steps = range(max(level // SWEEP, 1))
         return max(self.known[shifted(index, variable, -k)].norm for k in steps)
 
     def amplification(self, variable: int) -> float:

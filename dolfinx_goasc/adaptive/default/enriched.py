@@ -11,8 +11,9 @@ from ...expressions.graph import Node
 from ...model.forms import Goal
 from ...parallel import Scattered, total
 from ...sparse_grid.polynomials import Array
+from ...spatial.change import Change
 from ...spatial.discretisation import Discretisation
-from ...spatial.enrichment import Change, Enrichment
+from ...spatial.enrichment import Enrichment
 from ..samples import Sample
 
 Task = tuple[Sample, Sequence[Goal]]

@@ -12,7 +12,7 @@ import numpy as np
 from ...parallel import total
 from ...sparse_grid.indices import as_index
 from ...sparse_grid.polynomials import Array
-from ...spatial.enrichment import Change
+from ...spatial.change import Change
 from ...spatial.resolution import Unresolved
 
 FALL = 2.5  # of the indicators, after which the goal's movement says what they are worth

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...sparse_grid import SparseGrid
 from ...sparse_grid.polynomials import Array
-from ...spatial.enrichment import Change
+from ...spatial.change import Change
 from ...stochastic.inactive import first_active
 from ...stochastic.random_points import RandomPoints, evaluate, latin_hypercube
 from ..samples import Samples

@@ -12,7 +12,7 @@ from ...expressions import graph
 from ...model.model import Model
 from ...parallel import total
 from ...sparse_grid.polynomials import Array
-from ...spatial.enrichment import Change
+from ...spatial.change import Change
 from ...stochastic.correction import NO_CORRECTION, Correction
 from ...stochastic.reliability.mixture import points_at
 from ...stochastic.response import Probe, Response

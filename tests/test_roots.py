@@ -199,5 +199,5 @@ def test_arnoldis_method_finds_a_faint_negative_mode_and_invents_none(seed, size
 @pytest.mark.long
 def test_a_bend_in_the_bulk_counts_while_the_nodes_go_to_the_tails():
     """A saturating rate bends sharply where it can just consume the supply."""
-    problem, goal, exact, *_ = roots.build(122, "saturation")
+    problem, goal, exact, *_ = roots.build(122, "saturation", MPI.COMM_WORLD)
     assert_covers(solve(problem, goal, rtol=1e-3), exact)

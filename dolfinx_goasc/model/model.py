@@ -281,17 +281,19 @@ class Model:
             terms = self.lowering.terms(integrand)
         except UnsupportedError:
             return None
-        if any([slot.argument for slot in slots] != list(range(rank)) for slots in terms):
+        if not _is_multilinear(terms, rank):
             raise ValueError(NOT_LINEAR)
         if kind == "cell" and any(node.op == "normal" for node in graph.walk(terms.values())):
             raise ValueError("A facet normal stands in an integral over cells. Use ds.")
         return terms
 
-    def _outline(self, integrands: Sequence[Expr]) -> Terms:
+    def _outline(self, integrands: Sequence[Expr], rank: int) -> Terms:
+        """The rough graphs. A form that is not linear has none, and is refused when compiled."""
         try:
-            return graph.collect(p for e in integrands for p in self._outlining.terms(e).items())
-        except ValueError:  # a form that is not linear is refused when it is compiled
+            terms = graph.collect(p for e in integrands for p in self._outlining.terms(e).items())
+        except ValueError:
             return {}
+        return terms if _is_multilinear(terms, rank) else {}
 
     def _merged(self, form: list[Any], rank: int) -> list[Integral]:
         groups: dict[tuple[Any, ...], list[tuple[Any, Expr, Terms | None]]] = {}
@@ -318,7 +320,7 @@ class Model:
                 None
                 if compiled
                 else graph.collect(p for _, _, t in members for p in (t or {}).items()),
-                self._outline([integrand for _, integrand, _ in members] * compiled),
+                self._outline([integrand for _, integrand, _ in members if compiled], rank),
             )
             for (kind, region, _, compiled), members in groups.items()
         ]
@@ -330,8 +332,13 @@ class Model:
         if (integrand := self.differentiated(part, rank, sign)) is None:
             return None
         terms = part.terms and self._terms(part.kind, part.metadata, integrand, rank)
-        rough = self._outline([integrand]) if terms is None else {}
+        rough = self._outline([integrand], rank) if terms is None else {}
         return Integral(part.kind, part.region, part.metadata, [integrand], terms, rough, part)
+
+
+def _is_multilinear(terms: Terms, rank: int) -> bool:
+    """Whether each term holds each argument of a form of this rank once."""
+    return all([slot.argument for slot in slots] == list(range(rank)) for slots in terms)
 
 
 def _degree(integrals: list[Integral], flag: int) -> float:

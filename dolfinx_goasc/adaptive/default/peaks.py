@@ -54,7 +54,7 @@ def windows_of(model: Model, nodes: list[Node]) -> list[WindowFormula]:
 
 def has_window_of_solution(model: Model) -> bool:
     """Whether one of the goal's integrands has a window of the solution, which no signal shows."""
-    parts = (part for functional in model.goal.functionals for part in functional)
+    parts = (part for j in model.goal.used for part in model.goal.functionals[j])
     nodes = graph.walk(node for part in parts for node in part.outline.values())
     candidates = (node for node in nodes if node.op in ("exp", "power") and node.depends & U)
     return any(_is_quadratic(n.args[0]) and logarithm_of_window(model, n) for n in candidates)

@@ -23,6 +23,10 @@ class NewtonError(SolveError):
     """Newton's method failed, also with continuation. A finer mesh may yet have a solution."""
 
 
+class IllConditionedError(SolveError):
+    """Rounding error left no sure digits in the solution for one load."""
+
+
 class ExhaustedError(Exception):
     """The run cannot go on. The message says why."""
 

@@ -10,12 +10,14 @@ that breaks a symmetry of both roots is in neither, so a perfect column stays st
 """
 
 from collections.abc import Callable
+from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
 
 from ..elements.space import Space
+from ..errors import IllConditionedError
 from ..parallel import total
 from ..sparse_grid.polynomials import Array
 from .equation import Root
@@ -46,14 +48,11 @@ def crosses_fold(start: Root, end: Root, jacobian: System, far: bool) -> bool:
     def norm(field: Array) -> float:
         return float(np.sqrt(total(space.comm, weights @ np.square(field[: space.owned]))))
 
-    def solved(load: Array) -> Array | None:
-        finite = total(space.comm, np.isfinite(load).all(), MPI.MIN)
-        return jacobian.solve(load, accuracy=ACCURACY) if finite else None
-
     assert jacobian.around is not None
     if norm(end.u - jacobian.around) > LONG * norm(end.u):  # a step may land on a root by chance
         jacobian = end.equation.jacobian(end.u)
     free = np.where(end.equation.forms.constraints.fixed, 0, difference)
+    solved = partial(_solved, jacobian)
     nonlinear = solved(end.equation.residual(start.u) + jacobian.times(difference))
     if nonlinear is None:  # the new equation is not defined at the old root
         nonlinear = free
@@ -116,6 +115,24 @@ def ritz_values(
             break
         basis.append(image / hessenberg[k + 1, k])
     return np.linalg.eigvals(hessenberg[: k + 1, : k + 1])
+
+
+def _solved(jacobian: System, load: Array) -> Array | None:
+    """The solution for a load of the test; ``None`` if it is not finite, or is lost in rounding.
+
+    These loads are rough, and lose more digits than the problem's own. That must neither end the
+    run nor enter its bar.
+    """
+    forms = jacobian.discretisation
+    if not total(forms.space.comm, np.isfinite(load).all(), MPI.MIN):
+        return None
+    unrefined = forms.unrefined
+    try:
+        return jacobian.solve(load, accuracy=ACCURACY)
+    except IllConditionedError:
+        return None
+    finally:
+        forms.unrefined = unrefined
 
 
 def _weights(space: Space, *fields: Array) -> Array:

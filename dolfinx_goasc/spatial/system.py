@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..assembly.stored import Matrices
 from ..elements.sites import State
-from ..errors import LAW_ADVICE, MEMORY_ADVICE, SolveError
+from ..errors import LAW_ADVICE, MEMORY_ADVICE, IllConditionedError, SolveError
 from ..parallel import agreement, total
 from ..sparse_grid.polynomials import Array
 from . import conditioning
@@ -197,4 +197,5 @@ class System:
         elif options := forms.context.petsc_options:
             advice = f"Correct petsc_options={dict(options)}, or leave them out."
         detail = f"With {forms.space.size_global:,} dofs, {failure.words}."
-        return forms.failure(what, self.y, f"{detail} {advice}")
+        error = forms.failure(what, self.y, f"{detail} {advice}")
+        return IllConditionedError(*error.args) if failure.ill_conditioned else error

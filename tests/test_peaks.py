@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import resonances
 import ufl
 from dolfinx import fem, mesh
 from scipy import special, stats
@@ -199,3 +200,12 @@ def test_the_surrogate_s_error_is_within_ten_times_the_true_one(rtol):
     y = stats.lognorm(0.4).rvs((3, 20_000), random_state=0)
     true = np.sqrt(np.mean((surrogate(y.T) - (1 + y[0]) * (1 / y[1] + 1 / y[2])) ** 2))
     assert true <= surrogate.error <= 10 * true
+
+
+def test_a_spread_whose_bar_ends_at_zero_is_checked_for_resonances_too():
+    """That halves the bar, which then meets atol before the mean of squares does."""
+    _, case, _, exact, tolerances = resonances.drawn(1037)
+    problem, goal = case.posed(MPI.COMM_SELF)
+    result = goasc.solve(problem, goasc.variance(goal), progress=False, **tolerances)
+    assert result.converged
+    assert abs(result.value - exact) <= result.error

@@ -55,7 +55,9 @@ class GridRule:
         if self._suspects:  # once, on the first mesh
             self.no_mean, self._suspects = suspects.divergence(self._suspects, integrand), ()
         self.found = found = control.measure(integrand, spare, allowed, noise)
-        self._at_mass, is_final = MassError(), control.checked and found.error <= allowed
+        self._at_mass = MassError()
+        # A spread's bar ends at zero or is a root, so it can pass while its square's does not.
+        is_final = control.checked and (found.error <= allowed or self._outline.square)
         if self._misses_window(is_final):
             unseen = np.inf
         elif is_final:

@@ -97,7 +97,12 @@ def sweep(title, build, seeds, needed):
     for seed in seeds[world.rank :: world.size]:
         problem, goal, exact, tolerance, budget, group, text = build(seed)
         options = tolerance if isinstance(tolerance, dict) else {"rtol": tolerance}
-        result, seconds = timed(problem, goal, max_seconds=budget, **options)
+        try:
+            result, seconds = timed(problem, goal, max_seconds=budget, **options)
+        except goasc.SolveError as error:  # it counts as neither converged nor covered
+            print(f"{seed} {text}: {error}", file=sys.stderr)
+            mine.append((group, seed, False, 0.0))
+            continue
         true = abs(result.value - exact)
         ratio = result.error / true if true > ROUNDING * max(abs(exact), 1) else np.inf
         state = "" if result.converged else result.reason

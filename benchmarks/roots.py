@@ -25,7 +25,7 @@ from ufl import ds, dx, grad, inner
 
 import dolfinx_goasc as goasc
 
-SEEDS, SECONDS = (1000, 1103), 60  # the method was developed on seeds below 1,000
+SEEDS, SECONDS = (2000, 2103), 60  # the method was developed on seeds below 2,000
 BRATU_FOLD, BRATU_TURN = 3.513830719125161, 4.798714561030935  # the rate there, and the constant
 
 

@@ -201,3 +201,10 @@ def test_a_bend_in_the_bulk_counts_while_the_nodes_go_to_the_tails():
     """A saturating rate bends sharply where it can just consume the supply."""
     problem, goal, exact, *_ = roots.build(122, "saturation", MPI.COMM_WORLD)
     assert_covers(solve(problem, goal, rtol=1e-3), exact)
+
+
+@pytest.mark.long
+def test_a_step_from_within_a_dip_does_not_cross_it():
+    """Under Hill's kinetics a large rate leaves c below K, and a negative root lies far away."""
+    problem, goal, exact, rtol, *_ = roots.build(1018, "saturation", MPI.COMM_WORLD)
+    assert_covers(solve(problem, goal, rtol=rtol), exact)

@@ -22,7 +22,7 @@ from ..parallel import agreement, total
 from ..sparse_grid.polynomials import Array
 
 BISECTIONS = 36  # so that a pole stands out even if it is 1e-9 of the step wide
-DIP = 0.5  # of a denominator's smaller end: below this it has nearly vanished
+DIP = 0.5  # of a denominator's larger end, since the other may lie within the dip itself
 SPIKE = 0.1  # of a quotient's smaller end: it must leave the range of its ends by this
 
 
@@ -85,7 +85,7 @@ class _Way:
             for halving in range(2, BISECTIONS + 2):
                 share += np.where(value(node, share) * before[points] > 0, 1, -1) * 0.5**halving
             least, first, last = (np.abs(value(denominator, s)) for s in (share, 0.0, 1.0))
-            spikes = least < DIP * np.minimum(first, last)
+            spikes = least < DIP * np.maximum(first, last)
             for part in (quotient.term, quotient.weight):
                 there, first, last = (value(part, s) for s in (share, 0.0, 1.0))
                 margin = SPIKE * np.minimum(np.abs(first), np.abs(last))

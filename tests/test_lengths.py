@@ -100,8 +100,8 @@ def test_cells_of_half_a_wavelength_hide_no_error(rtol):
 def test_the_first_mesh_is_tried_at_wavenumbers_from_the_whole_law():
     msh = interval()
     u, v, _ = symbols(msh, 3)
-    mass = goasc.RandomVariable(msh, stats.norm(0, 600))  # negative masses have waves
-    a = (u.dx(0) * v.dx(0) + ufl.min_value(mass + 1200, 0) * 50 * u * v) * dx
+    wavenumber = goasc.RandomVariable(msh, stats.lognorm(0.5, scale=14))  # 3% are too high
+    a = (u.dx(0) * v.dx(0) - wavenumber**2 * u * v) * dx
     problem = goasc.Problem(a, v * dx, [goasc.Dirichlet(0.0)])
     assert "waves of length" in solve(problem, problem.u * dx, max_iterations=1).reason
 
@@ -156,11 +156,12 @@ def test_a_layer_under_nitsches_terms_is_found(statistic, exact, atol):
     holds(problem, statistic(goasc.integral((1 - problem.u) * dx)), exact, atol=atol)
 
 
-def test_a_layer_moves_a_step_that_is_flat_at_the_enriched_points():
+@pytest.mark.parametrize("highest", [4e-3, 2e-2])
+def test_a_layer_moves_a_step_that_is_flat_at_the_enriched_points(highest):
     problem = weakly_held(msh := interval())
-    limit = goasc.RandomVariable(msh, stats.uniform(0, 4e-3))
+    limit = goasc.RandomVariable(msh, stats.uniform(0, highest))
     goal = ufl.conditional(goasc.integral((1 - problem.u) * dx) > limit, 1, 0)
-    holds(problem, goal, 0.05, atol=1e-2)
+    holds(problem, goal, 2e-4 / highest, atol=4e-5 / highest)
 
 
 @pytest.mark.long

@@ -23,9 +23,7 @@ SAMPLING = 4.0  # on the sampling error of the mean change, which as few as two 
 SETTLED = 1e-9  # indicators this small beside the goal's magnitude are solver noise
 EPSILON = 10.0  # and so are those within this factor of the rounding error
 LAYER_SAFETY = 2.0  # on a hidden layer, whose effect is the larger of two terms that may add up
-BESIDE_LAYER = (
-    0.02  # of that effect: smaller indicators need no calibration, for they cannot matter
-)
+BESIDE_LAYER = 0.02  # of that effect: smaller indicators cannot matter, and need no calibration
 PAIRS, MAX_PAIRS = 1, 16  # in a batch of enriched random points
 
 Readings = dict[Hashable, tuple[float, float]]

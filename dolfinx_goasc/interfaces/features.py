@@ -142,6 +142,8 @@ def features(place: Place, interfaces: Interfaces, level: Level) -> Iterator[Fea
         if (node := stack.pop()) in seen or not node.depends & X:
             continue
         seen.add(node)
+        if node.op == "where" and node.args[0] in level.model.seamless:
+            continue  # the first mesh is already fine around the bump of a point_value
         if place.at_nodes and node in interfaces.cut and node.args:
             # Dirichlet values are interpolated, and cutting the cells does not help with that.
             sides = graph.apply("where", node, graph.ONE, graph.number(-1))

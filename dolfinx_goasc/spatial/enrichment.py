@@ -1,6 +1,7 @@
 """How much, and where, the goal changes when the space and the quadrature rules are enriched."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -52,6 +53,29 @@ class Start(NamedTuple):
     u: Array
     residual: Array
     duals: Array | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Step:
+    """The step from the coarser solution to the richer one at one point. All goals share it.
+
+    Attributes:
+        richer, embedded: Both solutions, in the richer space.
+        here: The richer one, on the coarser mesh.
+        functionals: Those of the richer one.
+        residual: That of the coarser one, in the richer space.
+        terms: The size of each row of the richer equation if nothing in it cancelled.
+        energy, slowness: As in ``Change``; the latter for u alone.
+    """
+
+    richer: Array
+    embedded: Array
+    here: Array
+    functionals: Array
+    residual: Array
+    terms: Array
+    energy: Array
+    slowness: Array
 
 
 class Enrichment:
@@ -125,8 +149,29 @@ class Enrichment:
     def _changes(
         self, system: System, start: Start, richer: Array, goals: Sequence[Goal]
     ) -> list[Change]:
-        values = self.rich.functionals(system.y, richer)
-        return [self._change(system, start, richer, values, goal) for goal in goals]
+        step = self._step(system, start.u, richer)
+        return [self._change(system, start, step, goal) for goal in goals]
+
+    def _step(self, system: System, u: Array, richer: Array) -> Step:
+        embedded = self._embed(u)
+        residual = system.residual(embedded)
+        if (null := self.rich.null_space) is not None:
+            # A dual does no work on this, but each of its parts would.
+            residual = residual - null.unbalanced(system.residual(richer))
+        difference = richer - embedded
+        energy = self._linear.summed(self._spread(1, system.times(difference) * difference))
+        energy = self._to_background(np.abs(energy))
+        here = richer if self._parents is None else self._restrict(richer)
+        return Step(
+            richer=richer,
+            embedded=embedded,
+            here=here,
+            functionals=self.rich.functionals(system.y, richer),
+            residual=residual,
+            terms=absolute_product(system.matrix, richer),
+            energy=energy / (total(self.vertices.comm, energy.sum()) or 1),
+            slowness=self._slowness(here),
+        )
 
     def _tightens(self, changes: list[Change]) -> bool:
         """Suit the solvers' accuracies to these changes. Say whether they were too loose."""
@@ -173,9 +218,7 @@ class Enrichment:
         duals = [self._embed(system.solve(load, True, 3 * self._polish)) for load in loads]
         return Start(u, residual, np.array(duals))
 
-    def _change(
-        self, system: System, start: Start, richer: Array, functionals: Array, asked: Goal
-    ) -> Change:
+    def _change(self, system: System, start: Start, shared: Step, asked: Goal) -> Change:
         """The change of one goal, and where it comes from.
 
         Let û be the richer solution, and z the richer dual, linearised halfway between u and û.
@@ -187,7 +230,7 @@ class Enrichment:
         """
         context, y, space = self.coarse.context.asking(asked), system.y, self.rich.space
         coarse, rich, u = self.coarse.asking(context), self.rich.asking(context), start.u
-        embedded = self._embed(u)
+        richer, embedded, functionals = shared.richer, shared.embedded, shared.functionals
         step, middle = richer - embedded, (richer + embedded) / 2
         derivative, slopes = rich.goal_derivative(y, middle), rich.slopes(y, middle)
         used, unsolved = asked.used, 0.0
@@ -201,12 +244,8 @@ class Enrichment:
             z, unsolved = guess + further, space.pair(left, further)
             functionals = functionals + total(space.comm, start.duals @ left)
 
-        residual, smooth = system.residual(embedded), self._restrict(z)
+        residual, smooth = shared.residual, self._restrict(z)
         smooth[coarse.constraints.fixed] = 0
-        if (
-            null := rich.null_space
-        ) is not None:  # z does no work on it, but each of its parts would
-            residual = residual - null.unbalanced(system.residual(richer))
         of_dual = derivative - system.times(z, True)
         reaction, cells = np.where(rich.constraints.fixed, of_dual, 0), coarse.by_cell(y, u, used)
         of_space = self._spread(1, residual * (z - self._embed(smooth)) + reaction * step)
@@ -221,7 +260,7 @@ class Enrichment:
             # large parts that cancel. It is left to what the linearisation misses.
             of_rules = 0 * of_rules
         if coarse.is_matrix_free:
-            of_rules = self._above_rounding(of_rules, system, richer, z)
+            of_rules = self._above_rounding(of_rules, np.abs(z) * shared.terms)
         shares = of_space + of_rules
 
         goal = rich.goal(y, functionals) + unsolved
@@ -231,17 +270,15 @@ class Enrichment:
         if start.duals is not None:
             in_dual = float((of_dual - reaction) @ step)
             doubt = self._doubt(system, richer, asked, (left, of_dual, derivative))
-        energy = self._linear.summed(self._spread(1, system.times(step) * step))
-        energy = self._to_background(np.abs(energy))
-        here = (richer, z) if self._parents is None else (self._restrict(richer), smooth)
-        on_this_mesh = Fields(y, self._here, *here, slopes)
+        dual_here = z if self._parents is None else smooth
+        on_this_mesh = Fields(y, self._here, shared.here, dual_here, slopes)
         gap, unsigned = self._interfaces(on_this_mesh)
         unsigned += REMAINS * self._resolution.wave_errors(on_this_mesh)
         unresolved = self._resolution(
             asked,
             functionals,
             on_this_mesh,
-            step if self._parents is None else here[0] - u,
+            step if self._parents is None else shared.here - u,
             partial(self._dual, system, middle),
         )
         # At a kink or jump in Dirichlet values, one more degree may change nothing by accident.
@@ -249,11 +286,9 @@ class Enrichment:
         unsigned += REMAINS * np.abs(self._to_background(misfit))
         sizes = (
             np.abs(space.summed(derivative) * richer)[: space.owned].sum(),
-            np.abs(z) @ absolute_product(system.matrix, richer),
+            np.abs(z) @ shared.terms,
         )
-        explained, moved, magnitude, rounding = total(
-            space.comm, [shares.sum() + in_dual, energy.sum(), *sizes]
-        )
+        explained, magnitude, rounding = total(space.comm, [shares.sum() + in_dual, *sizes])
         magnitude = max(magnitude, abs(goal))
         noise = np.finfo(float).eps * rounding
         if coarse.is_matrix_free:
@@ -268,18 +303,18 @@ class Enrichment:
             shares=shares,
             quadrature=of_rules,
             unsigned=unsigned,
-            energy=energy / (moved or 1),
-            left=self._left(*here),
+            energy=shared.energy,
+            left=self._left(np.maximum(shared.slowness, self._slowness(dual_here))),
             magnitude=magnitude,
             noise=noise,
             doubt=doubt,
             unresolved=unresolved,
         )
 
-    def _above_rounding(self, shares: Array, system: System, richer: Array, z: Array) -> Array:
+    def _above_rounding(self, shares: Array, terms: Array) -> Array:
         """The shares that the rounding of the fields cannot explain. That cancels in their sum."""
-        terms = self._spread(1, np.abs(z) * absolute_product(system.matrix, richer))
-        rounding = np.finfo(float).eps * self._to_background(self._linear.summed(terms))
+        by_vertex = self._to_background(self._linear.summed(self._spread(1, terms)))
+        rounding = np.finfo(float).eps * by_vertex
         return np.where(np.abs(shares) > np.abs(rounding), shares, 0)
 
     def _dual(self, system: System, around: Array, functional: int) -> Array:
@@ -298,23 +333,28 @@ class Enrichment:
         signed, kinks = (self._to_background(linear.summed(load)) for load in loads)
         return float(total(linear.comm, gaps.sum())), np.abs(signed) + kinks
 
-    def _left(self, *fields: Array) -> Array:
+    def _left(self, slowness: Array) -> Array:
         """At each owned vertex, the error that stays in the richer goal over the error it removes.
 
         At a singular point the error falls only as a power of the degree p. One more degree then
         leaves up to p + 1 times what it finds. Such a point shows in the decay of either field's
         coefficients, on the first mesh already, and long before its error leads.
         """
-        degrees, slowest = self._spectrum.degrees, np.zeros(self.vertices.owned)
-        if self._parents is not None or not degrees:  # at a crack's tip, a halving leaves this
-            return slowest + 1
-        for own in fields:
-            for degree, squares in zip(degrees, self._spectrum(own), strict=True):
-                loads = (self._linear.summed(self._from_cells(part)) for part in squares)
-                top, below = (np.abs(self._to_background(load)) for load in loads)
-                most = np.maximum(top, below * ((degree - 1) / (degree - 1 + CORNER)) ** 2)
-                slowest = np.maximum(slowest, top / np.where(most > 0, most, 1))
-        return (self.coarse.space.degree + 1) * slowest ** (SHARPNESS / 2)
+        if self._parents is not None or not self._spectrum.degrees:
+            return np.ones(self.vertices.owned)  # at a crack's tip, a halving leaves this
+        return (self.coarse.space.degree + 1) * slowness ** (SHARPNESS / 2)
+
+    def _slowness(self, field: Array) -> Array:
+        """At each owned vertex, how slowly a field's coefficients decay: 1 at a singularity."""
+        slowest = np.zeros(self.vertices.owned)
+        if self._parents is not None:
+            return slowest
+        for degree, squares in zip(self._spectrum.degrees, self._spectrum(field), strict=True):
+            loads = (self._linear.summed(self._from_cells(part)) for part in squares)
+            top, below = (np.abs(self._to_background(load)) for load in loads)
+            most = np.maximum(top, below * ((degree - 1) / (degree - 1 + CORNER)) ** 2)
+            slowest = np.maximum(slowest, top / np.where(most > 0, most, 1))
+        return slowest
 
     def _by_parent(self, values: Array) -> Array:
         """The (functionals, cells) parts on the richer mesh, as those on the coarser."""

@@ -1,15 +1,14 @@
 """The grid as one of two rules: its control, its test at rare events, and when it hands over."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ..errors import ExhaustedError
-from ..sparse_grid.laws import Law
+from ..sparse_grid import SparseGrid
 from . import suspects, tails
-from .axes import SHARE, start_grid
+from .axes import SHARE
 from .choice import GRID, LOYALTY, YOUNG, Choice
 from .grid_control import GridControl, OutOfNodesError, ParameterError
 from .integrand import Branches, Integrand
@@ -35,9 +34,10 @@ class GridRule:
     found: ParameterError
     no_mean: str | None = None
 
-    def __init__(self, laws: Sequence[Law], branches: Branches, outline: Outline) -> None:
-        self._laws, self._outline, self._rough = laws, outline, branches.rough
-        self.grid = start_grid(laws, branches)
+    def __init__(self, first: SparseGrid, branches: Branches, outline: Outline) -> None:
+        self.grid = first
+        self._laws = [axis.law for axis in first.axes]
+        self._outline, self._rough = outline, branches.rough
         self.control, self.error, self._blind = GridControl(self.grid, branches), np.inf, False
         self._suspects = outline.suspects
         self._at_mass = MassError()

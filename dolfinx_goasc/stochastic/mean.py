@@ -9,6 +9,7 @@ from ..errors import ExhaustedError
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
 from .axes import piecewise
+from .axes import start_grid
 from .choice import GRID, Choice
 from .grid_rule import GridRule
 from .integrand import Branches, PlainFunction
@@ -70,7 +71,8 @@ def mean(
 
     integrand, level = PlainFunction(function), PlainLevel("plain", COST, functionals)
     choice, outline, sampler = Choice(), outline or Outline(), None
-    grid = GridRule(laws, branches or Branches(), outline)
+    branches = branches or Branches()
+    grid = GridRule(start_grid(laws, branches), branches, outline)
     if rule not in (None, GRID):
         choice.give_up_grid()
     first = grid.grid

@@ -11,6 +11,7 @@ from ...model.model import Model
 from ...sparse_grid import SparseGrid
 from ...stochastic import tails
 from ...stochastic.choice import GRID, SAMPLING, Choice
+from ...stochastic.grid_rule import GridRule
 from ...stochastic.outline import Outline
 from ...stochastic.random_points import latin_hypercube
 from ..method import Tolerance
@@ -39,7 +40,9 @@ class OfMean(Estimator):
         self, model: Model, outline: Outline, shared: Shared, calibration: Calibration
     ) -> None:
         self._model, self._outline, self._shared = model, outline, shared
-        self._on_grid = OnGrid(model, shared.branches_of(model), outline)
+        branches = shared.branches_of(model)
+        rule = GridRule(shared.first_grid(branches), branches, outline)
+        self._on_grid = OnGrid(model, rule, outline)
         self._calibration, self._choice = calibration, Choice()
         self._full = 0  # the points of the last grid and its margin
 

@@ -11,7 +11,6 @@ from ...results.surrogate import Surrogate
 from ...sparse_grid.indices import as_index, closure
 from ...stochastic import mass
 from ...stochastic.grid_rule import GridRule
-from ...stochastic.integrand import Branches
 from ...stochastic.outline import Outline
 from ...stochastic.random_points import RandomPoints, evaluate
 from ..method import Tolerance
@@ -39,9 +38,9 @@ class OnGrid:
         memory: The state that the last estimate started from or found, as JSON data.
     """
 
-    def __init__(self, model: Model, branches: Branches, outline: Outline) -> None:
+    def __init__(self, model: Model, rule: GridRule, outline: Outline) -> None:
         self._model, self._outline = model, outline
-        self.rule = GridRule(model.parameters.independent, branches, outline)
+        self.rule = rule
         self._pilot, self.memory = self.rule.grid, dict[str, Any]()
 
     def start(self, samples: Samples, checked: bool) -> None:

@@ -57,6 +57,12 @@ class Shared:
         """The first grid of one point, whose axes know all goals' kinks."""
         return start_grid(self.context.model.parameters.independent, self._branches)
 
+    def first_grid(self, branches: Branches) -> SparseGrid:
+        """One goal's grid of one point. Goals with the same kinks share its nodes and tables."""
+        if branches.kinks == self._branches.kinks:
+            return self.root
+        return start_grid(self.context.model.parameters.independent, branches)
+
     def branches_of(self, model: Model) -> Branches:
         """The branches of one goal's model."""
         return self._branches if model is self.context.model else branches_of(model)

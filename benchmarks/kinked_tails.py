@@ -30,7 +30,7 @@ from ufl import dx, grad, inner
 import dolfinx_goasc as goasc
 
 SECONDS = 60  # for one run
-SEEDS = 1000, 1011  # the method was developed on seeds below 1,000
+SEEDS = 2000, 2011  # the method was developed on seeds below 2,000
 OFFSET = 5.0  # added to a goal whose quantile is asked, so that a relative tolerance has a meaning
 NUMPY = SimpleNamespace(max_value=np.maximum, min_value=np.minimum, conditional=np.where)
 SINGLE_LAWS = (

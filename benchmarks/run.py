@@ -32,6 +32,7 @@ SECTIONS = {
     "features": (*TWO_RANKS, "features.py"),
     "lengths": (*TWO_RANKS, "lengths.py"),
     "resonances": (*TWO_RANKS, "resonances.py"),
+    "weak-resonances": (*TWO_RANKS, "weak_resonances.py"),
     "roots": (*TWO_RANKS, "roots.py"),
     "kinked-tails": (*TWO_RANKS, "kinked_tails.py"),
     "statistics": (*TWO_RANKS, "known_laws.py"),

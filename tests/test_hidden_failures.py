@@ -18,6 +18,7 @@ from dolfinx_goasc.stochastic.outline import Outline
 from dolfinx_goasc.stochastic.reliability.limit_state import LimitState
 from dolfinx_goasc.stochastic.reliability.network import Network
 from dolfinx_goasc.stochastic.reliability.plain import tail_statistic
+from dolfinx_goasc.stochastic.reliability.search import Search
 from dolfinx_goasc.stochastic.statistic import PROBABILITY, QUANTILE, TAIL_MEAN, Statistic
 
 NORMAL, CHANCE = Law(stats.norm()), Statistic(PROBABILITY)
@@ -101,6 +102,22 @@ def test_a_weak_resonance_on_a_slope_is_not_ruled_out_before_a_solve_has_met_it(
     exact = np.subtract(*map(sf, ends))
     answer = asked(goal, count, limit=20, hidden=False, atol=exact / 2, max_solves=1)
     assert abs(answer.value - exact) <= answer.error
+
+
+def test_the_mixture_covers_a_region_in_which_only_a_rival_fit_fails():
+    """The region lies behind a jump, so it has no design point."""
+
+    def fit(scores):
+        return scores[:, 0] - 4.0
+
+    def rival(scores):
+        return np.maximum(fit(scores), scores[:, 1] - 4.1 + 5.0 * (scores[:, 1] > 3.8))
+
+    def excess(values, level):
+        return 1.0 * (values > level)
+
+    found = Search(fit, [], 8, [], excess, np.random.default_rng(0), rival)(0.0)
+    assert found.mixture.weights(4.2 * np.eye(8)[[1]]) < 100 * sf(3.8)
 
 
 @settings(max_examples=10, deadline=None, derandomize=True, database=None)

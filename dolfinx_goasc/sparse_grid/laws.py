@@ -139,7 +139,8 @@ class Law:
             if scores.size <= self._few:
                 return self._by_scipy(scores)
             values, far = self._inverse(scores), np.abs(scores) > TABULATED
-            values[far] = self._by_scipy(scores[far])
+            if far.any():
+                values[far] = self._by_scipy(scores[far])
         return values
 
     @cached_property

@@ -88,12 +88,14 @@ class GridRule:
     def _meets_resonance(self, integrand: Integrand, choice: Choice, target: float) -> bool:
         """Fit an axis to a resonance that has too few nodes, or sample. Say whether there is one.
 
-        The final check looks for one. So does a grid that has grown for a while with no fit.
+        The final check looks for one. So does a grid that has grown for a while, unless it has
+        fitted the one axis along which a resonance can lie.
         """
         missed, wavenumber = self._at_mass, self._outline.wavenumber
-        is_slow = len(self.found.full) >= SLOW and not self.control.has_fitted_axis
-        if wavenumber is not None and is_slow and not missed.error:
-            missed = at_resonances(self.found, integrand, wavenumber)
+        if wavenumber is not None and not missed.error:
+            is_fitted = len(wavenumber.variables) == 1 and self.control.has_fitted_axis
+            if len(self.found.full) >= SLOW and not is_fitted:
+                missed = at_resonances(self.found, integrand, wavenumber)
         if missed.error <= SHARE * target:
             return False
         if missed.line is not None and missed.values is not None:
@@ -128,13 +130,9 @@ class GridRule:
         """Keep the larger of the errors on the interpolant's peaks and on the resonances."""
         control, wavenumber = self.control, self._outline.wavenumber
         checks = [at_the_peaks(self.found, integrand, control.checks, control.has_fitted_axis)]
-        if wavenumber is not None and self._has_tail(wavenumber.variables):
+        if wavenumber is not None:
             checks.append(at_resonances(self.found, integrand, wavenumber))
         self._at_mass = max(checks, key=lambda check: check.error)
-
-    def _has_tail(self, variables: tuple[int, ...]) -> bool:
-        """Whether they reach past the first nodes. Those of one bounded variable span its range."""
-        return len(variables) > 1 or not self._laws[variables[0]].bounded
 
     @cached_property
     def _sequences(self) -> Sequences:

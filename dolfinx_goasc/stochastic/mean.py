@@ -8,8 +8,7 @@ import numpy as np
 from ..errors import ExhaustedError
 from ..sparse_grid.laws import Law
 from ..sparse_grid.polynomials import Array
-from .axes import piecewise
-from .axes import start_grid
+from .axes import piecewise, start_grid
 from .choice import GRID, Choice
 from .grid_rule import GridRule
 from .integrand import Branches, PlainFunction

@@ -1,9 +1,12 @@
 """The search for resonances: peaks that no formula shows, and that may lie far out in a tail.
 
 They depend on the variables through the operator's wavenumber. So the goal is solved along the line
-of normal scores on which that changes fastest, and each peak there is resolved by bisection.
+of normal scores on which that changes fastest, and each peak there is resolved by bisection. A weak
+one makes no peak among the first points. But the functionals are rational in the squared
+wavenumber, so a rational fit to those points has a pole there.
 """
 
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -24,7 +27,9 @@ MOST_PEAKS = 6  # those nearest to the centre are resolved, at up to 16 solves e
 ASIDE = 0.5  # the score of the other variables, since a load may vanish at their medians
 RESOLVED = 0.7  # of a peak's height, at both its neighbours
 PROMINENT = 1.05  # times its lower neighbour: a smaller peak may be rounding
-BAND = 0.05  # of its height: where a resonance ends. A Lorentzian has 86% of its mass within.
+CORRECTIONS = 4  # of a move along the line, since the wavenumber's level sets are curved
+FIT = 1e-10  # the rational fit's relative misfit, which is about the solves' rounding
+BAND = 0.05  # of its rise: where a resonance ends. A Lorentzian has 86% of its mass within.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,8 @@ class Scan:
         points: In order, with the weights of the trapezoidal rule under the normal density.
         goals, heights: The goal there, and the size of the functionals.
         bands: For each peak, the least and the largest wavenumber of its resonance.
+        direction: The line's (M,) unit vector.
+        poles: The complex wavenumbers of the narrow resonances that a rational fit shows.
     """
 
     wavenumber: Features
@@ -43,6 +50,22 @@ class Scan:
     goals: Array
     heights: Array
     bands: list[tuple[float, float]]
+    direction: Array
+    poles: np.ndarray
+
+    def moved_onto(self, band: int, scores: Array) -> Array:
+        """The (n, M) scores, moved along the line to lie in a band as densely as the scan does."""
+        numbers = self.wavenumber.function(self.points.y.T)[0]
+        distances, order = self.points.scores @ self.direction, np.argsort(numbers)
+        inside = distances[self.in_bands(self.points.y)[band]]
+        targets = np.interp(np.linspace(0, 1, len(scores)), np.linspace(0, 1, len(inside)), inside)
+        scores = scores + np.outer(targets - scores @ self.direction, self.direction)
+        for _ in range(CORRECTIONS):
+            points = Points(self.points.laws, np.arange(len(scores)), scores, np.ones(len(scores)))
+            reached = self.wavenumber.function(points.y.T)[0]
+            gaps = targets - np.interp(reached, numbers[order], distances[order])
+            scores = np.clip(scores + np.outer(gaps, self.direction), -REACH, REACH)
+        return scores
 
     def in_bands(self, y: Array) -> np.ndarray:
         """The (bands, n) flags of the (n, M) points that lie on each resonance."""
@@ -53,6 +76,16 @@ class Scan:
         """Those of lying on each resonance. They spread all variables, as the goal's does."""
         variables = tuple(range(len(self.points.laws)))
         return Signals(variables, lambda points: self.in_bands(points.y).astype(float))
+
+    def line_shapes(self) -> Features:
+        """Both parts of the response at each pole, in which a signed functional is simple too."""
+
+        def shapes(y: Array) -> Array:
+            poles = self.poles[:, None]
+            responses = poles.imag / (self.wavenumber.function(y) - poles)
+            return np.vstack([responses.imag, responses.real])
+
+        return Features(self.wavenumber.variables, shapes)
 
     def response_curve(self) -> Features:
         """The height as a function of the wavenumber, in which the functionals are simple.
@@ -88,6 +121,10 @@ def scan(laws: list[Law], wavenumber: Features, integrand: Integrand) -> Scan:
         return integrand.outputs(keys)
 
     distances = np.arange(-REACH, REACH + STEP / 2, STEP)
+    first = points_at(distances)
+    numbers = wavenumber.function(first.y.T)[0]
+    poles = _narrow_poles(numbers, outputs(first))
+    distances = np.union1d(distances, _around(poles, numbers, distances))
     for halving in range(HALVINGS + 1):
         heights = _heights(values := outputs(points_at(distances)))
         peaks = sorted(_peaks(heights), key=np.abs(distances).__getitem__)[:MOST_PEAKS]
@@ -106,6 +143,8 @@ def scan(laws: list[Law], wavenumber: Features, integrand: Integrand) -> Scan:
         points=points.weighted(weights),
         goals=values[:, 0],
         heights=heights,
+        direction=direction,
+        poles=poles,
         bands=[(low, high) for low, high in bands if low < high],
     )
 
@@ -125,6 +164,34 @@ def _steepest(laws: list[Law], wavenumber: Features) -> Array:
     return np.asarray(slopes / (np.linalg.norm(slopes) or 1))
 
 
+def _narrow_poles(numbers: Array, outputs: Array) -> np.ndarray:
+    """The complex poles of a rational fit in the wavenumber that are narrower than its steps."""
+    numbers, rows = np.unique(numbers, return_index=True)
+    functionals = outputs[rows, 1:] if outputs.shape[1] > 1 else outputs[rows]
+    # Any sum of the functionals has all their poles, unless its weights happen to cancel one.
+    weights = np.random.default_rng(0).uniform(1, 2, functionals.shape[1])
+    values = functionals @ (weights / (np.abs(functionals).mean(axis=0) + 1e-100))
+    if len(numbers) < 4 or not np.isfinite(values).all():
+        return np.empty(0, dtype=complex)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a poor fit only costs a few solves
+        poles = interpolate.AAA(numbers, values, rtol=FIT, max_terms=len(numbers) // 2).poles()
+    poles = poles[(numbers[0] < poles.real) & (poles.real < numbers[-1]) & (poles.imag >= 0)]
+    steps = np.diff(numbers)[np.searchsorted(numbers, poles.real) - 1]
+    widths = np.maximum(poles.imag, steps / 2**HALVINGS)
+    return np.asarray((poles.real + 1j * widths)[widths < steps])
+
+
+def _around(poles: np.ndarray, numbers: Array, distances: Array) -> Array:
+    """Distances on and beside each pole, from those at which the wavenumber has these values."""
+    order = np.argsort(numbers)
+    places = poles.real[:, None] + poles.imag[:, None] * [-3, 0, 3]
+    found = np.interp(places.ravel(), numbers[order], distances[order])
+    # Bisection could reach these too, so an undamped pole is met no more closely than by that.
+    finest = STEP / 2**HALVINGS
+    return np.asarray(finest * np.round(found / finest))
+
+
 def _heights(outputs: Array) -> Array:
     """The size of the functionals at each point, each of them beside its usual size."""
     sizes = np.abs(outputs[:, 1:] if outputs.shape[1] > 1 else outputs) + 1e-100
@@ -139,10 +206,18 @@ def _peaks(heights: Array) -> list[int]:
 
 
 def _band(numbers: Array, heights: Array, peak: int) -> tuple[float, float]:
-    ends = []
-    for step in (-1, 1):
-        k = peak + step
-        while 0 < k < len(heights) - 1 and BAND * heights[peak] < heights[k] > heights[k + step]:
-            k += step
-        ends.append(float(numbers[k]))
-    return min(ends), max(ends)
+    """The wavenumbers between which a peak stands out from its background."""
+
+    def ends(level: float) -> list[int]:
+        """Where the heights first fall below the level, or stop falling."""
+        found = []
+        for step in (-1, 1):
+            k = peak + step
+            while 0 < k < len(heights) - 1 and level < heights[k] > heights[k + step]:
+                k += step
+            found.append(k)
+        return found
+
+    background = heights[ends(0.0)].max()
+    low, high = np.sort(numbers[ends(background + BAND * (heights[peak] - background))])
+    return float(low), float(high)

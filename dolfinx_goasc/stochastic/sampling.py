@@ -161,7 +161,8 @@ class Sampler:
         mean = np.average(goals, weights=pilot.weights)
         spread = np.sqrt(np.mean((pilot.weights * (goals - mean)) ** 2))
         # Plain Monte Carlo needs this many samples of the whole goal.
-        needed = (STUDENT * (spread or abs(mean)) / max(target(mean), 1e-9 * spread, 1e-300)) ** 2
+        size = spread or abs(mean)
+        needed = (STUDENT * size / max(target(mean), 1e-9 * size, 1e-300)) ** 2
         cheapest, alone = min(levels, key=lambda level: level.cost), 1.0
         for level, size in [(fine, PILOT), (cheapest, 4 * PILOT)] if len(levels) > 1 else ():
             points = self.training(size)

@@ -81,6 +81,7 @@ class OfTail(Estimator):
     def estimate(self, tolerance: Tolerance) -> tuple[Findings, MeshError]:
         """Locate the level set, enrich there, and measure."""
         training, probes = self._shared.training, self._probes
+        training.find_resonances(self._samples)
         for left in reversed(range(ROUNDS)):
             located = self._rule.locate(probes.correction(training.values[training.plain]))
             response = of_tail(located)

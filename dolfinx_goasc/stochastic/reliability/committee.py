@@ -36,10 +36,10 @@ class Scaling:
         ranges = spreads * np.where(is_wild, LINEAR_IF_WILD, LINEAR)
         return cls(centres=centres, spreads=spreads, ranges=ranges)
 
-    def __call__(self, rows: Array) -> Array:
+    def __call__(self, rows: Array, precision: type = np.float64) -> Array:
         """The scaled rows."""
-        bent = self.ranges * np.arcsinh((rows - self.centres) / self.ranges)
-        return np.asarray(bent / self.spreads)
+        bent = np.arcsinh((rows - self.centres) / self.ranges, dtype=precision)
+        return np.asarray(bent * (self.ranges / self.spreads).astype(precision))
 
     def undone(self, scaled: Array) -> Array:
         """The inverse, short of overflow."""
@@ -80,6 +80,8 @@ class Committee:
         votes = np.sort([member(scaled) for member in self._members], axis=0)
         return self._outward.undone(votes)
 
-    def _scaled(self, inputs: Array) -> Array:
-        scaled = np.nan_to_num(self._inward(inputs), posinf=0, neginf=0)
-        return np.vstack([np.ones(inputs.shape[1]), scaled]).astype(np.float32)
+    def _scaled(self, inputs: Array) -> np.ndarray:
+        scaled = np.ones((len(inputs) + 1, inputs.shape[1]), dtype=np.float32)
+        scaled[1:] = self._inward(inputs, np.float32)
+        scaled[~np.isfinite(scaled)] = 0
+        return scaled

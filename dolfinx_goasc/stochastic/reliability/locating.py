@@ -170,9 +170,8 @@ class Locator:
 
         whole, ways = partial(of_scores, tail.state), tail.state.ways
         parts: list[Function] = [partial(of_scores, way) for way in ways if len(ways) > 1]
-        if predictor.has_networks:
-            parts.insert(0, utmost)
-        search = Search(whole, parts, len(laws), training.events, tail.excess, rng)
+        rival = utmost if predictor.has_networks else None
+        search = Search(whole, parts, len(laws), training.starts, tail.excess, rng, rival)
         found = search(0.0) if kind == PROBABILITY else search(np.inf, tail.mass)
         pool = pool_of(tail, found.mixture, laws, predict, scales, rng)
         if kind != PROBABILITY and tail.mass < 0.1 and np.mean(pool.values > pool.level) < 0.1:

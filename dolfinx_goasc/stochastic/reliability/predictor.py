@@ -30,8 +30,10 @@ class Predictor:
 
     def __init__(self, training: Training, weights: Array, used: Sequence[int] | None) -> None:
         points, values = points_at(training.laws, training.scores, weights), training.values
-        self._features = training.outline.inputs[:MOST_FEATURES]
-        self._polynomials = Control(training.variables, self._features, points, values)
+        self._features = training.inputs[:MOST_FEATURES]
+        self._polynomials = Control(
+            training.variables, self._features, points, values, resonates=training.scan is not None
+        )
         self._committees: dict[int, Committee] = {}
         self.misfits = self._polynomials.misfits.copy()
         self.used = list(range(values.shape[1]) if used is None else used)

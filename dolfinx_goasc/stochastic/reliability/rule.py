@@ -190,10 +190,11 @@ class TailRule:
             misfits = located.misfits_at(pool, rng)
             checks = Checks.drawn(pool, misfits, training.strata, min(count, BATCH), rng)
             points = checks.points
+            y = points.y  # found once here, and not by each batch of solves
             scores.append(points.scores)
             solved.append(training.level.solve(points))
             corrected = located.correct(solved[-1])
-            old, new = pool.values[checks.rows], tail.values(points.y, corrected)
+            old, new = pool.values[checks.rows], tail.values(y, corrected)
             survival.add(points, new, 1 / term.count)
             survival.add(points, old, -1 / term.count)
             term.add(points, tail.excess(new, level) - tail.excess(old, level))

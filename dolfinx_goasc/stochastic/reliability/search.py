@@ -20,6 +20,7 @@ PARTICLES, KEPT, MOVES = 512, 1 / 8, 4  # of subset simulation: on each level
 ROUGHLY = 10.0  # the factor within which it finds a probability
 WORTH = 1 / 8  # of a particle, in independent points
 SCATTERED = 4096  # wide points, and those that weigh the components
+DISPUTED = 0.1  # of the tail's mass: the most that a rival's own regions count in the mixture
 MOST_WAYS = 16  # that get a simulation of their own
 CLUSTERS, MOST_COMPONENTS = 6, 20
 LOST = 50.0  # times the tail's mass: the weight of a point that no component serves
@@ -57,6 +58,8 @@ class Search:
         ways: Functions of which it is the largest, if there are several.
         events: The (n, M) scores of points in each rare event that the input shows.
         excess: The integrand, from the function's values and a level.
+        rival: Another fit, which is nowhere lower. The mixture also covers where only that fails,
+            so that the solves there can tell which is right.
     """
 
     function: Function
@@ -65,11 +68,13 @@ class Search:
     events: Sequence[Array]
     excess: Callable[[Array, float], Array]
     rng: np.random.Generator
+    rival: Function | None = None
 
     def __call__(self, level: float, tail: float = LEAST) -> Found:
         """The mixture for a level, or for the one with this tail if that is lower."""
         climbs = [self._climbed(self.function, level, tail)]
-        (particles, reached, probability), ways = climbs[0], self.ways[:MOST_WAYS]
+        particles, reached, probability = climbs[0]
+        ways = [way for way in (self.rival, *self.ways) if way is not None][:MOST_WAYS]
         radius = max(float(-special.ndtri(probability)), 2.0)
         level = reached if level == np.inf else level
         climbs += [self._climbed(way, level, LEAST) for way in ways]
@@ -162,6 +167,11 @@ class Search:
         masses = trial.weights(scores) * self.excess(self.function(scores), level)
         if not masses.any():
             return trial
+        if self.rival is not None:
+            disputed = (
+                trial.weights(scores) * self.excess(self.rival(scores), level) * (masses == 0)
+            )
+            masses += disputed * min(1, DISPUTED * masses.sum() / (disputed.sum() or 1))
         # The integrand's own moments serve a tail mean, whose mass may lie far past the level.
         candidates = _distinct([fitted(scores, masses)], candidates)
         ratios = _mixture(candidates, np.ones(len(candidates)), radius).ratios(scores)[DEFENSIVE:]

@@ -4,19 +4,23 @@ import numpy as np
 
 from ...sparse_grid import SparseGrid
 from ...sparse_grid.polynomials import Array
+from .. import resonances
 from .. import strata as signals
 from ..control import Control
+from ..integrand import Integrand
 from ..levels import Level
-from ..outline import Outline
+from ..outline import Features, Outline
 from ..regressors import Variables
 from ..sampling import MOST_TRAINING, PILOT, known_signals, training_points
-from ..sequences import TRAINING, Points, Sequences, joined
+from ..sequences import REPLICATES, TRAINING, Points, Sequences, joined
 from ..sizes import scales_like
 from .mixture import points_at
 
 MOST_FIRST = 128  # plain points to begin with: four for each variable, up to this many
 HITS = 4  # of them that each rare event must expect
 RENEWED = 12  # further points that are solved again on a new level
+ON_RESONANCE = 64  # points on each resonance
+WIDER = 1.5  # times their laws: the spread of the other variables there, since a tail is sought
 EVENT_POINTS = 256  # ordinary points that the search's points in the rare events stand for
 
 
@@ -30,6 +34,7 @@ class Training:
         errors: Each value's relative error. It is 0 if it was solved on the present level.
         explored: The radius, in normal scores, out to which points were solved on all sides.
         events: The scores of some points in each rare event that the input shows.
+        scan: That for resonances, if it has found any on the present level.
     """
 
     level: Level
@@ -45,6 +50,8 @@ class Training:
         self.scores, self.values = self._first.scores, np.empty((0, 0))
         self.errors = np.zeros(len(self.scores))
         self.explored = 0.0
+        self.scan: resonances.Scan | None = None
+        self._scanned: Level | None = None
         self.events: list[Array] = []
         if parts := list(self.strata.rare([TRAINING], 0, EVENT_POINTS, boosted=False)):
             labels = self.strata.stratum(rare := joined(parts))
@@ -59,6 +66,21 @@ class Training:
     def plain(self) -> np.ndarray:
         """The rows of the points that follow the laws themselves."""
         return np.flatnonzero(self._first.plain)
+
+    @property
+    def inputs(self) -> list[Features]:
+        """The features in which the functionals may be simple."""
+        if self.scan is None:
+            return list(self.outline.inputs)
+        return [self.scan.response_curve(), self.scan.line_shapes(), *self.outline.inputs]
+
+    @property
+    def starts(self) -> list[Array]:
+        """The scores of some points in each rare event, and on each resonance."""
+        if self.scan is None:
+            return self.events
+        bands = self.scan.in_bands(self.points.y)
+        return [*self.events, *(self.scores[band] for band in bands)]
 
     def move(self, level: Level) -> None:
         """Solve some points on a new level, and predict the others from their old values."""
@@ -79,6 +101,22 @@ class Training:
         misfit = np.sqrt(np.mean((change.misfits / scales_like(solved)(solved)) ** 2, axis=0)).max()
         self.errors = np.hypot(self.errors, misfit + 1e-16)
         self.errors[rows] = 0
+
+    def find_resonances(self, integrand: Integrand) -> None:
+        """Give each resonance of the present level points of its own."""
+        if self.outline.wavenumber is None or self._scanned is self.level:
+            return
+        scan = resonances.scan(self.laws, self.outline.wavenumber, integrand)
+        self.scan = scan if scan.bands else None
+        self._scanned = self.level
+        if not scan.bands:
+            return
+        self.renew(0.0, len(self.scores))  # a resonance moves with the mesh, which no fit follows
+        counts = scan.in_bands(self.points.y).sum(axis=1)
+        for band in np.flatnonzero(counts < ON_RESONANCE / 2).tolist():
+            normals = self.sequences([REPLICATES + 3], 0, ON_RESONANCE).scores
+            points = points_at(self.laws, scan.moved_onto(band, WIDER * normals))
+            self.add(points.scores, self.level.solve(points))
 
     def take_up(self, level: Level) -> None:
         """Go on with the level of the stored values. It may have lost the plain points."""

@@ -25,7 +25,7 @@ from ufl import dx, grad, inner
 import dolfinx_goasc as goasc
 
 SECONDS = 60  # for one run
-SEEDS = 1000, 1049  # the method was developed on seeds below 1,000
+SEEDS = 2000, 2049  # the method was developed on seeds below 2,000
 MODES = np.arange(1, 81)
 KINDS = "probability", "probability, atol", "signed goal, atol", "quantile", "mean"
 

@@ -209,3 +209,8 @@ def test_a_spread_whose_bar_ends_at_zero_is_checked_for_resonances_too():
     result = goasc.solve(problem, goasc.variance(goal), progress=False, **tolerances)
     assert result.converged
     assert abs(result.value - exact) <= result.error
+
+
+def test_a_grid_that_stalls_on_a_resonance_hands_over_to_sampling():
+    _, case, _, exact, tolerances = resonances.drawn(3082)
+    assert_holds(goasc.solve(*case.posed(MPI.COMM_SELF), progress=False, **tolerances), exact)

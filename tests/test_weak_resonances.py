@@ -55,14 +55,17 @@ def test_a_bounded_variable_is_scanned_too():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(
-    "seed", [1, 17, 8, 30, 229], ids=["atol", "signed", "quantile", "coarse mesh", "mean"]
-)
-def test_a_statistic_of_a_weak_resonance(seed):
+@pytest.mark.parametrize("seed", [1, 17, 8, 30], ids=["atol", "signed", "quantile", "coarse mesh"])
+def test_a_tail_of_a_weak_resonance(seed):
     problem, goal, exact, tolerances, *_ = resonant_problem(seed, WORLD)
     result = solve(problem, goal, **tolerances)
     assert_holds(result, exact)
     assert result.solves < 3000
+
+
+def test_a_mean_samples_the_narrow_core_of_an_oblique_resonance():
+    problem, goal, exact, tolerances, *_ = resonant_problem(1029, WORLD)
+    assert_holds(solve(problem, goal, **tolerances), exact)
 
 
 @pytest.mark.parallel

@@ -20,6 +20,7 @@ from .sequences import Sequences
 
 BLIND = 10.0  # a grid that misses this many times its own estimate has no way to find the rest
 SLOW = 20  # points of a grid from which a search for resonances at most doubles its cost
+STALL = 20  # steps in which a grid must halve its error if the operator may resonate
 
 
 class GridRule:
@@ -41,6 +42,7 @@ class GridRule:
         self.control, self.error, self._blind = GridControl(self.grid, branches), np.inf, False
         self._suspects = outline.suspects
         self._at_mass = MassError()
+        self._errors: list[float] = []  # at each step that was short of its target
 
     @property
     def trusted(self) -> bool:
@@ -77,13 +79,22 @@ class GridRule:
             raise ExhaustedError(self.no_mean)
         if self.found.divergent is not None:
             raise ExhaustedError(tails.no_mean(f"variable {self.found.divergent}"))
-        if self._blind and self.error > target:
+        if self.error > target:
+            self._errors.append(self.error)
+        if self.error > target and (self._blind or self._has_stalled()):
             return choice.give_up_grid()
         try:
             if not self._meets_resonance(integrand, choice, target):
                 self._grow(integrand, choice, target, cost)
         except OutOfNodesError:
             choice.give_up_grid()
+
+    def _has_stalled(self) -> bool:
+        """Each new fit of an axis to a resonance starts the grid again, which no forecast sees."""
+        earlier, recent = self._errors[:-STALL], self._errors[-STALL:]
+        if self._outline.wavenumber is None or not earlier:
+            return False
+        return min(recent) > min(earlier[-5:]) / 2
 
     def _meets_resonance(self, integrand: Integrand, choice: Choice, target: float) -> bool:
         """Fit an axis to a resonance that has too few nodes, or sample. Say whether there is one.

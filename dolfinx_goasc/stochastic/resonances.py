@@ -28,6 +28,7 @@ ASIDE = 0.5  # the score of the other variables, since a load may vanish at thei
 RESOLVED = 0.7  # of a peak's height, at both its neighbours
 PROMINENT = 1.05  # times its lower neighbour: a smaller peak may be rounding
 CORRECTIONS = 4  # of a move along the line, since the wavenumber's level sets are curved
+FLANK = 3.0 ** np.arange(1, 5)  # half-widths from a pole: without these its band is far too wide
 FIT = 1e-10  # the rational fit's relative misfit, which is about the solves' rounding
 BAND = 0.05  # of its rise: where a resonance ends. A Lorentzian has 86% of its mass within.
 
@@ -185,8 +186,9 @@ def _narrow_poles(numbers: Array, outputs: Array) -> np.ndarray:
 def _around(poles: np.ndarray, numbers: Array, distances: Array) -> Array:
     """Distances on and beside each pole, from those at which the wavenumber has these values."""
     order = np.argsort(numbers)
-    places = poles.real[:, None] + poles.imag[:, None] * [-3, 0, 3]
-    found = np.interp(places.ravel(), numbers[order], distances[order])
+    places = poles.real[:, None] + poles.imag[:, None] * [0, *FLANK, *-FLANK]
+    found = np.interp(places, numbers[order], distances[order])
+    found = found[np.abs(found - found[:, :1]) < STEP]
     # Bisection could reach these too, so an undamped pole is met no more closely than by that.
     finest = STEP / 2**HALVINGS
     return np.asarray(finest * np.round(found / finest))

@@ -23,7 +23,7 @@ from ufl import dx, grad, inner
 
 import dolfinx_goasc as goasc
 
-FIRST_SEED, COUNT = 4000, 120  # the rules were developed on seeds below 4000
+FIRST_SEED, COUNT = 5000, 120  # the rules were developed on seeds below 5000
 SECONDS = 30  # for one run
 NEEDED = 0.95  # of the runs must converge
 PRECISION = 1e-5  # of the truths, relative

@@ -211,6 +211,16 @@ def test_a_spread_whose_bar_ends_at_zero_is_checked_for_resonances_too():
     assert abs(result.value - exact) <= result.error
 
 
-def test_a_grid_that_stalls_on_a_resonance_hands_over_to_sampling():
-    _, case, _, exact, tolerances = resonances.drawn(3082)
-    assert_holds(goasc.solve(*case.posed(MPI.COMM_SELF), progress=False, **tolerances), exact)
+@pytest.mark.parametrize("seed", [3082, 4040], ids=["the grid stalls", "the rules take turns"])
+def test_a_run_goes_on_by_sampling_where_the_grid_does_not_resolve_a_peak(seed):
+    _, case, name, exact, tolerances = resonances.drawn(seed)
+    problem, goal = case.posed(MPI.COMM_SELF)
+    asked = goal if name == "mean" else getattr(goasc, name)(goal)
+    assert_holds(goasc.solve(problem, asked, progress=False, **tolerances), exact)
+
+
+def test_sampling_is_not_blamed_for_the_stall_of_the_grid_before_it():
+    _, case, _, _, tolerances = resonances.drawn(4062)
+    problem, goal = case.posed(MPI.COMM_SELF)
+    with pytest.warns(RuntimeWarning, match="max_iterations"):
+        goasc.solve(problem, goasc.std(goal), max_iterations=56, progress=False, **tolerances)

@@ -92,9 +92,9 @@ class GridRule:
     def _has_stalled(self) -> bool:
         """Each new fit of an axis to a resonance starts the grid again, which no forecast sees."""
         earlier, recent = self._errors[:-STALL], self._errors[-STALL:]
-        if self._outline.wavenumber is None or not earlier:
+        if self._outline.wavenumber is None or len(earlier) < 5:
             return False
-        return min(recent) > min(earlier[-5:]) / 2
+        return bool(min(recent) > np.median(earlier[-5:]) / 2)
 
     def _meets_resonance(self, integrand: Integrand, choice: Choice, target: float) -> bool:
         """Fit an axis to a resonance that has too few nodes, or sample. Say whether there is one.

@@ -129,6 +129,8 @@ class Default(Method):
         leads = parameter > max(target, mesh) and not (on_grid and self._enrichment.rich.is_large)
         add_points = leads or not refine_mesh or not found.trusted
         estimator.advance(target if add_points else None, refine_mesh)
+        if on_grid and not estimator.is_on_grid:  # the grid's stall is not that of sampling
+            del self._errors[:-1]
         self.grid, self._marked = estimator.grid, refine_mesh
         bearable = slack.bearable(allowed, self._mesh.sensitivity, self.points * on_grid)
         self._wishes[self.model.goal] = bearable

@@ -146,8 +146,14 @@ class OfMean(Estimator):
             return
         own = self.on_samples
         choice.after_sampling(own.found.cost(target), target, self._shared.levels.fine.cost)
-        if choice.rule == SAMPLING and not refine_mesh:
+        if refine_mesh:
+            return
+        # The counts rise on leaving too, or the rules could take turns with neither growing.
+        try:
             own.sampler.grow(own.found, target)
+        except ExhaustedError:
+            if choice.rule == SAMPLING:
+                raise
 
     def follow(self, other: "OfMean") -> None:
         """Sample if another mean of the same solves does, as its samples then cost nothing."""

@@ -55,8 +55,14 @@ def test_a_bounded_variable_is_scanned_too():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("seed", [1, 17, 8, 30], ids=["atol", "signed", "quantile", "coarse mesh"])
+@pytest.mark.parametrize("seed", [1, 8], ids=["probability under atol", "quantile"])
 def test_a_tail_of_a_weak_resonance(seed):
+    problem, goal, exact, tolerances, *_ = resonant_problem(seed, WORLD)
+    assert_holds(solve(problem, goal, **tolerances), exact)
+
+
+@pytest.mark.parametrize("seed", [17, 30], ids=["signed goal", "coarse first mesh"])
+def test_the_fit_follows_a_resonance_with_few_solves(seed):
     problem, goal, exact, tolerances, *_ = resonant_problem(seed, WORLD)
     result = solve(problem, goal, **tolerances)
     assert_holds(result, exact)

@@ -53,8 +53,9 @@ def after_refinements(msh, forms, steps):
     model = Model(problem, sum(parts) + goasc.integral(problem.u * dx))
     layout, rebalanced = Layout(WORLD, WORLD), 0
     level = refinement.first_level(model, layout)
+    point = [0.25, 0, 0]  # where two layers meet; at 0.5, two ranks may share the new cells evenly
     for _ in range(steps):
-        distance = np.linalg.norm(level.corners.mean(axis=1) - [0.5, 0, 0][: level.dim], axis=1)
+        distance = np.linalg.norm(level.corners.mean(axis=1) - point[: level.dim], axis=1)
         nearest = np.sort(np.concatenate(WORLD.allgather(distance[: level.owned])))[:30]
         before = set(level.ancestors[: level.owned])
         level = refinement.refined(level, (distance <= nearest[-1])[:, None], layout)

@@ -8,9 +8,12 @@ from ufl import dx
 from weak_resonances import resonant_problem
 
 from dolfinx_goasc.sparse_grid.laws import Law
-from dolfinx_goasc.stochastic.integrand import PlainFunction
+from dolfinx_goasc.stochastic.axes import start_grid
+from dolfinx_goasc.stochastic.integrand import Branches, PlainFunction
+from dolfinx_goasc.stochastic.levels import PlainLevel
 from dolfinx_goasc.stochastic.mean import mean
 from dolfinx_goasc.stochastic.outline import Features, Outline
+from dolfinx_goasc.stochastic.reliability.training import Training
 from dolfinx_goasc.stochastic.resonances import scan
 
 NORMAL = Law(stats.norm())
@@ -46,6 +49,18 @@ def test_points_are_moved_onto_a_resonance_whose_level_sets_are_curved():
     assert found.in_bands(moved).mean() > 0.95
 
 
+def test_the_points_of_a_fit_follow_a_resonance_that_moves_with_the_mesh():
+    training = Training(start_grid([NORMAL] * 2, Branches()), Outline(wavenumber=WAVENUMBER))
+    for place in (1.0, 1.05):
+        response = weak_peak(place, 0.01)
+        level = PlainLevel(f"peak at {place}", 1.0, PlainFunction(response).evaluated)
+        training.move(level)
+        training.find_resonances(PlainFunction(response))
+        y = training.points.y
+        assert training.values[:, 0] == pytest.approx(response(y))
+        assert np.sum(np.abs(y[:, 0] - place) < 0.02) >= 4
+
+
 def test_a_bounded_variable_is_scanned_too():
     place, width = 0.23, 0.004
     outline = Outline(wavenumber=WAVENUMBER)
@@ -55,15 +70,15 @@ def test_a_bounded_variable_is_scanned_too():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("seed", [1, 8], ids=["probability under atol", "quantile"])
+@pytest.mark.parametrize("seed", [1, 8, 30], ids=["under atol", "quantile", "coarse first mesh"])
 def test_a_tail_of_a_weak_resonance(seed):
     problem, goal, exact, tolerances, *_ = resonant_problem(seed, WORLD)
     assert_holds(solve(problem, goal, **tolerances), exact)
 
 
-@pytest.mark.parametrize("seed", [17, 30], ids=["signed goal", "coarse first mesh"])
-def test_the_fit_follows_a_resonance_with_few_solves(seed):
-    problem, goal, exact, tolerances, *_ = resonant_problem(seed, WORLD)
+def test_the_fit_follows_a_goal_that_changes_sign_on_the_peak():
+    """Without the pole's line shapes, this takes 20,000 solves."""
+    problem, goal, exact, tolerances, *_ = resonant_problem(17, WORLD)
     result = solve(problem, goal, **tolerances)
     assert_holds(result, exact)
     assert result.solves < 3000

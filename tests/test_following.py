@@ -45,6 +45,13 @@ def interface(msh, position):
     return ufl.Measure("dS", msh, subdomain_data=mesh.meshtags(msh, dim, facets, 5))(5)
 
 
+def distance_to_a_second_rank(level, point):
+    """Where two ranks meet, they may share the new cells so evenly that none is moved."""
+    centres = level.corners[: level.owned].mean(axis=1)
+    nearest = np.linalg.norm(centres - point[: level.dim], axis=1).min(initial=np.inf)
+    return sorted([*WORLD.allgather(nearest), np.inf])[1]
+
+
 def after_refinements(msh, forms, steps):
     """The functionals on a mesh that is refined around a point, and how often it was rebalanced."""
     u, v, _ = symbols(msh, 1)
@@ -53,7 +60,7 @@ def after_refinements(msh, forms, steps):
     model = Model(problem, sum(parts) + goasc.integral(problem.u * dx))
     layout, rebalanced = Layout(WORLD, WORLD), 0
     level = refinement.first_level(model, layout)
-    point = [0.25, 0, 0]  # where two layers meet; at 0.5, two ranks may share the new cells evenly
+    point = max([0.5, 0, 0], [0.25, 0, 0], key=lambda x: distance_to_a_second_rank(level, x))
     for _ in range(steps):
         distance = np.linalg.norm(level.corners.mean(axis=1) - point[: level.dim], axis=1)
         nearest = np.sort(np.concatenate(WORLD.allgather(distance[: level.owned])))[:30]

@@ -187,11 +187,11 @@ def _around(poles: np.ndarray, numbers: Array, distances: Array) -> Array:
     """Distances on and beside each pole, from those at which the wavenumber has these values."""
     order = np.argsort(numbers)
     places = poles.real[:, None] + poles.imag[:, None] * [0, *FLANK, *-FLANK]
-    found = np.interp(places, numbers[order], distances[order])
-    found = found[np.abs(found - found[:, :1]) < STEP]
+    by_pole = np.interp(places, numbers[order], distances[order])
+    near = by_pole[np.abs(by_pole - by_pole[:, :1]) < STEP]
     # Bisection could reach these too, so an undamped pole is met no more closely than by that.
     finest = STEP / 2**HALVINGS
-    return np.asarray(finest * np.round(found / finest))
+    return np.asarray(finest * np.round(near / finest))
 
 
 def _heights(outputs: Array) -> Array:
@@ -212,13 +212,13 @@ def _band(numbers: Array, heights: Array, peak: int) -> tuple[float, float]:
 
     def ends(level: float) -> list[int]:
         """Where the heights first fall below the level, or stop falling."""
-        found = []
+        rows = []
         for step in (-1, 1):
             k = peak + step
             while 0 < k < len(heights) - 1 and level < heights[k] > heights[k + step]:
                 k += step
-            found.append(k)
-        return found
+            rows.append(k)
+        return rows
 
     background = heights[ends(0.0)].max()
     low, high = np.sort(numbers[ends(background + BAND * (heights[peak] - background))])

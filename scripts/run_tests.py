@@ -27,6 +27,7 @@ OPEN_MPI = {
 MPICH = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "30",
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # MPICH 4.3 has no throttle, and sleeps only for this
 }
 
 

@@ -208,7 +208,8 @@ def test_a_loop_keeps_more_results_than_there_are_communicators_for():
         kept = [solve(*sagging(degree=2), rtol=0.5) for _ in range(20)]
         on_one_rank = [solve(*sagging(degree=2), rtol=0.5) for _ in range(2)][WORLD.rank :]
         for result in kept:
-            assert result.solution([1.0, 1.0]).x.array.max() <= 1 / 8 + 1e-12
+            sag = result.solution([1.0, 1.0]).x.array.max(initial=0)  # a rank may have no cell
+            assert 0 < max(WORLD.allgather(sag)) <= 1 / 8 + 1e-12
             assert cell_count(result.mesh) == cell_count(kept[0].mesh)
         assert spare_communicators(WORLD, FOR_A_RUN + 60) == FOR_A_RUN + 60
     assert len(on_one_rank) <= 2

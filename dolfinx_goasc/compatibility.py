@@ -62,7 +62,8 @@ def interpolate_geometry(mesh: meshes.Mesh, degree: int) -> meshes.Mesh:
     gdim = mesh.geometry.dim
     element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, variant, shape=(gdim,))
     space = fem.functionspace(mesh, element)
-    nodes, x = space.dofmap.index_map, space.tabulate_dof_coordinates()[:, :gdim].copy()
+    nodes = space.dofmap.index_map
+    x = space.tabulate_dof_coordinates()[:, :gdim].copy()
     numbers = nodes.local_to_global(np.arange(len(x), dtype=np.int32))
     geometry = cpp.mesh.Geometry_float64(nodes, space.dofmap.list, cpp_object(cmap), x, numbers)
     new = cpp.mesh.Mesh_float64(mesh.comm, cpp_object(mesh.topology), geometry)
@@ -87,7 +88,10 @@ class CellGraph:
     """
 
     def __init__(self, comm: MPI.Intracomm, parts: int, adjacency: Any, ghosted: bool) -> None:
-        self._comm, self._parts, self._adjacency, self._ghosted = comm, parts, adjacency, ghosted
+        self._comm = comm
+        self._parts = parts
+        self._adjacency = adjacency
+        self._ghosted = ghosted
         self._count = len(adjacency.offsets) - 1
 
     def balanced(self) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +105,8 @@ class CellGraph:
 
     def in_place(self) -> tuple[np.ndarray, np.ndarray]:
         """Each cell stays on its rank. With ghosts, its neighbours' ranks get a copy."""
-        rank, count = self._comm.rank, self._count
+        rank = self._comm.rank
+        count = self._count
         if not self._ghosted:
             return np.full(count, rank), np.arange(count + 1)
         ends = np.cumsum(self._comm.allgather(count))

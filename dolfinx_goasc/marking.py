@@ -38,7 +38,8 @@ def _above(
     if needed <= 0:
         return np.zeros(indicators.shape, dtype=bool)
     # Positive floats are ordered as their bit patterns are, so 63 bisections are exact.
-    low, high = 0, int(np.float64(np.inf).view(np.int64))
+    low = 0
+    high = int(np.float64(np.inf).view(np.int64))
     patterns = values.view(np.int64)
     while high - low > 1:
         middle = (low + high) // 2

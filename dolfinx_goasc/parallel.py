@@ -46,7 +46,8 @@ class Layout:
     def __init__(self, group: MPI.Intracomm, world: MPI.Intracomm) -> None:
         if not isinstance(world, MPI.Intracomm) or world == MPI.COMM_NULL:
             raise TypeError("comm must be an MPI communicator, such as MPI.COMM_WORLD.")
-        own, everyone = group.Get_group(), world.Get_group()
+        own = group.Get_group()
+        everyone = world.Get_group()
         members = MPI.Group.Translate_ranks(own, list(range(group.size)), everyone)
         own.Free()
         everyone.Free()
@@ -57,9 +58,13 @@ class Layout:
                 f"The meshes are spread over groups of unequal size, {sorted(sizes)}. "
                 "Split comm into equal groups."
             )
-        self.world, self.group, self.solves = world, group, 0
+        self.world = world
+        self.group = group
+        self.solves = 0
         self.across = MPI.Intracomm(world.Split(group.rank, members[0]))
-        self.given, self._meeting, self._in_time = group.size, world.Dup(), np.zeros(1)
+        self.given = group.size
+        self._meeting = world.Dup()
+        self._in_time = np.zeros(1)
         self._arrangements = {group.size: (group, self.across)}
         self.on_task: Callable[[int, int], None] = lambda done, total: None
         self.around_task: Callable[[str, int], AbstractContextManager] = lambda *_: nullcontext()
@@ -115,11 +120,13 @@ class Layout:
         A task is collective over its group. If one fails, every rank raises its error. Tasks
         of one ``kind`` take about the same time; by default it is the function's name.
         """
-        groups, answers = self.across.size, []
+        groups = self.across.size
+        answers = []
         kind = kind or getattr(task, "__qualname__", "")
         count = len(range(self.across.rank, len(items), groups))
         for start in range(0, len(items), ROUND * groups):
-            batch, mine = items[start : start + ROUND * groups], []
+            batch = items[start : start + ROUND * groups]
+            mine = []
             with agreement(self.across):
                 for done, item in enumerate(batch[self.across.rank :: groups], start // groups):
                     with self.around_task(kind, count - done):
@@ -147,11 +154,13 @@ class Scattered:
     """
 
     def __init__(self, across: MPI.Intracomm, arrays: Sequence[np.ndarray | None]) -> None:
-        self._across, self._arrays = across, arrays
+        self._across = across
+        self._arrays = arrays
 
     def __iter__(self) -> Iterator[Any]:
         """Each array, on every group."""
-        across, held = self._across, np.array([own is not None for own in self._arrays])
+        across = self._across
+        held = np.array([own is not None for own in self._arrays])
         owners = total(across, across.rank * held, MPI.MAX) if len(held) else ()
         for owner, own in zip(map(int, owners), self._arrays, strict=True):
             yield own if across.size == 1 else bcast(across, own, owner)
@@ -221,7 +230,8 @@ def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
 
 def contains(comm: MPI.Intracomm, other: MPI.Intracomm) -> bool:
     """Whether each rank of the other communicator is one of this."""
-    outer, inner = comm.Get_group(), other.Get_group()
+    outer = comm.Get_group()
+    inner = other.Get_group()
     members = MPI.Group.Translate_ranks(inner, list(range(other.size)), outer)
     inner.Free()
     outer.Free()
@@ -264,7 +274,8 @@ def _in_blocks(
     """Pickle the values, and repeat the exchange on slices until the longest has gone through."""
     if comm.size == 1:
         return values
-    sent, step = [pickle.dumps(value, protocol=5) for value in values], BLOCK // comm.size
+    sent = [pickle.dumps(value, protocol=5) for value in values]
+    step = BLOCK // comm.size
     longest = int(total(comm, max(map(len, sent)), MPI.MAX))
     received = [bytearray(block) for block in exchange([data[:step] for data in sent])]
     for start in range(step, longest, step):
@@ -282,7 +293,8 @@ def fetch(comm: MPI.Intracomm, tables: Sequence[np.ndarray], rows: np.ndarray) -
     starts = np.cumsum([0, *comm.allgather(len(tables[0]))])
     order = np.argsort(rows, kind="stable")
     requests = alltoall(comm, np.split(rows[order], np.searchsorted(rows[order], starts[1:-1])))
-    back, found = np.argsort(order), []
+    back = np.argsort(order)
+    found = []
     for k in range(0, len(tables), TABLES):
         batch = tables[k : k + TABLES]
         parts = alltoall(comm, [[t[r - starts[comm.rank]] for t in batch] for r in requests])
@@ -298,7 +310,8 @@ def send(
     Returns:
         Rows of this rank's slice, which may repeat, and their values.
     """
-    starts, order = np.cumsum([0, *comm.allgather(size)]), np.argsort(rows, kind="stable")
+    starts = np.cumsum([0, *comm.allgather(size)])
+    order = np.argsort(rows, kind="stable")
     parts = np.split(order, np.searchsorted(rows[order], starts[1:-1]))
     there, found = zip(*alltoall(comm, [(rows[part], values[part]) for part in parts]), strict=True)
     return np.concatenate(there) - starts[comm.rank], np.concatenate(found)

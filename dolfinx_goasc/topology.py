@@ -36,7 +36,8 @@ def exterior_mask(mesh: Mesh) -> np.ndarray:
     dim = mesh.topology.dim - 1
     mesh.topology.create_connectivity(dim, dim + 1)
     # On intervals without ghosts, DOLFINx's own list holds the vertices between the ranks too.
-    cells, sides = la.vector(mesh.topology.index_map(dim)), cell_entities(mesh, dim)
+    cells = la.vector(mesh.topology.index_map(dim))
+    sides = cell_entities(mesh, dim)
     cells.array[:] = np.bincount(sides[: owned_cells(mesh)].ravel(), minlength=len(cells.array))
     cells.scatter_reverse(la.InsertMode.add)
     cells.scatter_forward()
@@ -45,5 +46,6 @@ def exterior_mask(mesh: Mesh) -> np.ndarray:
 
 def anywhere(mesh: Mesh, flags: np.ndarray | bool) -> bool:
     """Whether a flag is set on any rank of the mesh. Collective."""
-    found, comm = bool(np.any(flags)), mesh.comm
+    found = bool(np.any(flags))
+    comm = mesh.comm
     return found if comm.size == 1 else bool(comm.allreduce(found, MPI.LOR))

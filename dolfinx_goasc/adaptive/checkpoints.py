@@ -68,16 +68,20 @@ class Stored:
     def recall(self, goals: Sequence[GoalRun]) -> None:
         """Give the goals their histories and states. One that rests may go on resting."""
         for k, (goal, header) in enumerate(zip(goals, self.headers, strict=True)):
-            goal.history, memory = [Record(**row) for row in header["history"]], self.memory(k)
+            goal.history = [Record(**row) for row in header["history"]]
+            memory = self.memory(k)
             goal.method.recall(memory)
-            last, rests = goal.history[-1], memory.get("rests") and header["converged"]
+            last = goal.history[-1]
+            rests = memory.get("rests") and header["converged"]
             if rests and last.error <= goal.tolerance(last.value):
                 surrogate, points = encoding.decode_goal(self.headers, self.arrays, k)
                 grid = solved_grid(goal.method, memory)
                 goal.last = Step(
                     partial(_same, surrogate), partial(_same, points), grid, memory, None
                 )
-                goal.converged, goal.rests, goal.reason = True, True, header["reason"]
+                goal.converged = True
+                goal.rests = True
+                goal.reason = header["reason"]
 
     @property
     def holds_samples(self) -> bool:
@@ -96,7 +100,8 @@ class Stored:
 
     def level(self, context: Context, name: str = "background") -> Level:
         """Its background mesh, or another. First cells are matched by position, not by number."""
-        arrays, parts = self.arrays, gather(context.layout.group, centres(context.model))
+        arrays = self.arrays
+        parts = gather(context.layout.group, centres(context.model))
         prefix = f"{name}_" * (f"{name}_x" in arrays)
         x, cells, ancestors = (arrays[prefix + part] for part in archive.MESH)
         if parts:
@@ -145,7 +150,8 @@ def open_for(
         header, arrays = archive.read(path, layout.group)
     arrays = encoding.shared(arrays, layout.group)
     advice = "It was left as it is; give another path, or delete it to start afresh."
-    headers, names = [header, *header["others"]], [goal.name for goal in goals]
+    headers = [header, *header["others"]]
+    names = [goal.name for goal in goals]
     if (stored := [own["history"][-1].get("goal") for own in headers]) != names:
         raise ValueError(
             f"The checkpoint {path} holds {_listed(stored)}, and this run has {_listed(names)}. "

@@ -37,7 +37,8 @@ def mesh_seconds(costs: Sequence[Cost], dofs: int) -> float:
     All tasks together grow at least as the dofs do. The longest, an enriched solve that nothing
     can interrupt, grows by the power that it has shown, between 1 and the 2 of a factorisation.
     """
-    last, power = costs[-1], 1.0
+    last = costs[-1]
+    power = 1.0
     if len(costs) > 1 and last.dofs > costs[-2].dofs and min(last.longest, costs[-2].longest) > 0:
         power = math.log(last.longest / costs[-2].longest, _growth(costs[-2].dofs, last.dofs))
     growth = _growth(last.dofs, dofs)
@@ -100,16 +101,21 @@ class Deadline:
         nonlinear: bool = False,
         on_search: Callable[[float], None] = lambda seconds: None,
     ) -> None:
-        self._layout, self._budget, self._began = layout, budget, time.perf_counter()
-        self.active, self._in_task = False, False
-        self._nonlinear, self._on_search = nonlinear, on_search
+        self._layout = layout
+        self._budget = budget
+        self._began = time.perf_counter()
+        self.active = False
+        self._in_task = False
+        self._nonlinear = nonlinear
+        self._on_search = on_search
         self._search_began: float | None = None
         self._costs: list[Cost] = []
         self._times: list[float] = []  # of this iteration's tasks
         self._paces: dict[str, Pace] = {}
         self._earlier_paces: dict[str, Pace] = {}
         self._growth = 1.0
-        layout.around_task, layout.permit = self._task, self._permit
+        layout.around_task = self._task
+        layout.permit = self._permit
 
     def seconds(self) -> float:
         """The time since the run began. Collective over the run's ranks."""
@@ -120,7 +126,8 @@ class Deadline:
         if not self._costs or dofs != self._costs[-1].dofs:
             own = [sum(self._times), max(self._times, default=0.0)]
             self._costs.append(Cost(dofs, *total(self._layout.world, own, MPI.MAX)))
-        self.active, self._times = True, []
+        self.active = True
+        self._times = []
 
     def admit_mesh(self, dofs: int) -> None:
         """Refuse a new mesh that would take too long. Collective over the run's ranks."""
@@ -142,11 +149,13 @@ class Deadline:
 
     @contextmanager
     def _task(self, kind: str, left: int) -> Iterator[None]:
-        pace, before = self._paces.get(kind, Pace()), self._earlier_paces.get(kind, Pace())
+        pace = self._paces.get(kind, Pace())
+        before = self._earlier_paces.get(kind, Pace())
         needed = batch_seconds(left, pace, before, self._growth)
         self._require(self._layout.group, "the next solves", needed)
         self._continue_search(lambda: (0.0, 0.0))
-        start, self._in_task = time.perf_counter(), True
+        start = time.perf_counter()
+        self._in_task = True
         try:
             with self.search() if self._nonlinear else nullcontext():
                 yield

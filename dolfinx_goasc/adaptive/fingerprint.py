@@ -35,7 +35,8 @@ SCORES = np.array([-5.0, -2.0, -0.5, 0.5, 2.0, 5.0])  # where the laws are compa
 
 def fingerprint(first: Discretisation, centre: Array) -> Array:
     """The (n, 2) numbers and sizes of the mesh, forms, conditions, goal and laws. Collective."""
-    model, laws = first.model, first.model.parameters.laws
+    model = first.model
+    laws = first.model.parameters.laws
     # How the mesh is refined around balls depends on the partition, and a formula's interpolant
     # on the back end.
     if (context := first.context.with_graphs()) is not first.context or model.balls:
@@ -66,18 +67,22 @@ def match(a: Array, b: Array) -> bool:
 
 def _applied(first: Discretisation, y: Array) -> Array:
     """The forms applied to two fixed functions. This sees the mesh, the tags and the data."""
-    space, corners = first.space, first.space.level.corners
+    space = first.space
+    corners = first.space.level.corners
     low = total(space.comm, corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
     high = total(space.comm, corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
     # Measured from the bounding box, since map coordinates have few digits to spare.
     x = space.node_positions @ ((corners - low) / np.max(high - low))
-    own, phase = slice(space.owned), x @ [1.7, 2.3, 3.1][: len(low)]
+    own = slice(space.owned)
+    phase = x @ [1.7, 2.3, 3.1][: len(low)]
     phase = phase[:, :, None] + np.arange(space.components)
-    v, w = space.interpolated(2 + np.sin(3 * phase)), space.interpolated(2 + np.cos(2 * phase))
+    v = space.interpolated(2 + np.sin(3 * phase))
+    w = space.interpolated(2 + np.cos(2 * phase))
     with np.errstate(all="ignore"):
         guess = space.level.guess  # near which alone a nonlinear form may have values
         around = None if guess is None else space.of_data(guess) + NUDGE * w
-        matrix, constraints = first.matrix(y, around), first.constraints
+        matrix = first.matrix(y, around)
+        constraints = first.constraints
         terms = [v * first.load(y, around)]
         if space.is_lagrange:
             terms += [(v * constraints(y))[own], (v * constraints.fixed)[own]]

@@ -69,7 +69,8 @@ class GoalRun:
 
     def record(self, estimate: Estimate, seconds: float) -> Record:
         """The history's row for an estimate."""
-        space, sampled = self.method.samples.discretisation.space, estimate.sampled
+        space = self.method.samples.discretisation.space
+        sampled = estimate.sampled
         count, rule = (sampled.count, SAMPLING) if sampled else (len(self.method.grid), GRID)
         sizes = space.size_global * count, count, seconds
         return Record(
@@ -78,13 +79,17 @@ class GoalRun:
 
     def finish(self, estimate: Estimate) -> None:
         """Keep an iteration whose record is in the history, and see whether it ends the goal."""
-        method, memory, self.rests = self.method, self.method.memory(), False
+        method = self.method
+        memory = self.method.memory()
+        self.rests = False
         if (sampled := estimate.sampled) is None:
-            grid, copula = method.grid.on(estimate.solved), method.model.parameters.copula
+            grid = method.grid.on(estimate.solved)
+            copula = method.model.parameters.copula
             points: Callable[[], Array] = partial(_points, method.grid, copula.to_units)
             fields = interpolated(method.samples, grid)
         else:
-            grid, points = solved_grid(method, memory), sampled.points
+            grid = solved_grid(method, memory)
+            points = sampled.points
             space = method.samples.discretisation.space
             fields = Fields(space, sampled.solution, method.samples.fields([()]))
         self.last = Step(
@@ -123,11 +128,14 @@ def solved_grid(method: Method, memory: dict[str, Any]) -> SparseGrid:
 
 def interpolated(samples: Samples, grid: SparseGrid) -> Fields:
     """The interpolant of the fields at a grid's points, which must be solved."""
-    forms, fields = samples.discretisation, samples.fields(grid.keys)
-    space, parameters = forms.space, forms.model.parameters
+    forms = samples.discretisation
+    fields = samples.fields(grid.keys)
+    space = forms.space
+    parameters = forms.model.parameters
 
     def solution() -> Solution:
-        lagrange, names = (grid.to_spectrum @ grid.to_surplus).tocsr(), list(parameters.names)
+        lagrange = (grid.to_spectrum @ grid.to_surplus).tocsr()
+        names = list(parameters.names)
         scattered: Any = fields  # until the run hands them over
         return Solution(space.dolfinx, scattered, grid.basis, lagrange, names, parameters.copula)
 

@@ -61,9 +61,15 @@ class Loop:
         checkpoint: str | PathLike[str] | None,
         regroups: bool,
     ) -> None:
-        self.context, self.model, self.goals = context, context.model, goals
-        self.method, self.budget, self.progress = goals[0].method, budget, progress
-        self.callback, self.checkpoint, self._regroups = callback, checkpoint, regroups
+        self.context = context
+        self.model = context.model
+        self.goals = goals
+        self.method = goals[0].method
+        self.budget = budget
+        self.progress = progress
+        self.callback = callback
+        self.checkpoint = checkpoint
+        self._regroups = regroups
         self._fields: Fields | None = None  # of the last finished iteration
         show = partial(_show_search, progress, context.branch)
         self._deadline = Deadline(context.layout, budget, self.model.is_nonlinear, show)
@@ -170,7 +176,9 @@ class Loop:
     def results(self, failure: str | None = None) -> list[Result]:
         """The last finished iteration. A ``failure`` is the reason of each goal that was open."""
         assert self._fields is not None
-        space, layout, common = self._fields.space, self.context.layout, self._common
+        space = self._fields.space
+        layout = self.context.layout
+        common = self._common
         level, solution = placement.handed_over(self._fields, layout)
         background = space.level.background
         meshes = {"background": background} if background is not space.level else {}
@@ -189,7 +197,8 @@ class Loop:
         packable_origins = packable(origins, self.model, world)
         results = []
         for number, goal in enumerate(self.goals):
-            step, record = goal.last, goal.history[-1]
+            step = goal.last
+            record = goal.history[-1]
             assert step is not None
             ended = goal.reason is not None and not (failure and len(self.goals) == 1)
             memory = step.memory | {"common": common.memory, "rests": goal.rests}
@@ -224,7 +233,9 @@ class Loop:
 
     def _begin(self) -> None:
         """Check the problem on the first mesh, then move to the checkpoint's if there is one."""
-        model, layout, centre = self.model, self.context.layout, self.method.grid.centre
+        model = self.model
+        layout = self.context.layout
+        centre = self.method.grid.centre
         degree = self.context.degree or model.degree
         if self._regroups:
             layout.arrange(self._group_size(self._space(given_level(model), degree), 1))
@@ -261,15 +272,19 @@ class Loop:
 
     def _resume(self, stored: checkpoints.Stored) -> None:
         """Build the stored mesh where the user's lies, and move it if it should lie elsewhere."""
-        context, layout, least = self.context, self.context.layout, self.context.layout.group.size
+        context = self.context
+        layout = self.context.layout
+        least = self.context.layout.group.size
         stored.recall(self.goals)
-        layout.solves, degree = stored.headers[0]["solves"], context.degree or stored.degree
+        layout.solves = stored.headers[0]["solves"]
+        degree = context.degree or stored.degree
         self._earlier_seconds = self.goals[0].history[-1].seconds
         with layout.arranged(layout.given):
             level = stored.level(context)
             home = self._space(oriented(level, layout), degree)
         layout.arrange(self._group_size(home, least))
-        space, carry = home, None
+        space = home
+        carry = None
         has_nodes = with_nodes(element := home.dolfinx.ufl_element()) == element
         if layout.group.size != layout.given:
             space, carry = placement.moved(home, layout)
@@ -287,9 +302,11 @@ class Loop:
 
     def _finish_iteration(self, estimates: dict[GoalRun, Estimate]) -> None:
         """Record, store and show an iteration, and end the goals that it settles."""
-        space, seconds = self.forms.space, self._deadline.seconds()
+        space = self.forms.space
+        seconds = self._deadline.seconds()
         self._deadline.finish_iteration(space.size_global)
-        now, common = self._earlier_seconds + seconds, self.method.common()
+        now = self._earlier_seconds + seconds
+        common = self.method.common()
         records = {goal: goal.record(estimate, now) for goal, estimate in estimates.items()}
         # The first pass after a resume only rebuilds the stored iteration, as a rule.
         repeated = self._fields is None and all(
@@ -308,7 +325,8 @@ class Loop:
             self.goals, key=lambda g: -g.history[-1].points * (g.history[-1].rule == GRID)
         )
         fields = (goal.last.fields for goal in ranked if goal.last and goal.last.fields)
-        self._fields, self._common = next(own for own in fields if own.space is space), common
+        self._fields = next(own for own in fields if own.space is space)
+        self._common = common
         if self.checkpoint is not None and not repeated:
             save_together(self.results(), self.checkpoint)
         for goal in estimates:
@@ -354,7 +372,8 @@ class Loop:
                 self.budget.admit(space, goal.method.points, goal.method.footprint(space))
 
     def _next_space(self, asked: Sequence[Marks | Level | None]) -> Space:
-        space, layout = self.forms.space, self.context.layout
+        space = self.forms.space
+        layout = self.context.layout
         if levels := [own for own in asked if isinstance(own, Level)]:
             return self._space(self.method.fitted(levels[0]), space.degree)
         marks = reduce(Marks.joined, [own for own in asked if isinstance(own, Marks)])
@@ -371,7 +390,8 @@ class Loop:
 
     def _needs(self, space: Space) -> tuple[int, float]:
         """The points of the next iteration, and its bytes on one group."""
-        points, footprint = 1, 0.0
+        points = 1
+        footprint = 0.0
         for goal in self._open or self.goals:
             with self._limited([goal]):
                 footprint = max(footprint, goal.method.footprint(space))
@@ -395,7 +415,8 @@ class Loop:
         return self._space(level, space.degree)
 
     def _space(self, level: Level, degree: int) -> Space:
-        space, layout = Space(level, self.model.element(degree)), self.context.layout
+        space = Space(level, self.model.element(degree))
+        layout = self.context.layout
         layout.require_same(
             checkpoints.digest(level.corners, space.nodes) if layout.across.size > 1 else None,
             "The groups of ranks hold different meshes, or different partitions of one. Build "
@@ -409,7 +430,8 @@ class Loop:
         self._known: dict[bytes, Sample] = {}
         self._solves = self.context.layout.solves
         for goal in self._open:
-            method, goal.marks = goal.method, None
+            method = goal.method
+            goal.marks = None
             forms = self.forms.asking(method.context)
             method.start(Samples(forms, self._ellipticity, method.duals, self._known))
         return self.forms

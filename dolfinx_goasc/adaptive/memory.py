@@ -47,7 +47,8 @@ def _control_groups(root: Path) -> Iterator[int]:
         if (kind := system.split(" ")[0]) not in groups:
             continue
         # In a container, a mount shows only the groups from ``top`` downwards.
-        (top, place), own = mount.split()[3:5], groups[kind]
+        (top, place) = mount.split()[3:5]
+        own = groups[kind]
         below = own.relative_to(top) if own.is_relative_to(top) else PurePosixPath()
         for group in (below, *below.parents):
             for name in LIMIT_FILES[kind]:

@@ -150,7 +150,8 @@ class Method(ABC):
     samples: Samples
 
     def __init__(self, context: Context, family: Family) -> None:
-        self.context, self.model = context, context.model
+        self.context = context
+        self.model = context.model
         self.grid = first_grid(self.model.parameters.independent, family)
         self.anchor = np.array(
             [axis.law.median if axis.law.discrete else axis.values(0)[0] for axis in self.grid.axes]

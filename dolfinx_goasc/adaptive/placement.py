@@ -54,7 +54,8 @@ def moved(space: Space, layout: Layout) -> tuple[Space, Callable[[Array], Array]
 
 def handed_over(fields: Fields, layout: Layout) -> tuple[Level, Solution]:
     """The mesh and the solution on the user's ranks. Collective over the run's ranks."""
-    nodal, solution = NodalForm(fields.space), fields.solution()
+    nodal = NodalForm(fields.space)
+    solution = fields.solution()
     space = nodal.space
     arrays: Any = solution._fields
     if isinstance(arrays, Scattered):  # the sums over samples are at nodes already
@@ -64,7 +65,8 @@ def handed_over(fields: Fields, layout: Layout) -> tuple[Level, Solution]:
         with layout.arranged(layout.given):
             space, carry = moved(space, layout)
         arrays = map(carry, arrays)
-    level, own = space.level, space.dolfinx
+    level = space.level
+    own = space.dolfinx
     if level.model.is_mapped:
         own = fem.functionspace(level.image, own.ufl_element())
     return level, solution._on(own, list(arrays), level.model.space.ufl_element())

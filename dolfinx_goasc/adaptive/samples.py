@@ -53,17 +53,17 @@ class Samples(dict[Hashable, Sample]):
         duals: bool,
         known: dict[bytes, Sample] | None = None,
     ) -> None:
-        self.discretisation, self.ellipticity, self._duals = discretisation, ellipticity, duals
+        self.discretisation = discretisation
+        self.ellipticity = ellipticity
+        self._duals = duals
         self.known = {} if known is None else known
         self.guesses: dict[Hashable, Array] = {}
         self.resumed = False
 
     def solve(self, points: Mapping[Any, Array]) -> None:
         """Add the missing points of the independent variables. Collective over the run's ranks."""
-        missing, forms = (
-            [(key, y) for key, y in points.items() if key not in self],
-            self.discretisation,
-        )
+        missing = [(key, y) for key, y in points.items() if key not in self]
+        forms = self.discretisation
         if missing and (parameters := forms.model.parameters).coupled_columns:
             keys, x = zip(*missing, strict=True)
             missing = list(zip(keys, parameters.coupled(np.array(x)), strict=True))
@@ -95,7 +95,8 @@ class Samples(dict[Hashable, Sample]):
 
     def _solve(self, new: dict[bytes, tuple[Hashable, Array]]) -> None:
         """Share out the points: singly if they have duals or guesses, and otherwise in batches."""
-        layout, fields = self.discretisation.context.layout, dict[bytes, Array]()
+        layout = self.discretisation.context.layout
+        fields = dict[bytes, Array]()
         singles = [own for own in new.values() if self._duals or own[0] in self.guesses]
         found = layout.map(self._single, singles)
         if y := [y for key, y in new.values() if not (self._duals or key in self.guesses)]:
@@ -108,8 +109,10 @@ class Samples(dict[Hashable, Sample]):
             self.known[name] = replace(sample, u=fields.get(name, sample.u))
 
     def _single(self, item: tuple[Hashable, Array]) -> Sample:
-        (key, y), forms = item, self.discretisation
-        u, z = self.guesses.get(key), None
+        (key, y) = item
+        forms = self.discretisation
+        u = self.guesses.get(key)
+        z = None
         if self._duals:
             self.ellipticity.check(y)
             system = forms.system(y)
@@ -135,7 +138,8 @@ class Transformed(Samples):
 
     def __init__(self, samples: Samples, function: Callable[[Array], Array]) -> None:
         super().__init__(samples.discretisation, samples.ellipticity, False, samples.known)
-        self._function, self.resumed = function, samples.resumed
+        self._function = function
+        self.resumed = samples.resumed
 
     def outputs(self, keys: Iterable[Hashable]) -> Array:
         """The function's values, followed by the functionals."""

@@ -189,7 +189,9 @@ def _presented(names: list[Any] | None, results: list[Result]) -> Any:
 
 def _with_caveats(problem: Statement, loop: Loop, goal: GoalRun, result: Result) -> Result:
     assert result._origin is not None
-    context, space, forms = result._origin.context, result._origin.space, loop.forms
+    context = result._origin.context
+    space = result._origin.space
+    forms = loop.forms
     context = context.asking(context.model.goal.alone())
     if forms.space is space and forms.context.assembly == context.assembly:
         forms = forms.asking(context)
@@ -275,7 +277,8 @@ def _degree(degree: Any, method: BPRS | None, problem: Statement) -> int | None:
     if not isinstance(degree, Integral) or isinstance(degree, bool):
         kind = ValueError if isinstance(degree, str) else TypeError
         raise kind(f'degree must be "auto" or an integer, not {degree!r}.')
-    least, most = least_degree(element), max(MOST_DEGREE * has_degrees(element), own)
+    least = least_degree(element)
+    most = max(MOST_DEGREE * has_degrees(element), own)
     if not least <= int(degree) <= most:
         raise ValueError(f"degree must lie between {least} and {most}, but is {degree}.")
     if method is not None and degree != own:

@@ -71,7 +71,9 @@ def verdict(
     estimate: Estimate, history: Sequence[Record], tolerance: Tolerance, statistic: Statistic
 ) -> tuple[bool, str | None]:
     """Whether the run has converged, and the reason if it ends here."""
-    value, error, dofs = history[-1].value, history[-1].error, history[-1].dofs
+    value = history[-1].value
+    error = history[-1].error
+    dofs = history[-1].dofs
     if estimate.trusted and error <= tolerance(value) > 0:
         return True, "The estimated error is within the tolerance."
     negligible = (SMALL if dofs > MANY_DOFS else NEGLIGIBLE) * estimate.magnitude

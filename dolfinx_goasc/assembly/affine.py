@@ -55,7 +55,8 @@ class _Separation:
         return 0
 
     def _split(self, expr: Expr) -> Products:
-        depends, operands = self._depends[expr], expr.ufl_operands
+        depends = self._depends[expr]
+        operands = expr.ufl_operands
         if depends & U:
             raise _InseparableError
         if not depends & Y:

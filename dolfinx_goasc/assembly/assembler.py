@@ -55,7 +55,8 @@ class Assembler:
             if part.terms != {}
         ]
         self._factors: dict[Node, None] = {}
-        self._to_store, self.repeated = [], []
+        self._to_store = []
+        self.repeated = []
         for part in parts:
             if part.factors is None or len(self._factors.keys() | part.factors) > MAX_STORED:
                 self.repeated.append(part)

@@ -40,7 +40,8 @@ def near_ball(rim: Node, level: Level, cells: np.ndarray) -> np.ndarray:
 def pieces_of_segment(rim: Node, level: Level, cells: np.ndarray) -> tuple[np.ndarray, Array]:
     """On an axis, the cell and the (2, 2) barycentric ends of each piece of a ball."""
     centre, radius = level.model.seamless[rim]
-    first, second = level.corners[cells, :1, 0], level.corners[cells, 1:, 0]
+    first = level.corners[cells, :1, 0]
+    second = level.corners[cells, 1:, 0]
     shares = np.sort(np.clip((centre - first + radius * BREAKS) / (second - first), 0, 1))
     rows, columns = np.nonzero(np.diff(shares) > THINNEST)
     ends = np.column_stack([shares[rows, columns], shares[rows, columns + 1]])

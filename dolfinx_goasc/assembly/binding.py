@@ -32,8 +32,12 @@ class Binding:
         space: fem.FunctionSpace,
         entities: np.ndarray,
     ) -> None:
-        self._compiled, self._rank, self._level, self._mesh = compiled, rank, level, space.mesh
-        form, unknown = compiled.form.ufl_form, compiled.symbols[level.model.unknown]
+        self._compiled = compiled
+        self._rank = rank
+        self._level = level
+        self._mesh = space.mesh
+        form = compiled.form.ufl_form
+        unknown = compiled.symbols[level.model.unknown]
         self._functions = {
             f: fem.Function(space if f == unknown else _space_of(f, space.mesh))
             for f in form.coefficients()
@@ -53,7 +57,8 @@ class Binding:
 
     def restrict(self, entities: np.ndarray) -> None:
         """Integrate over these from now on."""
-        compiled, symbols = self._compiled, (self._functions, self._constants)
+        compiled = self._compiled
+        symbols = (self._functions, self._constants)
         kind = getattr(fem.IntegralType, compiled.kind)
         domains = {kind: [(REGION, entities.astype(np.int32).ravel())]}
         self._form = fem.create_form(compiled.form, self._spaces, self._mesh, domains, *symbols)
@@ -65,18 +70,22 @@ class Binding:
             cells: The level's local cell in which each of them lies.
             corners: Their (cells, vertices, gdim) coordinates.
         """
-        level, compiled, model = self._level, self._compiled, self._level.model
+        level = self._level
+        compiled = self._compiled
+        model = self._level.model
         for k, f in enumerate(model.functions):
             if (own := self._functions.get(f)) is not None:
                 _assign(own, level.at(level.data[k], cells, _nodes(own, corners)))
         for f in model.formulas:
             if (own := self._functions.get(compiled.symbols[f])) is not None:
-                x, formula = level.placed(cells, _nodes(own, corners)), formula_of(f)
+                x = level.placed(cells, _nodes(own, corners))
+                formula = formula_of(f)
                 assert formula is not None
                 values = formula(x.reshape(-1, x.shape[2]))
                 _assign(own, values.T.reshape(*x.shape[:2], len(values)))
         if level.fit and (own := self._functions.get(compiled.flags)) is not None:
-            flags, owned = np.zeros((len(cells), 1, len(compiled.tests))), cells < level.owned
+            flags = np.zeros((len(cells), 1, len(compiled.tests)))
+            owned = cells < level.owned
             for k, test in enumerate(compiled.tests):
                 if test in level.fit.outcomes:
                     flags[owned, 0, k] = np.where(level.fit.outcomes[test][cells[owned]], 1, -1)
@@ -112,7 +121,8 @@ class Binding:
     def couplings(self) -> tuple[np.ndarray, np.ndarray]:
         """The local row and column of each of a matrix's entries, which come in dense blocks."""
         assert self._matrix is not None
-        starts, bs = self._matrix.indptr, self._matrix.block_size[0]
+        starts = self._matrix.indptr
+        bs = self._matrix.block_size[0]
         rows = np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
         inner = np.arange(bs, dtype=np.int32)
         rows, columns = np.broadcast_arrays(

@@ -32,8 +32,11 @@ class Compiled:
     def __init__(
         self, integral: Integral, numbering: Numbering, accuracy: Accuracy, compiler: Compiler
     ) -> None:
-        space, level = numbering.space, numbering.space.level
-        self.integral, self._numbering, self._accuracy = integral, numbering, accuracy
+        space = numbering.space
+        level = numbering.space.level
+        self.integral = integral
+        self._numbering = numbering
+        self._accuracy = accuracy
         self._form = form = compiler.form(integral, space, accuracy)
         self._whole = Binding(
             form, numbering.rank, level, space.dolfinx, _entities(integral, level)
@@ -80,7 +83,8 @@ class Compiled:
 
     def _pieces(self, patch: Patch, state: State, term: int | None) -> Array:
         """Only a Lagrange space is sure to hold its own functions on a piece of a cell."""
-        space, rank = self._numbering.space, self._numbering.rank
+        space = self._numbering.space
+        rank = self._numbering.rank
         if space.is_lagrange:
             return self._room_for(patch).tensors(patch, state, term)
         return Kernel(space, patch, self.integral.terms or {}, rank)(state)
@@ -96,7 +100,8 @@ def _entities(integral: Integral, level: Level) -> np.ndarray:
     """This rank's cells or facets of an integral, as ``fem.create_form`` takes them."""
     if integral.kind != "interior_facet":
         return listed(cells_by_facet(integral, level))
-    mesh, dim = level.mesh, level.dim - 1
+    mesh = level.mesh
+    dim = level.dim - 1
     mask = level.facets(integral.region, interior=True)
     facets = np.flatnonzero(shared_mask(mesh, dim, cell_entities(mesh, dim)[mask]))
     kind = fem.IntegralType.interior_facet

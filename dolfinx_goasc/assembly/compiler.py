@@ -58,7 +58,8 @@ class Compiler:
     """The compiled forms of a run. Compiling is collective over ``comm``, all of its ranks."""
 
     def __init__(self, model: Model, comm: MPI.Intracomm) -> None:
-        self.model, self.comm = model, comm
+        self.model = model
+        self.comm = comm
         self._forms: dict[tuple[Integral, Any, Accuracy], CompiledForm] = {}
 
     def form(self, integral: Integral, space: Space, accuracy: Accuracy) -> CompiledForm:
@@ -68,7 +69,8 @@ class Compiler:
         return self._forms[key]
 
     def _compile(self, integral: Integral, space: Space, accuracy: Accuracy) -> CompiledForm:
-        model, domain = self.model, self.model.mesh.ufl_domain()
+        model = self.model
+        domain = self.model.mesh.ufl_domain()
         elements = {f: _formula_element(f, space.degree, accuracy) for f in model.formulas}
         elements[model.unknown] = space.dolfinx.ufl_element()
         symbols = {f: ufl.Coefficient(ufl.FunctionSpace(domain, e)) for f, e in elements.items()}
@@ -87,7 +89,9 @@ class Compiler:
             metadata = _rule_of_graphs(integral, space, accuracy)
             symbols |= _at_quadrature_points(integral, model, metadata)
 
-        integrand, flags, weights = _integrand(integral, model), None, None
+        integrand = _integrand(integral, model)
+        flags = None
+        weights = None
         tests: list[Node] = []
         if integral.terms is not None and accuracy.fitted:
             integrand, flags, tests = with_flags(integrand, model)
@@ -101,7 +105,8 @@ class Compiler:
 
         form = integrand * ufl.Measure(integral.kind, domain, REGION, metadata)
         _check(form, integral)
-        compiled, factors = fem.compile_form(self.comm, form), list(products) if products else None
+        compiled = fem.compile_form(self.comm, form)
+        factors = list(products) if products else None
         return CompiledForm(compiled, integral.kind, symbols, flags, tests, weights, factors)
 
 
@@ -138,12 +143,14 @@ def _estimated_rule(
 
 def _formula_element(f: Any, degree: int, accuracy: Accuracy) -> Any:
     """Where a formula is interpolated, for an unknown of this degree: more finely if enriched."""
-    own, shape = f.ufl_element(), f.ufl_shape or None
+    own = f.ufl_element()
+    shape = f.ufl_shape or None
     if own.sobolev_space == ufl.H1:
         degree = max(own.degree + bool(accuracy.extra), degree)
         return basix.ufl.element("Lagrange", own.cell_type, degree, shape=shape)
     # Inner nodes see the right side of a jump between cells.
-    degree, variant = own.degree + bool(accuracy.extra), basix.LagrangeVariant.gl_centroid
+    degree = own.degree + bool(accuracy.extra)
+    variant = basix.LagrangeVariant.gl_centroid
     return basix.ufl.element("DG", own.cell_type, degree, variant, shape=shape)
 
 

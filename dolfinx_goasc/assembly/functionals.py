@@ -83,7 +83,8 @@ class Functionals:
 
     def derivative(self, state: State, slopes: Array, wanted: Sequence[int]) -> Array:
         """The load Σ s J'(u) over some functionals J, with their ``slopes`` s."""
-        load, matrix = np.zeros(self._space.size), self._matrix
+        load = np.zeros(self._space.size)
+        matrix = self._matrix
         for j in wanted:
             if j in self._linear:
                 entries = slice(matrix.indptr[j], matrix.indptr[j + 1])
@@ -95,11 +96,13 @@ class Functionals:
     @cached_property
     def _vectors(self) -> dict[int, _Vector]:
         """The linear functionals, by their numbers."""
-        numbering, state = Numbering(self._space, 1), State(np.empty(0))
+        numbering = Numbering(self._space, 1)
+        state = State(np.empty(0))
         width = self._space.dofs.shape[1] * self._space.dofs.shape[2]
         vectors = {}
         for j, form in self._linear.items():
-            cells, tensors = [np.empty(0, dtype=np.intp)], [np.empty((0, width))]
+            cells = [np.empty(0, dtype=np.intp)]
+            tensors = [np.empty((0, width))]
             for part in (part for part in form if part.terms):
                 with np.errstate(all="ignore"):  # overflow is reported later, with its cause
                     for where, values in Tabulated(part, numbering, self._accuracy).tensors(state):
@@ -112,7 +115,8 @@ class Functionals:
     def _matrix(self) -> sparse.csr_array:
         """The (functionals, local dofs) vectors. The rows of the others are empty."""
         counts = np.zeros(len(self._forms), dtype=int)
-        columns, entries = [np.empty(0, dtype=np.intp)], [np.empty(0)]
+        columns = [np.empty(0, dtype=np.intp)]
+        entries = [np.empty(0)]
         for j, vector in self._vectors.items():
             load = np.bincount(self._dofs(vector.cells).ravel(), vector.tensors.ravel())
             columns.append(np.flatnonzero(load))

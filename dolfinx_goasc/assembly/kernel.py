@@ -30,7 +30,9 @@ class Kernel:
     """
 
     def __init__(self, space: Space, patch: Patch, terms: Terms, rank: int) -> None:
-        self.space, self.patch, self.rank = space, patch, rank
+        self.space = space
+        self.patch = patch
+        self.rank = rank
         self.nodes = list(dict.fromkeys(terms.values()))
         blocks: dict[tuple[int, ...], dict[Derivatives, Factors]] = {}
         for slots, node in terms.items():
@@ -51,11 +53,15 @@ class Kernel:
 
     def __call__(self, state: State) -> Array:
         """The tensors, of shape (..., simplices, bs ** rank, n ** rank)."""
-        space, patch, shape = self.space, self.patch, (*state.batch, len(self.patch.cells))
+        space = self.space
+        patch = self.patch
+        shape = (*state.batch, len(self.patch.cells))
         weights = dict(zip(self.nodes, patch.values(self.nodes, state), strict=True))
         if self._constant:
             weights = {node: _mean(values, patch.rule) for node, values in weights.items()}
-        n, bs, blocks = space.element.dim, space.components, {}
+        n = space.element.dim
+        bs = space.components
+        blocks = {}
         for components, block in self.blocks.items():
             used = {node for by_node in block.values() for node in by_node}
             points = max((np.shape(weights[node]) or (1,))[-1] for node in used)
@@ -120,7 +126,8 @@ def _products(
         If its rows can be fewer than the points, the (points, m) map from weights to moments; the
         factor; and if it is symmetric and lacks its lower half, the column of each entry.
     """
-    table, rank = reference_table(element, rule), len(entries[0][0])
+    table = reference_table(element, rule)
+    rank = len(entries[0][0])
 
     def product(rs: Derivatives) -> Array:
         values = rule.weights[:, None]
@@ -128,16 +135,15 @@ def _products(
             values = (values[:, :, None] * table[r][:, None]).reshape(len(values), -1)
         return values.sum(axis=0, keepdims=True) if summed else values
 
-    parts, moments, spread = (
-        [np.sum([product(rs) for rs in own], axis=0) for own in entries],
-        None,
-        None,
-    )
+    parts = [np.sum([product(rs) for rs in own], axis=0) for own in entries]
+    moments = None
+    spread = None
     if rank == 2 and not summed:
         # The products are polynomials, so only the weight's moments up to their degree matter.
         degree = max(sum(element.degree - bool(r) for r in rs) for own in entries for rs in own)
         degree = max(degree, 0)
-        kind, points = basix.PolynomialType.legendre, np.ascontiguousarray(rule.positions[:, 1:])
+        kind = basix.PolynomialType.legendre
+        points = np.ascontiguousarray(rule.positions[:, 1:])
         polynomials = basix.tabulate_polynomials(kind, element.cell_type, degree, points).T
         if polynomials.shape[1] < FEWER * len(polynomials):
             moments = np.linalg.qr(rule.weights[:, None] * polynomials)[0]

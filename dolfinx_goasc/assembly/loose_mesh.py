@@ -26,7 +26,9 @@ class LooseMesh:
     """A compiled form on ``capacity`` simplices that share no vertex, on this rank alone."""
 
     def __init__(self, compiled: CompiledForm, rank: int, space: Space, capacity: int) -> None:
-        self._rank, self._space, self.capacity = rank, space, capacity
+        self._rank = rank
+        self._space = space
+        self.capacity = capacity
         level = space.level
         vertices = np.arange(capacity * (level.dim + 1)).reshape(capacity, -1)
         domain = ufl.Mesh(level.mesh.ufl_domain().ufl_coordinate_element())
@@ -46,7 +48,9 @@ class LooseMesh:
 
     def tensors(self, patch: Patch, state: State, term: int | None) -> Array:
         """What a ``Kernel`` gives for a patch of pieces; for ``term``, see ``Binding``."""
-        space, count, u = self._space, len(patch.cells), None
+        space = self._space
+        count = len(patch.cells)
+        u = None
         if patch is not self._patch:
             self._move_to(patch)
         if state.u is not None:
@@ -59,7 +63,9 @@ class LooseMesh:
 
     def _move_to(self, patch: Patch) -> None:
         assert patch.pieces is not None
-        level, geometry, count = patch.level, self._mesh.geometry, len(patch.cells)
+        level = patch.level
+        geometry = self._mesh.geometry
+        count = len(patch.cells)
         # Measured from a vertex of the facet, a coordinate that is constant on it is exact.
         first = patch.facet is not None and opposite(level.dim)[patch.facet] == 0
         whole = level.corners[patch.cells]

@@ -17,7 +17,8 @@ class Numbering:
     """A functional has an entry per local cell, a load per local dof, and a matrix per coupling."""
 
     def __init__(self, space: Space, rank: int) -> None:
-        self.space, self.rank = space, rank
+        self.space = space
+        self.rank = rank
         self._couplings: list[tuple[np.ndarray, np.ndarray]] = []
 
     def couple(self, rows: np.ndarray, columns: np.ndarray) -> None:
@@ -65,7 +66,9 @@ class Pattern:
         if bs > 1:
             full = np.ones((blocks.nnz, bs, bs), bool), blocks.indices, blocks.indptr
             whole = sparse.bsr_array(full, shape=(space.size,) * 2).tocsr()
-        self.indices, self.indptr, self.shape = whole.indices, whole.indptr, whole.shape
+        self.indices = whole.indices
+        self.indptr = whole.indptr
+        self.shape = whole.shape
         self._blank = of_arrays(np.empty(0), self.indices, self.indptr, space.size)
         numbers = np.arange(blocks.nnz, dtype=blocks.indptr.dtype)
         numbers -= np.repeat(blocks.indptr[:-1], np.diff(blocks.indptr))
@@ -83,7 +86,8 @@ class Pattern:
 
     def on_diagonal(self, entries: Array) -> Array:
         """The diagonal of the matrix with these entries."""
-        values, (rows, places) = np.zeros(self.shape[0]), self.diagonal
+        values = np.zeros(self.shape[0])
+        (rows, places) = self.diagonal
         values[rows] = entries[places]
         return values
 
@@ -114,7 +118,8 @@ class Pattern:
 
     def of_cells(self, cells: np.ndarray) -> np.ndarray:
         """The places of these cells' tensors, in a kernel's order."""
-        nodes, inner = self._nodes[cells], np.arange(self._bs)
+        nodes = self._nodes[cells]
+        inner = np.arange(self._bs)
         # SciPy bisects only when it is asked for much of a matrix, so take out these rows first.
         used, local = np.unique(nodes, return_inverse=True)
         rows, columns = np.broadcast_arrays(local.astype(np.int32)[:, :, None], nodes[:, None])
@@ -128,7 +133,9 @@ def absolute_product(matrix: sparse.csr_array, field: Array) -> Array:
     """|A| |u|, entry by entry, with no copy of the whole of a large matrix."""
     if matrix.nnz <= STRIP:
         return np.asarray(altered(matrix, data=np.abs(matrix.data)) @ np.abs(field))
-    sizes, ends, found = np.abs(field), matrix.indptr, [np.empty(0)]
+    sizes = np.abs(field)
+    ends = matrix.indptr
+    found = [np.empty(0)]
     step = max(STRIP * len(field) // (matrix.nnz or 1), 1)
     for starts in (ends[k : k + step + 1] for k in range(0, len(ends) - 1, step)):
         own = slice(starts[0], starts[-1])

@@ -71,7 +71,8 @@ class Patch(Sites):
     ) -> None:
         positions = rule.positions if pieces is None else rule.positions @ pieces
         super().__init__(level, cells, positions, facet, fitted)
-        self.rule, self.pieces = rule, pieces
+        self.rule = rule
+        self.pieces = pieces
         self._key = (rule, facet, fitted, cells.tobytes()) if pieces is None else None
         self._expansions: dict[Any, Array] = {}
 
@@ -92,13 +93,15 @@ class Patch(Sites):
         """The (pieces, n, n) values of a cell's basis (columns) at its piece's nodes (rows)."""
         assert self.pieces is not None
         if space.element not in self._expansions:
-            element, nodes = space.element.basix_element, space.node_positions @ self.pieces
+            element = space.element.basix_element
+            nodes = space.node_positions @ self.pieces
             self._expansions[space.element] = shape_functions(element, nodes)[0]
         return self._expansions[space.element]
 
     def on_cells(self, tensors: Array, space: Space, rank: int) -> Array:
         """The (..., simplices, blocks, n ** rank) Lagrange tensors, in the cells' own bases."""
-        n, count = space.element.dim, space.components
+        n = space.element.dim
+        count = space.components
         if self.pieces is not None and rank == 1:
             tensors = tensors @ self.expansion(space)
         elif self.pieces is not None and rank == 2:
@@ -107,10 +110,8 @@ class Patch(Sites):
             tensors = (expansion.mT @ square).reshape(tensors.shape)
         if space.is_lagrange or rank == 0:
             return tensors
-        shapes, cells = (
-            space.shapes(self.cells).reshape(len(self.cells), count * n, -1),
-            tensors.shape[:-2],
-        )
+        shapes = space.shapes(self.cells).reshape(len(self.cells), count * n, -1)
+        cells = tensors.shape[:-2]
         if rank == 1:
             return tensors.reshape(*cells, 1, -1) @ shapes
         square = tensors.reshape(*cells, count, count, n, n).swapaxes(-3, -2)
@@ -222,10 +223,12 @@ def halvings_for(switches: list[Node], level: Level, halvings: int) -> int:
 
 def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) -> Iterator[Patch]:
     """Patches that cover an integral's owned cells or facets, less those where it vanishes."""
-    level, degree = space.level, rule_degree(integral, space, accuracy)
+    level = space.level
+    degree = rule_degree(integral, space, accuracy)
     literal = is_literal(integral, accuracy)
     switches = [] if literal else interfaces(integral, level, accuracy)
-    halvings, fitted = halvings_for(switches, level, accuracy.halvings), accuracy.fitted
+    halvings = halvings_for(switches, level, accuracy.halvings)
+    fitted = accuracy.fitted
     rim = rim_of(integral, level)
     is_segment = fitted and level.corners.shape[2] == 1
     for facet, cells in cells_by_facet(integral, level):
@@ -245,7 +248,8 @@ def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) 
             PATCH_SIZE // max(len(rule.weights) * 8, (space.components * space.element.dim) ** 2), 1
         )
         for start in range(0, len(cells), step):
-            whole, found = cells[start : start + step], []
+            whole = cells[start : start + step]
+            found = []
             if switches and cut:
                 cutter = Cutter(level, facet, switches, state)
                 if (crossed := cutter.crossed(whole)).any():

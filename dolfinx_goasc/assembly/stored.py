@@ -63,7 +63,8 @@ class StoredSum:
 
     def __call__(self, y: Array) -> Array:
         """The (..., entries) sum."""
-        weights, count = self.weights(y), len(self._table)
+        weights = self.weights(y)
+        count = len(self._table)
         if self._partial is None:
             return np.dot(weights, self._table)
         entries = np.ascontiguousarray((self._partial @ weights[..., count:].T).T)

@@ -18,7 +18,9 @@ class Tabulated:
     """A ``BackEnd`` for an integral that has graphs. Nothing in it is collective."""
 
     def __init__(self, integral: Integral, numbering: Numbering, accuracy: Accuracy) -> None:
-        self.integral, self._numbering, self._accuracy = integral, numbering, accuracy
+        self.integral = integral
+        self._numbering = numbering
+        self._accuracy = accuracy
         self._terms = integral.terms or {}
         self._moves = interface_moves(integral, numbering.space.level, accuracy)
         self._products = None if self._moves else _products(self._terms)

@@ -30,7 +30,8 @@ class CellBasis:
     """
 
     def __init__(self, space: fem.FunctionSpace) -> None:
-        self.parts, self.dofs = parts(space.ufl_element()), cell_dofs(space)
+        self.parts = parts(space.ufl_element())
+        self.dofs = cell_dofs(space)
         self._turns: list[Array] = []
         if space.element.needs_dof_transformations:
             space.mesh.topology.create_entity_permutations()
@@ -47,7 +48,8 @@ class CellBasis:
         only: Sequence[Part] = (),
     ) -> Array:
         """The values of local dofs at (k, dim) points, in all parts or ``only`` in some."""
-        local, found = self._turned(local, cells, self._turns), []
+        local = self._turned(local, cells, self._turns)
+        found = []
         for part in only or self.parts:
             table = part.element.tabulate(0, points)[0].transpose(2, 0, 1)
             table[np.abs(table) < 1e-13] = 0  # so that a boundary value of zero stays so
@@ -68,7 +70,8 @@ class CellBasis:
         self, part: Part, cells: np.ndarray, points: np.ndarray, jacobians: Array
     ) -> Array:
         """One block's (cells, n, components * k) map from values at k of its points to dofs."""
-        size, count = part.element.value_size, len(points)
+        size = part.element.value_size
+        count = len(points)
         units = np.eye(size * count).reshape(1, size, count, -1)
         table = np.eye(len(part.element.points))[:, points]
         local = np.zeros((len(cells), self.dofs.shape[1], size * count))
@@ -101,7 +104,8 @@ class Conversion:
     """
 
     def __init__(self, source: fem.FunctionSpace, target: fem.FunctionSpace, mesh: Mesh) -> None:
-        self._source, self._target = CellBasis(source), CellBasis(target)
+        self._source = CellBasis(source)
+        self._target = CellBasis(target)
         index_map = target.dofmap.index_map
         self._size = target.dofmap.bs * (index_map.size_local + index_map.num_ghosts)
         self._nodal = holding(source.ufl_element())
@@ -110,9 +114,11 @@ class Conversion:
 
     def __call__(self, field: Array) -> Array:
         """The target's local field."""
-        found, count = np.zeros(self._size), len(self._source.dofs)
+        found = np.zeros(self._size)
+        count = len(self._source.dofs)
         for cells in chunks(count, 9 * self._nodal.dim):
-            local, own = field[self._source.dofs[cells], None], self._jacobians[cells]
+            local = field[self._source.dofs[cells], None]
+            own = self._jacobians[cells]
             values = self._source.values(local, cells, self._nodal.points, own)
             local = self._target.interpolated(values, cells, self._nodal, own)
             found[self._target.dofs[cells]] = local[:, :, 0]
@@ -133,7 +139,8 @@ def standing_alone(f: fem.Function) -> fem.Function:
 
 def cell_dofs(space: fem.FunctionSpace) -> np.ndarray:
     """The (local cells, dofs per cell) local dofs."""
-    nodes, bs = space.dofmap.list.astype(np.intp), space.dofmap.bs
+    nodes = space.dofmap.list.astype(np.intp)
+    bs = space.dofmap.bs
     return (bs * nodes[:, :, None] + np.arange(bs)).reshape(len(nodes), nodes.shape[1] * bs)
 
 

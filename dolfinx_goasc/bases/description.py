@@ -15,7 +15,8 @@ def described(element: Any) -> dict[str, Any]:
     """All that makes a UFL element, but for its cell."""
     if element.is_mixed:
         return {"parts": list(map(described, element.sub_elements))}
-    own, shape = element.basix_element, [int(n) for n in element.reference_value_shape]
+    own = element.basix_element
+    shape = [int(n) for n in element.reference_value_shape]
     found = {"degree": own.degree, "variant": own.lagrange_variant.name, "shape": shape}
     found |= {"family": own.family.name, "discontinuous": own.discontinuous}
     if own.family != Family.custom:
@@ -43,8 +44,10 @@ def from_description(given: dict[str, Any], cell: basix.CellType) -> Any:
     """The element. Before version 6 of the files, each was continuous Lagrange."""
     if "parts" in given:
         return basix.ufl.mixed_element([from_description(own, cell) for own in given["parts"]])
-    family, shape = Family[given.get("family", "P")], tuple(given["shape"])
-    broken, variant = given.get("discontinuous", False), basix.LagrangeVariant[given["variant"]]
+    family = Family[given.get("family", "P")]
+    shape = tuple(given["shape"])
+    broken = given.get("discontinuous", False)
+    variant = basix.LagrangeVariant[given["variant"]]
     if family != Family.custom:
         element = basix.ufl.element(family, cell, given["degree"], variant, discontinuous=broken)
     else:

@@ -54,7 +54,8 @@ class Part:
         """The reference point of each dof of a block: its node, or the middle of its entity."""
         if self.has_nodes:
             return np.asarray(self.element.points)
-        cell, dim = self.element.cell_type, self.element.points.shape[1]
+        cell = self.element.cell_type
+        dim = self.element.points.shape[1]
         points = np.empty((self.element.dim, dim))
         for entities, dofs in zip(basix.topology(cell), self.element.entity_dofs, strict=True):
             for vertices, own in zip(entities, dofs, strict=True):
@@ -81,10 +82,13 @@ class Part:
 @lru_cache(256)
 def parts(element: Any) -> tuple[Part, ...]:
     """Those of a UFL element, in order."""
-    found, dof, component = [], 0, 0
+    found = []
+    dof = 0
+    component = 0
     for own in leaves(element):
         found.append(Part(own.basix_element, own.block_size, dof, component))
-        dof, component = dof + own.dim, found[-1].components.stop
+        dof = dof + own.dim
+        component = found[-1].components.stop
     return tuple(found)
 
 

@@ -57,7 +57,8 @@ def side_by_side(element: Any, least: int = 1) -> Any:
     """The Lagrange or DG element with equally spaced nodes that holds a whole element."""
     options: dict[str, Any] = {"shape": tuple(element.reference_value_shape) or None}
     options["discontinuous"] = any(own.sobolev_space.name != "H1" for own in leaves(element))
-    degree, variant = max(element.degree, least), basix.LagrangeVariant.equispaced
+    degree = max(element.degree, least)
+    variant = basix.LagrangeVariant.equispaced
     return basix.ufl.element("P", element.cell_type, degree, variant, **options)
 
 

@@ -75,7 +75,8 @@ class SolvedPoint:
     @property
     def reaction(self) -> Array:
         """The load whose product with a change of the Dirichlet values is that of the goal."""
-        system, forms = self.system, self.system.discretisation
+        system = self.system
+        forms = self.system.discretisation
         load = forms.goal_derivative(system.y, self.u) - system.times(system.dual(self.u), True)
         return np.where(forms.constraints.fixed, load, 0)
 
@@ -83,7 +84,8 @@ class SolvedPoint:
         """How the goal changes if its functionals take these values."""
         if self.mean_change is not None:
             return self.mean_change(functionals - self.functionals)
-        forms, y = self.system.discretisation, self.system.y
+        forms = self.system.discretisation
+        y = self.system.y
         return forms.goal(y, functionals) - forms.goal(y, self.functionals)
 
     def corrected(self, other: System, start: Array | None = None) -> Array:
@@ -108,8 +110,11 @@ class Comparison:
     """
 
     def __init__(self, run: Run, result: Result, linearised: Linearised | None) -> None:
-        self._forms, self._result, self._model = run.forms, result, run.forms.model
-        self._has_steps, self._linearised = has_steps(self._model), linearised
+        self._forms = run.forms
+        self._result = result
+        self._model = run.forms.model
+        self._has_steps = has_steps(self._model)
+        self._linearised = linearised
         self.failures: dict[Effect, SolveError] = {}
 
     def means(self, effects: Sequence[Effect]) -> tuple[Array, float]:
@@ -117,21 +122,22 @@ class Comparison:
         means: Sequence[MeanChange | None]
         if (own := self._linearised) is None:
             x = self._mirrored_pair()
-            views, weights, means = (
-                [self._forms] * len(x),
-                np.full(len(x), 1 / len(x)),
-                [None] * len(x),
-            )
+            views = [self._forms] * len(x)
+            weights = np.full(len(x), 1 / len(x))
+            means = [None] * len(x)
             if self._has_steps:
                 means = mean_changes(self._forms, self._result, x)
         else:
             contexts = (self._forms.context.asking(self._model.goal.linear(s)) for s in own.slopes)
-            x, weights, views = own.points, own.weights, [*map(self._forms.asking, contexts)]
+            x = own.points
+            weights = own.weights
+            views = [*map(self._forms.asking, contexts)]
             means = [partial(own.change, k) for k in range(len(x))]
 
         def measure(forms: Discretisation, y: Array, mean_change: MeanChange | None) -> list[float]:
             system, u = forms.solved(y)
-            point, changes = SolvedPoint(system, u, forms.functionals(y, u), mean_change), []
+            point = SolvedPoint(system, u, forms.functionals(y, u), mean_change)
+            changes = []
             for effect in effects:
                 try:
                     changes.append(effect(point))
@@ -153,13 +159,15 @@ class Comparison:
         Any pair at normal scores ±1 gives the mean of linear terms and of squares. The choice
         among them, and of other distances, accounts for products and for heavy tails.
         """
-        surrogate, count = self._result.surrogate, len(self._model.parameters)
+        surrogate = self._result.surrogate
+        count = len(self._model.parameters)
         if not count:
             return np.empty((1, 0))
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (SIGN_PATTERNS, count))
         distances = np.repeat(PAIR_SCORES[: 1 if self._has_steps else None], SIGN_PATTERNS)
         scores = distances[:, None] * np.resize(signs, (len(distances), count))
-        laws, t = self._model.parameters.independent, np.vstack([scores, -scores])
+        laws = self._model.parameters.independent
+        t = np.vstack([scores, -scores])
         by_law = {law: [m for m, other in enumerate(laws) if other is law] for law in set(laws)}
         y = np.empty_like(t)
         for law, columns in by_law.items():

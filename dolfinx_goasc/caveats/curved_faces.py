@@ -56,7 +56,8 @@ def mean_gaps(vertices: np.ndarray, x: Array, kinds: Array) -> tuple[Array, Arra
     if not len(x):
         return None
     joints = _joints(vertices, x, kinds)
-    (a, b), bent = joints.faces, joints.turns > FLAT_ANGLE
+    (a, b) = joints.faces
+    bent = joints.turns > FLAT_ANGLE
     if not np.any(bent & (joints.turns < CORNER_ANGLE)):
         return None
     smooth = (joints.turns < CORNER_ANGLE) & (
@@ -65,7 +66,9 @@ def mean_gaps(vertices: np.ndarray, x: Array, kinds: Array) -> tuple[Array, Arra
     curved, gaps, excesses = _of_faces(vertices, x, joints, smooth)
     if (sides := _of_split_sides(x, joints)) is not None:
         split = sides[0]
-        curved[split], gaps[split], excesses[split] = True, sides[1][split], sides[2][split]
+        curved[split] = True
+        gaps[split] = sides[1][split]
+        excesses[split] = sides[2][split]
     for kind in np.unique(kinds[curved & (kinds > 0)]):
         explained = smooth & (curved[a] | curved[b])
         if np.mean(~explained[bent & (kinds[a] == kind)]) > MAX_UNEXPLAINED:
@@ -104,12 +107,14 @@ def _of_faces(
     vertices: np.ndarray, x: Array, joints: _Joints, smooth: np.ndarray
 ) -> tuple[np.ndarray, Array, Array]:
     """Flags, gaps and excesses where all vertices lie on the curve."""
-    k, faces = x.shape[1], joints.faces[:, smooth]
+    k = x.shape[1]
+    faces = joints.faces[:, smooth]
     # A vertex on a sharp corner becomes one node for each side of it.
     ends = faces[:, :, None] * k + facet_vertices(k)[joints.apex[:, smooth]]
     ends = np.take_along_axis(ends, np.argsort(vertices.ravel()[ends], axis=2), axis=2)
     nodes = _components(ends, vertices.size).reshape(vertices.shape)
-    components, positions = _components(faces, len(x)), np.empty((nodes.max() + 1, x.shape[2]))
+    components = _components(faces, len(x))
+    positions = np.empty((nodes.max() + 1, x.shape[2]))
     positions[nodes] = x
     holds = incidence(nodes, len(positions))
     rings = holds @ holds.T
@@ -137,7 +142,8 @@ def _of_split_sides(x: Array, joints: _Joints) -> tuple[np.ndarray, Array, Array
     if not (flat := joints.turns <= FLAT_ANGLE).any():
         return None
     side_of = _components(joints.faces[:, flat], len(x))
-    sizes, sides = np.bincount(side_of), side_of[joints.faces]
+    sizes = np.bincount(side_of)
+    sides = side_of[joints.faces]
     chosen = np.flatnonzero(
         ~flat & (joints.turns < SPLIT_MAX_ANGLE) & (sizes[sides] > 1).all(axis=0)
     )
@@ -147,19 +153,25 @@ def _of_split_sides(x: Array, joints: _Joints) -> tuple[np.ndarray, Array, Array
     # The width of a side across a joint: the range of its vertices along the inward vector.
     members = incidence(side_of[:, None], len(sizes)).T.tocsr()[sides[:, chosen].ravel()]
     inward = np.repeat(np.concatenate(joints.inward[:, chosen]), np.diff(members.indptr), axis=0)
-    along, starts = np.einsum("fvg,fg->fv", x[members.indices], inward), members.indptr[:-1]
-    high, low = np.maximum.reduceat(along.max(1), starts), np.minimum.reduceat(along.min(1), starts)
+    along = np.einsum("fvg,fg->fv", x[members.indices], inward)
+    starts = members.indptr[:-1]
+    high = np.maximum.reduceat(along.max(1), starts)
+    low = np.minimum.reduceat(along.min(1), starts)
     widths = (high - low).reshape(2, -1)
     even = widths.max(axis=0) < SPLIT_WIDTH_RATIO * widths.min(axis=0)
-    chosen, widths = chosen[even], widths[:, even, None]
+    chosen = chosen[even]
+    widths = widths[:, even, None]
 
-    pairs, bends = sides[:, chosen], -joints.inward[:, chosen].sum(axis=0)
+    pairs = sides[:, chosen]
+    bends = -joints.inward[:, chosen].sum(axis=0)
     sums = incidence(pairs.reshape(-1, 1), len(sizes)).T.astype(float)
-    neighbours, gaps = sums.sum(axis=1), sums @ np.vstack(widths * bends) / 24
+    neighbours = sums.sum(axis=1)
+    gaps = sums @ np.vstack(widths * bends) / 24
     largest = sums @ (widths[:, :, 0] * joints.turns[chosen]).ravel() / 24
     alike = (neighbours > 1) & (np.linalg.norm(gaps, axis=1) > largest / 2)
     runs = _components(pairs[:, alike[pairs].all(axis=0)], len(sizes))
-    curved, factor = alike & (np.bincount(runs)[runs] >= SPLIT_MIN_SIDES), 1 + (neighbours == 3)
+    curved = alike & (np.bincount(runs)[runs] >= SPLIT_MIN_SIDES)
+    factor = 1 + (neighbours == 3)
     excesses = factor * (sums @ np.tile(joints.turns[chosen] ** 2, 2)) / 48
     return curved[side_of], (factor[:, None] * gaps)[side_of], excesses[side_of]
 
@@ -167,12 +179,16 @@ def _of_split_sides(x: Array, joints: _Joints) -> tuple[np.ndarray, Array, Array
 def _fitted(x: Array, positions: Array, stencils: sparse.csr_array) -> tuple[Array, Array, Array]:
     """The gaps at the edges' midpoints, each stencil's bend, and the share that its fit leaves."""
     edges = np.array(list(combinations(range(x.shape[1]), 2)))
-    gaps, (bends, ratios) = np.zeros((len(x), len(edges), x.shape[2])), np.zeros((2, len(x)))
+    gaps = np.zeros((len(x), len(edges), x.shape[2]))
+    (bends, ratios) = np.zeros((2, len(x)))
     for rows, members, mask in padded_batches(stencils, 12):
-        centre, tangents = x[rows].mean(axis=1, keepdims=True), tangent_frames(x[rows])
-        offsets, own = positions[members] - centre, (x[rows] - centre) @ tangents
+        centre = x[rows].mean(axis=1, keepdims=True)
+        tangents = tangent_frames(x[rows])
+        offsets = positions[members] - centre
+        own = (x[rows] - centre) @ tangents
         t = offsets @ tangents
-        heights, squares = offsets - t @ tangents.mT, np.sum(offsets**2, axis=2)
+        heights = offsets - t @ tangents.mT
+        squares = np.sum(offsets**2, axis=2)
         bends[rows] = np.sqrt(np.max(np.sum(heights**2, axis=2) / squares, axis=1))
         # This factor turns a circle into its parabola, so that wide arcs are not overrated.
         found = least_squares(t, heights * (np.sum(t**2, axis=2) / squares)[:, :, None], mask, 1, 2)
@@ -184,7 +200,8 @@ def _fitted(x: Array, positions: Array, stencils: sparse.csr_array) -> tuple[Arr
 def _excesses(x: Array, gaps: Array) -> Array:
     """Half the mean square slope of the gap over each face."""
     i, j = np.array(list(combinations(range(x.shape[1]), 2))).T
-    rule, gradients = simplex_rule(x.shape[1] - 1, 2), barycentric_gradients(x)[:, None]
+    rule = simplex_rule(x.shape[1] - 1, 2)
+    gradients = barycentric_gradients(x)[:, None]
     at = rule.positions[:, :, None]
     bubbles = 4 * (at[:, i] * gradients[:, :, j] + at[:, j] * gradients[:, :, i])
     return np.sum((bubbles.mT @ gaps[:, None]) ** 2, axis=(2, 3)) @ rule.weights / 2

@@ -40,10 +40,15 @@ class Curves:
 
 def find_curves(model: Model) -> Curves | None:
     """The curves, if there are any. Collective over the mesh's ranks, which all get all faces."""
-    mesh, dim, owned = model.mesh, model.mesh.topology.dim, owned_cells(model.mesh)
-    local, x = geometry_dofmap(mesh)[:owned], corners(mesh)[:owned]
+    mesh = model.mesh
+    dim = model.mesh.topology.dim
+    owned = owned_cells(model.mesh)
+    local = geometry_dofmap(mesh)[:owned]
+    x = corners(mesh)[:owned]
     numbers = mesh.geometry.index_map().local_to_global(local.ravel()).reshape(local.shape)
-    shifts, excesses, cell_excesses = np.zeros_like(x), np.zeros(local.shape), np.zeros(owned)
+    shifts = np.zeros_like(x)
+    excesses = np.zeros(local.shape)
+    cell_excesses = np.zeros(owned)
 
     def measured(*tables: np.ndarray) -> Array | float:
         """Add the shifts that some faces ask for, and return this rank's faces' excesses."""
@@ -75,8 +80,11 @@ def _kinds(model: Model) -> Array:
 
     An interface's facet is listed from one side only. All else is zero.
     """
-    mesh, dim, owned = model.mesh, model.mesh.topology.dim, owned_cells(model.mesh)
-    masks, sides = model.regions.masks, cell_entities(mesh, dim - 1)[:owned]
+    mesh = model.mesh
+    dim = model.mesh.topology.dim
+    owned = owned_cells(model.mesh)
+    masks = model.regions.masks
+    sides = cell_entities(mesh, dim - 1)[:owned]
     labels = [mask[:, 0] for mask in masks if mask.shape[1] == 1]
     for f in model.functions:
         if f.function_space.element.basix_element.degree == 0:
@@ -111,7 +119,8 @@ def _motion(vertices: np.ndarray, x: Array, gaps: Array) -> tuple[np.ndarray, Ar
     """The vertex numbers, and the motions that best match the (faces, gdim) mean gaps."""
     numbers, local = np.unique(vertices, return_inverse=True)
     weights = incidence(local, len(numbers)).T * volumes(x)
-    weights, gdim = weights / weights.sum(axis=1)[:, None], x.shape[2]
+    weights = weights / weights.sum(axis=1)[:, None]
+    gdim = x.shape[2]
     matrices = (weights @ _normal_parts(x).reshape(len(x), -1)).reshape(-1, gdim, gdim)
     motion = np.linalg.solve(
         matrices + TANGENTIAL_DAMPING * np.eye(gdim), (weights @ gaps)[:, :, None]

@@ -31,21 +31,26 @@ FURTHER = 2  # degrees: at an even degree, one more gives an odd error whose mea
 
 def effect(run: Run) -> Effect | None:
     """The effect, if any function is smooth and not exact. Collective over the run's ranks."""
-    model, level = run.forms.model, run.forms.space.level
-    given, functions, new = interpolants(model), list(model.functions), {}
+    model = run.forms.model
+    level = run.forms.space.level
+    given = interpolants(model)
+    functions = list(model.functions)
+    new = {}
     on_boundary = boundary_functions(run, given)
     for k, f in given.items():
         element = f.function_space.element.basix_element
         used = on_boundary[k].used if k in on_boundary else None
         nodes, values = values_by_cell(f)
-        source, known = values, used
+        source = values
+        known = used
         # On a curve, a formula's values on the chords do not follow from those at the vertices.
         if (
             k in on_boundary
             and (inner := on_boundary[k].values) is not None
             and run.curves is not None
         ):
-            source, known = inner, None
+            source = inner
+            known = None
         rich = _of_degree(model, f, element.degree + FURTHER)
         scalar = rich.basix_element
         x = node_positions(element) @ corners(model.mesh)[: len(nodes)]
@@ -54,7 +59,8 @@ def effect(run: Run) -> Effect | None:
         nodal = NodalValues(element, nodes, source, known, used, x)
         if (error := interpolation_error(model.mesh, nodal, scalar)) is not None:
             if model.is_mapped and f is not functions[k]:  # its nodes alone are where they seem
-                element, values = level.data[k].element, values_by_cell(functions[k])[1]
+                element = level.data[k].element
+                values = values_by_cell(functions[k])[1]
                 rich = _of_degree(model, f, max(scalar.degree, element.degree))
                 error = (
                     shape_functions(scalar, node_positions(scalar := rich.basix_element))[0] @ error
@@ -92,10 +98,8 @@ def effect(run: Run) -> Effect | None:
             missed = forms.constraints.misfits(y) - run.forms.constraints.misfits(y)
             found += run.forms.space.pair(point.reaction, missed)
         if gaps:
-            dual, slopes = (
-                point.system.dual(point.u),
-                point.system.discretisation.slopes(y, point.u),
-            )
+            dual = point.system.dual(point.u)
+            slopes = point.system.discretisation.slopes(y, point.u)
             after, before = (g(Fields(y, forms.space, point.u, dual, slopes)).sum() for g in gaps)
             found += total(level.comm, after - before)
         return found

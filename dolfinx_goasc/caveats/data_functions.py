@@ -40,7 +40,8 @@ def interpolants(model: Model) -> dict[int, fem.Function]:
 
     One on quadrilaterals or hexahedra comes as the interpolant of its own degree on the simplices.
     """
-    found, splitting = {}, model.restatement.splitting
+    found = {}
+    splitting = model.restatement.splitting
     for k, (f, own) in enumerate(zip(model.functions, model.originals, strict=True)):
         if own is None or isinstance(own, Modes) or not is_lagrange(own.ufl_element()):
             continue
@@ -53,10 +54,12 @@ def interpolants(model: Model) -> dict[int, fem.Function]:
 
 def boundary_functions(run: Run, functions: Mapping[int, fem.Function]) -> dict[int, OnBoundary]:
     """Those of them that stand only in Dirichlet values. Collective over the mesh's ranks."""
-    model, found = run.forms.model, {}
+    model = run.forms.model
+    found = {}
     if not model.functions:
         return {}
-    inside, owned = functions_in(model, model.integrals), owned_cells(model.mesh)
+    inside = functions_in(model, model.integrals)
+    owned = owned_cells(model.mesh)
     for k, f in functions.items():
         holders = [
             (condition, bc)
@@ -65,7 +68,8 @@ def boundary_functions(run: Run, functions: Mapping[int, fem.Function]) -> dict[
         ]
         if k in inside or not holders:
             continue
-        element, (nodes, values) = f.function_space.element.basix_element, values_by_cell(f)
+        element = f.function_space.element.basix_element
+        (nodes, values) = values_by_cell(f)
         facets = np.any([model.regions.masks[c.region] for c, _ in holders], axis=0)
         if element.discontinuous or element.degree == 0:
             found[k] = OnBoundary(np.repeat(facets.any(axis=1)[:, None], element.dim, 1), values)

@@ -74,7 +74,8 @@ class Fluctuation:
     @cached_property
     def patches(self) -> "list[_Patch]":
         """They cover the owned cells, and the boundary if an integral is taken there."""
-        level, found = self.space.level, []
+        level = self.space.level
+        found = []
         groups: list[tuple[int | None, np.ndarray]] = [(None, level.cells(None))]
         if any(part.kind == "exterior_facet" for part in self.model.integrals):
             groups += enumerate(map(np.flatnonzero, level.facets(None)[: level.owned].T))
@@ -103,10 +104,8 @@ class _Patch(Patch):
         sums: Weights = defaultdict(float)
         for part in form:
             if part.terms and part.kind == ("cell" if self.facet is None else "exterior_facet"):
-                values, inside = (
-                    self.values(list(part.terms.values()), state),
-                    self._in(part.region),
-                )
+                values = self.values(list(part.terms.values()), state)
+                inside = self._in(part.region)
                 for slots, value in zip(part.terms, values, strict=True):
                     sums[tuple(slot[1:] for slot in slots)] += np.where(inside, value, 0)
         return sums
@@ -125,8 +124,11 @@ class Response:
     """How the problem on one patch responds to the dropped terms, at the solution ``u``."""
 
     def __init__(self, fluctuation: Fluctuation, patch: _Patch, shift: Shift, u: Array) -> None:
-        self._field, self._patch, self._shift = fluctuation, patch, shift
-        self._model, self._space = fluctuation.model, fluctuation.space
+        self._field = fluctuation
+        self._patch = patch
+        self._shift = shift
+        self._model = fluctuation.model
+        self._space = fluctuation.space
         self._states = [State(y, u, self._space) for y in shift.points]
         self._volume = patch.measures[:, None] * patch.rule.weights
         self._operator = self._derivatives(self._model.operator)
@@ -155,7 +157,8 @@ class Response:
             changes: By (next modes + 1, functionals): each mode's first-order change, and then
                 the mean change, less what comes through that of the solution.
         """
-        goal, volume = self._model.goal, self._volume
+        goal = self._model.goal
+        volume = self._volume
         needed = {w for (_, w), (_, slope, _) in self._operator.items() if np.any(slope)}
         needed |= {node.value for form in goal.functionals for node in _solution_leaves(form)}
         # With the layers as further modes, a mean of products is a sum over the last axis.
@@ -171,7 +174,8 @@ class Response:
             )
             for w in sorted(needed)
         }
-        variance, along = _dot(r, r), {w: _dot(r, d) for w, d in du.items()}
+        variance = _dot(r, r)
+        along = {w: _dot(r, d) for w, d in du.items()}
 
         density = {v: variance * second / 2 for v, (_, second) in self._residual.items()}
         for (v, w), (_, slope, _) in self._operator.items():
@@ -210,7 +214,9 @@ class Response:
 
     def _layers(self, later: Array) -> Iterator[tuple[Array, Array]]:
         """For each normal: its part of ``later``, and a ⊗ n by (cell, point, *entry)."""
-        patch, bs, gdim = self._patch, self._space.bs, self._patch.x.shape[2]
+        patch = self._patch
+        bs = self._space.bs
+        gdim = self._patch.x.shape[2]
         flux = np.zeros((*patch.shape, bs, 1 + gdim))
         for v, (slope, _) in self._residual.items():
             flux[:, :, *v] = slope / self._volume
@@ -223,10 +229,8 @@ class Response:
         shares = np.einsum("cii->ci", axes).clip(0) / self._field.lengths
         shares /= shares.sum(axis=1, keepdims=True)
         for axis in np.flatnonzero(shares.max(axis=0) > 1e-9):
-            n, matrix = (
-                np.insert(axes[:, axis, None], 0, 0, axis=2),
-                np.zeros((*patch.shape, bs, bs)),
-            )
+            n = np.insert(axes[:, axis, None], 0, 0, axis=2)
+            matrix = np.zeros((*patch.shape, bs, bs))
             for (v, w), (value, _, _) in self._operator.items():
                 matrix[:, :, v[0], w[0]] += n[:, :, v[1]] * n[:, :, w[1]] * value
             singular = np.einsum("...ii->...i", matrix) == 0  # no stiffness along n

@@ -34,7 +34,8 @@ def effect(run: Run) -> Effect | None:
     """The effect, if the first mesh has curves. Collective over the run's ranks."""
     if (curves := run.curves) is None:
         return None
-    level, model = run.forms.space.level, run.forms.model
+    level = run.forms.space.level
+    model = run.forms.model
     shifts = on_ancestors(level, curves.shifts)
     strain = np.abs(level.first_gradients.mT @ shifts).max(initial=0)
     # The step is backwards, to where the chords already are: a formula may end at the curve.
@@ -43,7 +44,8 @@ def effect(run: Run) -> Effect | None:
     corners = level.corners + step * level.in_ancestor(cells, level.corners) @ shifts[level.slot]
     first = level.first_corners + step * shifts
 
-    data, on_boundary = list(level.data), boundary_functions(run, dict(enumerate(model.functions)))
+    data = list(level.data)
+    on_boundary = boundary_functions(run, dict(enumerate(model.functions)))
     for k, own in enumerate(level.data):
         # A function stays in place, unless it is known only on the boundary.
         if k not in on_boundary:

@@ -54,7 +54,8 @@ def _powers(dim: int, degree: int) -> np.ndarray:
 def monomials(t: Array, degree: int) -> Array:
     """The (n, terms, k) monomials at (n, k, dim) points."""
     powers = _powers(t.shape[2], degree).tolist()
-    values, axes = np.empty((len(powers), *t.shape[:2])), np.moveaxis(t, 2, 0).copy()
+    values = np.empty((len(powers), *t.shape[:2]))
+    axes = np.moveaxis(t, 2, 0).copy()
     values[0] = 1
     for row, power in enumerate(powers[1:], start=1):
         axis = next(i for i, p in enumerate(power) if p)
@@ -85,7 +86,8 @@ class LeastSquares:
 
 def least_squares(t: Array, values: Array, mask: Array, old: int, new: int) -> LeastSquares:
     """Least squares through (n, k, components) values at the (n, k, dim) points in ``mask``."""
-    counts, real = mask.sum(axis=1), mask[:, :, None]
+    counts = mask.sum(axis=1)
+    real = mask[:, :, None]
     centre = mask[:, None].astype(float) @ t / counts[:, None, None]
     t = (t - centre) * real
     # In a stencil's principal axes, stretched cells are as good as any. It may lack an axis.
@@ -93,11 +95,13 @@ def least_squares(t: Array, values: Array, mask: Array, old: int, new: int) -> L
     flat = spreads <= 1e-12 * spreads[:, -1:]
     axes = axes * np.where(flat, 0, 0.5 / np.sqrt(np.where(flat, 1, spreads)))[:, None]
     design = np.multiply(monomials(t @ axes, new), mask[:, None], order="C")
-    gram, degrees = design @ design.mT, _powers(t.shape[2], new).sum(axis=1)
+    gram = design @ design.mT
+    degrees = _powers(t.shape[2], new).sum(axis=1)
     ridge = np.array(RIDGE)[np.clip(degrees - old, 0, 2)] * 4.0 ** -np.maximum(degrees - 3, 0)
     gram += counts[:, None, None] * np.diag(ridge)
 
-    low, left = int(np.sum(degrees <= old)), (values - values[:, :1]) * real
+    low = int(np.sum(degrees <= old))
+    left = (values - values[:, :1]) * real
     inverse = np.linalg.inv(gram[:, :low, :low])
     for _ in range(2):  # the second pass removes the rounding error of the normal equations
         left = left - design[:, :low].mT @ (inverse @ (design[:, :low] @ left))

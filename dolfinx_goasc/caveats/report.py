@@ -59,7 +59,8 @@ def sizes(
         forms: The discretisation on the result's mesh.
         linearised: How the result's statistic follows the functionals, unless it is a mean.
     """
-    run, world = Run(problem, forms, forms.accuracy), forms.context.layout.world
+    run = Run(problem, forms, forms.accuracy)
+    world = forms.context.layout.world
     effects: dict[str, Effect] = {}
     caveats: dict[str, float] = {}
     # Whatever fails here, the run's answer stands, and the caveat says what failed.

@@ -70,20 +70,21 @@ def interpolation_error(mesh: Mesh, f: NodalValues, rich: Any) -> Array | None:
 
     Collective over the mesh's ranks. Each gets the whole function, and fits its own cells.
     """
-    comm, discontinuous, count = mesh.comm, bool(f.element.discontinuous), len(f.nodes)
+    comm = mesh.comm
+    discontinuous = bool(f.element.discontinuous)
+    count = len(f.nodes)
     known = np.ones(f.nodes.shape, bool) if f.known is None else f.known
     noise = ROUNDING * total(comm, np.abs(f.values).max(initial=0), MPI.MAX)
     if _has_few_values(comm, f.values[known], MAX_REGION_VALUES[discontinuous], noise):
         return None
 
-    local, dim = geometry_dofmap(mesh)[:count], mesh.topology.dim
+    local = geometry_dofmap(mesh)[:count]
+    dim = mesh.topology.dim
     vertices = mesh.geometry.index_map().local_to_global(local.ravel()).reshape(local.shape)
     exterior = exterior_mask(mesh)[cell_entities(mesh, dim - 1)[:count]][:, opposite(dim)]
     outer = (exterior.sum(axis=1, keepdims=True) > exterior) | (f.known is not None)
-    wanted, keep = (
-        (np.ones_like(known) if f.used is None else f.used).any(axis=1),
-        known.any(axis=1),
-    )
+    wanted = (np.ones_like(known) if f.used is None else f.used).any(axis=1)
+    keep = known.any(axis=1)
     nodes = np.where(known, f.nodes, -1)
     tables = vertices, outer, corners(mesh)[:count], nodes, f.x, f.values, wanted
     parts = allgather(comm, [table[keep] for table in tables])
@@ -144,13 +145,18 @@ class _Cells:
         positions: Array,
         values: Array,
     ) -> None:
-        self._element, self._x, self._numbers, count = element, x, vertices, nodes.max() + 1
+        self._element = element
+        self._x = x
+        self._numbers = vertices
+        count = nodes.max() + 1
         self._vertices = incidence(vertices, vertices.max() + 1)
-        self._nodes, self._around = incidence(nodes, count), self._vertices.T.tocsr()
+        self._nodes = incidence(nodes, count)
+        self._around = self._vertices.T.tocsr()
         self._inner = np.bincount(vertices.ravel(), outer.ravel()) == 0
         self._positions = np.empty((count + 1, x.shape[2]))
         self._values = np.empty((count + 1, values.shape[2]))
-        self._positions[nodes], self._values[nodes] = positions, values
+        self._positions[nodes] = positions
+        self._values[nodes] = values
         self._own = positions
 
     def touching(self, flags: np.ndarray) -> np.ndarray:
@@ -163,7 +169,8 @@ class _Cells:
         Around a vertex on the boundary there may be only one layer of cells, which proves
         nothing. A cell with no other vertex is tried together with all that it touches.
         """
-        inner, degree = self._inner[self._numbers[rows]], self._element.degree
+        inner = self._inner[self._numbers[rows]]
+        degree = self._element.degree
         groups = self._around[np.unique(self._numbers[rows][inner])]
         if len(alone := rows[~inner.any(axis=1)]):
             groups = sparse.vstack([groups, self._vertices[alone] @ self._around], format="csr")
@@ -177,19 +184,23 @@ class _Cells:
 
     def fitted(self, rows: np.ndarray, count: float, rich: Any) -> tuple[Array, Array, Array]:
         """What was lost at the richer nodes, and the two misfits, from about ``count`` nodes."""
-        x, richer = self._x[rows], node_positions(rich)
+        x = self._x[rows]
+        richer = node_positions(rich)
         interpolate = shape_functions(self._element, richer)[0]
         result = np.zeros((len(x), rich.dim, self._values.shape[1]))
         before, after = np.zeros((2, len(x)))
         for at, members, mask in padded_batches(self._stencils(rows, count), rich.dim):
-            t, local = self._positions[members] - x[at, :1], x[at] - x[at, :1]
+            t = self._positions[members] - x[at, :1]
+            local = x[at] - x[at, :1]
             points = np.hstack([richer @ local, self._own[rows[at]] - x[at, :1]])
             if x.shape[1] <= x.shape[2]:  # on a surface, the fit is in the cell's plane
-                t, points = t @ tangent_frames(local), points @ tangent_frames(local)
+                t = t @ tangent_frames(local)
+                points = points @ tangent_frames(local)
             found = least_squares(t, self._values[members], mask, self._element.degree, rich.degree)
             values = found(points)
             result[at] = values[:, : rich.dim] - interpolate @ values[:, rich.dim :]
-            before[at], after[at] = found.before, found.after
+            before[at] = found.before
+            after[at] = found.after
         return result, before, after
 
     def _stencils(self, rows: np.ndarray, count: float) -> sparse.csr_array:

@@ -37,12 +37,15 @@ def mean_changes(forms: Discretisation, result: Result, pair: Array) -> list[Mea
     interpolated linearly in their values. Collective over the mesh's ranks.
     """
     assert result._origin is not None
-    grid, fields, model = result._origin.grid, result._origin.fields, forms.model
+    grid = result._origin.grid
+    fields = result._origin.fields
+    model = forms.model
     points = model.parameters.coupled(grid.points)
     fields = [*fields, *map(forms.solution, points[len(fields) :])]
     solved = [forms.functionals(y, u) for y, u in zip(points, fields, strict=True)]
     # A Latin hypercube, since differences of counts are noisy.
-    scores, rng = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS), np.random.default_rng(0)
+    scores = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
+    rng = np.random.default_rng(0)
     x = np.array([draw(law, rng.permutation(scores)) for law in model.parameters.independent])
     y = model.parameters.coupled(x.T).T
     coefficients = grid.coefficients(np.array(solved))
@@ -52,7 +55,8 @@ def mean_changes(forms: Discretisation, result: Result, pair: Array) -> list[Mea
     widths = DIFFERENCE_STEP * (high - low) / 2 + 1e-6 * np.abs(values).max(axis=1) + 1e-300
 
     first, second = grid.basis(pair).T @ coefficients
-    axis, offsets = (first - second) / 2 / widths, (values.T - (first + second) / 2) / widths
+    axis = (first - second) / 2 / widths
+    offsets = (values.T - (first + second) / 2) / widths
     along = np.clip(
         offsets @ axis / (axis @ axis + DIFFERENCE_STEP), -MAX_EXTRAPOLATION, MAX_EXTRAPOLATION
     )

@@ -66,12 +66,15 @@ def _enters_smoothly(model: Model, k: int) -> bool:
 
 def _table(run: Run, k: int, modes: Modes) -> Array:
     """The dropped terms at the nodes of the k-th data, by (ancestor, node, column)."""
-    model, space, values = run.forms.model, modes.function_space, modes.dropped.values
+    model = run.forms.model
+    space = modes.function_space
+    values = modes.dropped.values
     if (splitting := model.restatement.splitting) is not None:
         own = fem.functionspace(space.mesh, ("P", space.ufl_element().degree, values.shape[1:]))
         degree = model.functions[k].ufl_element().degree
         carried = splitting.carried(own, values.astype(float).ravel(), degree)
-        space, values = carried.function_space, carried.x.array.reshape(-1, values.shape[1])
+        space = carried.function_space
+        values = carried.x.array.reshape(-1, values.shape[1])
     table = values[space.dofmap.list[: owned_cells(model.mesh)]]
     return modes.dropped.std * on_ancestors(run.forms.space.level, table).astype(float)
 
@@ -85,7 +88,10 @@ class _Mirrored:
     """
 
     def __init__(self, run: Run, k: int, modes: Modes) -> None:
-        self._run, self._k, self._dropped, table = run, k, modes.dropped, _table(run, k, modes)
+        self._run = run
+        self._k = k
+        self._dropped = modes.dropped
+        table = _table(run, k, modes)
         *next_ones, later = total(run.forms.space.comm, np.sum(table**2, axis=(0, 1)))
         pairs = next((count for count in PAIRS if count >= len(next_ones)), PAIRS[-1])
         signs = linalg.hadamard(pairs)[np.arange(len(next_ones)) % pairs]
@@ -94,9 +100,14 @@ class _Mirrored:
 
     def change(self, point: SolvedPoint) -> float:
         """The mean change of the goal over the dropped terms. Collective over the run's ranks."""
-        run, dropped, y, changes = self._run, self._dropped, point.system.y, []
-        model, level = run.forms.model, run.forms.space.level
-        columns, own = model.parameters.columns(dropped.variable), level.data[self._k]
+        run = self._run
+        dropped = self._dropped
+        y = point.system.y
+        changes = []
+        model = run.forms.model
+        level = run.forms.space.level
+        columns = model.parameters.columns(dropped.variable)
+        own = level.data[self._k]
         assert columns is not None
         # The first mode is multiplied by its variable, which this factor undoes.
         factor = dropped.spread / (y[columns[0]] - dropped.centre)
@@ -115,8 +126,11 @@ class _Field:
     """A problem with one more parameter, which adds a constant to the field's first mode."""
 
     def __init__(self, run: Run, k: int, modes: Modes) -> None:
-        model, level, self._dropped = run.forms.model, run.forms.space.level, modes.dropped
-        own, (size,) = level.data[k], modes.ufl_shape
+        model = run.forms.model
+        level = run.forms.space.level
+        self._dropped = modes.dropped
+        own = level.data[k]
+        (size,) = modes.ufl_shape
         values = [g for condition in model.conditions for g in condition.values.values()]
         leaves = [leaf for leaf in data_leaves(_graphs(model)) if leaf.value[0] == k]
 
@@ -149,8 +163,11 @@ class _Field:
 
     def change(self, point: SolvedPoint) -> float:
         """The mean change of the goal over the dropped terms. Collective over the mesh's ranks."""
-        system, field, dropped = point.system, self._fluctuation, self._dropped
-        columns, count = field.model.parameters.columns(dropped.variable), field.table.shape[2] - 1
+        system = point.system
+        field = self._fluctuation
+        dropped = self._dropped
+        columns = field.model.parameters.columns(dropped.variable)
+        count = field.table.shape[2] - 1
         assert columns is not None
         # The first mode is multiplied by its variable, which this factor undoes.
         factor = self._step * dropped.spread / (system.y[columns[0]] - dropped.centre)
@@ -175,7 +192,8 @@ class _Field:
         for k in range(count):
             first[:, k] = solved(loads[:, k], boundaries[:, k])
 
-        changes, middle = np.zeros((count + 1, len(point.functionals))), point.functionals
+        changes = np.zeros((count + 1, len(point.functionals)))
+        middle = point.functionals
         with agreement(field.space.comm):
             for response in responses:
                 response.add_second_order(first, loads[:, -1], changes)

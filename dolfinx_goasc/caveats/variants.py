@@ -24,7 +24,8 @@ def variant(run: Run, model: Model, **attributes: Any) -> Discretisation:
 
     It is for assembly only. Construction is collective over the run's ranks.
     """
-    context, space = run.forms.context, run.forms.space
+    context = run.forms.context
+    space = run.forms.space
     compiler: Compiler = altered(context.compiler, model=model)
     level = altered(space.level, model=model, **attributes)
     context = replace(context, model=model, compiler=compiler)
@@ -38,7 +39,8 @@ def with_integrals(model: Model, change: Callable[[Integral], Integral], **more:
     graphs = ([p for p in form if p.terms is not None] for form in model.goal.derivatives)
     derivatives = [list(map(change, form)) for form in graphs]
     goal = replace(model.goal, functionals=functionals, derivatives=derivatives)
-    operator, load = list(map(change, model.operator)), list(map(change, model.load))
+    operator = list(map(change, model.operator))
+    load = list(map(change, model.load))
     return altered(model, operator=operator, load=load, goal=goal, **more)
 
 

@@ -28,7 +28,8 @@ MAX_PIECES = 256  # into which a Dirichlet facet may be bisected, to show that i
 
 def require_positive(problem: Diffusion, level: Level) -> None:
     """Refuse a coefficient that is not proven positive, bar the very ends of the laws' supports."""
-    k, laws = problem.coefficient, level.model.parameters.laws
+    k = problem.coefficient
+    laws = level.model.parameters.laws
     cells = Pieces.whole(level)
     proven = exceeds(cells, k, laws, 0.0, np.inf) and exceeds(cells, k, laws, 1e-300, MAX_SCORE)
     if anywhere(level.mesh, not proven):
@@ -43,13 +44,16 @@ def require_exact_boundary(residuals: Residuals, y: Array) -> None:
 
     It is compared with them at points, on pieces where enclosures show that nothing lies between.
     """
-    level, degree = residuals.space.level, residuals.cells.degree
+    level = residuals.space.level
+    degree = residuals.cells.degree
     if all(condition.values[0] == ZERO for condition in level.model.conditions):
         return
     if not any(condition.values[0].depends & Y for condition in level.model.conditions):
         y = y[:BATCH]
-    checks, taken = [], np.zeros((level.owned, level.dim + 1), dtype=bool)
-    rule, max_pieces = simplex_rule(level.dim - 1, 2 * degree + 8), np.full(level.owned, MAX_PIECES)
+    checks = []
+    taken = np.zeros((level.owned, level.dim + 1), dtype=bool)
+    rule = simplex_rule(level.dim - 1, 2 * degree + 8)
+    max_pieces = np.full(level.owned, MAX_PIECES)
     for condition in reversed(level.model.conditions):
         value: DataFunction = [(None, condition.values[0])]
         facets = level.facets(condition.region)[: level.owned] & ~taken
@@ -61,7 +65,8 @@ def require_exact_boundary(residuals: Residuals, y: Array) -> None:
             pieces = subdivide(whole, [value], y[:BATCH], max_pieces)
             checks.append((QuadratureBlock(pieces, rule, degree), value))
 
-    lagrange, samples = residuals.lagrange(y), residuals.fields[0]
+    lagrange = residuals.lagrange(y)
+    samples = residuals.fields[0]
     # An interpolant is known no better than the sum of its terms' sizes allows.
     sizes = total(level.comm, np.abs(samples).max(axis=0, initial=0), MPI.MAX) @ np.abs(lagrange)
     missed = False

@@ -26,7 +26,8 @@ class BernsteinBounds:
     """Bounds of polynomials on some pieces, at (batch, M) parameters. It needs no communication."""
 
     def __init__(self, pieces: Pieces, y: Array) -> None:
-        self.pieces, self._y = pieces, y
+        self.pieces = pieces
+        self._y = y
         self._degrees = tuple(f.element.degree for f in pieces.level.data)
         self._blocks: dict[int, QuadratureBlock] = {}
         self._known: dict[Node, tuple[Interval, LinearEnclosure]] = {}
@@ -49,7 +50,8 @@ class BernsteinBounds:
             # The corners' polynomials take the rest.
             nonlinearity *= 1 - len(vertices) ** (1.0 - degree)
             noise = ROUNDING * np.abs(offsets).max(axis=0) * degree * (degree - 1)
-            low, high = values[0] + offsets.min(axis=0), values[0] + offsets.max(axis=0)
+            low = values[0] + offsets.min(axis=0)
+            high = values[0] + offsets.max(axis=0)
             self._known[node] = (
                 (low - noise, high + noise),
                 LinearEnclosure(values[vertices], (nonlinearity + noise) * (degree > 1)),

@@ -33,7 +33,8 @@ class BoundTerms(NamedTuple):
 def half_width(terms: Array) -> float:
     """The bound on the distance from the centre, from the expectations of the ``BoundTerms``."""
     r, q, f_oscillation, g_oscillation, f_imbalance, g_imbalance = np.sqrt(terms[1:-1])
-    f, g = f_oscillation + f_imbalance, g_oscillation + g_imbalance
+    f = f_oscillation + f_imbalance
+    g = g_oscillation + g_imbalance
     return float(r * q / 2 + f * q + g * r + f * g + ROUND_OFF * terms[-1])
 
 

@@ -65,7 +65,8 @@ def certify(result: Result) -> Bracket:
         )
     if names := origin.context.model.parameters.correlated:
         raise refusal(f"the bound needs independent variables, and {names} are correlated.")
-    problem, parameters = recognise(origin.context.model), origin.context.model.parameters
+    problem = recognise(origin.context.model)
+    parameters = origin.context.model.parameters
     for name, law in zip(parameters.names, parameters.laws, strict=True):
         if law.discrete:
             raise refusal(
@@ -82,7 +83,8 @@ def certify(result: Result) -> Bracket:
 
 
 def _bounds(result: Result, origin: Origin, problem: Diffusion, layout: Layout) -> Bracket:
-    level, grid = origin.space.level, origin.grid
+    level = origin.space.level
+    grid = origin.grid
     require_positive(problem, level)
     data = problem.data() + boundary_values(level.model)
     sobol = SobolPoints(grid, [datum.node for datum in data])
@@ -93,18 +95,21 @@ def _bounds(result: Result, origin: Origin, problem: Diffusion, layout: Layout) 
     rule, in_space = refine_rule(residuals, plan.pilot, plan.typical)
     integrand = partial(residuals, rule)
     terms, in_parameters = expectation(integrand, residuals.grid, sobol, plan.count)
-    named, proven = BoundTerms(*terms), half_width(terms)
+    named = BoundTerms(*terms)
+    proven = half_width(terms)
     product = math.sqrt(named.primal) * math.sqrt(named.dual) / 2
     quadrature = widening(terms, in_space + in_parameters)
     parts = {"residuals": product, "data": proven - product, "quadrature": quadrature}
-    half, centre = proven + quadrature, float(named.centre)
+    half = proven + quadrature
+    centre = float(named.centre)
     return layout.world.bcast(Bracket(centre - half, centre + half, parts))
 
 
 def prepare(result: Result, problem: Diffusion, layout: Layout, y: Array) -> Residuals:
     """The run's samples with their duals, and the constants of the bound, tuned at ``y``."""
     assert result._origin is not None
-    space, primals = result._origin.space, result._origin.fields
+    space = result._origin.space
+    primals = result._origin.fields
     context = replace(result._origin.context, layout=layout)
     grid = _with_boundary_variables(result._origin.grid, context.model)
     if grid.axes is not result._origin.grid.axes:

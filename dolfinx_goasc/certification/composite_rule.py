@@ -29,7 +29,9 @@ class CompositeRule:
     """
 
     def __init__(self, subdivision: Subdivision, degree: int, rule_indices: np.ndarray) -> None:
-        self._subdivision, self._degree, self._rule_indices = subdivision, degree, rule_indices
+        self._subdivision = subdivision
+        self._degree = degree
+        self._rule_indices = rule_indices
         self._blocks: list[QuadratureBlock] = []
 
     def __call__(self, y: Array) -> Iterator[tuple[slice, QuadratureBlock]]:

@@ -24,7 +24,8 @@ Spread = Callable[[DataFunction], tuple[Any, Any]]
 
 def deviation_bound(residuals: Residuals, rule: CompositeRule, y: Array, weights: Array) -> Array:
     """Bounds on the errors of ``residuals.sums`` that no comparison of two rules can show."""
-    errors, k_min = residuals.empty_sums(len(y)), residuals.k_min(y)
+    errors = residuals.empty_sums(len(y))
+    k_min = residuals.k_min(y)
     with np.errstate(all="ignore"):
         for rows, block, values in residuals.on_blocks(rule, y, weights):
             if block.rows.start == 0:  # one set of enclosures serves all blocks of a group
@@ -37,7 +38,8 @@ def deviation_bound(residuals: Residuals, rule: CompositeRule, y: Array, weights
                 }
             bounds = {key: Enclosure(*(a[block.rows] for a in b)) for key, b in found.items()}
             if any(b.deviation.any() or b.minority.any() for b in bounds.values()):
-                least, sizes = k_min[block.cells, None, rows], block.weights.sum(axis=2)
+                least = k_min[block.cells, None, rows]
+                sizes = block.weights.sum(axis=2)
                 terms = _block_bound(residuals, block, y[rows], values, bounds, least)
                 place = errors[0 if block.facet is None else 1 + block.facet, :, :, rows]
                 np.add.at(place.swapaxes(0, 1), block.cells, (terms * sizes).swapaxes(0, 1))
@@ -60,7 +62,8 @@ def _block_bound(
         def spread(function: DataFunction) -> tuple[Any, Any]:
             if id(function) not in limits:
                 return 0.0, 0.0
-            (low, high, _, _), value = bounds[id(function)], block.data(function, y, {})
+            (low, high, _, _) = bounds[id(function)]
+            value = block.data(function, y, {})
             most = limits[id(function)][:, None]
             return np.clip(value - low[:, None], 0, most), np.clip(high[:, None] - value, 0, most)
 
@@ -84,17 +87,21 @@ def _in_cells(
     k_min: Array,
 ) -> BoundTerms:
     """Bounds on the change of each integrand, if the data deviate."""
-    problem, (u, z, s, t) = residuals.problem, values
+    problem = residuals.problem
+    (u, z, s, t) = values
     k = block.data(problem.coefficient, y, {}) + np.zeros_like(u[:, 0])
     below, above = spread(problem.coefficient)
     # k_min is proven too, and is positive where the enclosure's lower end may not be.
     least = np.maximum(k - below, np.minimum(k_min, k))
-    root, low, high = np.sqrt(k), np.sqrt(least), np.sqrt(k + above)
+    root = np.sqrt(k)
+    low = np.sqrt(least)
+    high = np.sqrt(k + above)
     by_root = np.maximum(high - root, root - low)
     by_inverse = np.maximum(1 / low - 1 / root, 1 / root - 1 / high)
     centre = np.maximum(below, above) * _norm(u[:, 1:]) * _norm(z[:, 1:])
     centre = centre + np.maximum(*spread(problem.goal.offset))
-    scaled, defects = [], []
+    scaled = []
+    defects = []
     for data, own, flux, other in (problem.load, u, s, z), (problem.goal, z, t, u):
         vector = np.stack([block.data(part, y, {}) + 0 * k for part in data.vector], axis=1)
         by_vector = sum(np.maximum(*spread(part)) for part in data.vector)
@@ -105,7 +112,8 @@ def _in_cells(
         moved = _norm(rest) * by_inverse + _norm(own[:, 1:]) * by_root + by_vector / low
         scaled.append((_norm(rest + k[:, None] * own[:, 1:]) / root, moved))
         defects.append((np.abs(block.data(data.density, y, {}) - flux[:, 0]), by_density))
-    (r, q), (f, g) = scaled, defects
+    (r, q) = scaled
+    (f, g) = defects
     squares = (_of_product(part, part) for part in (r, q, f, g))
     return BoundTerms(centre + _of_product(r, q) / 2, *squares, f[1], g[1], 0)  # type: ignore[call-arg]
 
@@ -113,7 +121,8 @@ def _in_cells(
 def _on_facets(
     residuals: Residuals, block: QuadratureBlock, y: Array, values: list[Array], spread: Spread
 ) -> BoundTerms:
-    problem, (u, z, _, _) = residuals.problem, values
+    problem = residuals.problem
+    (u, z, _, _) = values
     f, g, offset = (
         np.maximum(*spread(part))
         for part in (problem.load.trace, problem.goal.trace, problem.goal.trace_offset)

@@ -45,13 +45,16 @@ class Enclosures:
     """Enclosures on some pieces, at the (batch, M) parameters. It needs no communication."""
 
     def __init__(self, pieces: Pieces, y: Array, bernstein: BernsteinBounds | None = None) -> None:
-        self.pieces, self._y, self._bernstein = pieces, y, bernstein or BernsteinBounds(pieces, y)
+        self.pieces = pieces
+        self._y = y
+        self._bernstein = bernstein or BernsteinBounds(pieces, y)
         self._known: dict[Node, Enclosure] = {}
         self._linear: dict[Node, LinearEnclosure] = {}
 
     def __call__(self, function: DataFunction) -> Enclosure:
         """A function's (pieces, batch) enclosure. It is infinite where the function may be."""
-        pieces, sums = self.pieces, np.zeros((4, len(self.pieces.cells), len(self._y)))
+        pieces = self.pieces
+        sums = np.zeros((4, len(self.pieces.cells), len(self._y)))
         with np.errstate(all="ignore"):
             for region, node in function:
                 flags = inside(pieces.level, region, pieces.facet)[pieces.cells, None]
@@ -78,7 +81,8 @@ class Enclosures:
                 low, high, deviation, minority = self._operation(node)
                 if node.op == "add" and self._bernstein.degree(node) <= BERNSTEIN:
                     tight = self._bernstein(node)[0]
-                    low, high = np.fmax(low, tight[0]), np.fmin(high, tight[1])
+                    low = np.fmax(low, tight[0])
+                    high = np.fmin(high, tight[1])
                 varies = high != low
                 found = Enclosure(
                     low, high, np.fmin(deviation, np.abs(high - low)), minority * varies
@@ -98,7 +102,8 @@ class Enclosures:
         if node.op == "where":
             return self._conditional(node)
         args = [self._enclosure(arg) for arg in node.args]
-        ranges, minority = [arg[:2] for arg in args], np.asarray(sum(arg.minority for arg in args))
+        ranges = [arg[:2] for arg in args]
+        minority = np.asarray(sum(arg.minority for arg in args))
         deviation = np.asarray(sum(arg.deviation for arg in args))
         if node.op == "multiply":  # as a square, x * x is seen to be positive
             counts = Counter(node.args).items()
@@ -145,7 +150,8 @@ class Enclosures:
         if test.op not in ("<", "<=", ">", ">=") or not test.depends & node.depends & X:
             return self._enclosure(node)
         small, large = test.args if test.op.startswith("<") == holds else test.args[::-1]
-        a, b = self._enclosure(small), self._enclosure(large)
+        a = self._enclosure(small)
+        b = self._enclosure(large)
         within = Enclosures(self.pieces, self._y, self._bernstein)
         if small.depends & X:
             within._known[small] = a._replace(high=np.clip(b.high, a.low, a.high))
@@ -157,8 +163,10 @@ class Enclosures:
         """A switch's bounds, and the largest share of a piece that has the rarer sign."""
         low, high, _, _ = self._enclosure(switch)
         corners, nonlinearity = self._linearised(switch)
-        least, most = corners.min(axis=0), corners.max(axis=0)
-        low, high = np.fmax(low, least - nonlinearity), np.fmin(high, most + nonlinearity)
+        least = corners.min(axis=0)
+        most = corners.max(axis=0)
+        low = np.fmax(low, least - nonlinearity)
+        high = np.fmin(high, most + nonlinearity)
         # Rounding is forgiven only where it moves the interface little. At an extremum of the
         # switch it could stand for a layer as thick as its square root.
         noise = np.where(
@@ -195,7 +203,8 @@ class Enclosures:
         if not node.args or self._bernstein.degree(node) <= BERNSTEIN:
             return self._bernstein(node)[1]
         if node.op == "where":
-            test, (a, b) = self._enclosure(node.args[0]), map(self._linearised, node.args[1:])
+            test = self._enclosure(node.args[0])
+            (a, b) = map(self._linearised, node.args[1:])
             nonlinearity = np.where(
                 test.low, a.nonlinearity, np.where(test.high, np.inf, b.nonlinearity)
             )
@@ -231,7 +240,8 @@ class Enclosures:
 
 def _flat_argument(node: Node) -> Node | None:
     """The t of conditional(t > 0, exp(-1 / t), 0). This is smooth, and its slope is below one."""
-    test, minus_one = node.args[0], graph.number(-1)
+    test = node.args[0]
+    minus_one = graph.number(-1)
     if test.op != ">" or test.args[1] != ZERO:
         return None
     rise = graph.apply(

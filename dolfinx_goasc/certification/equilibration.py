@@ -14,7 +14,8 @@ def equilibrated_fluxes(residuals: Residuals, rule: CompositeRule) -> Array:
     All are nearest to their targets in the energy of the central sample. That costs a little
     sharpness and no rigour, and one factorisation serves every point.
     """
-    count, centre = residuals.cells.element.values.shape[1], residuals.grid.centre[None]
+    count = residuals.cells.element.values.shape[1]
+    centre = residuals.grid.centre[None]
     metric = np.zeros((residuals.space.level.owned, count, count))
     for _, block in rule(centre):
         if block.facet is None:
@@ -35,7 +36,9 @@ def _moments(
     residuals: Residuals, rule: CompositeRule, points: slice
 ) -> list[tuple[Array, Array, Array]]:
     """The arguments of the ``Equilibrator`` at some of the grid's points: primal, then dual."""
-    problem, y, level = residuals.problem, residuals.grid.points[points], residuals.space.level
+    problem = residuals.problem
+    y = residuals.grid.points[points]
+    level = residuals.space.level
     fields = [
         residuals.cells.field(residuals.space, field[:, points]) for field in residuals.fields
     ]

@@ -55,7 +55,8 @@ class FluxElement:
         self.tests = np.array([(project @ bernstein(degree - 1, side)).T for side in sides])
 
         areas = -np.vstack([-np.ones(dim), np.eye(dim)]) / factorial(dim - 1)  # times the normal
-        dofs, count = np.eye(element.dim), self.tests.shape[1]
+        dofs = np.eye(element.dim)
+        count = self.tests.shape[1]
         for facet in range(dim + 1):
             rule = simplex_rule(dim, 2 * degree, facet)
             table = legendre(degree, rule.positions)
@@ -63,7 +64,8 @@ class FluxElement:
             moments = (self.tests[facet] @ table.T * rule.weights) @ outward
             dofs[facet * count : (facet + 1) * count] = moments
         change = np.linalg.inv(dofs)
-        self.values, self.divergence = values @ change, divergence @ change
+        self.values = values @ change
+        self.divergence = divergence @ change
         self.constraints = comb(degree - 1 + dim, dim)
 
 
@@ -77,9 +79,12 @@ class CellExpansions:
     """
 
     def __init__(self, level: Level, degree: int) -> None:
-        self.level, self.degree, self.element = level, degree, _element(level.dim, degree)
+        self.level = level
+        self.degree = degree
+        self.element = _element(level.dim, degree)
         corners = level.corners[: level.owned]
-        self.volumes, self.diameters = simplex_measures(corners), level.diameters[: level.owned]
+        self.volumes = simplex_measures(corners)
+        self.diameters = level.diameters[: level.owned]
         self.gradients = barycentric_gradients(corners)
         self._determinants = factorial(level.dim) * self.volumes[:, None, None]
         self.piola = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1) / self._determinants

@@ -90,7 +90,9 @@ class _ControlVariate:
     """The centre on a sparse grid: the run's at first, then grown where surpluses are large."""
 
     def __init__(self, integrand: Integrand, grid: SparseGrid) -> None:
-        self._integrand, self.grid, self.values = integrand, grid, integrand(grid.points)[0]
+        self._integrand = integrand
+        self.grid = grid
+        self.values = integrand(grid.points)[0]
         self._has = cache(lambda m, level: grid.axes[m].has(level))
 
     def grown(self) -> Interpolant:
@@ -119,7 +121,8 @@ class _ControlVariate:
             if all(self._has(m, level) for m, level in index)
         ]
         margin.sort(key=lambda index: -np.mean([sizes[parent] for parent in parents(index)]))
-        chosen, size = [], len(grid)
+        chosen = []
+        size = len(grid)
         for index in margin:
             if size < GROWTH * len(grid):
                 chosen.append(index)

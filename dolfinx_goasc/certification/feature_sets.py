@@ -42,13 +42,15 @@ def feature_sets(node: Node, where: list[Pieces], y: Array) -> list[Node]:
 
 def _steep(part: Node, whole: Node, where: list[Pieces], y: Array) -> list[Node]:
     """Switches for the step or the peak that a part of a graph has, if that is narrow."""
-    operand, pole = part.args[0], False
+    operand = part.args[0]
+    pole = False
     if part.op == "power":
         if graph.degree(part, lambda _: 1) <= RESOLVED_DEGREE:
             return []
         pole = part.args[1].op == "number" and part.args[1].value < 0
         operand = graph.multiply(part.args[1], graph.apply("ln", graph.apply("abs", operand)))
-    level, where = where[0].level, [pieces for pieces in where if len(pieces.cells)]
+    level = where[0].level
+    where = [pieces for pieces in where if len(pieces.cells)]
     rows = [np.empty((0, len(y)))]
     for pieces in where:  # the operand at the centres
         block = QuadratureBlock(pieces, simplex_rule(pieces.shapes.shape[1] - 1, 1))

@@ -30,7 +30,9 @@ class Equilibrator:
     """
 
     def __init__(self, cells: CellExpansions, metric: Array) -> None:
-        self._cells, element, level = cells, cells.element, cells.level
+        self._cells = cells
+        element = cells.element
+        level = cells.level
         self._moments = element.tests.shape[1]
         self._index_map = level.mesh.topology.index_map(level.dim - 1)
         self._dofs = _facet_dofs(level, cells.degree - 1)
@@ -40,7 +42,8 @@ class Equilibrator:
         if anywhere(level.mesh, self._jumps(np.ones((*self._dofs.shape, 1))) > 2):
             raise refusal("the mesh has branches: a facet joins more than two cells.")
 
-        products, axes = cells.piola.mT @ cells.piola, range(level.dim)
+        products = cells.piola.mT @ cells.piola
+        axes = range(level.dim)
         # Across a thin cell a flux costs next to nothing, and its matrix would be singular.
         regularisation = MIN_COST_RATIO * np.einsum("cii->c", products)[:, None, None]
         products += regularisation * np.eye(level.dim)
@@ -52,11 +55,15 @@ class Equilibrator:
         )
         # Rows of moments: the mean of a polynomial times the divergence, times the cell's volume.
         moments = element.divergence[: element.constraints] / np.prod(np.arange(1, level.dim + 1))
-        n, scale = moments.shape[1], np.einsum("cii->c", mass)[:, None, None]
+        n = moments.shape[1]
+        scale = np.einsum("cii->c", mass)[:, None, None]
         saddle = np.zeros((level.owned, n + len(moments), n + len(moments)))
-        saddle[:, :n, :n], saddle[:, n:, :n], saddle[:, :n, n:] = mass / scale, moments, moments.T
+        saddle[:, :n, :n] = mass / scale
+        saddle[:, n:, :n] = moments
+        saddle[:, :n, n:] = moments.T
         inverse = np.linalg.inv(saddle)
-        self._from_target, self._from_source = inverse[:, :n, :n] / scale, inverse[:, :n, n:]
+        self._from_target = inverse[:, :n, :n] / scale
+        self._from_source = inverse[:, :n, n:]
         self._divergence = moments
         self._factor()
 
@@ -69,7 +76,8 @@ class Equilibrator:
             outflow: The (cells, facets, polynomials, batch) moments of the normal trace. Those on
                 Dirichlet sides are ignored, and those on inner facets must be zero.
         """
-        element, n = self._cells.element, self._dofs.shape[1]
+        element = self._cells.element
+        n = self._dofs.shape[1]
         load = (element.values.mT @ apply_by_cell(self._pull_back, target)).sum(axis=1)
         flux = self._from_target @ load
         given = (element.tests @ outflow).reshape(flux[:, :n].shape)
@@ -90,7 +98,8 @@ class Equilibrator:
 
     def _jumps(self, outward: Array) -> Array:
         """The (local facet dofs, batch) sums over both sides of each facet that is not fixed."""
-        buffer, free = self._buffer, ~self._fixed
+        buffer = self._buffer
+        free = ~self._fixed
         sums = np.empty((len(buffer.array), outward.shape[2]))
         for column, values in zip(sums.T, outward[free].T, strict=True):
             buffer.array[:] = np.bincount(self._dofs[free], values, len(column))
@@ -110,7 +119,9 @@ class Equilibrator:
         return loads
 
     def _factor(self) -> None:
-        level, index_map, n = self._cells.level, self._index_map, self._dofs.shape[1]
+        level = self._cells.level
+        index_map = self._index_map
+        n = self._dofs.shape[1]
         facets = np.append(np.arange(*index_map.local_range), index_map.ghosts)
         numbers = (self._moments * facets[:, None] + np.arange(self._moments)).ravel()[self._dofs]
         size = self._moments * index_map.size_global
@@ -146,10 +157,12 @@ def dirichlet_facets(level: Level) -> np.ndarray:
 
 def _facet_dofs(level: Level, degree: int) -> np.ndarray:
     """The (owned cells, facets × moments) local numbers, on which both sides of a facet agree."""
-    mesh, dim = level.mesh, level.dim
+    mesh = level.mesh
+    dim = level.dim
     vertices = cell_entities(mesh, 0)[: level.owned]
     vertices = mesh.topology.index_map(0).local_to_global(vertices.ravel()).reshape(vertices.shape)
-    facets, powers = cell_entities(mesh, dim - 1)[: level.owned], exponents(dim, degree)
+    facets = cell_entities(mesh, dim - 1)[: level.owned]
+    powers = exponents(dim, degree)
     digits = (degree + 1) ** np.arange(dim)[::-1]
     dofs = []
     for facet in range(dim + 1):

@@ -17,7 +17,8 @@ def friedrichs(level: Level) -> float:
     d ‖v‖² ≤ ∫ v² div w = -2 ∫ v w · grad v, so C = 2 max |w| / d. A coarse mesh gives the best
     constant, since it does not resolve the peaks of w at corners.
     """
-    cells, n = CellExpansions(level, 1), level.dim + 1
+    cells = CellExpansions(level, 1)
+    n = level.dim + 1
     metric = cells.volumes[:, None, None] * np.eye(n)
     equilibrator = Equilibrator(cells, metric)
     try:

@@ -26,7 +26,8 @@ class ImportanceDensity:
     """One law, cut into panels of normal scores, given the switches and smooth functions of it."""
 
     def __init__(self, law: Law, switches: Sequence[Node], smooth: Sequence[Node]) -> None:
-        self._law, edges = law, np.arange(-MAX_SCORE, MAX_SCORE + PANEL_WIDTH, PANEL_WIDTH)
+        self._law = law
+        edges = np.arange(-MAX_SCORE, MAX_SCORE + PANEL_WIDTH, PANEL_WIDTH)
         values = law.quantiles(edges)  # some quantile functions give out early
         edges = edges[
             np.isfinite(values) & (law.bounded | (law.low < values) & (values < law.high))
@@ -89,7 +90,8 @@ def _variations(law: Law, nodes: Sequence[Node], edges: Array) -> tuple[Array, n
     shares = np.zeros((len(nodes), len(edges) - 1))
     unresolved = np.zeros(shares.shape, bool)
     if nodes:
-        bounds, chances = _enclosures(law, edges), np.abs(np.diff(special.ndtr(-np.abs(edges))))
+        bounds = _enclosures(law, edges)
+        chances = np.abs(np.diff(special.ndtr(-np.abs(edges))))
     for row, node in enumerate(nodes):
         with np.errstate(all="ignore"):
             low, high = bounds(node)
@@ -119,12 +121,15 @@ def _roots(law: Law, switches: Sequence[Node], edges: Array) -> Array:
             scores = np.union1d(scores, (scores[:-1] + scores[1:])[undecided] / 2)
         scores = np.union1d(scores, SCORES[(edges[0] <= SCORES) & (edges[-1] >= SCORES)])
         signs = sign(switch, scores)
-        scores, signs = scores[signs != 0], signs[signs != 0]
+        scores = scores[signs != 0]
+        signs = signs[signs != 0]
         flips = np.flatnonzero(signs[:-1] * signs[1:] < 0)
-        left, right = scores[flips], scores[flips + 1]
+        left = scores[flips]
+        right = scores[flips + 1]
         for _ in range(48):  # from the table's spacing down to round-off
             middle = (left + right) / 2
             same = sign(switch, middle) == signs[flips]
-            left, right = np.where(same, middle, left), np.where(same, right, middle)
+            left = np.where(same, middle, left)
+            right = np.where(same, right, middle)
         roots = np.union1d(roots, right.round(13))
     return roots

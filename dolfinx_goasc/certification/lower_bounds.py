@@ -38,7 +38,8 @@ class LowerBounds:
     """
 
     def __init__(self, level: Level, function: DataFunction, y: Array) -> None:
-        self._function, pieces = function, Pieces.whole(level)
+        self._function = function
+        pieces = Pieces.whole(level)
         for step in range(BISECTIONS):
             share = LOOSE if step < LOOSE_BISECTIONS else 0
             loose = lower(pieces, function, y, y) <= share * lower(pieces.centres(), function, y, y)
@@ -50,7 +51,8 @@ class LowerBounds:
 
     def __call__(self, y: Array) -> Array:
         """The (cells, batch) bounds at (batch, M) parameters. One that fails is not positive."""
-        pieces, least = self._pieces, np.full((self._pieces.level.owned, len(y)), np.inf)
+        pieces = self._pieces
+        least = np.full((self._pieces.level.owned, len(y)), np.inf)
         for _ in range(BISECTIONS):
             bounds = lower(pieces, self._function, y, y)
             failed = (bounds <= 0).any(axis=1)
@@ -80,12 +82,14 @@ def exceeds(
         failed = ~(lower(pieces, function, *ends) >= bound)
         if not failed.any():
             return True
-        pieces, scores = pieces.subset(failed.any(axis=1)), scores[:, failed.any(axis=0)]
+        pieces = pieces.subset(failed.any(axis=1))
+        scores = scores[:, failed.any(axis=0)]
         if len(pieces.cells) * scores.shape[1] > MAX_PAIRS:
             break
         if variables and (step % 2 or not in_space):
             m = variables[step // (1 + in_space) % len(variables)]
-            left, right = scores.copy(), scores.copy()
+            left = scores.copy()
+            right = scores.copy()
             left[1, :, m] = right[0, :, m] = special.ndtri(
                 special.ndtr(scores[:, :, m]).mean(axis=0)
             )

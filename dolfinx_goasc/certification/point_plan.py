@@ -64,7 +64,8 @@ def plan_points(data: list[Datum], level: Level, sobol: SobolPoints) -> PointPla
         for datum, where in placed
         for side in feature_sets(datum.node, where, first.y[:PILOT])
     }
-    count, weights = MIN_POINTS, dict(enumerate(first.weights[:PILOT]))
+    count = MIN_POINTS
+    weights = dict(enumerate(first.weights[:PILOT]))
     typical = list(range(PILOT, PILOT + REPLICATES))
     for (side, _), (name, where) in sides.items():
         hits, coverage = _hits(side, where, sobol(0, count))
@@ -86,7 +87,8 @@ def plan_points(data: list[Datum], level: Level, sobol: SobolPoints) -> PointPla
             weights[hits[own.argmax()]] = expected
         if hits[-1] >= PILOT + REPLICATES and not set(typical) & set(hits):
             typical.append(hits[-1])
-    points, rows = sobol(0, count), list(weights)
+    points = sobol(0, count)
+    rows = list(weights)
     pilot = WeightedPoints(points.y[rows], np.array(list(weights.values())), points.far_tail[rows])
     return PointPlan(count, pilot, points.y[typical])
 
@@ -129,7 +131,8 @@ def _hits(side: Node, where: list[Pieces], points: WeightedPoints) -> tuple[list
         rows = np.flatnonzero(values < 0).tolist()
         return rows, share(rows)
     # A fixed branch counts only if it is seen from inside the cells, as the rules will see it.
-    level, dim = where[0].level, where[0].shapes.shape[1] - 1
+    level = where[0].level
+    dim = where[0].shapes.shape[1] - 1
     rule = _lattice(dim) if side.depends & Y else simplex_rule(dim, SEARCH_DEGREE[dim])
     blocks = [
         QuadratureBlock(pieces, rule, rows=slice(start, start + SEARCH_CELLS))
@@ -164,7 +167,8 @@ def _ruled_out(side: Node, where: list[Pieces], sobol: SobolPoints) -> bool:
     """Whether ``side`` is proven never to be negative, up to its own rounding error."""
     function: DataFunction = [(None, side)]
     level = where[0].level
-    laws, y = level.model.parameters.laws, sobol(0, REPLICATES).y[:1]
+    laws = level.model.parameters.laws
+    y = sobol(0, REPLICATES).y[:1]
     typical = np.abs(np.vstack([lower(pieces.centres(), function, y, y) for pieces in where]))
     scale = total(level.comm, typical[np.isfinite(typical)].max(initial=0), MPI.MAX)
     # Near an extremum, a switch is far smaller than is typical, and so is its rounding error.

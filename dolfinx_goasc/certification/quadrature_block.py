@@ -31,9 +31,15 @@ class QuadratureBlock:
     def __init__(
         self, group: Pieces, rule: Rule, degree: int = 0, rows: slice = slice(0, None)
     ) -> None:
-        self.group, self.rows, pieces = group, rows, group.subset(np.arange(len(group.cells))[rows])
-        self.pieces, self.cells, self.facet = pieces, pieces.cells, pieces.facet
-        self._rule, self._degree, shapes = rule, degree, pieces.shapes
+        self.group = group
+        self.rows = rows
+        pieces = group.subset(np.arange(len(group.cells))[rows])
+        self.pieces = pieces
+        self.cells = pieces.cells
+        self.facet = pieces.facet
+        self._rule = rule
+        self._degree = degree
+        shapes = pieces.shapes
         alike = len(shapes) and (shapes == shapes[0]).all()  # whole cells share their tables
         positions = rule.positions @ (shapes[0] if alike else shapes)
         self._sites = _Sites(pieces.level, self.cells, positions, self.facet)
@@ -61,7 +67,8 @@ class QuadratureBlock:
 
     def weight_of_slab(self, share: Array) -> Array:
         """The most that the rule gives to a slab along a facet, with this share of a piece."""
-        positions, weights = self._rule.positions, self._rule.weights
+        positions = self._rule.positions
+        weights = self._rule.weights
         thickness = share[..., None] / (positions.shape[1] - 1)
         return np.max([(column <= thickness) @ weights for column in positions.T], axis=0)
 
@@ -124,7 +131,9 @@ class _Sites(Sites):
 
 def measures(pieces: Pieces) -> Array:
     """The length, area or volume of each piece."""
-    corners, shapes = pieces.level.corners[pieces.cells], pieces.shapes
+    corners = pieces.level.corners[pieces.cells]
+    shapes = pieces.shapes
     if pieces.facet is not None:
-        corners, shapes = np.delete(corners, pieces.facet, 1), np.delete(shapes, pieces.facet, 2)
+        corners = np.delete(corners, pieces.facet, 1)
+        shapes = np.delete(shapes, pieces.facet, 2)
     return simplex_measures(corners) * np.abs(np.linalg.det(shapes))

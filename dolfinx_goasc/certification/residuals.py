@@ -48,13 +48,19 @@ class Residuals:
         k_min: LowerBounds,
         friedrichs: float,
     ) -> None:
-        self.problem, self.layout, self.space, self.grid = problem, layout, space, grid
+        self.problem = problem
+        self.layout = layout
+        self.space = space
+        self.grid = grid
         # One degree above the solution's gradient, so that the flux's own error is the smaller.
         self.cells = CellExpansions(space.level, space.degree + 1)
-        self.fields, self.k_min, self._friedrichs = fields, k_min, friedrichs
+        self.fields = fields
+        self.k_min = k_min
+        self._friedrichs = friedrichs
         self._lagrange = (grid.to_spectrum @ grid.to_surplus).T.tocsr()
         self.neumann = ~dirichlet_facets(space.level)
-        self.fluxes, self._tangential = np.empty(0), None
+        self.fluxes = np.empty(0)
+        self._tangential = None
         if (piola := self.cells.piola).shape[1] > piola.shape[2]:
             axes = np.linalg.qr(piola).Q
             self._tangential = axes @ axes.mT
@@ -104,7 +110,8 @@ class Residuals:
                 integrands = self.on_cells if block.facet is None else self.on_facets
                 terms = integrands(block, y[rows], *values)
                 # A thin piece has a measure of few digits, and may hold data that are huge.
-                squares, size = 1 + block.rounding, 1 + block.rounding / ROUND_OFF
+                squares = 1 + block.rounding
+                size = 1 + block.rounding / ROUND_OFF
                 factors: list[Any] = [1.0, *[squares] * 4, 1.0, 1.0, size]
                 place = sums[0 if block.facet is None else 1 + block.facet, :, :, rows]
                 for target, integrand, factor in zip(place, terms, factors, strict=True):
@@ -118,7 +125,9 @@ class Residuals:
 
         The remainders' squared L2 norms and their totals become squared dual norms.
         """
-        cells, dim, k_min = self.cells, self.space.level.dim, self.k_min(y)
+        cells = self.cells
+        dim = self.space.level.dim
+        k_min = self.k_min(y)
         least = total(self.space.comm, k_min.min(axis=0, initial=np.inf), MPI.MIN)
         if not np.all(least > 0):
             raise refusal("the coefficient could not be bounded away from zero on every cell.")
@@ -135,15 +144,20 @@ class Residuals:
         self, block: QuadratureBlock, y: Array, u: Array, z: Array, s: Array, t: Array
     ) -> BoundTerms:
         """The integrands. Component 0 is a field's value or a flux's divergence."""
-        problem, load, goal = self.problem, self.problem.load, self.problem.goal
+        problem = self.problem
+        load = self.problem.load
+        goal = self.problem.goal
         known: dict[Node, Any] = {}
         k, f, g, offset = (
             block.data(part, y, known)
             for part in (problem.coefficient, load.density, goal.density, goal.offset)
         )
         k_grad_u = _each_axis(k) * u[:, 1:]
-        r, q = s[:, 1:] + k_grad_u, t[:, 1:] + _each_axis(k) * z[:, 1:]
-        value, work, energy = g * u[:, 0], f * z[:, 0], _dot(k_grad_u, z[:, 1:])
+        r = s[:, 1:] + k_grad_u
+        q = t[:, 1:] + _each_axis(k) * z[:, 1:]
+        value = g * u[:, 0]
+        work = f * z[:, 0]
+        energy = _dot(k_grad_u, z[:, 1:])
         for axis, (in_load, in_goal) in enumerate(zip(load.vector, goal.vector, strict=True)):
             if in_load:
                 r[:, axis] -= (part := block.data(in_load, y, known))
@@ -155,7 +169,9 @@ class Residuals:
             r, q = (apply_by_cell(self._tangential[block.cells], part) for part in (r, q))
         # A gradient, or a Dirichlet value, is known no better than the size of U allows.
         cancelled = np.abs(u[:, 0]) * np.sqrt(_dot(t[:, 1:], t[:, 1:])) / self._friedrichs
-        f_defect, g_defect, cross = f - s[:, 0], g - t[:, 0], _dot(r, q) / (2 * k)
+        f_defect = f - s[:, 0]
+        g_defect = g - t[:, 0]
+        cross = _dot(r, q) / (2 * k)
         return BoundTerms(
             value + offset + work - energy + cross,
             *(_dot(r, r) / k, _dot(q, q) / k),
@@ -167,7 +183,8 @@ class Residuals:
         self, block: QuadratureBlock, y: Array, u: Array, z: Array, s: Array, t: Array
     ) -> BoundTerms:
         """The integrands on boundary facets."""
-        load, goal = self.problem.load, self.problem.goal
+        load = self.problem.load
+        goal = self.problem.goal
         f, g, offset = (block.data(p, y, {}) for p in (load.trace, goal.trace, goal.trace_offset))
         inward = self.cells.gradients[block.cells, block.facet, :, None, None]
         normal = -inward / np.linalg.norm(inward, axis=1, keepdims=True)

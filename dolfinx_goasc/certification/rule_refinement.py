@@ -34,9 +34,12 @@ def refine_rule(
     The rule suits the ``typical`` parameters and is judged at the ``pilot``'s, which are others.
     It leaves ``residuals`` with fluxes that balance the data under that rule.
     """
-    level, degree = residuals.space.level, residuals.cells.degree
-    rule_indices, max_pieces = np.zeros(level.owned, dtype=int), np.ones(level.owned, dtype=int)
-    top, history = len(EXTRA_DEGREES[level.dim]) - 1, []
+    level = residuals.space.level
+    degree = residuals.cells.degree
+    rule_indices = np.zeros(level.owned, dtype=int)
+    max_pieces = np.ones(level.owned, dtype=int)
+    top = len(EXTRA_DEGREES[level.dim]) - 1
+    history = []
     for _ in range(MAX_ROUNDS):
         subdivision = Subdivision(residuals.problem, level, max_pieces, typical)
         coarse, fine = (
@@ -58,7 +61,8 @@ def refine_rule(
         # Along a curve in the plane, the deviation bound falls as the square of the piece count.
         growth = np.clip(1.2 * excess ** (level.dim / 4), *GROWTH)
         grown = np.minimum(np.maximum(max_pieces, 2) * growth, MAX_PIECES[level.dim]).astype(int)
-        rule_indices, max_pieces = rule_indices + raised, np.where(split, grown, max_pieces)
+        rule_indices = rule_indices + raised
+        max_pieces = np.where(split, grown, max_pieces)
     if widening(terms, deviations) > VACUOUS * (BoundTerms(*terms).size + half_width(terms)):
         raise refusal(
             "the coefficient, the load or the goal has a feature that is too narrow to integrate. "
@@ -87,14 +91,17 @@ def _compare(
     residuals: Residuals, coarse: CompositeRule, fine: CompositeRule, pilot: WeightedPoints
 ) -> Array:
     """Rough (terms, cells) expectations: of the terms, their errors, and the deviation bound."""
-    lagrange, weights = residuals.lagrange(pilot.y), pilot.weights / pilot.weights.sum()
+    lagrange = residuals.lagrange(pilot.y)
+    weights = pilot.weights / pilot.weights.sum()
 
     def task(rows: slice) -> Array:
-        y, basis = pilot.y[rows], lagrange[:, rows]
+        y = pilot.y[rows]
+        basis = lagrange[:, rows]
         sums = residuals.sums(fine, y, basis)
         old, new = (residuals.by_cell(part, y) for part in (residuals.sums(coarse, y, basis), sums))
         # The dual norms grow with each sum, once a cell's totals over its places are made positive.
-        sums[0, 5:7], sums[1:, 5:7] = np.abs(sums[:, 5:7].sum(axis=0)), 0
+        sums[0, 5:7] = np.abs(sums[:, 5:7].sum(axis=0))
+        sums[1:, 5:7] = 0
         worst = residuals.by_cell(sums + deviation_bound(residuals, fine, y, basis), y)
         return np.array([new, SAFETY * np.abs(new - old), np.abs(worst - new)]) @ weights[rows]
 

@@ -73,9 +73,11 @@ class SobolPoints:
                 [self._drawn, new.reshape(missing * REPLICATES, len(self._axes))]
             )
         uniform = self._drawn[start:stop] + 2.0 ** -(BITS + 1)
-        y, weights = np.empty(uniform.shape), np.ones(len(uniform))
+        y = np.empty(uniform.shape)
+        weights = np.ones(len(uniform))
         far_tail = np.zeros(len(uniform), bool)
         for m, axis in enumerate(self._axes):
             y[:, m], factor, far = axis(uniform[:, m], self._shares[m])
-            weights, far_tail = weights * factor, far_tail | far
+            weights = weights * factor
+            far_tail = far_tail | far
         return WeightedPoints(y, weights, far_tail)

@@ -33,7 +33,8 @@ class Subdivision:
     """
 
     def __init__(self, problem: Diffusion, level: Level, max_pieces: np.ndarray, y: Array) -> None:
-        self._level, self.max_pieces = level, max_pieces
+        self._level = level
+        self.max_pieces = max_pieces
         self._functions = [
             [function for _, function in problem.functions(on)] for on in (False, True)
         ]
@@ -45,7 +46,8 @@ class Subdivision:
         return self._build(y) if self.moves else self._fixed
 
     def _build(self, y: Array) -> list[Pieces]:
-        level, (in_cells, on_facets) = self._level, self._functions
+        level = self._level
+        (in_cells, on_facets) = self._functions
         found = [subdivide(Pieces.whole(level), in_cells, y, self.max_pieces)]
         # Without boundary data, the fluxes' dofs on Neumann sides are exactly zero.
         for facet, flags in enumerate(level.facets(None)[: level.owned].T if on_facets else ()):
@@ -68,10 +70,13 @@ def subdivide(
     functions = [function for function in functions if not is_polynomial(function, whole)]
     if not (functions and len(whole.cells)):
         return whole
-    dim, pieces, count = whole.shapes.shape[1] - 1, whole, whole.level.owned
+    dim = whole.shapes.shape[1] - 1
+    pieces = whole
+    count = whole.level.owned
     deviations = _deviation_integrals(pieces, functions, y)
     for step in range(BISECTIONS * dim):
-        cells, unbounded = pieces.cells, deviations[:, -1] > 0
+        cells = pieces.cells
+        unbounded = deviations[:, -1] > 0
         worst = np.zeros((count, len(functions)))
         np.maximum.at(worst, cells, deviations[:, :-1])
         marked = (deviations[:, :-1] > MARKED_SHARE * worst[cells]).any(axis=1)
@@ -82,7 +87,8 @@ def subdivide(
         marked |= unbounded & (np.bincount(cells, unbounded)[cells] < most)
         if not len(rows := np.flatnonzero(marked)):
             break
-        pieces, deviations = pieces.bisected(rows), np.vstack([deviations, deviations[rows]])
+        pieces = pieces.bisected(rows)
+        deviations = np.vstack([deviations, deviations[rows]])
         rows = np.append(rows, np.arange(len(cells), len(deviations)))
         deviations[rows] = _deviation_integrals(pieces.subset(rows), functions, y)
     return _cut(pieces, functions, y)[0]
@@ -94,7 +100,8 @@ def _deviation_integrals(pieces: Pieces, functions: list[DataFunction], y: Array
     A last column is positive if some function has no bounds there.
     """
     parts, parents = _cut(pieces, functions, y)
-    enclosures, sizes = Enclosures(parts, y), measures(parts)
+    enclosures = Enclosures(parts, y)
+    sizes = measures(parts)
     sums = np.zeros((len(pieces.cells), len(functions) + 1))
     for column, function in enumerate(functions):
         with np.errstate(all="ignore"):
@@ -110,22 +117,27 @@ def _deviation_integrals(pieces: Pieces, functions: list[DataFunction], y: Array
 
 def _cut(pieces: Pieces, functions: list[DataFunction], y: Array) -> tuple[Pieces, np.ndarray]:
     """The pieces, cut where each switch's linear interpolant vanishes, and the parent of each."""
-    parents, enclosures = np.arange(len(pieces.cells)), Enclosures(pieces, y[:1])
+    parents = np.arange(len(pieces.cells))
+    enclosures = Enclosures(pieces, y[:1])
     found = (
         s for function in functions for _, node in function for s in switches(node) if s.depends & X
     )
     for switch in dict.fromkeys(found):
-        values, shapes = enclosures.at_corners(switch), pieces.shapes
+        values = enclosures.at_corners(switch)
+        shapes = pieces.shapes
         source = np.arange(len(parents))
         for a, b in combinations(range(shapes.shape[1]), 2):
             rows = np.flatnonzero(np.sign(values[:, a]) * np.sign(values[:, b]) < 0)
-            new, t = len(shapes) + np.arange(len(rows)), values[rows, a, None]
+            new = len(shapes) + np.arange(len(rows))
+            t = values[rows, a, None]
             t = t / (t - values[rows, b, None])
-            shapes, values = np.vstack([shapes, shapes[rows]]), np.vstack([values, values[rows]])
+            shapes = np.vstack([shapes, shapes[rows]])
+            values = np.vstack([values, values[rows]])
             source = np.append(source, source[rows])
             shapes[rows, a] = shapes[new, b] = (1 - t) * shapes[rows, a] + t * shapes[rows, b]
             values[rows, a] = values[new, b] = 0
         if len(source) > len(parents):
             pieces = Pieces(pieces.level, pieces.cells[source], shapes, pieces.facet)
-            parents, enclosures = parents[source], Enclosures(pieces, y[:1])
+            parents = parents[source]
+            enclosures = Enclosures(pieces, y[:1])
     return pieces, parents

@@ -53,12 +53,14 @@ class Constraints:
     """
 
     def __init__(self, conditions: Sequence[Condition], space: Space, fitted: bool) -> None:
-        level, self._space = space.level, space
+        level = space.level
+        self._space = space
         self.fixed = np.zeros(space.size, dtype=bool)
         self._homogeneous = all(g == ZERO for c in conditions for g in c.values.values())
         self._sources: list[_Source] = []
         for condition in reversed(conditions):
-            sources, visits = list[_Source](), np.zeros(space.size)
+            sources = list[_Source]()
+            visits = np.zeros(space.size)
             for facet, flags in enumerate(level.facets(condition.region)[: level.owned].T):
                 if len(cells := np.flatnonzero(flags)):
                     sources += _sources(condition, space, cells, facet, fitted)
@@ -84,7 +86,8 @@ class Constraints:
 
     def misfits(self, y: Array) -> Array:
         """The field that has, at the nodes of each facet, its mean interpolation error there."""
-        space, means = self._space, np.zeros(self._space.size)
+        space = self._space
+        means = np.zeros(self._space.size)
         if self._homogeneous:
             return means
         for own, dense, weights, nodal in self._dense_rules:
@@ -101,9 +104,11 @@ class Constraints:
     @cached_property
     def _dense_rules(self) -> list[tuple[_Source, Sites, Array, Array]]:
         """Each source with nodes: many points, their weights, and the basis's means."""
-        level, found = self._space.level, []
+        level = self._space.level
+        found = []
         for own in (own for own in self._sources if own.matrices is None):
-            sites, rule = own.sites, simplex_rule(level.dim, DENSE, own.sites.facet)
+            sites = own.sites
+            rule = simplex_rule(level.dim, DENSE, own.sites.facet)
             nodes = own.element.entity_closure_dofs[level.dim - 1][sites.facet]
             means = rule.weights @ shape_functions(own.element, rule.positions)[0][:, nodes]
             dense = Sites(level, sites.cells, rule.positions, sites.facet, sites.fitted)
@@ -114,12 +119,15 @@ class Constraints:
 def _sources(
     condition: Condition, space: Space, cells: np.ndarray, facet: int, fitted: bool
 ) -> Iterator[_Source]:
-    level, local = space.level, space.of_cells(cells)
+    level = space.level
+    local = space.of_cells(cells)
     # Weighted by area, the mean at a jump keeps the integral of the values.
     sides = np.delete(level.corners[cells], opposite(level.dim)[facet], axis=1)
     areas = volumes(sides) if fitted else np.ones(len(cells))
     for part in (part for part in space.parts if part.fixed_by(condition.values)):
-        element, closure, matrices = part.element, part.on_facet(facet), None
+        element = part.element
+        closure = part.on_facet(facet)
+        matrices = None
         used = np.array(closure)
         if not part.has_nodes:
             rows = element.interpolation_matrix[closure].reshape(-1, len(element.points))
@@ -133,5 +141,6 @@ def _sources(
         )
         weights = np.repeat(areas[:, None], len(closure), axis=1)
         for block, components in part.fixed_by(condition.values):
-            values, dofs = [condition.values[c] for c in components], part.dofs[block, closure]
+            values = [condition.values[c] for c in components]
+            dofs = part.dofs[block, closure]
             yield _Source(element, sites, values, local[:, dofs], weights, matrices)

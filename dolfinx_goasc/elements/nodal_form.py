@@ -18,7 +18,8 @@ class NodalForm:
     """
 
     def __init__(self, space: Space) -> None:
-        self.space, self._conversion = space, None
+        self.space = space
+        self._conversion = None
         if (element := with_nodes(own := space.dolfinx.ufl_element())) != own:
             self.space = Space(space.level, element)
             self._conversion = Conversion(space.dolfinx, self.space.dolfinx, space.level.image)

@@ -28,7 +28,10 @@ class Pieces:
     def __init__(
         self, level: Level, cells: np.ndarray, shapes: Array, facet: int | None = None
     ) -> None:
-        self.level, self.cells, self.shapes, self.facet = level, cells, shapes, facet
+        self.level = level
+        self.cells = cells
+        self.shapes = shapes
+        self.facet = facet
         self._fixed: dict[Node, Interval] = {}
 
     @classmethod
@@ -36,7 +39,8 @@ class Pieces:
         cls, level: Level, cells: np.ndarray | None = None, facet: int | None = None
     ) -> "Pieces":
         """The cells themselves, by default all owned ones; or one facet of each."""
-        cells, corners = np.arange(level.owned) if cells is None else cells, np.eye(level.dim + 1)
+        cells = np.arange(level.owned) if cells is None else cells
+        corners = np.eye(level.dim + 1)
         if facet is not None:
             corners = np.delete(corners, opposite(level.dim)[facet], axis=0)
         return cls(level, cells, np.tile(corners, (len(cells), 1, 1)), facet)
@@ -60,7 +64,9 @@ class Pieces:
         a, b = np.triu_indices(self.shapes.shape[1], 1)
         corners = self.shapes[rows] @ self.level.corners[self.cells[rows]]
         longest = np.linalg.norm(corners[:, a] - corners[:, b], axis=2).argmax(axis=1)
-        a, b, added = a[longest], b[longest], len(self.cells) + np.arange(len(rows))
+        a = a[longest]
+        b = b[longest]
+        added = len(self.cells) + np.arange(len(rows))
         shapes = np.concatenate([self.shapes, self.shapes[rows]])
         shapes[rows, a] = shapes[added, b] = (shapes[rows, a] + shapes[rows, b]) / 2
         return Pieces(self.level, np.append(self.cells, self.cells[rows]), shapes, self.facet)

@@ -65,8 +65,12 @@ class Sites:
         facet: int | None = None,
         fitted: bool = False,
     ) -> None:
-        self.level, self.cells, self.positions, self.facet = level, cells, positions, facet
-        self.shape, self.fitted = (len(cells), positions.shape[-2]), fitted
+        self.level = level
+        self.cells = cells
+        self.positions = positions
+        self.facet = facet
+        self.shape = (len(cells), positions.shape[-2])
+        self.fitted = fitted
         self._outcomes = level.fit.outcomes if fitted and level.fit else {}
         self._key: Hashable = None  # if set, equal for equal sites on one level
         self._fixed: dict[Node, Any] = {}
@@ -77,10 +81,12 @@ class Sites:
     @cached_property
     def x(self) -> Array:
         """The (cells, k, gdim) coordinates."""
-        corners, positions = self.level.corners[self.cells], self.positions
+        corners = self.level.corners[self.cells]
+        positions = self.positions
         if self.facet is not None:  # so that a coordinate which is constant on it is exact
             own = np.arange(self.level.dim + 1) != opposite(self.level.dim)[self.facet]
-            corners, positions = corners[:, own], positions[..., own]
+            corners = corners[:, own]
+            positions = positions[..., own]
         if positions.ndim == 3:
             return corners[:, :1] + positions @ (corners - corners[:, :1])
         axes = np.moveaxis(corners, 2, 0).copy()  # one product per axis, which then lies contiguous
@@ -144,8 +150,13 @@ class Sites:
     def _moved(self, x: Array) -> "Sites":
         """Sites at other coordinates, at which each comparison has its true outcome."""
         moved = copy(self)
-        moved.x, moved._outcomes, moved._key = x, {}, None
-        moved._fixed, moved._series, moved._data_tables, moved._formulas = {}, {}, {}, {}
+        moved.x = x
+        moved._outcomes = {}
+        moved._key = None
+        moved._fixed = {}
+        moved._series = {}
+        moved._data_tables = {}
+        moved._formulas = {}
         return moved
 
     def _difference(self, function: Callable[["Sites"], Array], axis: int) -> Array:
@@ -153,7 +164,8 @@ class Sites:
         reach = np.abs(self.x).max(axis=2)
         step = np.maximum(STEP * self.level.diameters[self.cells, None], STEP**2 * reach)
         shift = step[:, :, None] * np.eye(self.x.shape[2])[axis]
-        ahead, behind = function(self._moved(self.x + shift)), function(self._moved(self.x - shift))
+        ahead = function(self._moved(self.x + shift))
+        behind = function(self._moved(self.x - shift))
         with np.errstate(invalid="ignore"):
             if np.isfinite(slope := (ahead - behind) / (2 * step)).all():
                 return slope
@@ -213,14 +225,16 @@ class Sites:
 
     def _data(self, function: int, derivative: int) -> Callable[[Array], Array]:
         """The map from nodal values of a data function to its values here."""
-        data, slot = self.level.data[function], self.level.slot[self.cells]
+        data = self.level.data[function]
+        slot = self.level.slot[self.cells]
         if (function, derivative) not in self._data_tables:
             constant = data.element.degree == bool(derivative)
             positions = self.level.in_ancestor(self.cells, self.x[:, :1] if constant else self.x)
             gradients = self.level.first_gradients[slot]
             table = _physical(data.element, positions, gradients, derivative)
             self._data_tables[function, derivative] = table
-        table, nodes = self._data_tables[function, derivative], data.nodes[slot]
+        table = self._data_tables[function, derivative]
+        nodes = data.nodes[slot]
         return lambda values: by_cell(table, values.take(nodes, axis=-1))
 
     def _split(self, node: Node) -> tuple[Callable[[Array], Array] | None, list[Node]]:
@@ -236,11 +250,14 @@ class Sites:
         return self._series[node]
 
     def _sum(self, terms: dict[Node, Node]) -> Callable[[Array], Array]:
-        factors, modes, shape = parameter_functions(list(terms)), list(terms.values()), self.shape
+        factors = parameter_functions(list(terms))
+        modes = list(terms.values())
+        shape = self.shape
         if all(w.op == "data" for w in modes) and len({w.value[::2] for w in modes}) == 1:
             # Components of one function are combined at its nodes, with no table per mode.
             function, _, derivative = modes[0].value
-            values, at_sites = self.level.data[function].values, self._data(function, derivative)
+            values = self.level.data[function].values
+            at_sites = self._data(function, derivative)
             columns = [w.value[1] for w in modes]
 
             def combined(y: Array) -> Array:
@@ -254,7 +271,8 @@ class Sites:
 
     def _table(self, modes: list[Node], shape: tuple[int, int]) -> Array:
         """The (modes, *shape) values. The operator and the goal often have the same."""
-        key, tables = (self._key, *modes), self.level.tables
+        key = (self._key, *modes)
+        tables = self.level.tables
         if self._key is not None and (kept := tables.get(key)) is not None:
             return kept
         table, known = np.empty((len(modes), *shape)), {}  # type: ignore[var-annotated]
@@ -298,7 +316,8 @@ def _combination(weights: Array, table: Array) -> Array:
         weights = np.where(rows.any(axis=1), weights, 0)
     used = np.flatnonzero(weights if weights.ndim == 1 else weights.any(axis=0))
     if 4 * len(used) < len(rows):  # as at a grid point, where most centred variables are zero
-        weights, rows = weights[..., used], rows[used]
+        weights = weights[..., used]
+        rows = rows[used]
     return (weights @ rows).reshape(weights.shape[:-1] + table.shape[1:])
 
 

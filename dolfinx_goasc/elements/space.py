@@ -40,18 +40,24 @@ class Space:
     """
 
     def __init__(self, level: Level, element: Any) -> None:
-        self.level, self.comm = level, level.comm
+        self.level = level
+        self.comm = level.comm
         self.dolfinx = fem.functionspace(level.mesh, element)
-        self.parts, self.is_lagrange = parts(element), is_continuous_lagrange(element)
-        self.degree, self.components = int(element.degree), self.parts[-1].components.stop
+        self.parts = parts(element)
+        self.is_lagrange = is_continuous_lagrange(element)
+        self.degree = int(element.degree)
+        self.components = self.parts[-1].components.stop
         dofmap = self.dolfinx.dofmap
-        self.index_map, self._block = dofmap.index_map, dofmap.index_map_bs
+        self.index_map = dofmap.index_map
+        self._block = dofmap.index_map_bs
         if self.is_lagrange:
             self.element = element.sub_elements[0] if element.sub_elements else element
-            self.bs, self.nodes = dofmap.bs, dofmap.list.astype(np.intp)
+            self.bs = dofmap.bs
+            self.nodes = dofmap.list.astype(np.intp)
         else:
             self.element = basix.ufl.element("DG", element.cell_type, self.degree)
-            self.bs, self.nodes = 1, self.basis.dofs
+            self.bs = 1
+            self.nodes = self.basis.dofs
         self.dofs = self.bs * self.nodes[:, None] + np.arange(self.bs)[:, None]
         self.owned = self._block * self.index_map.size_local
         self.size = self.owned + self._block * self.index_map.num_ghosts
@@ -88,14 +94,16 @@ class Space:
 
     def interpolated(self, values: Array) -> Array:
         """The field with these (local cells, n, components) values at the nodes of ``element``."""
-        cells, field = np.arange(len(values)), np.zeros(self.size)
+        cells = np.arange(len(values))
+        field = np.zeros(self.size)
         known = cells, self.element.basix_element, self.jacobians(cells)
         field[self.basis.dofs] = self.basis.interpolated(values.mT[..., None], *known)[..., 0]
         return self.field(field)
 
     def of_data(self, data: Data) -> Array:
         """The interpolant of a function of the first mesh."""
-        cells, x = np.arange(len(self.nodes)), self.node_positions @ self.level.corners
+        cells = np.arange(len(self.nodes))
+        x = self.node_positions @ self.level.corners
         return self.interpolated(self.level.at(data, cells, x))
 
     def jacobians(self, cells: np.ndarray) -> Array:
@@ -223,7 +231,8 @@ def interpolation(
     if parents is None:
         values = shape_functions(element, target.places)[0][local]
     else:
-        cells, x = parents[cells], target.coordinates[place >= 0, None]
+        cells = parents[cells]
+        x = target.coordinates[place >= 0, None]
         simplices = source.level.corners
         positions = barycentric(simplices[cells], barycentric_gradients(simplices)[cells], x)
         values = shape_functions(element, positions[:, 0])[0]

@@ -61,7 +61,8 @@ def transfers(coarse: Space, rich: Space, parents: np.ndarray | None) -> tuple[T
         blocks = list(_blocks(coarse, rich, cells)), list(_blocks(rich, coarse, cells))
         return _averaged(coarse, rich, blocks[0], cells), _averaged(rich, coarse, blocks[1], cells)
     # The way back is a least-squares fit in each parent.
-    forth, count = list(_blocks(coarse, rich, parents)), coarse.basis.dofs.shape[1]
+    forth = list(_blocks(coarse, rich, parents))
+    count = coarse.basis.dofs.shape[1]
     grams = np.zeros((coarse.level.owned, count, count))
     for _, sources, matrices in forth:
         np.add.at(grams, sources, matrices.mT @ matrices)
@@ -79,7 +80,8 @@ def _blocks(source: Space, target: Space, parents: np.ndarray) -> Iterator[Block
     for cells in chunks(len(parents), source.components * nodal.dim * source.basis.dofs.shape[1]):
         values = source.shapes(parents[cells])
         if source.level is not target.level:
-            whole, x = source.level.corners[parents[cells]], target.level.corners[cells]
+            whole = source.level.corners[parents[cells]]
+            x = target.level.corners[cells]
             at = barycentric(whole, barycentric_gradients(whole), x)
             values = shape_functions(nodal, source.node_positions @ at)[0][:, None] @ values
         matrices = target.basis.interpolated(values, cells, nodal, target.jacobians(cells))
@@ -93,7 +95,8 @@ def _averaged(source: Space, target: Space, blocks: list[Blocks], cells: np.ndar
     matrix = sparse.csr_array((target.size, source.size))
     for targets, sources, matrices in blocks:
         cell, i, j = np.nonzero(matrices)
-        rows, columns = target.basis.dofs[targets[cell], i], source.basis.dofs[sources[cell], j]
+        rows = target.basis.dofs[targets[cell], i]
+        columns = source.basis.dofs[sources[cell], j]
         entries = matrices[cell, i, j] / visits[rows]
         matrix += sparse.csr_array((entries, (rows, columns)), matrix.shape)
     return Transfer(matrix, target)

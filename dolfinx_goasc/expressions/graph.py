@@ -56,7 +56,10 @@ class Node:
     def __init__(
         self, op: str, args: tuple["Node", ...] = (), value: Any = None, about: "Node | None" = None
     ) -> None:
-        self.op, self.args, self.value, self.about = op, args, value, about
+        self.op = op
+        self.args = args
+        self.value = value
+        self.about = about
         self.depends: int = LEAVES.get(op, 0)
         self.has_branches: bool = op in (*BRANCHES, "sign", "formula", "sqrt", "power")
         for arg in args:
@@ -102,7 +105,9 @@ class Node:
             return collect(pairs)
         if self.op == "where" and not self.args[0].depends & Y:
             # Each w stays inside its branch, as it need not be a number outside.
-            test, first, second = self.args[0], self.args[1].products, self.args[2].products
+            test = self.args[0]
+            first = self.args[1].products
+            second = self.args[2].products
             if first is not None and second is not None:
                 return collect(
                     (t, apply("where", test, first.get(t, ZERO), second.get(t, ZERO)))
@@ -183,7 +188,8 @@ def collect(pairs: Iterable[tuple[Any, Node]]) -> dict[Any, Node]:
 
 def walk(roots: Iterable[Node]) -> Iterator[Node]:
     """Each node under the roots, once."""
-    stack, seen = list(roots), set()
+    stack = list(roots)
+    seen = set()
     while stack:
         if (node := stack.pop()) not in seen:
             seen.add(node)

@@ -35,7 +35,8 @@ def enclose(op: str, *args: Interval) -> Interval:
 
 
 def _enclose(op: str, *args: Interval) -> Interval:
-    (low, high), function = args[0], OPERATIONS[op]
+    (low, high) = args[0]
+    function = OPERATIONS[op]
     match op:
         case "add" | "min" | "max" | "&&" | "||":
             return function(*(a[0] for a in args)), function(*(a[1] for a in args))
@@ -85,7 +86,8 @@ def _enclose(op: str, *args: Interval) -> Interval:
 
 def slope(op: str, argument: Interval, *others: Interval) -> Interval:
     """Bounds of a smooth function's derivative by its first operand; infinite if none are known."""
-    minus, (low, high) = (-1.0, -1.0), argument
+    minus = (-1.0, -1.0)
+    (low, high) = argument
     match op:
         case "exp":
             return enclose("exp", argument)
@@ -109,7 +111,8 @@ def slope(op: str, argument: Interval, *others: Interval) -> Interval:
 def is_resolved(op: str, argument: Interval, *others: Interval) -> Any:
     """Whether a smooth function has no feature that is narrow beside its operands' intervals."""
     with np.errstate(all="ignore"):
-        (low, high), (near, far) = argument, enclose("abs", argument)
+        (low, high) = argument
+        (near, far) = enclose("abs", argument)
         match op:
             case "exp" | "sinh" | "cosh":
                 return high - low <= SPAN
@@ -158,7 +161,8 @@ def _power(base: Interval, exponent: Interval) -> Interval:
 
 
 def _cosine(low: Any, high: Any) -> Interval:
-    a, b = np.cos(low), np.cos(high)
+    a = np.cos(low)
+    b = np.cos(high)
     return (
         np.where(_meets(low, high, np.pi, 2 * np.pi), -1, np.minimum(a, b)),
         np.where(_meets(low, high, 0, 2 * np.pi), 1, np.maximum(a, b)),

@@ -66,7 +66,8 @@ class Lowering:
         formulas: Sequence[ufl.Coefficient],
         integrals: Sequence[ufl.Constant],
     ) -> None:
-        self._columns, self._unknown = columns, unknown
+        self._columns = columns
+        self._unknown = unknown
         self._functions = {f: k for k, f in enumerate(functions)}
         self._formulas = {f: k for k, f in enumerate(formulas)}
         self._integrals = {j: k for k, j in enumerate(integrals)}
@@ -123,7 +124,8 @@ class Lowering:
                 return _product(visit(operands[0], component), {(): inverse})
             case classes.Conditional():
                 test = _plain(visit(operands[0]))
-                first, second = visit(operands[1], component), visit(operands[2], component)
+                first = visit(operands[1], component)
+                second = visit(operands[2], component)
                 return collect(
                     (slots, apply("where", test, first.get(slots, ZERO), second.get(slots, ZERO)))
                     for slots in first | second

@@ -105,7 +105,8 @@ class _Signs:
         node, *others = (node for node in terms if node != ONE)
         if others or node.op not in INVERSES:
             return None
-        level, (low, high, inverse) = -terms.get(ONE, 0) / terms[node], INVERSES[node.op]
+        level = -terms.get(ONE, 0) / terms[node]
+        (low, high, inverse) = INVERSES[node.op]
         if not low < level < high:
             return None if low == level else number(_signum(terms[node] * (low - level)))
         difference = add(node.args[0], number(-inverse(level)))
@@ -143,7 +144,8 @@ class _Signs:
         node, *others = (node for node in terms if node != ONE)
         if others or node.op != "atan2":
             return None
-        (p, q), angle = node.args, -terms.get(ONE, 0) / terms[node]
+        (p, q) = node.args
+        angle = -terms.get(ONE, 0) / terms[node]
         if abs(angle) >= math.pi:
             return number(_signum(-angle * terms[node]))
         ray = add(multiply(number(math.cos(angle)), p), multiply(number(-math.sin(angle)), q))

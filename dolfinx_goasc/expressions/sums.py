@@ -36,7 +36,9 @@ def tree_sum(terms: Sequence[Expr]) -> Expr:
 
 def summands(expr: Expr) -> list[Expr]:
     """The terms of a sum, however it is nested."""
-    stack, terms, seen = [expr], [], set()
+    stack = [expr]
+    terms = []
+    seen = set()
     while stack:
         # A sum that occurs twice stays whole, or repeated doubling would blow up.
         if isinstance(top := stack.pop(), classes.Sum) and id(top) not in seen:

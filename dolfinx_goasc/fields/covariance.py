@@ -76,7 +76,8 @@ class Covariance:
 
     def apply(self, x: Array, y: Array, vectors: Array) -> Array:
         """``self(x, y) @ vectors``, without holding the whole matrix."""
-        result, step = np.empty((len(x), vectors.shape[1])), BLOCK // len(y)
+        result = np.empty((len(x), vectors.shape[1]))
+        step = BLOCK // len(y)
         for start in range(0, len(x), step):
             result[start : start + step] = self(x[start : start + step], y) @ vectors
         return result
@@ -168,13 +169,15 @@ def spectrum(cells: Array, covariance: Covariance, terms: int | None, share: flo
     dim = cells.shape[1] - 1
     size = max(MIN_POINTS[dim], POINTS_PER_MODE[dim] * (terms or 0))
     while True:
-        last, size = size >= MAX_POINTS, min(size, MAX_POINTS)
+        last = size >= MAX_POINTS
+        size = min(size, MAX_POINTS)
         count = terms or (MAX_TERMS if last else size // POINTS_PER_MODE[dim])
         found = _eigenpairs(cells, covariance, size, count)
         held = np.cumsum(found.eigenvalues) / found.total
         kept = terms or 1 + int(np.searchsorted(held, share))
         if kept <= len(held) and (last or found.bias <= MAX_BIAS):
-            values, vectors = found.eigenvalues[:kept], found.coefficients[:, :kept]
+            values = found.eigenvalues[:kept]
+            vectors = found.coefficients[:, :kept]
             return Spectrum(values, found.points, vectors, found.weights, found.total, found.bias)
         if len(held) < min(kept, count):
             raise ValueError(
@@ -201,7 +204,8 @@ def _eigenpairs(cells: Array, covariance: Covariance, size: int, count: int) -> 
     rough, vectors = linalg.eigh(matrix.T, subset_by_index=(first, len(x) - 1), overwrite_a=True)
     total = float(fine[1] @ covariance.variance(fine[0]))
     real = rough > ROUND_OFF * total
-    rough, vectors = rough[real], np.sqrt(w)[:, None] * vectors[:, real]
+    rough = rough[real]
+    vectors = np.sqrt(w)[:, None] * vectors[:, real]
 
     # The matrix samples the kernel's peak on its diagonal, which lifts every eigenvalue of a
     # rough field. The norm of Cφ, taken by another rule, is free of that bias to first order.
@@ -248,7 +252,9 @@ def _fine_rule(cells: Array, lengths: Array, pieces: int) -> tuple[Array, Array]
     sizes = volumes(cells)
     limit = sizes.sum() / pieces
     while (large := sizes > limit).any():
-        left, right, rows = cells[large], cells[large], np.arange(large.sum())
+        left = cells[large]
+        right = cells[large]
+        rows = np.arange(large.sum())
         edges = (left[:, ends[0]] - left[:, ends[1]]) / lengths
         i, j = ends[:, np.argmax((edges**2).sum(axis=2), axis=1)]
         left[rows, i] = right[rows, j] = (left[rows, i] + left[rows, j]) / 2
@@ -264,13 +270,16 @@ def _thinned(x: Array, w: Array, lengths: Array, size: int) -> tuple[Array, Arra
 
     Non-negative least squares ends with no more nonzero weights than there are moments.
     """
-    dim, scaled = x.shape[1], x / lengths
+    dim = x.shape[1]
+    scaled = x / lengths
     # Products of ORDER factors from (1, t₁, ..., t_dim) are the monomials up to that degree.
     factors = np.array(list(combinations_with_replacement(range(dim + 1), ORDER[dim])))
     count = size // comb(ORDER[dim] + dim, dim)
-    chosen, weights = [], []
+    chosen = []
+    weights = []
     for patch in _patches(scaled, w, np.arange(len(w)), count):
-        t, mass = scaled[patch] - scaled[patch].mean(axis=0), w[patch].sum()
+        t = scaled[patch] - scaled[patch].mean(axis=0)
+        mass = w[patch].sum()
         moments = np.vstack([np.ones(len(t)), t.T / np.abs(t).max()])[factors].prod(axis=1)
         # Unit columns keep the solver from favouring the patch's corners.
         norms = np.linalg.norm(moments, axis=0)
@@ -288,7 +297,8 @@ def _patches(x: Array, w: Array, members: np.ndarray, count: int) -> Iterator[np
         return
     own = x[members]
     members = members[np.argsort(own[:, np.argmax(np.ptp(own, axis=0))], kind="stable")]
-    mass, half = np.cumsum(w[members]), count // 2
+    mass = np.cumsum(w[members])
+    half = count // 2
     cut = np.searchsorted(mass, mass[-1] * half / count)
     yield from _patches(x, w, members[:cut], half)
     yield from _patches(x, w, members[cut:], count - half)

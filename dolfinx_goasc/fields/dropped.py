@@ -46,7 +46,8 @@ def continuation(covariance: Covariance, found: Spectrum, dim: int) -> Array:
     steps of subspace iteration find them. All are scaled by Nyström's own eigenvalues: then their
     squares sum to at most the variance, and to all of it if the covariance has no other modes.
     """
-    root, kept = np.sqrt(found.weights)[:, None], len(found.eigenvalues)
+    root = np.sqrt(found.weights)[:, None]
+    kept = len(found.eigenvalues)
 
     def image(vectors: Array) -> Array:
         return root * covariance.apply(found.points, found.points, root * vectors)
@@ -67,7 +68,8 @@ def nodal(covariance: Covariance, found: Spectrum, further: Array, x: Array) -> 
 
     ``further`` comes from ``continuation``. Both share one pass over the costly covariances.
     """
-    size, coefficients = len(found.eigenvalues), np.hstack([found.coefficients, further])
+    size = len(found.eigenvalues)
+    coefficients = np.hstack([found.coefficients, further])
     kept = np.empty((len(x), size))
     dropped = np.empty((len(x), further[:, size:].shape[1] + 1), np.float32)
     for start in range(0, len(x), NODES):

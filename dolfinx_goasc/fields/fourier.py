@@ -21,7 +21,8 @@ def fourier_field(mesh: Mesh, terms: int, name: str = "y") -> Expr:
     """
     if mesh.geometry.dim != 2:
         raise ValueError("The Fourier modes are planar: they need a two-dimensional mesh.")
-    x, y = ufl.SpatialCoordinate(mesh), RandomVariable(mesh, stats.uniform(-1, 2), terms, name)
+    x = ufl.SpatialCoordinate(mesh)
+    y = RandomVariable(mesh, stats.uniform(-1, 2), terms, name)
     waves = islice(((i, order - i) for order in count(1) for i in range(order + 1)), terms)
     modes = [
         AMPLITUDE / m**2 * ufl.cos(2 * np.pi * i * x[0]) * ufl.cos(2 * np.pi * j * x[1]) * y[m - 1]

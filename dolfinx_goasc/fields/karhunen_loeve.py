@@ -90,7 +90,8 @@ def karhunen_loeve(
         raise TypeError("The first argument of karhunen_loeve is the DOLFINx mesh.")
     check_mesh(mesh)
     kernel = Covariance(covariance, mesh.geometry.dim, correlation_length, smoothness)
-    std, share = positive(std, "std"), _share(terms, variance_share)
+    std = positive(std, "std")
+    share = _share(terms, variance_share)
     _check_count(degree, "degree", MAX_DEGREE[1])
     _check_mean(mean)
     distribution = stats.norm() if distribution is None else distribution
@@ -122,7 +123,9 @@ def karhunen_loeve(
 
     centred = y - ufl.as_vector([centre] * size) if centre else y
     field = RandomField(mean + (1 / spread) * ufl.dot(centred, modes))
-    field.variable, field.modes, field.eigenvalues = y, modes, std**2 * found.eigenvalues
+    field.variable = y
+    field.modes = modes
+    field.eigenvalues = std**2 * found.eigenvalues
     field.variance_left_out = max(1 - float(found.eigenvalues.sum()) / found.total, 0.0)
     return field
 
@@ -143,7 +146,8 @@ def _resolution(
     cells: Array, kernel: Covariance, found: Spectrum, degree: int | None, most: int
 ) -> tuple[int, float]:
     """The modes' degree, and their relative interpolation error on a sample of the cells."""
-    dim, mass = cells.shape[1] - 1, np.cumsum(volumes(cells))
+    dim = cells.shape[1] - 1
+    mass = np.cumsum(volumes(cells))
     picks = np.searchsorted(mass, np.random.default_rng(0).uniform(0, mass[-1], 64))
     chosen, repeats = np.unique(picks, return_counts=True)
 

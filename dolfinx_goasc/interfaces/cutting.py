@@ -30,7 +30,10 @@ class Cutter:
     """
 
     def __init__(self, level: Level, facet: int | None, switches: list[Node], state: State) -> None:
-        self.level, self.facet, self.switches, self.state = level, facet, switches, state
+        self.level = level
+        self.facet = facet
+        self.switches = switches
+        self.state = state
         vertices = list(range(level.dim + 1))
         if facet is not None:
             vertices.remove(opposite(level.dim)[facet])
@@ -43,7 +46,8 @@ class Cutter:
 
     def crossed(self, cells: np.ndarray, pieces: Array | None = None) -> np.ndarray:
         """Whether some switch takes both signs in each cell or piece."""
-        flags, rows = np.zeros(len(cells), dtype=bool), np.arange(len(cells))
+        flags = np.zeros(len(cells), dtype=bool)
+        rows = np.arange(len(cells))
         if pieces is None and self.level.cell_count > RESOLVED:
             low, high = self._ranges(cells, self._corners)
             rows = np.flatnonzero(np.any(np.maximum(low, -high) <= 2 * (high - low), axis=0))
@@ -63,16 +67,19 @@ class Cutter:
             lengths = np.linalg.norm(sides, axis=2) * (1 + 1e-6 * np.arange(len(self.edges)))
             rows = np.flatnonzero(self.crossed(cells, pieces))
             a, b = self.edges[lengths[rows].argmax(axis=1)].T
-            cells, pieces = np.append(cells, cells[rows]), _split(pieces, rows, a, b, 0.5)
+            cells = np.append(cells, cells[rows])
+            pieces = _split(pieces, rows, a, b, 0.5)
         for switch in self.switches:
             (values,) = self._values([switch], cells, pieces)
             values = np.where(np.abs(values) > SLIVER * np.ptp(values, axis=1)[:, None], values, 0)
             for a, b in self.edges:
                 rows = np.flatnonzero(np.sign(values[:, a]) * np.sign(values[:, b]) < 0)
                 if len(rows):
-                    ends, known = pieces[rows][:, [a, b]], values[rows][:, [a, b]]
+                    ends = pieces[rows][:, [a, b]]
+                    known = values[rows][:, [a, b]]
                     t = self._root(switch, cells[rows], ends, known)
-                    cells, pieces = np.append(cells, cells[rows]), _split(pieces, rows, a, b, t)
+                    cells = np.append(cells, cells[rows])
+                    pieces = _split(pieces, rows, a, b, t)
                     values = np.vstack([values, values[rows]])
                     values[rows, a] = values[-len(rows) :, b] = 0
         return cells, pieces
@@ -102,7 +109,9 @@ def roots(along: Callable[[Array], Array], values: Array) -> Array:
 
     The Illinois method comes first. It crawls towards a jump, so bisection finishes.
     """
-    (f0, f1), t0, t1 = values.T, np.zeros(len(values)), np.ones(len(values))
+    (f0, f1) = values.T
+    t0 = np.zeros(len(values))
+    t1 = np.ones(len(values))
     with np.errstate(all="ignore"):
         small = 1e-13 * np.nan_to_num(np.abs(f1 - f0), posinf=0)
         for step in range(SECANTS + BISECTIONS):
@@ -111,7 +120,10 @@ def roots(along: Callable[[Array], Array], values: Array) -> Array:
             t = np.where(secant, t, (t0 + t1) / 2)
             f = np.nan_to_num(along(t), posinf=np.inf, neginf=-np.inf)
             flips = np.sign(f) * np.sign(f1) < 0
-            t0, f0, t1, f1 = np.where(flips, t1, t0), np.where(flips, f1, f0 / 2), t, f
+            t0 = np.where(flips, t1, t0)
+            f0 = np.where(flips, f1, f0 / 2)
+            t1 = t
+            f1 = f
             if np.all((np.abs(f) <= small) | (np.abs(t1 - t0) < 1e-14)):
                 break
     return t1

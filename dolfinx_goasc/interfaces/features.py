@@ -60,7 +60,8 @@ class Curve(Feature):
     def hidden(self, pieces: Pieces, y: Array) -> np.ndarray:
         """Whether the normal turns too far, and both signs are found."""
         rows = np.flatnonzero(self.present(pieces, y, y))
-        near, found = pieces.subset(rows), np.zeros(len(pieces.cells), dtype=bool)
+        near = pieces.subset(rows)
+        found = np.zeros(len(pieces.cells), dtype=bool)
         positions = np.vstack([_inner_points(near.dim), _corners(near.dim, 0.01)])
         sites = Sites(near.level, near.cells, positions @ near.shapes)
         with np.errstate(all="ignore"):
@@ -72,7 +73,8 @@ class Curve(Feature):
         bent = ~(cosines.min(axis=1) > TURN)
         near = near.subset(bent)
         values = near.values(self.node, positions, y)
-        both, floor = np.ones(len(values), dtype=bool), 1e-14 * np.abs(values).max(axis=1)
+        both = np.ones(len(values), dtype=bool)
+        floor = 1e-14 * np.abs(values).max(axis=1)
         # On a facet that lies in the surface, the values are only the rounding of positions.
         noise = ROUNDING * np.linalg.norm(slopes, axis=2) * np.linalg.norm(sites.x, axis=2)
         floor = np.fmax(floor, np.nan_to_num(noise[bent], posinf=0).max(axis=1))
@@ -103,11 +105,14 @@ class Peak(Feature):
     def hidden(self, pieces: Pieces, y: Array) -> np.ndarray:
         """Whether they do not, or the function goes far beyond what the cell's points see."""
         found = np.zeros(len(pieces.cells), dtype=bool)
-        rows, (positions, to_misfit) = self.present(pieces, y, y), _misfit(pieces.dim)
-        near, floor = pieces.subset(rows), TAIL * self.height
+        rows = self.present(pieces, y, y)
+        (positions, to_misfit) = _misfit(pieces.dim)
+        near = pieces.subset(rows)
+        floor = TAIL * self.height
         with np.errstate(all="ignore"):
             values = near.values(self.node, positions, y)
-            low, high = values.min(axis=1), values.max(axis=1)
+            low = values.min(axis=1)
+            high = values.max(axis=1)
             rough = np.linalg.norm(values / self.height @ to_misfit, axis=1) > MISFIT
             excess = np.where(rough, np.inf, np.maximum(2 * (high - low), floor))
         # The spike of 1 / (r + ε) holds no more than its flanks, so its height alone is no reason.
@@ -134,7 +139,8 @@ def features(place: Place, interfaces: Interfaces, level: Level) -> Iterator[Fea
             yield Jump(place, surface)
         elif degree_in_space(surface, level) > 1:
             yield Curve(place, surface)
-    stack, seen = _unstrained(place.nodes, level), set()
+    stack = _unstrained(place.nodes, level)
+    seen = set()
     # The gradient follows 1 / k, which changes most where k is already too small to show it.
     leading = filter(_is_steep, _unstrained(place.leading, level))
     stack += [graph.apply("power", k, graph.number(-1)) for k in leading]
@@ -170,8 +176,10 @@ def leaves_range(
     It must lie outside by more than ``floor``, and by more than ``seen`` when multiplied with the
     relative size of the part of the piece in which it was found.
     """
-    count, dim = len(pieces.cells), pieces.dim
-    found, owners = np.zeros(count, dtype=bool), np.arange(count)
+    count = len(pieces.cells)
+    dim = pieces.dim
+    found = np.zeros(count, dtype=bool)
+    owners = np.arange(count)
     limits = np.array([np.broadcast_to(a, count) for a in (low, high, floor, seen)])
     for step in range(dim * HALVINGS):
         if not len(owners):
@@ -236,7 +244,9 @@ def _is_field(node: Node) -> bool:
 
 def _height(place: Place, level: Level, node: Node) -> float:
     """A bound on a function's range; 0 if it has a pole, which the estimate sees from afar."""
-    y, ends, pole = level.model.parameters.medians, np.full(2, -np.inf), False
+    y = level.model.parameters.medians
+    ends = np.full(2, -np.inf)
+    pole = False
     powers = [part for part in graph.walk([node]) if part.op == "power"]
     for pieces in place.pieces(level):
         pole |= any(np.isinf(pieces.bounds(part, y, y)).any() for part in powers)

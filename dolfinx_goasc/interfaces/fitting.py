@@ -34,7 +34,9 @@ def fitted(background: Level, interfaces: Interfaces, layout: Layout) -> Level:
     if not (interfaces.fitted or interfaces.cut):
         return background
     smooth = {s for signs in interfaces.followed.values() for s in surfaces(signs)}
-    splitter, first, curved = _Splitter(background), {}, []
+    splitter = _Splitter(background)
+    first = {}
+    curved = []
     for surface in interfaces.fitted:
         # In two dimensions more chords are cheap, and a corner of one stays on its curve.
         if background.dim == 3 and surface in smooth and degree_in_space(surface, background) > 1:
@@ -100,7 +102,8 @@ def _bulge(level: Level, surface: Node) -> Array:
     Returns:
         Its values at the (owned cells, vertices). Collective over the mesh's ranks.
     """
-    state, corners = State(NO_PARAMETERS), level.corners[: level.owned]
+    state = State(NO_PARAMETERS)
+    corners = level.corners[: level.owned]
     centres = Sites(level, np.arange(level.owned), simplex_rule(level.dim, 0).positions)
     a, b = np.triu_indices(level.dim + 1, 1)
     with np.errstate(all="ignore"):
@@ -123,8 +126,10 @@ def _bulge(level: Level, surface: Node) -> Array:
 
 def _span(values: Array, near: float) -> tuple[Array, Array]:
     """The least and greatest sign that a function may have in each cell."""
-    low, high = values.min(axis=1), values.max(axis=1)
-    below, above = low < near * (high - low), -high < near * (high - low)
+    low = values.min(axis=1)
+    high = values.max(axis=1)
+    below = low < near * (high - low)
+    above = -high < near * (high - low)
     return np.where(below, -1, np.sign(high)), np.where(above, 1, np.sign(low))
 
 
@@ -143,9 +148,12 @@ class _Splitter:
     """
 
     def __init__(self, level: Level) -> None:
-        self._level, (self.x, self.points) = level, as_arrays(level.mesh)
-        self._count, self.new = level.mesh.geometry.index_map().size_global, self.x[:0]
-        self.parents, self.shapes = np.arange(level.owned), Pieces.whole(level).shapes
+        self._level = level
+        (self.x, self.points) = as_arrays(level.mesh)
+        self._count = level.mesh.geometry.index_map().size_global
+        self.new = self.x[:0]
+        self.parents = np.arange(level.owned)
+        self.shapes = Pieces.whole(level).shapes
         self.offsets: dict[Node, Array] = {}
         self.lying_on: dict[Node, np.ndarray] = {}
         self.misses: dict[Node, float] = {}
@@ -160,7 +168,8 @@ class _Splitter:
         """Split along a surface, given its values on the background, in the relevant cells."""
         rows = np.flatnonzero(relevant[self.parents])
         values = first[self.parents]
-        exact, ranges = self.at_vertices(surface, rows), _ranges(values[rows])
+        exact = self.at_vertices(surface, rows)
+        ranges = _ranges(values[rows])
         values[rows] = _snapped(exact, ranges, SLIVER)
         with np.errstate(all="ignore"):
             self.misses[surface] = _largest_sliver(np.abs(exact) / ranges[:, None])
@@ -171,7 +180,8 @@ class _Splitter:
         start = self._count + len(self.new)
         if len((crossings := self._crossings(surface, rows, values))[0]):
             ends, t, x = crossings
-            numbers, self.new = start + np.arange(len(t)), np.vstack([self.new, x])
+            numbers = start + np.arange(len(t))
+            self.new = np.vstack([self.new, x])
             for other, known in self.lying_on.items():
                 inside = np.isin(ends, known).all(axis=1) | (other == surface)
                 self.lying_on[other] = np.append(known, numbers[inside])
@@ -184,9 +194,11 @@ class _Splitter:
 
     def sides(self) -> dict[Node, np.ndarray]:
         """Each surface's sign on each cell."""
-        rows, found = np.arange(len(self.parents)), {}
+        rows = np.arange(len(self.parents))
+        found = {}
         for surface, sides, origin in reversed(self._passes):
-            found[surface], rows = sides[rows], origin[rows]
+            found[surface] = sides[rows]
+            rows = origin[rows]
         return found
 
     def _values(self, surface: Node, rows: Any, positions: Array) -> Array:
@@ -206,10 +218,12 @@ class _Splitter:
         cells, edges = np.nonzero(np.sign(values[rows])[:, self._edges].prod(axis=2) < 0)
         if not anywhere(level.mesh, len(cells) > 0):
             return (cells,)
-        cells, local = rows[cells, None], self._edges[edges]
+        cells = rows[cells, None]
+        local = self._edges[edges]
         local = np.take_along_axis(local, self.points[cells, local].argsort(axis=1), axis=1)
         ends, once = np.unique(self.points[cells, local], axis=0, return_index=True)
-        cells, local = cells[once], local[once]
+        cells = cells[once]
+        local = local[once]
         segments = Pieces(level, self.parents[cells[:, 0]], self.shapes[cells, local])
 
         def along(t: Array) -> Array:
@@ -221,7 +235,8 @@ class _Splitter:
         # Measured from a vertex of the edge's face, a coordinate that is constant on it is exact.
         base = corners[np.arange(len(t)), segments.shapes.sum(axis=1).argmax(axis=1), None]
         a, b = np.moveaxis(segments.shapes @ (corners - base), 1, 0)
-        x, share = base[:, 0] + a + t[:, None] * (b - a), np.minimum(t, 1 - t)
+        x = base[:, 0] + a + t[:, None] * (b - a)
+        share = np.minimum(t, 1 - t)
         apart = share * np.linalg.norm(b - a, axis=1) > SMALLEST * np.abs(x).max(axis=1)
         keep = apart & (share > SLIVER)
         self.misses[surface] = max(self.misses[surface], _largest_sliver(share))
@@ -248,8 +263,10 @@ class _Splitter:
             own = np.sort(self.points[rows][:, self._edges], axis=2) @ [start + len(t), 1]
             place = np.searchsorted(keys, own).clip(max=len(keys) - 1)
             turn = np.where(keys[place] == own, order[place], len(keys))
-            rows, turn = rows[turn.min(axis=1) < len(keys)], turn[turn.min(axis=1) < len(keys)]
-            k, (a, b) = turn.min(axis=1), self._edges[turn.argmin(axis=1)].T
+            rows = rows[turn.min(axis=1) < len(keys)]
+            turn = turn[turn.min(axis=1) < len(keys)]
+            k = turn.min(axis=1)
+            (a, b) = self._edges[turn.argmin(axis=1)].T
             share = np.where(self.points[rows, a] == ends[k, 0], t[k], 1 - t[k])[:, None]
             position = (1 - share) * self.shapes[rows, a] + share * self.shapes[rows, b]
             added = len(origin) + np.arange(len(rows))

@@ -22,7 +22,9 @@ def jump_levels(level: Level, node: Node) -> list[float]:
     ends = corners[np.transpose(np.triu_indices(level.dim + 1, 1))]
     cells = np.repeat(np.arange(level.owned), len(ends))
     segments = Pieces(level, cells, np.tile(ends, (level.owned, 1, 1)))
-    count, first, spread = INTERVALS[level.dim], None, 0.0
+    count = INTERVALS[level.dim]
+    first = None
+    spread = 0.0
     for step in range(BISECTIONS):
         t = np.linspace(0, 1, count + 1)
         positions = np.column_stack([1 - t, t])
@@ -30,14 +32,19 @@ def jump_levels(level: Level, node: Node) -> list[float]:
         steps = np.diff(values, axis=1)
         # At first the slope is taken out, as a jump may be smaller than the rise beside it.
         sizes = np.abs(steps - np.median(steps, axis=1, keepdims=True) * (not step))
-        rows, worst = np.arange(len(steps)), sizes.argmax(axis=1)
+        rows = np.arange(len(steps))
+        worst = sizes.argmax(axis=1)
         pair = np.column_stack([worst, worst + 1])
         if first is None:
-            first, spread = sizes[rows, worst], np.abs(values).max(initial=0)
+            first = sizes[rows, worst]
+            spread = np.abs(values).max(initial=0)
         # Over a half of the interval, a smooth function changes half as much.
         keep = (sizes[rows, worst] > 0.3 * first) & (first > LEAST * spread)
-        shapes, jumps = positions[pair] @ segments.shapes, values[rows[:, None], pair][keep]
-        segments, first, count = Pieces(level, segments.cells[keep], shapes[keep]), first[keep], 2
+        shapes = positions[pair] @ segments.shapes
+        jumps = values[rows[:, None], pair][keep]
+        segments = Pieces(level, segments.cells[keep], shapes[keep])
+        first = first[keep]
+        count = 2
     jumps = np.vstack(level.comm.allgather(np.unique(np.sort(jumps, axis=1), axis=0)))
     levels: list[float] = []
     while len(jumps) and len(levels) < MAX_LEVELS:

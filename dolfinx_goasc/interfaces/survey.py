@@ -42,8 +42,10 @@ def resolved(
 
 def _too_large(feature: Feature, level: Level, sizes: dict[Feature, float]) -> np.ndarray:
     """Flags on the local cells. ``sizes`` keeps the least that a moving feature hid in."""
-    parameters, parts = level.model.parameters, list(feature.place.pieces(level))
-    found, moves = np.zeros(len(level.corners), dtype=bool), feature.node.depends & Y
+    parameters = level.model.parameters
+    parts = list(feature.place.pieces(level))
+    found = np.zeros(len(level.corners), dtype=bool)
+    moves = feature.node.depends & Y
     for y in (parameters.medians, *(parameters.draws(DRAWS, 0) if moves else ())):
         for pieces in parts:
             found[pieces.cells[feature.hidden(pieces, y)]] = True

@@ -76,11 +76,15 @@ class Level:
 
     def __init__(self, model: Model, mesh: Mesh, ancestors: np.ndarray) -> None:
         self.tables: WeakValueDictionary[Hashable, Array] = WeakValueDictionary()
-        self.model, self.mesh, self.ancestors = model, mesh, ancestors
+        self.model = model
+        self.mesh = mesh
+        self.ancestors = ancestors
         # PETSc makes a communicator of its own for each new one, so a lasting one is better.
         lasting = {1: MPI.COMM_SELF, model.mesh.comm.size: model.mesh.comm}
-        self.comm, self.dim = lasting.get(mesh.comm.size, mesh.comm), mesh.topology.dim
-        self.owned, self.corners = owned_cells(mesh), corners(mesh)
+        self.comm = lasting.get(mesh.comm.size, mesh.comm)
+        self.dim = mesh.topology.dim
+        self.owned = owned_cells(mesh)
+        self.corners = corners(mesh)
         self._exterior = exterior_mask(mesh)[cell_entities(mesh, self.dim - 1)]
 
         needed, self.slot = np.unique(ancestors, return_inverse=True)
@@ -198,9 +202,11 @@ class Level:
 
     def fetched(self, f: Any) -> Data:
         """A Lagrange or DG function of the first mesh. Collective over that."""
-        needed, f = np.unique(self.ancestors), standing_alone(f)
+        needed = np.unique(self.ancestors)
+        f = standing_alone(f)
         space = f.function_space
-        index_map, local = space.dofmap.index_map, space.dofmap.list[: owned_cells(space.mesh)]
+        index_map = space.dofmap.index_map
+        local = space.dofmap.list[: owned_cells(space.mesh)]
         numbers = index_map.local_to_global(local.ravel()).reshape(local.shape)
         (nodes,) = fetch(space.mesh.comm, [numbers], needed)
         unique, inverse = np.unique(nodes, return_inverse=True)

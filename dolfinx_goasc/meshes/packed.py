@@ -88,7 +88,8 @@ class PackedMesh:
     @classmethod
     def of(cls, mesh: Mesh, comm: MPI.Intracomm) -> "PackedMesh":
         """A copy, made without communication."""
-        topology, geometry = mesh.topology, mesh.geometry
+        topology = mesh.topology
+        geometry = mesh.geometry
         maps = {dim: topology.index_maps(dim) for dim in range(topology.dim + 1)}
         vertices = topology.connectivity(topology.dim, 0).array
         element = mesh.ufl_domain().ufl_coordinate_element()

@@ -111,7 +111,8 @@ def refined_at(level: Level, vertices: Array, layout: Layout) -> Level | None:
 def split(level: Level, edges: np.ndarray | None = None) -> tuple[Level, np.ndarray]:
     """Split the edges (by default, all), and return each owned cell's local parent too."""
     level.mesh.topology.create_entities(1)
-    ghosted, mend = _needs_ghosts(level.model, level.comm), level.model.is_oriented
+    ghosted = _needs_ghosts(level.model, level.comm)
+    mend = level.model.is_oriented
     mesh, parents = refine(level.mesh, edges, ghosted and not mend)
     if mend:
         parents = parents[_origins(mesh)]
@@ -157,7 +158,9 @@ def _reoriented(mesh: meshes.Mesh, parents: Array, ghosted: bool) -> meshes.Mesh
     DOLFINx's refinement flips cells, and tears a branch apart where it lies between ranks. The
     numbers that it gave the new points are still right.
     """
-    comm, geometry, children = mesh.comm, mesh.geometry, corners(mesh)
+    comm = mesh.comm
+    geometry = mesh.geometry
+    children = corners(mesh)
     numbers = np.asarray(geometry.input_global_indices)
     cells = numbers[geometry_dofmap(mesh)]
     flipped = _are_flipped(children, parents)
@@ -171,7 +174,8 @@ def _reoriented(mesh: meshes.Mesh, parents: Array, ghosted: bool) -> meshes.Mesh
 
 def as_arrays(mesh: meshes.Mesh) -> tuple[Array, np.ndarray]:
     """This rank's owned points, and its owned cells as global point numbers."""
-    points, owned = mesh.geometry.index_map(), mesh.topology.index_map(mesh.topology.dim).size_local
+    points = mesh.geometry.index_map()
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
     local = geometry_dofmap(mesh)[:owned]
     cells = points.local_to_global(local.ravel()).reshape(local.shape)
     return mesh.geometry.x[: points.size_local, : mesh.geometry.dim], cells

@@ -132,7 +132,8 @@ def check_null_vectors(u: fem.Function, symbols: set[Expr]) -> None:
 
 
 def _follows(f: fem.Function) -> bool:
-    element, mesh = f.ufl_element(), f.function_space.mesh
+    element = f.ufl_element()
+    mesh = f.function_space.mesh
     if not is_supported(element):
         return is_lagrange(element)  # as a symmetric tensor is
     return mesh.geometry.dim == mesh.topology.dim or not any(p.is_piola for p in parts(element))

@@ -61,7 +61,8 @@ def resolve(bc: Any, space: fem.FunctionSpace) -> tuple[np.ndarray, dict[int, Ex
         return _from_dofs(bc, space)
     if not isinstance(bc, Dirichlet):
         raise TypeError(f"bcs holds Dirichlet or fem.dirichletbc objects, not {bc!r}.")
-    mesh, value = space.mesh, bc.value
+    mesh = space.mesh
+    value = bc.value
     components, shape = _fixed(space, () if bc.component is None else bc.component)
     _require_traces(space, components)
     if value.ufl_shape != shape and not (value.ufl_shape == () and value == 0):
@@ -73,7 +74,8 @@ def resolve(bc: Any, space: fem.FunctionSpace) -> tuple[np.ndarray, dict[int, Ex
     if bc.facets is None:
         return exterior_mask(mesh), by_component(value, components)
 
-    dim, facets = mesh.topology.dim - 1, bc.facets
+    dim = mesh.topology.dim - 1
+    facets = bc.facets
     count = len(shared_mask(mesh, dim, np.empty(0, dtype=int)))
     if anywhere(mesh, len(facets) > 0 and facets.dtype.kind not in "iu"):
         raise TypeError(
@@ -98,7 +100,8 @@ def by_component(value: Expr, components: range) -> dict[int, Expr]:
 
 def _fixed(space: fem.FunctionSpace, component: Any) -> tuple[range, tuple[int, ...]]:
     """The flattened components that a condition fixes, and the shape of its value."""
-    element, path = space.ufl_element(), tuple(map(int, np.atleast_1d(component)))
+    element = space.ufl_element()
+    path = tuple(map(int, np.atleast_1d(component)))
     try:
         components, shape = selected(element, path)
     except IndexError:
@@ -131,7 +134,8 @@ def _from_dofs(bc: Any, space: fem.FunctionSpace) -> tuple[np.ndarray, dict[int,
 
 def _values(bc: Any, space: fem.FunctionSpace, path: list[int]) -> dict[int, Expr]:
     """Those of a ``fem.dirichletbc`` on the part of the space to which this path leads."""
-    mesh, (components, _) = space.mesh, _fixed(space, path)
+    mesh = space.mesh
+    (components, _) = _fixed(space, path)
     if declaration(bc.g):
         return by_component(Alias(mesh.ufl_domain(), cpp_object(bc.g)), components)
     if formula_of(bc.g):

@@ -13,7 +13,9 @@ from ..topology import anywhere, cell_entities, exterior_mask, shared_mask
 
 def held_components(space: fem.FunctionSpace, dofs: np.ndarray) -> list[int]:
     """The flattened components to which some of these local dofs belong. Collective."""
-    mesh, fixed, found = space.mesh, _flags(space, dofs)[cell_dofs(space)], list[int]()
+    mesh = space.mesh
+    fixed = _flags(space, dofs)[cell_dofs(space)]
+    found = list[int]()
     for part in parts(space.ufl_element()):
         for block, components in part.fixed_by(part.components):
             found += components if anywhere(mesh, fixed[:, part.dofs[block]]) else ()
@@ -24,21 +26,26 @@ def held_components(space: fem.FunctionSpace, dofs: np.ndarray) -> list[int]:
 
 def whole_facets(space: fem.FunctionSpace, dofs: np.ndarray, components: list[int]) -> np.ndarray:
     """The mask of the facets on which these components have just these local dofs. Collective."""
-    mesh, dim, fixed = space.mesh, space.mesh.topology.dim - 1, _flags(space, dofs)
-    sides, chosen_parts = cell_entities(mesh, dim), parts(space.ufl_element())
+    mesh = space.mesh
+    dim = space.mesh.topology.dim - 1
+    fixed = _flags(space, dofs)
+    sides = cell_entities(mesh, dim)
+    chosen_parts = parts(space.ufl_element())
     blocks = [(part, block) for part in chosen_parts for block, _ in part.fixed_by(components)]
     closures = [
         np.concatenate([part.dofs[block, part.on_facet(facet)] for part, block in blocks])
         for facet in range(sides.shape[1])
     ]
-    nodes, first = cell_dofs(space)[:, closures], blocks[0][0].element
+    nodes = cell_dofs(space)[:, closures]
+    first = blocks[0][0].element
     full = fixed[nodes].all(axis=2)
 
     def left_out(chosen: np.ndarray) -> np.ndarray:
         return fixed & ~_flags(space, nodes[chosen])
 
     # In degree 1 an inner facet can join two boundary nodes, so take inner ones only as needed.
-    chosen, at_vertices = full & exterior_mask(mesh)[sides], len(first.entity_dofs[0][0]) > 0
+    chosen = full & exterior_mask(mesh)[sides]
+    at_vertices = len(first.entity_dofs[0][0]) > 0
     if mesh.topology.cell_name() == "tetrahedron" and at_vertices and first.dim == 4:
         chosen &= ~_corner_triangles(mesh, chosen, exterior_mask(mesh)[sides] & ~full)
     chosen |= full & left_out(chosen)[nodes].any(axis=2)
@@ -86,11 +93,10 @@ def _corner_triangles(mesh: Mesh, full: np.ndarray, free: np.ndarray) -> np.ndar
         full: Flags on the exterior facets whose nodes are all fixed.
         free: Flags on the other exterior facets.
     """
-    outer, sides = full | free, basix.topology(mesh.basix_cell())[2]
-    nodes, x = (
-        cell_entities(mesh, 0)[:, sides],
-        mesh.geometry.x[geometry_dofmap(mesh)[:, sides][outer]],
-    )
+    outer = full | free
+    sides = basix.topology(mesh.basix_cell())[2]
+    nodes = cell_entities(mesh, 0)[:, sides]
+    x = mesh.geometry.x[geometry_dofmap(mesh)[:, sides][outer]]
     normals = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     planes = (normals[:, :, None] * normals[:, None]).reshape(-1, 1, 9)
@@ -105,7 +111,8 @@ def _corner_triangles(mesh: Mesh, full: np.ndarray, free: np.ndarray) -> np.ndar
         count = there[:, :, ::4].sum(axis=2)
         return count > 0.5, count - (there * planes).sum(axis=2) > 1e-9
 
-    (_, explained), (touches, at_an_angle) = around(full), around(free)
+    (_, explained) = around(full)
+    (touches, at_an_angle) = around(free)
     found = np.zeros_like(full)
     found[outer] = explained.all(axis=1) & (touches & ~at_an_angle).any(axis=1)
     return found

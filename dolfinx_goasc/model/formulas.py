@@ -53,7 +53,8 @@ class Formula:
 
     def __call__(self, x: Array) -> Array:
         """As ``checked``, but a fault is noted and gives NaN, as one rank may not raise alone."""
-        size, points = prod(self.shape), np.zeros((3, len(x)))
+        size = prod(self.shape)
+        points = np.zeros((3, len(x)))
         points[: x.shape[1]] = x.T
         try:
             with np.errstate(all="ignore"):
@@ -105,9 +106,11 @@ def formula(V: fem.FunctionSpace, function: Callable[[Array], Any]) -> fem.Funct
     if V.ufl_element().is_mixed or len(V.component()):
         raise ValueError("formula needs a whole space, not a mixed one or a part: use collapse().")
     family = "P" if V.ufl_element().sobolev_space == ufl.H1 else "DG"
-    f, own = fem.Function(V), Formula(function, V.value_shape, family, V.ufl_element().degree)
+    f = fem.Function(V)
+    own = Formula(function, V.value_shape, family, V.ufl_element().degree)
     set_cpp_object(f, _Values(cpp_object(V)))
-    cpp_object(f).formula, f.name = own, own.name
+    cpp_object(f).formula = own
+    f.name = own.name
     with agreement(V.mesh.comm):
         f.interpolate(lambda x: own.checked(x.T[:, : V.mesh.geometry.dim]))
     own.digest = _digest(cpp_object(f))

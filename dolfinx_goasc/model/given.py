@@ -28,22 +28,27 @@ class Given:
     """
 
     def __init__(self, problem: Statement, goal: Any) -> None:
-        u, space = problem.u, problem.u.function_space
+        u = problem.u
+        space = problem.u.function_space
         self.requests = requests(goal)
         in_outer = terminals(request.expression for request in self.requests.values())
         self.placeholders = of_kind(in_outer, IntegralValue)
         require_few_goals(len(self.placeholders), "different integrals in the goals")
         self.functionals = [integrals_of(j.form) for j in self.placeholders]
         if isinstance(problem, Problem):
-            self.operator, self.load = integrals_of(problem.a), integrals_of(problem.L)
+            self.operator = integrals_of(problem.a)
+            self.load = integrals_of(problem.L)
         else:
             assert isinstance(problem, NonlinearProblem)
-            self.operator, self.load = [], integrals_of(problem.F, negated=True)
+            self.operator = []
+            self.load = integrals_of(problem.F, negated=True)
         self.conditions = [
             (facets, {c: _shallow(g) for c, g in by.items()})
             for facets, by in (resolve(bc, space) for bc in problem._bcs)
         ]
-        v, dx, whole = ufl.TestFunction(space), ufl.dx(space.mesh), range(prod(u.ufl_shape))
+        v = ufl.TestFunction(space)
+        dx = ufl.dx(space.mesh)
+        whole = range(prod(u.ufl_shape))
         self.nullspace = [
             (by_component(vector, whole), integrals_of(ufl.inner(vector, v) * dx))
             for vector in map(_shallow, problem._nullspace)

@@ -62,10 +62,12 @@ def point_value(u: Expr, point: Sequence[float] | float, radius: float) -> ufl.F
         raise ValueError(f"The radius must be a positive number, not {radius!r}.")
     mesh = Mesh(domains[0].ufl_cargo(), domains[0])
     check_mesh(mesh)
-    centre, dim = _centre(mesh, point), mesh.topology.dim
+    centre = _centre(mesh, point)
+    dim = mesh.topology.dim
     _require_inside(mesh, centre, float(radius))
 
-    ball, x = Ball(mesh, np.append(centre, float(radius))), ufl.SpatialCoordinate(mesh)
+    ball = Ball(mesh, np.append(centre, float(radius)))
+    x = ufl.SpatialCoordinate(mesh)
     n = len(centre)
     gap = 1 - sum((x[i] - ball[i]) ** 2 for i in range(n)) / ball[n] ** 2
     profile = integrate.quad(lambda r: r ** (dim - 1) * np.exp(1 / (r * r - 1)), 0, 1, epsabs=1e-14)
@@ -78,7 +80,8 @@ def flat_axes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray, float] | None:
 
     It is ``None`` if the mesh is curved. Collective over the mesh's ranks.
     """
-    comm, x = mesh.comm, mesh.geometry.x[:, : mesh.geometry.dim]
+    comm = mesh.comm
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
     mean = comm.allreduce(x.sum(axis=0)) / comm.allreduce(len(x))
     axes = np.linalg.eigh(comm.allreduce((x - mean).T @ (x - mean))).eigenvectors
     normals = comm.bcast(axes[:, : mesh.geometry.dim - mesh.topology.dim])
@@ -96,7 +99,8 @@ def _centre(mesh: Mesh, point: Sequence[float] | float) -> np.ndarray:
             "point_value needs a flat mesh, and this surface or line is curved, so the bump would "
             "not have unit mass. Write a weighted mean as integral(w * u * dx) / integral(w * dx)."
         )
-    (origin, normals, tolerance), dim = flat, mesh.geometry.dim
+    (origin, normals, tolerance) = flat
+    dim = mesh.geometry.dim
     centre = np.atleast_1d(np.asarray(point, dtype=float))
     if centre.ndim == 1 and np.allclose((normals[len(centre) :] ** 2).sum(axis=1), 1, 0, FLAT):
         centre = np.append(centre, origin[len(centre) :])

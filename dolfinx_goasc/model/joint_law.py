@@ -52,12 +52,14 @@ def joint_law(distribution: Any, size: Any, correlation: Any) -> JointLaw:
                 "A multivariate normal has its own covariance. Leave correlation out, or give "
                 "it with a list of laws."
             )
-        (laws, matrix), words = _normal(distribution), "multivariate_normal"
+        (laws, matrix) = _normal(distribution)
+        words = "multivariate_normal"
     elif is_list:
         laws = _listed(distribution)
         words = _shortened([*map(_in_words, distribution[: LISTED + 1])])
     else:
-        law, words = _single(distribution), _in_words(distribution)
+        law = _single(distribution)
+        words = _in_words(distribution)
         laws = [law] * int(size or (1 if matrix is None else len(matrix)))
         if size is None and matrix is None:
             return JointLaw(laws, (), (), words)
@@ -106,7 +108,8 @@ def _listed(distributions: Sequence[Any]) -> list[Law]:
 
 def _normal(distribution: Any) -> tuple[list[Law], Array]:
     """A multivariate normal's marginals and correlation matrix."""
-    mean, covariance = distribution.mean, np.asarray(distribution.cov, dtype=float)
+    mean = distribution.mean
+    covariance = np.asarray(distribution.cov, dtype=float)
     if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
         raise ValueError("The multivariate normal's mean or covariance holds NaN or infinity.")
     if (fixed := np.flatnonzero(covariance.diagonal() <= 0)).size:
@@ -182,10 +185,12 @@ def _in_words(given: Any) -> str:
         text = re.sub(r"<(?:\S*\.)?(\w+) object at \w+>", r"\1", str(given))
         return re.sub(r"(?<=[(\[]) |,? (?=[)\]])", "", " ".join(text.split()))
     keywords = (f"{key}={value}" for key, value in getattr(given, "kwds", {}).items())
-    arguments, name = [*map(str, getattr(given, "args", ())), *keywords], family.name
+    arguments = [*map(str, getattr(given, "args", ())), *keywords]
+    name = family.name
     if hasattr(family, "xk"):
         values = _shortened([f"{x:g}" for x in family.xk[: LISTED + 1]])
-        name, arguments = "rv_discrete", [f"values {values}", *arguments]
+        name = "rv_discrete"
+        arguments = [f"values {values}", *arguments]
     elif name in (None, "Distribution"):
         name = type(family).__name__
     return f"{name}({', '.join(arguments)})"

@@ -55,8 +55,10 @@ class Model:
     def __init__(self, problem: Statement, goal: Any) -> None:
         given = Given(problem, goal)
         self.restatement = restated = Restatement(problem.u, given.symbols)
-        self.unknown, self.mesh = restated.unknown, restated.mesh
-        self.space, self.degree = self.unknown.function_space, self.unknown.ufl_element().degree
+        self.unknown = restated.unknown
+        self.mesh = restated.mesh
+        self.space = self.unknown.function_space
+        self.degree = self.unknown.ufl_element().degree
         self.regions = Regions(problem.u.function_space.mesh, restated.splitting)
         self.is_nonlinear = isinstance(problem, NonlinearProblem)
         self.guess = restated.data(problem.u) if self.is_nonlinear else None
@@ -68,16 +70,19 @@ class Model:
         self.originals += [None] * len(restated.geometry)
         self.formulas = [restated.symbols[f] for f in data if formula_of(f)]
         self.balls = [np.array(ball.value) for ball in of_kind(given.symbols, Ball)]
-        placeholders, asked = given.placeholders, given.requests
+        placeholders = given.placeholders
+        asked = given.requests
         leaves = self.parameters.columns, self.unknown, self.functions, self.formulas, placeholders
-        self.lowering, self._outlining = Lowering(*leaves), Outlining(*leaves)
+        self.lowering = Lowering(*leaves)
+        self._outlining = Outlining(*leaves)
         inner = (part.integrand() for form in given.functionals for part in form)
         self.seamless = {
             self._scalar(restated(rim)): np.array(ball.value)
             for rim in (e for root in inner for e in _comparisons(root))
             for ball in of_kind(terminals([rim]), Ball)
         }
-        self.operator, self.load = self._merged(given.operator, 2), self._merged(given.load, 1)
+        self.operator = self._merged(given.operator, 2)
+        self.load = self._merged(given.load, 1)
         if self.is_nonlinear:
             self.operator = [d for part in self.load if (d := self._derivative(part, 2, -1))]
         self.conditions = [
@@ -168,7 +173,8 @@ class Model:
     def laplacian(self) -> list[Integral]:
         """The form of the H1 seminorm."""
         space = self.restatement.given.function_space
-        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        u = ufl.TrialFunction(space)
+        v = ufl.TestFunction(space)
         return self._merged(integrals_of(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx), 2)
 
     @cached_property
@@ -242,7 +248,8 @@ class Model:
         return bool(self.goal.outer.depends & Y or any(inner))
 
     def _goal(self, request: Request, placeholders: list[IntegralValue], blank: Goal) -> Goal:
-        statistic, outer = request.statistic, self._scalar(request.expression)
+        statistic = request.statistic
+        outer = self._scalar(request.expression)
         if statistic.kind != MEAN and not len(self.parameters):
             raise ValueError(
                 f"The problem has no random variable, so the goal is one number, and its "
@@ -255,7 +262,8 @@ class Model:
             return replace(blank, outer=quantity, statistic=statistic, event=event)
         goal = replace(blank, outer=outer, statistic=statistic)
         variables = {placeholders[j]: ufl.variable(placeholders[j]) for j in goal.used}
-        chain, slopes = ufl.replace(request.expression, variables), list(blank.slopes)
+        chain = ufl.replace(request.expression, variables)
+        slopes = list(blank.slopes)
         for j in goal.used:
             slopes[j] = self._scalar(ufl.diff(chain, variables[placeholders[j]]))
         return replace(goal, slopes=slopes)
@@ -298,7 +306,8 @@ class Model:
     def _merged(self, form: list[Any], rank: int) -> list[Integral]:
         groups: dict[tuple[Any, ...], list[tuple[Any, Expr, Terms | None]]] = {}
         for part in form:
-            kind, metadata = part.integral_type(), self.restatement.metadata(part)
+            kind = part.integral_type()
+            metadata = self.restatement.metadata(part)
             region = self.regions.of_integral(part, form)
             whole = self.restatement.integrand(part.integrand(), kind)
             pieces = [(whole, self._terms(kind, metadata, whole, rank))]

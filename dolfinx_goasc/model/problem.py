@@ -29,7 +29,8 @@ class Statement:
     ) -> None:
         if bcs is not None and not isinstance(bcs, Iterable):
             raise TypeError("bcs is a list of conditions: write bcs=[condition].")
-        self.u, self._bcs = u, tuple(bcs or ())
+        self.u = u
+        self._bcs = tuple(bcs or ())
         for bc in self._bcs:
             resolve(bc, u.function_space)  # only to fail early: a run reads the values anew
         self._nullspace = _null_vectors(() if nullspace is None else nullspace, u.ufl_shape)
@@ -84,7 +85,8 @@ class Problem(Statement):
             raise ValueError(
                 "a and L must have one test function, from the trial function's space."
             )
-        self.a, self.L = a, L
+        self.a = a
+        self.L = L
         super().__init__(fem.Function(space, name="u"), bcs, nullspace)
 
 

@@ -27,7 +27,8 @@ class Regions:
     """
 
     def __init__(self, mesh: Mesh, splitting: Splitting | None) -> None:
-        self.mesh, self._splitting = mesh, splitting
+        self.mesh = mesh
+        self._splitting = splitting
         self.masks: list[np.ndarray] = []
         self._known: dict[tuple[str, int, int], int] = {}
 
@@ -40,11 +41,9 @@ class Regions:
 
     def of_integral(self, integral: ufl.classes.Integral, form: list[Any]) -> int | None:
         """The region of one of a form's integrals; ``None`` if it is taken everywhere."""
-        kind, tags, tag = (
-            integral.integral_type(),
-            integral.subdomain_data(),
-            integral.subdomain_id(),
-        )
+        kind = integral.integral_type()
+        tags = integral.subdomain_data()
+        tag = integral.subdomain_id()
         if kind not in ("cell", "exterior_facet", "interior_facet"):
             raise ValueError(f"Integrals of type {kind!r} are not supported: use dx, ds or dS.")
         if tag in ("everywhere", "otherwise"):
@@ -58,7 +57,8 @@ class Regions:
         return self._known[key]
 
     def _tagged(self, kind: str, tags: object, tag: int) -> int:
-        mesh, dim = self.mesh, self.mesh.topology.dim - (kind != "cell")
+        mesh = self.mesh
+        dim = self.mesh.topology.dim - (kind != "cell")
         measure = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}[kind]
         if not (hasattr(tags, "find") and hasattr(tags, "dim") and hasattr(tags, "topology")):
             raise ValueError(

@@ -59,12 +59,15 @@ class Restatement:
     """
 
     def __init__(self, unknown: fem.Function, symbols: Iterable[Expr]) -> None:
-        self.given, given = unknown, unknown.function_space.mesh
+        self.given = unknown
+        given = unknown.function_space.mesh
         functions = of_kind(set(symbols) - {unknown}, ufl.Coefficient)
         plain = has_simplices(given) and geometry_degree(given) == 1
         self.splitting = splitting = None if plain else Splitting(given)
         self.mesh = given if splitting is None else splitting.mesh
-        self.unknown, self.displacement, self.geometry = unknown, None, list[fem.Function]()
+        self.unknown = unknown
+        self.displacement = None
+        self.geometry = list[fem.Function]()
         if splitting is not None:
             element = on_simplex(unknown.ufl_element(), self.mesh.basix_cell())
             self.unknown = fem.Function(fem.functionspace(self.mesh, element), name=unknown.name)
@@ -231,8 +234,10 @@ def _derivatives(displacement: fem.Function) -> list[fem.Function]:
 
     As data of its own, ∇d keeps its digits on tiny cells, and a form needs no second derivative.
     """
-    space, mesh = displacement.function_space, displacement.function_space.mesh
-    gdim, degree = mesh.geometry.dim, space.ufl_element().degree
+    space = displacement.function_space
+    mesh = displacement.function_space.mesh
+    gdim = mesh.geometry.dim
+    degree = space.ufl_element().degree
     gradient, normals = (
         fem.Function(fem.functionspace(mesh, ("DG", own, (gdim, gdim)))) for own in (degree - 1, 0)
     )

@@ -39,27 +39,31 @@ class Splitting:
     """
 
     def __init__(self, given: Mesh) -> None:
-        self.given, self._cell, self._dim = given, given.basix_cell(), given.topology.dim
-        geometry, self._vertices = given.geometry, basix.geometry(self._cell)
+        self.given = given
+        self._cell = given.basix_cell()
+        self._dim = given.topology.dim
+        geometry = given.geometry
+        self._vertices = basix.geometry(self._cell)
         local = geometry_dofmap(given)[: owned_cells(given), : len(self._vertices)]
-        numbers, x = np.asarray(geometry.input_global_indices)[local], geometry.x[local]
+        numbers = np.asarray(geometry.input_global_indices)[local]
+        x = geometry.x[local]
         self._x = x = x[:, :, : geometry.dim]
         orders, kinds = np.unique(self._precedence(numbers, x), axis=0, return_inverse=True)
         count = 1 if has_simplices(given) else (2, 6)[self._dim - 2]
         patterns = np.array(list(map(self._simplices, orders)), int)
-        shapes, parents = (
-            patterns[kinds].reshape(-1, self._dim + 1),
-            np.arange(len(x)).repeat(count),
-        )
+        shapes = patterns[kinds].reshape(-1, self._dim + 1)
+        parents = np.arange(len(x)).repeat(count)
         self.mesh = _created(given, numbers[parents[:, None], shapes], x[parents[:, None], shapes])
         origins = (
             self.mesh.topology.original_cell_index - given.comm.scan(len(shapes)) + len(shapes)
         )
-        self.parents, self._shapes = parents[origins], shapes[origins]
+        self.parents = parents[origins]
+        self._shapes = shapes[origins]
 
     def of_facets(self, flags: np.ndarray) -> np.ndarray:
         """Flags by the user's (owned cell, facet), as flags by (simplex, facet)."""
-        sides, found = basix.topology(SIMPLICES[self._dim - 1])[-2], []
+        sides = basix.topology(SIMPLICES[self._dim - 1])[-2]
+        found = []
         for side in sides:
             faces = basix.topology(self._cell)[-2]
             inside = [np.isin(self._shapes[:, side], face).all(axis=1) for face in faces]
@@ -74,7 +78,8 @@ class Splitting:
     @cached_property
     def displacement(self) -> fem.Function | None:
         """From each point of a simplex to its place in the user's cell; ``None`` if zero."""
-        element, given = coordinate_element(self.given), self.given
+        element = coordinate_element(self.given)
+        given = self.given
         x = given.geometry.x[:, : given.geometry.dim][geometry_dofmap(given)]
         sizes = np.ptp(self._x, axis=1).max(axis=1)
         rounding = 64 * np.finfo(float).eps * np.abs(self._x).max(axis=(1, 2))
@@ -108,7 +113,8 @@ class Splitting:
         A part in H(div) or H(curl) is mapped as on the straight simplex. With a ``degree``, the
         function is the interpolant of that degree.
         """
-        basis, element = CellBasis(space), space.ufl_element()
+        basis = CellBasis(space)
+        element = space.ufl_element()
 
         def values(cells: np.ndarray, parents: np.ndarray, frame: Array, at: Array) -> Array:
             corners = self._x[parents][:, self._shapes[cells[0]]]
@@ -131,7 +137,8 @@ class Splitting:
         tolerance: Array | None = None,
     ) -> fem.Function:
         """The function of the least degree that holds the values of one in ``element``."""
-        cell, is_simplex = SIMPLICES[self._dim - 1], self._cell in SIMPLICES
+        cell = SIMPLICES[self._dim - 1]
+        is_simplex = self._cell in SIMPLICES
         highest = element.embedded_superdegree * (1 if is_simplex else self._dim)
 
         def sampled(degree: int) -> tuple[Any, Array]:
@@ -157,7 +164,8 @@ class Splitting:
             other, fewer = sampled(lower)
             misfit = np.abs(other.tabulate(0, own.points)[0, :, :, 0] @ fewer - values)
             if not anywhere(self.mesh, misfit.max(axis=(1, 2), initial=0) > tolerance):
-                own, values = other, fewer
+                own = other
+                values = fewer
                 break
         f = fem.Function(fem.functionspace(self.mesh, element_of(own.degree)))
         f.x.array.reshape(-1, size)[f.function_space.dofmap.list] = values
@@ -168,14 +176,16 @@ class Splitting:
         """Each cell's vertices, lowest first. A quadrilateral is free to split its widest angle."""
         keys = [numbers]
         if self._cell == basix.CellType.quadrilateral:
-            a, b = x[:, [1, 3, 0, 2]] - x, x[:, [2, 0, 3, 1]] - x
+            a = x[:, [1, 3, 0, 2]] - x
+            b = x[:, [2, 0, 3, 1]] - x
             cosines = np.vecdot(a, b) / np.sqrt(np.vecdot(a, a) * np.vecdot(b, b))
             keys.append(cosines.round(6))
         return np.lexsort(keys, axis=1)
 
     def _simplices(self, order: np.ndarray) -> list[list[int]]:
         """The local vertices of a cell's simplices, each turned as the cell is."""
-        entities, rank = basix.topology(self._cell), np.argsort(order)
+        entities = basix.topology(self._cell)
+        rank = np.argsort(order)
 
         def cones(vertices: list[int], dim: int) -> list[list[int]]:
             if len(vertices) == dim + 1:
@@ -193,7 +203,8 @@ class Splitting:
 
 def _created(given: Mesh, cells: np.ndarray, corners: Array) -> Mesh:
     """The mesh of these cells, by their input numbers, each of which stays on its rank."""
-    comm, gdim = given.comm, given.geometry.dim
+    comm = given.comm
+    gdim = given.geometry.dim
     count = max(comm.allgather(int(cells.max(initial=-1)))) + 1
     x = np.zeros(((count + comm.rank) // comm.size, gdim))
     rows, values = send(comm, len(x), cells.ravel(), corners.reshape(-1, gdim))

@@ -205,7 +205,8 @@ class Parameters:
         A variable that no longer exists is forgotten if a run has used it or another has taken
         its name, as happens in a loop or a notebook.
         """
-        entries, names = _entries_of(mesh), {d.name for d in self._first} - {None}
+        entries = _entries_of(mesh)
+        names = {d.name for d in self._first} - {None}
         for entry in entries:
             entry.used |= entry.declaration in self._first
         entries[:] = [

@@ -59,8 +59,11 @@ class Resume:
 
 def encode(results: Sequence[Any]) -> tuple[dict[str, Any], Arrays]:
     """The header and arrays of a run's results, whole on the mesh's rank 0. Collective over it."""
-    result, own = results[0], [_of_goal(own, _prefix(k)) for k, own in enumerate(results)]
-    solution, surrogate, resume = result.solution, result.surrogate, result._resume
+    result = results[0]
+    own = [_of_goal(own, _prefix(k)) for k, own in enumerate(results)]
+    solution = result.solution
+    surrogate = result.surrogate
+    resume = result._resume
     space = solution._space  # first, so that the mesh is unpacked
     comm = result.mesh.comm
 
@@ -68,8 +71,10 @@ def encode(results: Sequence[Any]) -> tuple[dict[str, Any], Arrays]:
         parts = gather(comm, part)
         return np.concatenate(parts or [part[:0]])
 
-    index_map, local = space.dofmap.index_map, space.dofmap.list[: owned_cells(result.mesh)]
-    bs, (x, cells) = space.dofmap.bs, resume.straight
+    index_map = space.dofmap.index_map
+    local = space.dofmap.list[: owned_cells(result.mesh)]
+    bs = space.dofmap.bs
+    (x, cells) = resume.straight
     geometry = result.mesh.geometry
     places = geometry.x[geometry_dofmap(result.mesh)[: len(cells)], : geometry.dim]
     fields = np.empty((len(solution._fields), bs * index_map.size_global * (comm.rank == 0)))
@@ -132,9 +137,11 @@ def _of_goal(result: Any, prefix: str) -> tuple[dict[str, Any], Arrays]:
 
 def decode_goal(headers: list[dict[str, Any]], arrays: Arrays, k: int) -> tuple[Surrogate, Array]:
     """The surrogate and the points of one goal, from arrays that are ``shared``."""
-    own, names = _without(_prefix(k), arrays), headers[0]["names"]
+    own = _without(_prefix(k), arrays)
+    names = headers[0]["names"]
     basis = _basis(storage.from_arrays(own), own["surrogate_degrees"], len(own["coefficients"]))
-    error, copula = headers[k]["surrogate_error"], Copula.from_arrays(arrays)
+    error = headers[k]["surrogate_error"]
+    copula = Copula.from_arrays(arrays)
     return Surrogate(basis, own["coefficients"], error, names, copula), own["points"]
 
 
@@ -151,7 +158,8 @@ def shared(arrays: Arrays, comm: MPI.Intracomm) -> Arrays:
 
 def decode(header: dict[str, Any], arrays: Arrays, comm: MPI.Intracomm) -> tuple[Solution, Resume]:
     """The solution and the state, from arrays that are ``shared``. Collective over ``comm``."""
-    names, layout = header["names"], Layout(comm, comm)
+    names = header["names"]
+    layout = Layout(comm, comm)
     mesh = straight = from_arrays(layout, arrays["x"], arrays["cells"])
     layout.close()
     if header["geometry_degree"] > 1:
@@ -160,7 +168,8 @@ def decode(header: dict[str, Any], arrays: Arrays, comm: MPI.Intracomm) -> tuple
     space = fem.functionspace(mesh, from_description(header["element"], mesh.basix_cell()))
 
     laws = storage.from_arrays(_without(SOLUTION * (SOLUTION + "law_of" in arrays), arrays))
-    count, copula = len(arrays["fields"]), Copula.from_arrays(arrays)
+    count = len(arrays["fields"])
+    copula = Copula.from_arrays(arrays)
     terms = header.get("solution_terms", count)
     lagrange = sparse.csr_array(
         (arrays["lagrange_values"], arrays["lagrange"]), shape=(terms, count)
@@ -173,7 +182,8 @@ def decode(header: dict[str, Any], arrays: Arrays, comm: MPI.Intracomm) -> tuple
     (ancestors,) = fetch(comm, [arrays["ancestors"]], origin)
     meshes = {name: own for name, own in arrays.items() if is_mesh(name) and name not in MESH}
     state = header["method"], header["memory"], arrays["fingerprint"]
-    centres, simplices = arrays["first_centres"], copied_arrays(straight)
+    centres = arrays["first_centres"]
+    simplices = copied_arrays(straight)
     return solution, Resume(*state, ancestors, centres, meshes, tables(arrays), simplices)
 
 
@@ -190,7 +200,9 @@ def tables(arrays: Arrays) -> Arrays:
 
 def stored_fields(arrays: Arrays, space: fem.FunctionSpace) -> list[Array]:
     """A file's fields, on a mesh that was built from its cells. Collective over the mesh."""
-    mesh, dofmap, bs = space.mesh, space.dofmap, space.dofmap.bs
+    mesh = space.mesh
+    dofmap = space.dofmap
+    bs = space.dofmap.bs
     # A cell keeps the order of its vertices, so its k-th node is the stored cell's k-th node.
     (nodes,) = fetch(mesh.comm, [arrays["nodes"]], mesh.topology.original_cell_index)
     stored = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts, dtype=int)

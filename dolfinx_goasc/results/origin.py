@@ -69,7 +69,8 @@ class _PackedOrigins(Packed[Origins]):
         self, world: MPI.Intracomm, users: MPI.Intracomm, group: MPI.Intracomm, origins: Origins
     ) -> None:
         given = [origin for origin in origins if origin is not None]
-        context, space = given[0].context, given[0].space
+        context = given[0].context
+        space = given[0].space
         level = space.level
         with deep_stack():
             self._graphs = Graphs.of(level.model)

@@ -39,7 +39,9 @@ def write_fields(result: Result, path: str | PathLike[str], degree: int | None =
     Raises:
         ValueError: On every rank, if the path has another ending or cannot be written.
     """
-    world, group, writer = result._comm, result.mesh.comm, result._writer
+    world = result._comm
+    group = result.mesh.comm
+    writer = result._writer
     with agreement(world):
         if Path(path).suffix != ".vtu":
             raise ValueError(f"ParaView knows the format by its ending: {path} must end in .vtu.")
@@ -50,10 +52,13 @@ def write_fields(result: Result, path: str | PathLike[str], degree: int | None =
 
 def _gather(result: Result, element: Any) -> Sections:
     """The file's arrays, whole on the mesh's rank 0. Collective over the mesh's ranks."""
-    solution, comm = result.solution, result.mesh.comm
+    solution = result.solution
+    comm = result.mesh.comm
     space = solution._target(element)
-    mean, variance = solution._mean(space), solution._variance(space)
-    index_map, components = space.dofmap.index_map, space.dofmap.bs
+    mean = solution._mean(space)
+    variance = solution._variance(space)
+    index_map = space.dofmap.index_map
+    components = space.dofmap.bs
 
     def whole(part: np.ndarray) -> np.ndarray:
         return np.concatenate(gather(comm, part) or [part[:0]])
@@ -66,9 +71,12 @@ def _gather(result: Result, element: Any) -> Sections:
     topology, types, x = vtk_mesh(space)
     size = space.dofmap.list.shape[1]
     nodes = topology.reshape(-1, size + 1)[:, 1:].astype(np.int32)  # each row starts with its size
-    types, arrays, pieces = whole(types.astype(np.uint8)), {}, parts(solution._element)
+    types = whole(types.astype(np.uint8))
+    arrays = {}
+    pieces = parts(solution._element)
     for k, part in enumerate(pieces):
-        end, variances = f"_{k}" * (len(pieces) > 1), nodal(variance, part.components)
+        end = f"_{k}" * (len(pieces) > 1)
+        variances = nodal(variance, part.components)
         arrays[f"mean{end}"] = nodal(mean, part.components)
         arrays |= {f"standard_deviation{end}": np.sqrt(variances), f"variance{end}": variances}
     return {
@@ -83,7 +91,8 @@ def _gather(result: Result, element: Any) -> Sections:
 
 
 def _write(file: BinaryIO, sections: Sections) -> None:
-    points, cells = len(sections["Points"]["position"]), len(sections["Cells"]["types"])
+    points = len(sections["Points"]["position"])
+    cells = len(sections["Cells"]["types"])
     file.write(
         '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="2.2" '
         'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'

@@ -41,7 +41,8 @@ def convergence(result: Result, ax: Axes | None = None, *, exact: float | None =
     The default method's picture has the mesh and parameter shares. That of ``BPRS`` has the
     uncorrected value's error and, in 2D, the paper's slope of -2/3.
     """
-    ax, history = _axes(ax), result.history
+    ax = _axes(ax)
+    history = result.history
     dofs, value, error = np.array([(r.dofs, r.value, r.error) for r in history]).T
     parts = {key: np.array([r.parts[key] for r in history]) for key in history[-1].parts}
     published = "uncorrected" in parts
@@ -64,7 +65,8 @@ def convergence(result: Result, ax: Axes | None = None, *, exact: float | None =
     if not drawn:
         return _remark(ax, "no error to show")
     if published and result.mesh.topology.dim == 2 and (known := np.isfinite(error)).sum() > 1:
-        height, n = 2 * np.max((error * dofs ** (2 / 3))[known]), np.unique(dofs)
+        height = 2 * np.max((error * dofs ** (2 / 3))[known])
+        n = np.unique(dofs)
         ax.loglog(n, height * n ** (-2 / 3), ":", color=GREY, label="slope −2/3")
     ax.tick_params("x", which="minor", labelsize=7)  # short runs get labels here, which must fit
     ax.margins(y=0.12)  # room for the legend
@@ -79,7 +81,8 @@ def mesh(result: Result, ax: Axes | None = None, *, cutaway: bool = False) -> Ax
     A very fine 2D mesh is coloured by cell size. With ``cutaway``, the cells in the front half of a
     solid are left out.
     """
-    ax, (nodes, _) = _axes(ax, _is_solid(result)), _cells(result)
+    ax = _axes(ax, _is_solid(result))
+    (nodes, _) = _cells(result)
     x = nodes[:, : result.mesh.topology.dim + 1]
     if result.mesh.geometry.dim == 1:
         ends = np.sort(x[np.argsort(x[:, :, 0].sum(axis=1)), :, 0])
@@ -159,7 +162,8 @@ def distribution(
     """
     if samples < 2:
         raise ValueError(f"samples must be at least 2, not {samples}.")
-    ax, values = _axes(ax), result.surrogate.sample(samples, rng)
+    ax = _axes(ax)
+    values = result.surrogate.sample(samples, rng)
     ax.set(xlabel="goal", ylabel="probability density")
     # A polynomial's far tails would squeeze all else into one bar.
     low, high = np.quantile(values, [5e-4, 1 - 5e-4])
@@ -175,17 +179,17 @@ def distribution(
 
 
 def _mark_statistic(ax: Axes, result: Result) -> None:
-    statistic, value, error = result._statistic, result.value, result.error
+    statistic = result._statistic
+    value = result.value
+    error = result.error
     label = f"{statistic} {with_error(value, error, statistic.kind).replace('+-', '±')}"
     if statistic.kind == MEAN:
         ax.axvline(value, color="black", lw=1.2, label=f"mean {value:.4g}")
     elif statistic.kind == PROBABILITY:
         ax.axvline(statistic.limit or 0, color=RED, label=f"limit {statistic.limit:.4g}\n{label}")
     elif statistic.kind in (VARIANCE, STD):
-        mean, deviation = (
-            result.surrogate.mean(),
-            value ** (0.5 if statistic.kind == VARIANCE else 1),
-        )
+        mean = result.surrogate.mean()
+        deviation = value ** (0.5 if statistic.kind == VARIANCE else 1)
         ax.axvline(mean, color="black", lw=1.2, label=f"mean {mean:.4g}")
         ax.axvspan(mean - deviation, mean + deviation, color=ORANGE, alpha=0.25, lw=0, label=label)
     else:
@@ -198,7 +202,8 @@ def sobol(result: Result, ax: Axes | None = None, *, most: int = 10) -> Axes:
     """The Sobol indices of the ``most`` variables that matter most. Correlated ones are one."""
     if most < 1:
         raise ValueError(f"most must be at least 1, not {most}.")
-    ax, indices = _axes(ax), result.surrogate.sobol()
+    ax = _axes(ax)
+    indices = result.surrogate.sobol()
     if not result.names:
         return _remark(ax, "no random variables")
     labels = dict(enumerate(result.names))
@@ -254,7 +259,8 @@ def _cells(result: Result, f: fem.Function | None = None) -> tuple[Array, Array]
     """All (cells, n, 3) points, vertices first, and (cells, nodes, components) values of ``f``."""
     msh = result.solution._space.mesh  # unpacked, while all its ranks are here
     owned = owned_cells(msh)
-    x, values = msh.geometry.x[geometry_dofmap(msh)[:owned]], np.empty(0)
+    x = msh.geometry.x[geometry_dofmap(msh)[:owned]]
+    values = np.empty(0)
     if f is not None:
         dofmap = f.function_space.dofmap
         values = f.x.array.reshape(-1, dofmap.bs)[dofmap.list[:owned]]
@@ -295,11 +301,14 @@ def _pieces(vertices: int, n: int) -> Array:
 
 def _sampled(result: Result, f: fem.Function, cutaway: bool) -> tuple[Array, Array]:
     """The (pieces, corners, 3) positions and (pieces, corners, components) values to draw."""
-    (x, nodal), dim = _cells(result, f), result.mesh.topology.dim
+    (x, nodal) = _cells(result, f)
+    dim = result.mesh.topology.dim
     frames = np.eye(dim + 1)[None]  # each visible simplex's corners, barycentric in its cell
     if dim == 3:
         cells, local = _surface(x[:, :4], cutaway)
-        x, nodal, frames = x[cells[:, 0]], nodal[cells[:, 0]], np.eye(4)[local]
+        x = x[cells[:, 0]]
+        nodal = nodal[cells[:, 0]]
+        frames = np.eye(4)[local]
     corners = frames.shape[1]
     cuts = int(np.clip((PIECES / len(x)) ** (1 / (corners - 1)), 1, 16))
     positions = _pieces(corners, cuts).reshape(-1, corners) @ frames
@@ -338,7 +347,8 @@ def _field(
         image.set(edgecolor="face", rasterized=True)
         ax.figure.colorbar(image, ax=ax, label=label, shrink=0.7, pad=0.16)
     else:
-        triangles, flat = np.arange(values.size).reshape(-1, 3), x.reshape(-1, 3).T[:2]
+        triangles = np.arange(values.size).reshape(-1, 3)
+        flat = x.reshape(-1, 3).T[:2]
         image = ax.tripcolor(*flat, triangles, values.ravel(), shading="gouraud", cmap=colours)
         image.set_rasterized(True)
         _frame(ax, x)
@@ -347,7 +357,8 @@ def _field(
 
 
 def _frame(ax: Axes, x: Array) -> None:
-    low, high = x.min(axis=(0, 1)), x.max(axis=(0, 1))
+    low = x.min(axis=(0, 1))
+    high = x.max(axis=(0, 1))
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="$x$", ylabel="$y$", aspect=1)
     ax.locator_params(nbins=4, steps=[1, 2, 2.5, 5, 10])
 
@@ -356,7 +367,8 @@ def _solid(ax: Any, x: Array, **style: Any) -> Any:
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
     ax.add_collection(faces := Poly3DCollection(x, **style))
-    low, high = x.min(axis=(0, 1)), x.max(axis=(0, 1))
+    low = x.min(axis=(0, 1))
+    high = x.max(axis=(0, 1))
     high = np.maximum(high, low + (high - low).max() / 20)  # a flat surface still needs a box
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
     ax.set(xlabel="$x$", ylabel="$y$", zlabel="$z$")

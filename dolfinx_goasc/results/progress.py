@@ -22,11 +22,14 @@ class Progress:
     """Prints to standard output, if ``enabled``, which only one rank should be."""
 
     def __init__(self, enabled: bool, shares: tuple[str, str], names: Sequence[str] = ()) -> None:
-        self._enabled, self._shares = enabled, shares
+        self._enabled = enabled
+        self._shares = shares
         self._width = min(max(map(len, ["goal", *names])), NAME) if names else 0
         self._live = enabled and _is_terminal()
         self._logged = -REPEAT  # when a search was last shown in a line of its own
-        self._drawn, self._bar_shown, self._started = time.monotonic(), False, False
+        self._drawn = time.monotonic()
+        self._bar_shown = False
+        self._started = False
 
     def bar(self, done: int, total: int) -> None:
         """Show how far the present batch of solves has come."""
@@ -73,7 +76,8 @@ class Progress:
 
     def _named(self, name: str) -> str:
         """The first column, if the goals have names. A long one keeps both its ends."""
-        name, half = "".join(c if c.isprintable() else " " for c in name), NAME // 2
+        name = "".join(c if c.isprintable() else " " for c in name)
+        half = NAME // 2
         name = name if len(name) <= NAME else f"{name[:half]}~{name[-half:]}"
         return f"{name:<{self._width}} " if self._width else ""
 

@@ -112,7 +112,8 @@ class Result:
         return int(self.solution._field_element.degree)
 
     def __repr__(self) -> str:
-        last, state = self.history[-1], "converged" if self.converged else "NOT converged"
+        last = self.history[-1]
+        state = "converged" if self.converged else "NOT converged"
         noun = "point" if last.rule == GRID else "sample"
         sizes = ", ".join(f"{key} ({roughly(size)})" for key, size in self.caveats.items())
         label = "E[Q]" if self._statistic.kind == MEAN else str(self._statistic)
@@ -137,7 +138,8 @@ class Result:
 
     def save_history(self, path: str | PathLike[str]) -> None:
         """Write the history as CSV, one row per iteration. Collective over the run's ranks."""
-        text, parts = io.StringIO(), list(self.history[-1].parts)
+        text = io.StringIO()
+        parts = list(self.history[-1].parts)
         rows = [
             [
                 k,
@@ -195,11 +197,14 @@ def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Any
     """
     header, arrays = archive.read(path, comm)
     make_room(comm, FOR_A_RUN)
-    arrays, headers, results = encoding.shared(arrays, comm), [header, *header["others"]], {}
+    arrays = encoding.shared(arrays, comm)
+    headers = [header, *header["others"]]
+    results = {}
     solution, resume = encoding.decode(header, arrays, comm)
     for k, own in enumerate(headers):
         history = [Record(**record) for record in own["history"]]
-        last, (surrogate, points) = history[-1], encoding.decode_goal(headers, arrays, k)
+        last = history[-1]
+        (surrogate, points) = encoding.decode_goal(headers, arrays, k)
         results[last.goal] = Result(
             value=last.value,
             error=last.error,
@@ -235,7 +240,8 @@ def with_error(value: float, error: float, kind: str = MEAN) -> str:
         return f"{value:.6g} +- {error:g}"
     last = math.floor(math.log10(error)) - 1
     digits = math.ceil(round(error / 10.0**last, 6))
-    error, last = digits * 10.0**last, last + (digits == 100)
+    error = digits * 10.0**last
+    last = last + (digits == 100)
     lead = math.floor(math.log10(max(abs(value), error)))
     if lead >= (-3 if kind == PROBABILITY else -5) and last <= 0:
         return f"{value:z.{-last}f} +- {error:.{-last}f}"

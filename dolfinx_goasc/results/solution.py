@@ -43,7 +43,9 @@ class Solution:
         self._spaces = Packable(Spaces(space, fields), comm, partial(PackedSpaces, comm))
         self._names = names
         self._field_element = space.ufl_element()
-        self._basis, self._lagrange, self._copula = basis, lagrange, copula
+        self._basis = basis
+        self._lagrange = lagrange
+        self._copula = copula
         self._element = element or space.ufl_element()
         self._spaces.get().of(self._element)  # now, while all ranks are here
 
@@ -78,7 +80,8 @@ class Solution:
             return f
         # Each field is interpolated, since the variance has twice the degree and cannot be.
         fields = [self._spaces.get().interpolated(field, target) for field in self._fields]
-        f, step = fem.Function(target, name="variance"), max(CHUNK // len(fields), 1)
+        f = fem.Function(target, name="variance")
+        step = max(CHUNK // len(fields), 1)
         for start in range(0, len(f.x.array), step):
             block = np.array([field[start : start + step] for field in fields])
             f.x.array[start : start + step] = np.sum((self._lagrange @ block)[1:] ** 2, axis=0)
@@ -129,7 +132,8 @@ class Solution:
         return bool(self._lagrange.shape[0] < len(self._fields))
 
     def _combined(self, weights: Array, name: str, target: fem.FunctionSpace) -> fem.Function:
-        f, values = fem.Function(target, name=name), np.zeros(len(self._fields[0]))
+        f = fem.Function(target, name=name)
+        values = np.zeros(len(self._fields[0]))
         for weight, field in zip(weights, self._fields, strict=True):
             values += weight * field
         f.x.array[:] = self._spaces.get().interpolated(values, target)

@@ -52,7 +52,9 @@ class Surrogate:
         names: Sequence[str],
         copula: Copula = INDEPENDENT,
     ) -> None:
-        self._basis, self._coefficients, self._names = basis, coefficients, names
+        self._basis = basis
+        self._coefficients = coefficients
+        self._names = names
         self._copula = copula
         self.error = float(error)
 
@@ -72,7 +74,9 @@ class Surrogate:
 
     def sample(self, n: int, rng: Any = None) -> Array:
         """``n`` values at random parameters. ``rng`` is a seed or a NumPy generator."""
-        rng, laws, values = np.random.default_rng(rng), self._basis.laws, np.empty(n)
+        rng = np.random.default_rng(rng)
+        laws = self._basis.laws
+        values = np.empty(n)
         step = max(CHUNK // max(len(laws), 1), 1)
         for start in range(0, n, step):
             y = rng.standard_normal((min(step, n - start), len(laws)))
@@ -84,7 +88,8 @@ class Surrogate:
     def sobol(self) -> SobolIndices:
         """The Sobol indices. Correlated variables count as one. All are zero for a fixed goal."""
         groups = tuple(tuple(group.columns.tolist()) for group in self._copula.groups)
-        columns, leader = np.arange(len(self._names)), np.arange(len(self._names))
+        columns = np.arange(len(self._names))
+        leader = np.arange(len(self._names))
         for group in groups:
             leader[list(group)] = group[0]
         merged = sparse.csr_array((np.ones(len(columns)), (columns, leader)), (len(columns),) * 2)
@@ -92,11 +97,13 @@ class Surrogate:
         varies = self.variance() > (ROUNDING * self.mean()) ** 2
         shares = self._coefficients**2 / (self.variance() if varies else np.inf)
         alone = np.diff(involves.indptr) == 1
-        first_order, total_order = involves.T @ (shares * alone), involves.T @ shares
+        first_order = involves.T @ (shares * alone)
+        total_order = involves.T @ shares
         return SobolIndices(first_order[leader], total_order[leader], groups)
 
     def _values(self, y: Array) -> Array:
-        values, step = np.empty(len(y)), max(CHUNK // max(len(self._coefficients), y.shape[1]), 1)
+        values = np.empty(len(y))
+        step = max(CHUNK // max(len(self._coefficients), y.shape[1]), 1)
         for start in range(0, len(y), step):
             values[start : start + step] = self._coefficients @ self._basis(y[start : start + step])
         return values
@@ -112,7 +119,8 @@ def independent_points(points: Any, basis: Basis, names: Sequence[str], copula: 
         )
     if not y.size:
         return y
-    low, high = np.atleast_2d(y).min(axis=0), np.atleast_2d(y).max(axis=0)
+    low = np.atleast_2d(y).min(axis=0)
+    high = np.atleast_2d(y).max(axis=0)
     if not np.isfinite([low, high]).all():
         raise ValueError("The points hold NaN or infinite values.")
     laws = [copula.marginals.get(m, law) for m, law in enumerate(basis.laws)]
@@ -121,7 +129,8 @@ def independent_points(points: Any, basis: Basis, names: Sequence[str], copula: 
         for name, law, a, b in zip(names, laws, low, high, strict=True)
         if a < law.low - 1e-14 * abs(law.low) or b > law.high + 1e-14 * abs(law.high)
     ]
-    x, where = copula.from_units(y), "outside the support of"
+    x = copula.from_units(y)
+    where = "outside the support of"
     if not outside:
         far = (g.columns for g in copula.groups if np.abs(x[..., g.columns]).max() > SCORES[-1])
         outside = [names[m] for columns in far for m in columns]

@@ -41,7 +41,8 @@ class Atoms:
     @cached_property
     def steps(self) -> Array:
         """The normal scores at which the quantile passes from one value to the next."""
-        below, above = self.below[1:-1], self.above[1:-1]
+        below = self.below[1:-1]
+        above = self.above[1:-1]
         return np.where(below < above, 1, -1) * special.ndtri(np.minimum(below, above))
 
     def quantiles(self, scores: Array) -> Array:
@@ -51,19 +52,23 @@ class Atoms:
 
 def atoms_of(distribution: Any) -> Atoms:
     """The values of a discrete law whose parameters are numbers."""
-    kind, shift = family(distribution), 0.0
+    kind = family(distribution)
+    shift = 0.0
     if kind is not distribution:  # a shift that is no integer would round values off the lattice
-        keywords, count = dict(distribution.kwds), 0 if hasattr(kind, "xk") else kind.numargs
+        keywords = dict(distribution.kwds)
+        count = 0 if hasattr(kind, "xk") else kind.numargs
         shift = keywords.pop("loc", sum(distribution.args[count:]))
         distribution = kind(*distribution.args[:count], **keywords)
     if hasattr(kind, "xk"):
-        values, masses = np.asarray(kind.xk, dtype=float), np.asarray(kind.pk, dtype=float)
+        values = np.asarray(kind.xk, dtype=float)
+        masses = np.asarray(kind.pk, dtype=float)
     else:
         median = float(distribution.median())
         if not np.isfinite(median):
             raise ValueError(INVALID)
         values, masses = _lattice(distribution.pmf, median, *distribution.support())
-    values, masses = values[masses > 0] + shift, masses[masses > 0]
+    values = values[masses > 0] + shift
+    masses = masses[masses > 0]
     if not (np.isfinite(values).all() and abs(masses.sum() - 1) < 1e-4):
         raise ValueError("The discrete law needs finite values, whose probabilities add up to 1.")
     if len(values) < 2:
@@ -75,7 +80,9 @@ def _lattice(
     pmf: Callable[[Array], Array], median: float, low: float, high: float
 ) -> tuple[Array, Array]:
     """Integers and their masses, in stretches that double outwards from the median."""
-    values, masses, lumped = [np.array([median])], [pmf(np.array([median]))], 0.0
+    values = [np.array([median])]
+    masses = [pmf(np.array([median]))]
+    lumped = 0.0
     rooms = {-1: median - low, 1: high - median}
     for start in 2.0 ** np.arange(52):
         found = sum(part.sum() for part in masses)
@@ -92,7 +99,8 @@ def _lattice(
         raise ValueError(
             f"The discrete law is spread over more than {LISTED:,} values. Use a continuous law."
         )
-    y, w = np.concatenate(values), np.concatenate(masses)
+    y = np.concatenate(values)
+    w = np.concatenate(masses)
     order = np.argsort(y)
     order = order[w[order] > NEGLIGIBLE / LISTED]
     return y[order], w[order]

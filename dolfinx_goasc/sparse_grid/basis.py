@@ -66,7 +66,8 @@ def _stretched(law: Law | Marginal, y: Array) -> Array:
 
 def _increasing(table: Array) -> tuple[Array, Array]:
     """The table without the far tails in which quantiles overflow, coincide or turn back."""
-    table, middle = np.where(np.isfinite(table), table, np.nan), len(SCORES) // 2
+    table = np.where(np.isfinite(table), table, np.nan)
+    middle = len(SCORES) // 2
     falls = np.diff(np.fmin.accumulate(table[middle::-1])) < 0
     rises = np.diff(np.fmax.accumulate(table[middle:])) > 0
     keep = np.concatenate([falls[::-1], [True], rises])
@@ -100,7 +101,8 @@ class Basis:
         """
         values = np.ones((self.degrees.shape[0], len(t)))
         for m, rows, degrees in self._factors:
-            law, count = self.laws[m], degrees.max() + 1
+            law = self.laws[m]
+            count = degrees.max() + 1
             if not isinstance(law, Piecewise):
                 values[rows] *= law.polynomials(t[:, m], count)[degrees]
             elif y is None:

@@ -26,7 +26,8 @@ class KernelDensity:
                 f"The kernel density is multivariate, of {kde.d} variables. Give one density for "
                 "each variable."
             )
-        self.data, self.weights = np.array(kde.dataset[0], dtype=float), np.array(kde.weights)
+        self.data = np.array(kde.dataset[0], dtype=float)
+        self.weights = np.array(kde.weights)
         self.bandwidth = float(np.sqrt(kde.covariance[0, 0]))
         if not (np.isfinite(self.data).all() and self.bandwidth > 0 and self.weights.min() >= 0):
             raise ValueError(

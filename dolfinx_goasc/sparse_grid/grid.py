@@ -123,13 +123,15 @@ class SparseGrid:
         It lies between the L1 and the L2 norm. The latter overrates what a rare piece can do to
         the mean.
         """
-        matrix, cells = np.ones((1, 1)), np.zeros(1, dtype=int)
+        matrix = np.ones((1, 1))
+        cells = np.zeros(1, dtype=int)
         for m, level in index:
             axis = self.axes[m]
             if isinstance(axis, PiecewiseAxis):
                 local, pieces = axis.by_piece(level)
             else:
-                local, pieces = axis.hierarchy(level)[1], np.zeros(axis.size(level), dtype=int)
+                local = axis.hierarchy(level)[1]
+                pieces = np.zeros(axis.size(level), dtype=int)
             matrix = _kronecker(matrix, local)
             cells = np.add.outer(cells * (pieces.max() + 1), pieces).ravel()
         return float(np.sqrt(np.bincount(cells, (matrix @ surpluses) ** 2)).sum())
@@ -216,10 +218,12 @@ class SparseGrid:
                 lower = [(m, k - step) for (m, k), step in zip(index, steps, strict=True)]
                 factors[tuple(pair for pair in lower if pair[1])] += (-1) ** sum(steps)
         means = [axis.law.to_units(axis.law.polynomials.a[:1])[0] for axis in self.axes]
-        points, weights = [], []
+        points = []
+        weights = []
         for index, factor in factors.items():
             if factor:
-                block, w = np.array([means]).reshape(1, -1), np.array([float(factor)])
+                block = np.array([means]).reshape(1, -1)
+                w = np.array([float(factor)])
                 for m, level in index:
                     law = self.axes[m].law
                     t, v = law.polynomials.gauss(self.axes[m].size(level))

@@ -45,13 +45,15 @@ def ordered(indices: Iterable[Index]) -> list[Index]:
 
 def margin(indices: Iterable[Index], variables: Iterable[int]) -> list[Index]:
     """The indices outside a monotone set that have a parent in it."""
-    inside, variables = set(indices), list(variables)
+    inside = set(indices)
+    variables = list(variables)
     return ordered({shifted(index, m, 1) for index in inside for m in variables} - inside)
 
 
 def reduced_margin(indices: Iterable[Index], variables: Iterable[int]) -> list[Index]:
     """The indices outside a monotone set that have all their parents in it."""
-    inside, variables = set(indices), set(variables)
+    inside = set(indices)
+    variables = set(variables)
     steps: dict[Index, set[int]] = {index: set() for index in inside}
     for index in inside:
         for m, _ in index:

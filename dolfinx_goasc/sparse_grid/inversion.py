@@ -22,10 +22,13 @@ class Inverse:
     """
 
     def __init__(self, scores: Function, density: Function, start: Array) -> None:
-        self._scores, self._density = scores, density
+        self._scores = scores
+        self._density = density
         knots = self._knots(np.unique(start[np.isfinite(start)]))
         knots = knots[:, np.isfinite(knots[1])]
-        left, right, found = knots[:, :-1], knots[:, 1:], [knots]
+        left = knots[:, :-1]
+        right = knots[:, 1:]
+        found = [knots]
         for _ in range(HALVINGS):
             found.append(middle := self._knots((left[0] + right[0]) / 2))
             miss = np.abs(_cubic(_coefficients(left, right), middle[1]) - middle[0])
@@ -61,8 +64,10 @@ class Inverse:
 
 def _coefficients(left: Array, right: Array) -> Array:
     """Hermite's cubics, with the slopes limited so that they are monotone."""
-    rise, width = right[0] - left[0], np.maximum(right[1] - left[1], 1e-300)
-    a, b = np.minimum(left[2] * width, 3 * rise), np.minimum(right[2] * width, 3 * rise)
+    rise = right[0] - left[0]
+    width = np.maximum(right[1] - left[1], 1e-300)
+    a = np.minimum(left[2] * width, 3 * rise)
+    b = np.minimum(right[2] * width, 3 * rise)
     return np.array([left[1], width, left[0], a, 3 * rise - 2 * a - b, a + b - 2 * rise])
 
 

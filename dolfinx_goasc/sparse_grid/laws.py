@@ -66,7 +66,8 @@ class Law:
                 )
             if not low <= high:
                 raise ValueError(distributions.INVALID)
-            self.low, self.high = float(low), float(high)
+            self.low = float(low)
+            self.high = float(high)
             self.bounded = bool(np.isfinite(self.high - self.low))
             if distributions.is_discrete(distribution):
                 self.atoms = atoms_of(distribution)
@@ -105,7 +106,8 @@ class Law:
 
     def scores(self, y: Array) -> Array:
         """The standard normal scores that match these values."""
-        upper, scores = y > self.median, np.empty(np.shape(y))
+        upper = y > self.median
+        scores = np.empty(np.shape(y))
         scores[upper] = -special.ndtri(self.sf(y[upper]))
         scores[~upper] = special.ndtri(self.cdf(y[~upper]))
         return scores
@@ -138,7 +140,8 @@ class Law:
                 return self._inverse(flat, polished=flat.size <= MANY_ROOTS).reshape(scores.shape)
             if scores.size <= self._few:
                 return self._by_scipy(scores)
-            values, far = self._inverse(scores), np.abs(scores) > TABULATED
+            values = self._inverse(scores)
+            far = np.abs(scores) > TABULATED
             if far.any():
                 values[far] = self._by_scipy(scores[far])
         return values
@@ -148,7 +151,8 @@ class Law:
         """Increasing values that separate the law's distinct parts; none for an ordinary law."""
         if self.atoms is None:
             return self._panels.valleys(MAX_GAPS) if len(self._landmarks) else np.empty(0)
-        values, steps = self.atoms.values, np.diff(self.atoms.values)
+        values = self.atoms.values
+        steps = np.diff(self.atoms.values)
         widest = np.argsort(-steps, kind="stable")[: MAX_GAPS * self.bounded]
         if len(steps) > MAX_GAPS:
             widest = widest[steps[widest] > WIDE_STEP * np.median(steps)]
@@ -249,9 +253,11 @@ class Law:
         return self.cdf(right) - self.cdf(left)
 
     def _by_scipy(self, scores: Array) -> Array:
-        tail, upper = special.ndtr(-np.abs(scores)), scores > 0
+        tail = special.ndtr(-np.abs(scores))
+        upper = scores > 0
         values = np.empty(np.shape(scores))
-        values[upper], values[~upper] = self._isf(tail[upper]), self._ppf(tail[~upper])
+        values[upper] = self._isf(tail[upper])
+        values[~upper] = self._ppf(tail[~upper])
         return values
 
     def _scaled(self, y: Array) -> Array:
@@ -262,7 +268,10 @@ class Law:
         nodes, weights = special.roots_legendre(12)
         quantiles = self.from_scores(np.linspace(-7, 7, 57))
         breaks = np.union1d(np.cos(np.linspace(0, np.pi, 97)), quantiles[np.isfinite(quantiles)])
-        left, right, points, masses = breaks[:-1], breaks[1:], [], []
+        left = breaks[:-1]
+        right = breaks[1:]
+        points = []
+        masses = []
         while len(left):
             half = (right - left) / 2
             t = (left + half)[:, None] + half[:, None] * nodes
@@ -270,7 +279,8 @@ class Law:
                 density = self.distribution.pdf(self.to_units(t)) * (self.high - self.low) / 2
             w = half[:, None] * weights * np.nan_to_num(density, posinf=0.0)
             cdf = self.distribution.cdf
-            mass, total = cdf(self.to_units(right)) - cdf(self.to_units(left)), w.sum(axis=1)
+            mass = cdf(self.to_units(right)) - cdf(self.to_units(left))
+            total = w.sum(axis=1)
             # Once a panel has its true mass, a moment errs by the misfit times the width.
             misfit = np.abs(total - mass)
             done = (misfit * half < 1e-16) | (len(left) > 20_000)
@@ -280,7 +290,8 @@ class Law:
             points.append(t[done].ravel())
             masses.append(w[done].ravel())
             middle = (left + half)[~done]
-            left, right = np.append(left[~done], middle), np.append(middle, right[~done])
+            left = np.append(left[~done], middle)
+            right = np.append(middle, right[~done])
         w = np.concatenate(masses)
         return np.concatenate(points), w / w.sum()
 

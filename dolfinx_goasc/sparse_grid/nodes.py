@@ -38,7 +38,8 @@ class Axis:
         self._source = (
             _clenshaw_curtis() if family == "clenshaw-curtis" else _leja(self.law, family != "leja")
         )
-        self._nodes, self._values = np.empty(0), np.empty(0)
+        self._nodes = np.empty(0)
+        self._values = np.empty(0)
         self._levels: dict[int, tuple[Array, Array]] = {}
 
     def size(self, level: int) -> int:
@@ -86,7 +87,8 @@ class Axis:
             and the (all, new) orthonormal coefficients of the new nodes' Lagrange polynomials.
         """
         if level not in self._levels:
-            nodes, old = self.nodes(level), self.size(level - 1)
+            nodes = self.nodes(level)
+            old = self.size(level - 1)
             surplus = np.hstack([-lagrange(nodes[:old], nodes[old:]), np.eye(len(nodes) - old)])
             t, w = self.law.polynomials.gauss(len(nodes))
             spectrum = (self.law.polynomials(t, len(nodes)) * w) @ lagrange(nodes, t)[:, old:]
@@ -102,7 +104,8 @@ def _clenshaw_curtis() -> Iterator[float]:
 
 def _leja(law: Law, in_pairs: bool) -> Iterator[float]:
     """Each node maximises sqrt(density) times the product of its distances to those before."""
-    a, b = law.polynomials.a, law.polynomials.b
+    a = law.polynomials.a
+    b = law.polynomials.b
     symmetric = np.abs(a[:8]).max() < 1e-10
     nodes = [0.0 if symmetric else a[0]]
     yield nodes[0]

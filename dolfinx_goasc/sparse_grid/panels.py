@@ -36,7 +36,10 @@ class Panels:
         cls, density: Function, mass: Callable[[Array, Array], Array], edges: Array
     ) -> "Panels":
         """The rule on these edges, halved until it finds each panel's mass."""
-        left, right, lefts, weights = edges[:-1], edges[1:], [], []
+        left = edges[:-1]
+        right = edges[1:]
+        lefts = []
+        weights = []
         for k in range(HALVINGS):
             w, misfit = _rule(density, mass, left, right)
             middle = (left + right) / 2
@@ -44,7 +47,8 @@ class Panels:
             poor &= k < HALVINGS - 1 and poor.sum() < MAX_PANELS
             lefts.append(left[~poor])
             weights.append(w[~poor])
-            left, right = np.append(left[poor], middle[poor]), np.append(middle[poor], right[poor])
+            left = np.append(left[poor], middle[poor])
+            right = np.append(middle[poor], right[poor])
             if not len(left):
                 break
         order = np.argsort(starts := np.concatenate(lefts))
@@ -52,16 +56,19 @@ class Panels:
 
     def between(self, low: float, high: float) -> tuple[Array, Array]:
         """The increasing points strictly inside an interval, and their positive weights."""
-        low, high = max(low, self.edges[0]), min(high, self.edges[-1])
+        low = max(low, self.edges[0])
+        high = min(high, self.edges[-1])
         if not low < high:
             return np.empty(0), np.empty(0)
         inside = self.edges[(low < self.edges) & (self.edges < high)]
         edges = np.unique(np.concatenate([[low, high], inside, np.linspace(low, high, CUTS + 1)]))
         first, last = edges[:3][-1] - low, high - edges[-3:][0]  # the outermost may be slivers
         edges = np.union1d(edges, np.append(low + first * GRADED, high - last * GRADED))
-        left, right = edges[:-1], edges[1:]
+        left = edges[:-1]
+        right = edges[1:]
         k = np.minimum(np.searchsorted(self.edges, left, side="right"), len(self.weights)) - 1
-        weights, new = self.weights[k], (self.edges[k] != left) | (self.edges[k + 1] != right)
+        weights = self.weights[k]
+        new = (self.edges[k] != left) | (self.edges[k + 1] != right)
         weights[new] = _rule(self.density, self.mass, left[new], right[new])[0]
         y = np.clip(_points(left, right), np.nextafter(low, high), np.nextafter(high, low))
         y, same = np.unique(y.ravel(), return_inverse=True)
@@ -71,7 +78,8 @@ class Panels:
     def valleys(self, count: int) -> Array:
         """Up to ``count`` values that separate the law's parts: the deepest, then the widest."""
         widths = np.diff(self.edges)
-        density, cuts = self.weights.sum(axis=1) / widths, [0, len(widths)]
+        density = self.weights.sum(axis=1) / widths
+        cuts = [0, len(widths)]
         # A sliver of a panel says nothing: rounding decides its side of a jump.
         density[widths < 1e3 * np.spacing(np.abs(self.edges[1:]))] = np.nan
         for _ in range(count):

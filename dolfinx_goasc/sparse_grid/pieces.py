@@ -123,13 +123,15 @@ class Piece:
     @cached_property
     def nodes(self) -> Array:
         """Weighted Leja points, in the variable's units."""
-        t, w = self.t, self.w / self.mass
+        t = self.t
+        w = self.w / self.mass
         first = self.centre if self.holds_centre else self.y[np.argmin(np.abs(t))]
         if self.size == 1:
             return np.array([self.quantile(0.5) if self.frozen else first])
         with np.errstate(divide="ignore"):
             score = np.log(w / np.maximum(np.abs(np.gradient(t)), 1e-16)) / 2
-            below, above = np.cumsum(w), np.cumsum(w[::-1])[::-1]
+            below = np.cumsum(w)
+            above = np.cumsum(w[::-1])[::-1]
             # A pole of the density would attract the first nodes.
             score = np.minimum(score, score[(below > 0.05) & (above > 0.05)].max())
             limit = min(FAR / self.mass, FAR_SHARE)
@@ -145,7 +147,8 @@ class Piece:
 
     def hierarchy(self, old: int, count: int) -> tuple[Array, Array]:
         """As ``Axis.hierarchy``, from ``old`` to ``count`` nodes, under the law given the piece."""
-        nodes, (vectors, _) = self.reference(self.nodes[:count]), self._lanczos
+        nodes = self.reference(self.nodes[:count])
+        (vectors, _) = self._lanczos
         surplus = np.hstack([-lagrange(nodes[:old], nodes[old:]), np.eye(count - old)])
         values = np.empty((len(self.t), count - old))
         for j in range(old, count):
@@ -168,7 +171,9 @@ class Piece:
     def _lanczos(self) -> tuple[Array, Polynomials]:
         """The orthonormal polynomials times the roots of the weights, and their recurrence."""
         vectors = np.zeros((self.size, len(self.y)))
-        vectors[0], a, b = np.sqrt(self.w / self.mass), np.zeros(MAX_NODES), np.ones(MAX_NODES)
+        vectors[0] = np.sqrt(self.w / self.mass)
+        a = np.zeros(MAX_NODES)
+        b = np.ones(MAX_NODES)
         for k in range(self.size - 1):
             following = self.t * vectors[k]
             a[k] = following @ vectors[k]

@@ -75,7 +75,8 @@ class Piecewise:
     def __call__(self, y: Array, count: int) -> Array:
         """Values of the first ``count`` functions, of shape (count, len(y))."""
         where = np.searchsorted([piece.edge for piece in self.pieces[:-1]], y)
-        values, (pieces, degrees) = self.steps[:count, where], self.numbering[:, :count]
+        values = self.steps[:count, where]
+        (pieces, degrees) = self.numbering[:, :count]
         for k, piece in enumerate(self.pieces):
             if len(rows := np.flatnonzero((pieces == k) & (degrees > 0))):
                 columns = np.flatnonzero(where == k)
@@ -87,12 +88,15 @@ class Piecewise:
     def steps(self) -> Array:
         """The (nodes, pieces) means of the functions on each piece."""
         pieces, degrees = self.numbering
-        steps, before, earlier = np.zeros((len(pieces), len(self.pieces))), 0.0, list[int]()
+        steps = np.zeros((len(pieces), len(self.pieces)))
+        before = 0.0
+        earlier = list[int]()
         for node in np.flatnonzero((degrees == 0) & (pieces >= 0)):
             mass = self.pieces[k := pieces[node]].mass
             if earlier:
                 steps[node, earlier] = -np.sqrt(mass / before / (before + mass))
                 steps[node, k] = np.sqrt(before / mass / (before + mass))
-            before, earlier = before + mass, [*earlier, k]
+            before = before + mass
+            earlier = [*earlier, k]
         steps[0] = 1
         return steps

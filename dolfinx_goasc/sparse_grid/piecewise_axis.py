@@ -27,7 +27,9 @@ class PiecewiseAxis:
     """
 
     def __init__(self, parts: Sequence[Piece]) -> None:
-        self.pieces, self.law, self.centre = parts, parts[0].law, parts[0].centre
+        self.pieces = parts
+        self.law = parts[0].law
+        self.centre = parts[0].centre
         first = next((k for k, piece in enumerate(parts) if piece.holds_centre), -1)
         order = sorted(
             (max((j + 1) // 2, 1), k, j)
@@ -35,7 +37,8 @@ class PiecewiseAxis:
             for j in range(k == first, piece.size)
         )
         table = np.array([(0, first, 0), *order]).T
-        self._level_of, self.numbering = table[0], table[1:]
+        self._level_of = table[0]
+        self.numbering = table[1:]
         self._levels: dict[int, tuple[Array, Array, Array]] = {}
 
     @classmethod
@@ -93,7 +96,8 @@ class PiecewiseAxis:
     @cached_property
     def functions(self) -> Piecewise:
         """Its orthonormal functions."""
-        law, total = self.law, sum(piece.mass for piece in self.pieces)
+        law = self.law
+        total = sum(piece.mass for piece in self.pieces)
         if law.atoms is not None:
             table = [np.repeat(law.atoms.steps, 2), np.repeat(law.atoms.values, 2)[1:-1]]
         else:
@@ -110,8 +114,10 @@ class PiecewiseAxis:
 
     def _maps(self, level: int) -> tuple[Array, Array, Array]:
         if level not in self._levels:
-            old, size = self.size(level - 1), self.size(level)
-            surplus, (spectrum, local) = np.eye(size)[old:], np.zeros((2, size, size - old))
+            old = self.size(level - 1)
+            size = self.size(level)
+            surplus = np.eye(size)[old:]
+            (spectrum, local) = np.zeros((2, size, size - old))
             for k, piece in enumerate(self.pieces):
                 rows = np.flatnonzero(self.numbering[0, :size] == k)
                 if not len(new := rows[rows >= old] - old):

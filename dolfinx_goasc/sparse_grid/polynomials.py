@@ -30,14 +30,17 @@ class Polynomials:
     @classmethod
     def of_measure(cls, points: Array, weights: Array, count: int) -> "Polynomials":
         """For a discrete probability measure, by the Stieltjes procedure."""
-        a, b = np.zeros(count), np.zeros(count)
-        before, current = np.zeros_like(points), np.sqrt(weights)
+        a = np.zeros(count)
+        b = np.zeros(count)
+        before = np.zeros_like(points)
+        current = np.sqrt(weights)
         for k in range(count):
             following = points * current - b[k - 1] * before
             a[k] = following @ current
             following -= a[k] * current
             b[k] = np.linalg.norm(following)
-            before, current = current, following / b[k]
+            before = current
+            current = following / b[k]
         return cls(a, b)
 
     def __call__(self, t: Array, count: int) -> Array:

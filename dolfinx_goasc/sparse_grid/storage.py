@@ -55,6 +55,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> list[Marginal | Piecewise]:
             Local(edge, mass, first, last, shift, scale, Map(origin, power), Polynomials(*ab))
             for (edge, mass, first, last, shift, scale, origin, power), ab in rows
         ]
-        quantiles, numbering = arrays[f"piece_quantiles_{k}"], arrays[f"piece_numbering_{k}"]
+        quantiles = arrays[f"piece_quantiles_{k}"]
+        numbering = arrays[f"piece_numbering_{k}"]
         distinct.append(Piecewise(low, high, quantiles, pieces, numbering))
     return [distinct[k] for k in arrays["law_of"]]

@@ -45,7 +45,8 @@ class Action:
 
     def __call__(self, field: Array, transpose: bool = False) -> Array:
         """The load a(field, .), or a(., field). Not collective."""
-        space, load = self._space, np.zeros(self._space.size)
+        space = self._space
+        load = np.zeros(self._space.size)
         for patch, weights in self._parts:
             fluxes = _fluxes(weights, self._values(patch, field), transpose)
             scatter(load, space.dofs[patch.cells].ravel(), self._tested(patch, fluxes))
@@ -59,7 +60,8 @@ class Action:
         """
         size = 0.0
         for patch, weights in self._parts:
-            of_u, of_z = self._values(patch, u), self._values(patch, z)
+            of_u = self._values(patch, u)
+            of_z = self._values(patch, z)
             for (test, trial), weight in weights.items():
                 size += np.abs(weight * of_u(trial) * of_z(test)).sum()
             for field, values, transpose in ((z, of_u, False), (u, of_z, True)):

@@ -19,7 +19,8 @@ class ToBackground:
 
     def __init__(self, linear: Space) -> None:
         level = linear.level
-        self.vertices, self._matrix = linear, None
+        self.vertices = linear
+        self._matrix = None
         if level.fit is None or level.fit.background is None:
             return
         self.vertices = target = lagrange(level.background, 1)

@@ -25,14 +25,16 @@ class Balance:
     """
 
     def __init__(self, model: Model) -> None:
-        self._parameters, self._in_doubt = model.parameters, bool(model.nullspace)
+        self._parameters = model.parameters
+        self._in_doubt = bool(model.nullspace)
         self.warning: str | None = None
 
     def check(self, forms: Discretisation) -> None:
         """Raise ``ValueError`` for what this mesh shows for sure. Collective over the run."""
         if not self._in_doubt:
             return
-        parameters, self.warning = self._parameters, None
+        parameters = self._parameters
+        self.warning = None
         points = [parameters.medians, *(parameters.draws(DRAWS, 0) if len(parameters) else ())]
         with agreement(forms.context.layout.world):
             coarse = np.array([_imbalance(forms, y) for y in points])
@@ -65,9 +67,12 @@ class Balance:
 
 def _imbalance(forms: Discretisation, y: Array) -> Array:
     """The (2, k) work on each of the user's vectors of what no solution balances, and its scale."""
-    (system, u), null, space = forms.solved(y), forms.null_space, forms.space
+    (system, u) = forms.solved(y)
+    null = forms.null_space
+    space = forms.space
     assert null is not None
-    vectors, own = null.vectors / null.scales[:, None], slice(space.owned)
+    vectors = null.vectors / null.scales[:, None]
+    own = slice(space.owned)
     load = np.abs(space.summed(system.residual(system.boundary)))
     load += ROUNDING * space.summed(absolute_product(system.matrix, u)) + 1e-300
     sums = [vectors @ system.residual(u), np.abs(vectors[:, own]) @ load[own]]

@@ -42,8 +42,10 @@ class Batches:
     """
 
     def __init__(self, discretisation: Discretisation, ellipticity: Ellipticity) -> None:
-        self._forms, self._ellipticity = discretisation, ellipticity
-        space, options = discretisation.space, discretisation.context.petsc_options
+        self._forms = discretisation
+        self._ellipticity = ellipticity
+        space = discretisation.space
+        options = discretisation.context.petsc_options
         batched = discretisation.model.is_plain and not chooses_solver(options)
         limit = SMALL[space.level.dim] if batched and not discretisation.is_matrix_free else 0
         self._small = space.size_global <= limit * min(space.comm.size, DISTRIBUTED)
@@ -65,7 +67,8 @@ class Batches:
         Raises:
             SolveError: On all ranks, as a single solve would at the first bad point.
         """
-        forms, y = self._forms, np.asarray(y, dtype=float)
+        forms = self._forms
+        y = np.asarray(y, dtype=float)
         fields = np.empty((len(y), forms.space.size))
         values = np.full((len(y), len(forms.goal_forms)), np.nan)
         for start in range(0, len(y), self._block):
@@ -96,13 +99,16 @@ class Batches:
 
     @cached_property
     def _solver(self) -> SerialSolver:
-        whole, forms = self._whole, self._forms
+        whole = self._whole
+        forms = self._forms
         known = forms.space.level.dim, forms.operator.is_symmetric
         return SerialSolver(whole.pattern, whole.fixed, whole.coordinates, *known)
 
     def _together(self, y: Array) -> tuple[Array, Array]:
         """The fields and values of a block. A sample that needs a single solve has NaN values."""
-        forms, space, state = self._forms, self._forms.space, State(y, shared={})
+        forms = self._forms
+        space = self._forms.space
+        state = State(y, shared={})
         refused = self._ellipticity.refused(y)
         with np.errstate(all="ignore"):
             fields = self._fields(state)
@@ -117,7 +123,9 @@ class Batches:
 
     def _fields(self, state: State) -> Array:
         """The local fields, which are NaN where a system overflows or has not been solved."""
-        forms, whole, y = self._forms, self._whole, state.y
+        forms = self._forms
+        whole = self._whole
+        y = state.y
         common = self._common_matrix(y)
         with agreement(forms.space.comm):
             local = [forms.right_side(state), forms.constraints.shares(y)]
@@ -139,7 +147,8 @@ class Batches:
 
     def _common_matrix(self, y: Array) -> "_Common | None":
         """A factored matrix of which the operators at all these points are multiples, if any."""
-        forms, comm = self._forms, self._forms.space.comm
+        forms = self._forms
+        comm = self._forms.space.comm
         if not forms.operator.factors:
             return None
         weights = self._weights(y)

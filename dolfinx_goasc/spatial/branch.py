@@ -62,10 +62,13 @@ class Branch:
 
     def learn(self, space: Space, u: Array) -> None:
         """Make a field the seed. Collective over its mesh's ranks."""
-        level, element = space.level, space.element.basix_element
-        rule, cells = simplex_rule(level.dim, 2 * space.degree), np.arange(level.owned)
+        level = space.level
+        element = space.element.basix_element
+        rule = simplex_rule(level.dim, 2 * space.degree)
+        cells = np.arange(level.owned)
         nodal = np.stack([space.nodal(u, cells, c) for c in range(space.components)], axis=2)
-        table, corners = shape_functions(element, rule.positions)[0], level.corners[cells]
+        table = shape_functions(element, rule.positions)[0]
+        corners = level.corners[cells]
         tests = shape_functions(element, level.in_ancestor(cells, rule.positions @ corners))[0]
         shares = volumes(corners) / volumes(level.first_corners)[level.slot[cells]]
         count = level.model.mesh.topology.index_map(level.dim).size_global
@@ -85,9 +88,11 @@ class Follower:
     """
 
     def __init__(self, forms: Discretisation) -> None:
-        self._forms, self._branch = forms, forms.context.branch
+        self._forms = forms
+        self._branch = forms.context.branch
         self._continuation = Continuation(forms)
-        parameters, space = forms.model.parameters, forms.space
+        parameters = forms.model.parameters
+        space = forms.space
         self._centre = parameters.medians if self._branch.centre is None else self._branch.centre
         low, high = parameters.box(1.5)
         self._by_logarithm = (low > 0) & (high > WIDE * low) & (parameters.box(8.0)[0] > 0)
@@ -113,7 +118,8 @@ class Follower:
             return nearest
         weights = _weights(offsets[order])
         guess = weights @ [self._known[k][1] for k in order[: len(weights)]]
-        start, equation = Root(self._equation(origin), nearest), self._equation(y)
+        start = Root(self._equation(origin), nearest)
+        equation = self._equation(y)
         root = self._continuation.step(start, equation, guess, slack)
         u = (root or self._continuation.to_point(start, equation, slack)).u
         self._branch.samples += 1
@@ -125,7 +131,8 @@ class Follower:
 
     def near(self, y: Array, coarser: Array, slack: float) -> Array:
         """The solution beside that of a coarser space, or else the one on this space's branch."""
-        continuation, start = self._continuation, Root(self._equation(y), coarser)
+        continuation = self._continuation
+        start = Root(self._equation(y), coarser)
         # Between its own rule's points, the coarser solution may lie beyond a pole.
         if not (self._branch.is_near_guess and continuation.has_pole(self._guess, start, False)):
             with suppress(NewtonError):
@@ -165,7 +172,9 @@ class Follower:
         The projection may have moved the seed to another root's side. So the user's guess is the
         judge, if it could judge the first solution.
         """
-        space, seed, continuation = self._forms.space, self._branch.seed, self._continuation
+        space = self._forms.space
+        seed = self._branch.seed
+        continuation = self._continuation
         if seed is None:
             return None
         u = space.of_data(replace(seed, nodes=seed.nodes[np.unique(space.level.ancestors)]))
@@ -186,7 +195,8 @@ class Follower:
 
     def _from_guess(self, slack: float) -> Root:
         """The root that is connected to the user's guess, or else any that it leads to."""
-        guess, continuation = self._guess, self._continuation
+        guess = self._guess
+        continuation = self._continuation
         root = continuation.root(guess.equation, guess.u, slack, far=True)
         is_near = root is not None and continuation.is_connected(guess, root, far=True)
         if not is_near:
@@ -207,7 +217,8 @@ class Follower:
 
 def _weights(offsets: Array) -> Array:
     """The weights that interpolate at zero from (n, M) points, of which the first is nearest."""
-    points, count = np.vstack([offsets, 0 * offsets[:1]]), len(offsets)
+    points = np.vstack([offsets, 0 * offsets[:1]])
+    count = len(offsets)
     squares = np.square(points[:, None] - points).sum(axis=2)
     while count > 1 and squares[-1, 0] > 0:
         kernel = np.exp(-squares / (WIDTH**2 * squares[-1, count - 1]))

@@ -46,7 +46,8 @@ def is_spoilt(system: System, solve: Solve, load: Array, x: Array, transpose: bo
     Raises:
         SolverError: If the operator is singular.
     """
-    space, matrix = system.discretisation.space, system.matrix
+    space = system.discretisation.space
+    matrix = system.matrix
     residual = load - (matrix.T if transpose else matrix) @ x
     right = solve(residual, False)
     left = right if system.discretisation.operator.is_symmetric else solve(residual, True)
@@ -77,7 +78,9 @@ def refined(system: System, solve: Solve, load: Array, x: Array, transpose: bool
     """
     space = system.discretisation.space
     size = partial(_size, space)
-    directions, images, sizes = [], [], [size(x)]
+    directions = []
+    images = []
+    sizes = [size(x)]
     while len(sizes) <= MOST_STEPS and np.argmin(sizes) >= len(sizes) - PATIENCE:
         residual = load - system.action(x, transpose)
         step = solve(residual, transpose)

@@ -33,7 +33,8 @@ class Continuation:
     """Its methods are collective over the mesh's ranks. ``close`` frees the SNES."""
 
     def __init__(self, forms: Discretisation) -> None:
-        self._forms, self._newton = forms, Newton(forms)
+        self._forms = forms
+        self._newton = Newton(forms)
         self._poles = Poles(forms.model.load, forms.space, forms.accuracy)
         self._reached = 0.0  # the share of the way that the last continuation came
         self._too_few_steps: int | None = None  # the limit at which the last solve was cut short
@@ -86,7 +87,9 @@ class Continuation:
         Raises:
             NewtonError: If both fail.
         """
-        forms, origin, y = self._forms, start.equation.y, end.y
+        forms = self._forms
+        origin = start.equation.y
+        y = end.y
         ratios = np.divide(y, origin, out=np.ones(len(y)), where=origin * y > 0)
         by_factors = np.maximum(ratios, 1 / ratios) > FAR_APART
 
@@ -114,7 +117,9 @@ class Continuation:
         Raises:
             NewtonError: If that fails.
         """
-        forms, residual, too_few = self._forms, end.residual(guess), self._too_few_steps
+        forms = self._forms
+        residual = end.residual(guess)
+        too_few = self._too_few_steps
 
         def loaded(t: float) -> Equation:
             boundary = t * end.boundary + (1 - t) * guess
@@ -133,7 +138,9 @@ class Continuation:
 
     def _follow(self, root: Root, path: Path, end: Equation, slack: float) -> Root | None:
         """The root at the path's end, by steps that shrink when they fail."""
-        self._reached, length, slope = 0.0, 0.5, np.zeros_like(root.u)
+        self._reached = 0.0
+        length = 0.5
+        slope = np.zeros_like(root.u)
         while length >= SHORTEST:
             t = min(self._reached + length, 1.0)
             taken = t - self._reached
@@ -146,11 +153,13 @@ class Continuation:
             else:
                 slope = (ahead.u - root.u) / taken
                 length *= EASY_GROWTH if self._newton.steps <= EASY else GROWTH
-                self._reached, root = t, ahead
+                self._reached = t
+                root = ahead
         return None
 
     def _failure(self, y: Array, how_far: str) -> SolveError:
-        forms, newton = self._forms, self._newton
+        forms = self._forms
+        newton = self._newton
         words = (
             f"With {forms.space.size_global:,} dofs, {how_far}, and the last residual was "
             f"{newton.residual:.2g}. "

@@ -41,11 +41,14 @@ class Cost:
 
 def sample_cost(forms: Discretisation, ellipticity: Ellipticity, batched: bool) -> Cost:
     """The check, assembly, solve and functionals at one point. Not collective."""
-    space, factors = forms.space, forms.operator.factors
-    dofs, tensor = space.size_global, space.bs * space.nodes.shape[1]
+    space = forms.space
+    factors = forms.operator.factors
+    dofs = space.size_global
+    tensor = space.bs * space.nodes.shape[1]
     cost = Cost((FLOOR if batched else SINGLE) + SOLVE * dofs, 8 * dofs)
     if factors is None or len(factors) > 1:
-        (scale, power), entries = FACTOR[space.level.dim], space.level.cell_count * tensor**2
+        (scale, power) = FACTOR[space.level.dim]
+        entries = space.level.cell_count * tensor**2
         cost += Cost(min(scale * dofs**power, MULTIGRID * dofs), 2 * entries)
     seen: set[Node] = set()  # the forms share their coefficients' values
     for rank, form in [
@@ -60,7 +63,8 @@ def sample_cost(forms: Discretisation, ellipticity: Ellipticity, batched: bool) 
 
 def evaluation_cost(forms: Discretisation, integrals: Iterable[Integral]) -> float:
     """The microseconds of the coefficients' values alone, at one point. Not collective."""
-    cost, seen = Cost(FLOOR / 10), set[Node]()
+    cost = Cost(FLOOR / 10)
+    seen = set[Node]()
     for integral in integrals:
         nodes = {node for node in (integral.terms or {}).values() if node.depends & Y}
         sites = _extent(forms, integral)[1]
@@ -70,7 +74,9 @@ def evaluation_cost(forms: Discretisation, integrals: Iterable[Integral]) -> flo
 
 def _extent(forms: Discretisation, integral: Integral) -> tuple[float, float]:
     """About how many cells and quadrature points an integral has."""
-    space, dim, cells = forms.space, forms.space.level.dim, float(forms.space.level.cell_count)
+    space = forms.space
+    dim = forms.space.level.dim
+    cells = float(forms.space.level.cell_count)
     if integral.kind == "exterior_facet":
         cells = 2 * dim * cells ** (1 - 1 / dim)
     degree = rule_degree(integral, space, forms.accuracy) if integral.terms else 2 * space.degree
@@ -78,7 +84,8 @@ def _extent(forms: Discretisation, integral: Integral) -> tuple[float, float]:
 
 
 def _assembly(forms: Discretisation, form: Assembler, entries: int, seen: set[Node]) -> Cost:
-    level, cost = forms.space.level, Cost(0)
+    level = forms.space.level
+    cost = Cost(0)
     for part in form.repeated:
         integral = part.integral
         cells, sites = _extent(forms, integral)
@@ -98,7 +105,8 @@ def _arithmetic(numbers: float) -> Cost:
 
 def _evaluation(roots: Iterable[Node], sites: float, seen: set[Node]) -> Cost:
     """Of the graphs' parts that vary both in space and from sample to sample."""
-    cost, stack = Cost(0), list(roots)
+    cost = Cost(0)
+    stack = list(roots)
     while stack:
         if (node := stack.pop()) in seen or not (node.depends & X and node.depends & (Y | U)):
             continue

@@ -42,8 +42,10 @@ class Density:
     """
 
     def __init__(self, sites: Sites, fields: Fields) -> None:
-        space, model = fields.space, sites.level.model
-        self._sites, self._state = sites, fields.state
+        space = fields.space
+        model = sites.level.model
+        self._sites = sites
+        self._state = fields.state
         shape = 2, *sites.shape, space.components, 1 + sites.level.corners.shape[2]
         jets, changes = np.empty(shape), np.zeros(shape)  # values, and then derivatives
         for k, c, d in np.ndindex(2, *shape[-2:]):
@@ -73,9 +75,12 @@ class Density:
         for j in used:
             for (slot,), weight in self._terms(model.goal.derivatives[j]):
                 changes[at(slot._replace(argument=1))] += fields.slopes[j] * weight
-        self.gradients, self.fluxes = jets[..., 1:], changes[..., 1:]
+        self.gradients = jets[..., 1:]
+        self.fluxes = changes[..., 1:]
         self.sources = changes[..., 0]
-        self._jets, self._changes, self._parts = jets, changes, space.parts
+        self._jets = jets
+        self._changes = changes
+        self._parts = space.parts
 
     def turning(self) -> Array:
         """The (cells, k, gdim, gdim) derivative of ℓ by a strain, through the Piola maps alone."""
@@ -91,7 +96,8 @@ class Density:
         return found
 
     def _terms(self, form: list[Integral]) -> Iterator[tuple[tuple[Slot, ...], Array]]:
-        sites, level = self._sites, self._sites.level
+        sites = self._sites
+        level = self._sites.level
         for part in form:
             if part.kind == ("cell" if sites.facet is None else "exterior_facet"):
                 inside = level.holds(part.region, sites.facet)[sites.cells, None]

@@ -114,9 +114,13 @@ class Discretisation:
     def __init__(
         self, context: Context, space: Space, accuracy: Accuracy, coarser: Coarser | None = None
     ) -> None:
-        self.context, self.space, self.accuracy = context, space, accuracy
-        self._coarser, self.model = coarser, (model := context.model)
-        self.is_matrix_free, self.unrefined = context.precision.matrix_free, 0.0
+        self.context = context
+        self.space = space
+        self.accuracy = accuracy
+        self._coarser = coarser
+        self.model = (model := context.model)
+        self.is_matrix_free = context.precision.matrix_free
+        self.unrefined = 0.0
         reuses = model.is_plain and not self.is_matrix_free
         self.is_large = reuses and is_large(space, context.petsc_options)
         self._kept: dict[str, Any] = {}
@@ -161,7 +165,8 @@ class Discretisation:
         That of a nonlinear problem has the Jacobian ``around`` one field, and the true residual
         ``at`` that or another.
         """
-        terms, at = self.kept("terms", partial(self._terms, y)), around if at is None else at
+        terms = self.kept("terms", partial(self._terms, y))
+        at = around if at is None else at
         with agreement(self.space.comm):
             load = self.load(y, at)
         system = System(self, y, terms, load, self.constraints(y), around)
@@ -202,7 +207,8 @@ class Discretisation:
 
     def goal_derivative(self, y: Array, u: Array) -> Array:
         """The goal's derivative at ``u``, as a load."""
-        state, slopes = State(y, u, self.space), self.slopes(y, u)
+        state = State(y, u, self.space)
+        slopes = self.slopes(y, u)
         with np.errstate(all="ignore"):
             load = self.integrals.derivative(state, slopes, self.model.goal.used)
         self.require_finite("The goal's derivative", y, load, "Make the goal smooth there.")
@@ -220,7 +226,8 @@ class Discretisation:
         null = self.null_space
         fixed = self.constraints.fixed if null is None else self.constraints.fixed | null.pins
         system = self.space, self.operator, fixed
-        options, permit = self.context.petsc_options, self.context.layout.permit
+        options = self.context.petsc_options
+        permit = self.context.layout.permit
         kind = Solver if self.space.is_lagrange else Equilibrated
         return self.kept("solver", lambda: kind(*system, options, permit, self._coarser))
 
@@ -261,7 +268,8 @@ class Discretisation:
 
     def _terms(self, y: Array) -> Matrices | None:
         """The operator's terms, if a sample's few products cost less with them than their sum."""
-        operator, comm = self.operator, self.space.comm
+        operator = self.operator
+        comm = self.space.comm
         if not self.is_large or operator.factors is None:
             return None
         with agreement(comm):

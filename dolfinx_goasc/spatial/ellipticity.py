@@ -37,7 +37,9 @@ class Ellipticity:
 
     def __init__(self, model: Model, level: Level, centre: Array) -> None:
         # The range is explored in the independent variables, where distance measures rarity.
-        self._model, self._origin, self._centre = model, centre, model.parameters.coupled(centre)
+        self._model = model
+        self._origin = centre
+        self._centre = model.parameters.coupled(centre)
         self._level = level
         vertices = (1 - INSET) * np.eye(level.dim + 1) + INSET / (level.dim + 1)
         positions = np.vstack([simplex_rule(level.dim, 4).positions, vertices])
@@ -46,11 +48,13 @@ class Ellipticity:
             if (terms := _leading(integral, model)) and integral.kind == "cell":
                 found.append((level.holds(integral.region), terms))
         nodes = [node for _, terms in found for node in terms.values()]
-        cells, self._site_count = np.arange(level.owned), level.cell_count * len(positions)
+        cells = np.arange(level.owned)
+        self._site_count = level.cell_count * len(positions)
         if found and not any(node.depends & X for node in nodes):  # one site for each material
             materials = np.packbits([inside for inside, _ in found], axis=0).T
             cells = np.unique(materials, return_index=True, axis=0)[1]
-            positions, self._site_count = positions[:1], len(found)
+            positions = positions[:1]
+            self._site_count = len(found)
         self._shape = len(cells), len(positions)
         self._parts = [
             (np.flatnonzero(inside[cells]), Sites(level, cells[inside[cells]], positions), terms)
@@ -94,11 +98,15 @@ class Ellipticity:
         self.check(self._centre)
         if not self._random:
             return
-        parameters, centre, comm = self._model.parameters, self._origin, self._level.comm
-        laws, coupled = parameters.independent, parameters.coupled
+        parameters = self._model.parameters
+        centre = self._origin
+        comm = self._level.comm
+        laws = parameters.independent
+        coupled = parameters.coupled
         by_law = {law: _ends(law) for law in set(laws)}
         ends = np.array([by_law[law] for law in laws])
-        middle, bounded = self._checked(self._centre), np.array([law.bounded for law in laws])
+        middle = self._checked(self._centre)
+        bounded = np.array([law.bounded for law in laws])
         columns = np.arange(len(laws))
 
         def changes(m: int) -> Array:
@@ -116,7 +124,8 @@ class Ellipticity:
         falls, squares = np.zeros((2, len(middle)))
         for m in range(len(laws)):
             fall = -changes(m).min(axis=0, initial=0)
-            falls, squares = falls + fall * bounded[m], squares + fall**2 * ~bounded[m]
+            falls = falls + fall * bounded[m]
+            squares = squares + fall**2 * ~bounded[m]
         falls += np.sqrt(squares)
         largest, rank = comm.allreduce((np.max(falls, initial=0), comm.rank), MPI.MAXLOC)
         if largest > 0.5:
@@ -124,7 +133,8 @@ class Ellipticity:
             there = comm.bcast(
                 np.array([changes(m)[:, site].ravel() for m in range(len(laws))]), rank
             )
-            point, fall = ends[columns, there.argmin(axis=1)], -there.min(axis=1, initial=0)
+            point = ends[columns, there.argmin(axis=1)]
+            fall = -there.min(axis=1, initial=0)
             scores = MAX_SCORE * fall / (np.linalg.norm(fall[~bounded]) or 1)
             scores *= 2 * there.argmin(axis=1) - 1
             for k in np.flatnonzero(~bounded):
@@ -155,7 +165,8 @@ class Ellipticity:
             cells = slice(None) if len(rows) == self._shape[0] else rows
             found = sites.values(list(terms.values()), State(y))
             for (component, i, j), values in zip(terms, found, strict=True):
-                tensor, key = tensors.setdefault(component, {}), (max(i, j), min(i, j))
+                tensor = tensors.setdefault(component, {})
+                key = (max(i, j), min(i, j))
                 if key not in tensor:
                     tensor[key] = np.zeros((len(y), *self._shape))
                 tensor[key][:, cells] += values if i == j else values / 2
@@ -175,7 +186,8 @@ class Ellipticity:
 
     def _eigenvalues(self, y: Array) -> Array:
         """Those of each component's own diffusion tensor."""
-        dim, bs = self._model.mesh.geometry.dim, prod(self._model.space.value_shape)
+        dim = self._model.mesh.geometry.dim
+        bs = prod(self._model.space.value_shape)
         tensor = np.zeros((*self._shape, bs, *[dim] * (1 if self._isotropic else 2)))
         for rows, sites, terms in self._parts:
             cells = slice(None) if len(rows) == self._shape[0] else rows

@@ -93,24 +93,32 @@ class Enrichment:
     """
 
     def __init__(self, coarse: Discretisation, rich: Discretisation | None = None) -> None:
-        self.coarse, space, model = coarse, coarse.space, coarse.model
-        level, degree, self._parents = space.level, space.degree + 1, None
+        self.coarse = coarse
+        space = coarse.space
+        model = coarse.model
+        level = space.level
+        degree = space.degree + 1
+        self._parents = None
         if is_by_refinement(model):
-            (level, self._parents), degree = halved(level), space.degree
+            (level, self._parents) = halved(level)
+            degree = space.degree
         self.rich = rich or Discretisation(
             coarse.context, Space(level, model.element(degree)), RICHER
         )
-        richer, self._polish = self.rich.space, POLISH * np.sqrt(10 * FAINT)
+        richer = self.rich.space
+        self._polish = POLISH * np.sqrt(10 * FAINT)
         self._corrected = CORRECTED
         self._linear = linear = lagrange(space.level, 1)
         self._to_background = ToBackground(linear)
         self.vertices = self._to_background.vertices
         # A thin layer's thickness is a difference of rounded positions.
-        fit, eps = space.level.fit, np.finfo(float).eps
+        fit = space.level.fit
+        eps = np.finfo(float).eps
         shift = 10 * eps * min(space.level.thinness, 1 / SLIVER) + MISS * fit.miss if fit else 0.0
         self._rounding = 1000 * eps + total(space.comm, shift, MPI.MAX)
         self._here = here = richer if self._parents is None else space  # the best on this mesh
-        self.gaps, self._kinks = Gaps(here), Kinks(here, RICHER.halvings)
+        self.gaps = Gaps(here)
+        self._kinks = Kinks(here, RICHER.halvings)
         self._spectrum = Spectrum(here)
         self._resolution = ResolutionCheck(space, here, linear, self._to_background)
         self._has_nodes = all(part.element.family == ElementFamily.P for part in space.parts)
@@ -139,7 +147,8 @@ class Enrichment:
 
     def _nonlinear(self, y: Array, u: Array, goals: Sequence[Goal]) -> list[Change]:
         """With the Jacobian halfway between the two solutions, only cubic terms are missed."""
-        coarse, embedded = self.coarse, self._embed(u)
+        coarse = self.coarse
+        embedded = self._embed(u)
         richer = self.rich.follower.near(y, embedded, TIGHTER * coarse.context.precision.slack)
         system = self.rich.system(y, (embedded + richer) / 2, embedded)
         left = np.where(coarse.constraints.fixed, 0, coarse.load(y, u))
@@ -182,13 +191,16 @@ class Enrichment:
             self._corrected /= 10
             return True
         share = min(size / own.magnitude if size else 0 for size, own in pairs)
-        used, self._polish = self._polish, POLISH * np.sqrt(min(share, 1e-2))
+        used = self._polish
+        self._polish = POLISH * np.sqrt(min(share, 1e-2))
         self._polish = self._polish if share > FAINT else ACCURACY
         return self.coarse.is_large and used > 4 * self._polish
 
     def _doubt(self, system: System, richer: Array, goal: Goal, loads: tuple[Array, ...]) -> float:
         """What the solvers may leave in the richer goal, from the residuals and the derivative."""
-        (left, of_dual, derivative), y, space = loads, system.y, self.rich.space
+        (left, of_dual, derivative) = loads
+        y = system.y
+        space = self.rich.space
         rich = self.rich.asking(self.rich.context.asking(goal))
         if (error := rich.solver.error(system.scales, left)) is None:
             return 0.0
@@ -228,26 +240,39 @@ class Enrichment:
         in the goal of u under the finer rules. What either solver left of its residual is weighted
         by the duals too, and taken out.
         """
-        context, y, space = self.coarse.context.asking(asked), system.y, self.rich.space
-        coarse, rich, u = self.coarse.asking(context), self.rich.asking(context), start.u
-        richer, embedded, functionals = shared.richer, shared.embedded, shared.functionals
-        step, middle = richer - embedded, (richer + embedded) / 2
-        derivative, slopes = rich.goal_derivative(y, middle), rich.slopes(y, middle)
-        used, unsolved = asked.used, 0.0
+        context = self.coarse.context.asking(asked)
+        y = system.y
+        space = self.rich.space
+        coarse = self.coarse.asking(context)
+        rich = self.rich.asking(context)
+        u = start.u
+        richer = shared.richer
+        embedded = shared.embedded
+        functionals = shared.functionals
+        step = richer - embedded
+        middle = (richer + embedded) / 2
+        derivative = rich.goal_derivative(y, middle)
+        slopes = rich.slopes(y, middle)
+        used = asked.used
+        unsolved = 0.0
         if start.duals is None:
             z = system.solve(derivative, transpose=True, accuracy=DIGITS / 100)
         else:
-            guess, left = slopes @ start.duals, system.residual(richer)
+            guess = slopes @ start.duals
+            left = system.residual(richer)
             further = system.solve(
                 derivative - system.times(guess, True), True, 2 * self._corrected
             )
-            z, unsolved = guess + further, space.pair(left, further)
+            z = guess + further
+            unsolved = space.pair(left, further)
             functionals = functionals + total(space.comm, start.duals @ left)
 
-        residual, smooth = shared.residual, self._restrict(z)
+        residual = shared.residual
+        smooth = self._restrict(z)
         smooth[coarse.constraints.fixed] = 0
         of_dual = derivative - system.times(z, True)
-        reaction, cells = np.where(rich.constraints.fixed, of_dual, 0), coarse.by_cell(y, u, used)
+        reaction = np.where(rich.constraints.fixed, of_dual, 0)
+        cells = coarse.by_cell(y, u, used)
         of_space = self._spread(1, residual * (z - self._embed(smooth)) + reaction * step)
         of_rules = self._spread(0, (self._embed.transposed(residual) - start.residual) * smooth)
         finer = self._by_parent(rich.by_cell(y, embedded, used))
@@ -266,7 +291,8 @@ class Enrichment:
         goal = rich.goal(y, functionals) + unsolved
         change = goal - coarse.goal(y, coarse.functionals(y, u, used))
         change -= space.pair(start.residual, smooth)
-        in_dual, doubt = 0.0, 0.0
+        in_dual = 0.0
+        doubt = 0.0
         if start.duals is not None:
             in_dual = float((of_dual - reaction) @ step)
             doubt = self._doubt(system, richer, asked, (left, of_dual, derivative))

@@ -52,7 +52,8 @@ class Equation:
 
     def jacobian(self, u: Array) -> System:
         """Its linearisation around a field, with no right-hand side."""
-        forms, zero = self.forms, np.zeros_like(u)
+        forms = self.forms
+        zero = np.zeros_like(u)
         with agreement(forms.space.comm), np.errstate(all="ignore"):
             states = ((weight, State(y, u, forms.space)) for weight, y in self.terms)
             entries: Any = sum(weight * forms.operator(state) for weight, state in states)

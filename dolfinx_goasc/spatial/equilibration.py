@@ -24,12 +24,14 @@ class Equilibrated(Solver):
         """Make this local matrix the operator."""
         if matrix is self._given:
             return
-        space, rows = self._space, np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        space = self._space
+        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
         sizes = scales.diagonal * abs(scales.unit)
         for _ in space.parts[1:]:  # a multiplier takes its unit from what it constrains
             squares = matrix.data**2 / np.where(sizes > 0, sizes, np.inf)[matrix.indices]
             sizes = np.where(sizes > 0, sizes, space.summed(np.bincount(rows, squares, space.size)))
-        self._given, self._factors = matrix, np.where(sizes > 0, sizes, abs(scales.unit)) ** -0.5
+        self._given = matrix
+        self._factors = np.where(sizes > 0, sizes, abs(scales.unit)) ** -0.5
         entries = matrix.data * self._factors[rows] * self._factors[matrix.indices]
         super().use(
             altered(matrix, data=entries), Scales(space, self._pattern.on_diagonal(entries))

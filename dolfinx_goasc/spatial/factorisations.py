@@ -46,8 +46,10 @@ class Banded:
     @cached_property
     def _layouts(self) -> dict[bool, tuple[int, np.ndarray, np.ndarray]]:
         """For each kind of matrix: a band's rows, the entries that it takes, and where they go."""
-        entries, w = self._entries, self.width
-        i, j = self._position[entries.row], self._position[entries.col]
+        entries = self._entries
+        w = self.width
+        i = self._position[entries.row]
+        j = self._position[entries.col]
         return {
             True: (w + 1, entries.data[i >= j], (j * w + i)[i >= j]),
             False: (3 * w + 1, entries.data, j * 3 * w + 2 * w + i),
@@ -55,8 +57,10 @@ class Banded:
 
     def solve(self, entries: Array, loads: Array, symmetric: bool) -> Array:
         """The (n, free dofs) solutions. If ``symmetric``, the matrices must be positive too."""
-        (rows, sources, targets), w = self._layouts[symmetric], self.width
-        x, size = loads.take(self._order, axis=1), len(self._order)
+        (rows, sources, targets) = self._layouts[symmetric]
+        w = self.width
+        x = loads.take(self._order, axis=1)
+        size = len(self._order)
         step = max(CACHED // (rows * size), 1)
         bands = np.empty((min(step, len(x)), size, rows))
         targets = (targets + bands[0].size * np.arange(len(bands))[:, None]).ravel()
@@ -87,7 +91,8 @@ class Sparse:
         places = places[self._order][:, self._order]
         places = sparse.triu(places, format="csr") if symmetric else places
         places.sort_indices()
-        self._sources, self._entries = places.data, np.ones(places.nnz)
+        self._sources = places.data
+        self._entries = np.ones(places.nnz)
         self._diagonal = places.diagonal()
         self._matrix = borrowing(places, self._entries)
         self._x, self._b = self._matrix.createVecs()

@@ -46,7 +46,8 @@ def raised(error: Any) -> Failure:
 
 def diverged(ksp: Any) -> Failure:
     """The failure of a KSP whose converged reason is negative."""
-    pc, reasons = ksp.pc, PETSc.KSP.ConvergedReason
+    pc = ksp.pc
+    reasons = PETSc.KSP.ConvergedReason
     words = f"PETSc reports {_name(reasons, ksp.getConvergedReason())} for {described(ksp)}"
     if not pc.getFailedReason():
         return Failure(f"{words}, after {ksp.its} iterations", indefinite="INDEFINITE" in words)
@@ -57,7 +58,8 @@ def diverged(ksp: Any) -> Failure:
     code = pc.getFactorMatrix().getMumpsInfog(1)
     singular = code in MUMPS_SINGULAR and pc.getType() == "lu"
     words += f" and MUMPS's INFOG(1) = {code}"
-    memory, cramped = code in MUMPS_NO_MEMORY, code in MUMPS_CRAMPED
+    memory = code in MUMPS_NO_MEMORY
+    cramped = code in MUMPS_CRAMPED
     return Failure(words, memory=memory, singular=singular, cramped=cramped)
 
 

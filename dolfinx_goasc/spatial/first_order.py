@@ -23,7 +23,8 @@ BLOCK = 2**17  # values of a coefficient at once, which then stay in the cache
 
 def saves_work(forms: Discretisation) -> bool:
     """Whether a solve would assemble a matrix, from coefficients that can be evaluated alone."""
-    model, level = forms.model, forms.space.level
+    model = forms.model
+    level = forms.space.level
     parts = model.operator + model.load + [p for form in model.goal.functionals for p in form]
     fixed = all(
         p.terms is not None and not interface_moves(p, level, forms.accuracy) for p in parts
@@ -39,8 +40,10 @@ class FirstOrder:
     """
 
     def __init__(self, forms: Discretisation, centre: Array) -> None:
-        (system, u), model = forms.solved(centre), forms.model
-        self._forms, self._state = forms, State(centre, u, forms.space)
+        (system, u) = forms.solved(centre)
+        model = forms.model
+        self._forms = forms
+        self._state = State(centre, u, forms.space)
         duals = [system.solve(form(self._state), transpose=True) for form in forms.derivatives]
         self._parts: list[tuple[Patch, list[Node], list[Array]]] = []
         for part in model.operator * (not model.is_nonlinear):  # -F is then the whole load
@@ -67,7 +70,8 @@ class FirstOrder:
 
     def _add(self, part: Integral, factors: Array, duals: list[Array]) -> None:
         """Keep an integral's graphs, each with its (sites, functionals) weights."""
-        state, forms = self._state, self._forms
+        state = self._state
+        forms = self._forms
         terms = {slots: node for slots, node in (part.terms or {}).items() if node.depends & Y}
         for patch in patches(part, forms.space, forms.accuracy, state) if terms else ():
             weights: dict[Node, Any] = {}

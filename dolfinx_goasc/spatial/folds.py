@@ -43,7 +43,8 @@ def crosses_fold(start: Root, end: Root, jacobian: System, far: bool) -> bool:
         far: Whether ``start`` is a mere guess. Only the two ends are then compared.
     """
     space = end.equation.forms.space
-    weights, difference = _weights(space, start.u, end.u), end.u - start.u
+    weights = _weights(space, start.u, end.u)
+    difference = end.u - start.u
 
     def norm(field: Array) -> float:
         return float(np.sqrt(total(space.comm, weights @ np.square(field[: space.owned]))))
@@ -99,7 +100,8 @@ def ritz_values(
         steps: The most products.
         comm: The mesh's communicator.
     """
-    basis, owned = [start], len(weights)
+    basis = [start]
+    owned = len(weights)
     hessenberg = np.zeros((steps + 1, steps))
     for k in range(steps):
         if (image := operator(basis[k])) is None:

@@ -42,7 +42,8 @@ def _sides(level: Level) -> Iterator[tuple[Pieces, int, Node]]:
     """Cells or exterior facets whose side opposite one corner is a chord, and its surface."""
     if not (level.fit and level.fit.chords):
         return
-    exterior, vertices = level.facets(None)[: level.owned], np.arange(level.dim + 1)
+    exterior = level.facets(None)[: level.owned]
+    vertices = np.arange(level.dim + 1)
     wholes = [(Pieces.whole(level), vertices)]
     if level.dim > 1 and any(part.kind == "exterior_facet" for part in level.model.integrals):
         for facet, flags in enumerate(exterior.T):
@@ -62,14 +63,17 @@ class _Chords:
     """A rule of some degree on the sides opposite corner k, and the displacements there."""
 
     def __init__(self, pieces: Pieces, k: int, surface: Node, degree: int) -> None:
-        level, side = pieces.level, np.delete(pieces.shapes[0], k, axis=0)
-        rule, corners = simplex_rule(len(side) - 1, degree), level.corners[pieces.cells]
+        level = pieces.level
+        side = np.delete(pieces.shapes[0], k, axis=0)
+        rule = simplex_rule(len(side) - 1, degree)
+        corners = level.corners[pieces.cells]
         self.sites = Sites(level, pieces.cells, rule.positions @ side, pieces.facet, fitted=True)
         self._weights = volumes(side @ corners)[:, None] * rule.weights
         inward = barycentric_gradients(pieces.shapes @ corners)[:, k]
         self._normals = -inward / np.linalg.norm(inward, axis=1, keepdims=True)
 
-        state, limit = State(np.empty(0)), level.first_diameters[level.slot[pieces.cells], None] / 2
+        state = State(np.empty(0))
+        limit = level.first_diameters[level.slot[pieces.cells], None] / 2
         slope = self.sites.slope(surface, state) @ pieces.tangents()
         with np.errstate(all="ignore"):  # one step of Newton's method
             steepness = np.linalg.norm(slope, axis=2)

@@ -45,10 +45,8 @@ class Kinks:
             self._rule = simplex_rule(level.dim, 2 * space.degree)
             self._halvings = halvings_for(self._switches, level, halvings)
             self._chance = _chance_of_a_cut(level, self._switches)
-            self._degree, self._volumes = (
-                max(space.degree - 1, 0),
-                volumes(level.corners[: level.owned]),
-            )
+            self._degree = max(space.degree - 1, 0)
+            self._volumes = volumes(level.corners[: level.owned])
 
     def __call__(self, fields: Fields) -> Array:
         """The error by local cell, as expected over all positions of the interfaces.
@@ -56,7 +54,8 @@ class Kinks:
         A mesh could fit the few positions at which this is called, and no others. So a cell that
         is not cut here counts with the mean error per volume of those that are.
         """
-        level, errors = self._level, np.zeros(len(self._level.corners))
+        level = self._level
+        errors = np.zeros(len(self._level.corners))
         if not self._switches:
             return errors
         cutter = Cutter(level, None, self._switches, fields.state)
@@ -74,10 +73,14 @@ class Kinks:
         return errors
 
     def _in(self, cutter: Cutter, cells: np.ndarray, fields: Fields) -> Array:
-        level, rule, state = self._level, self._rule, fields.state
+        level = self._level
+        rule = self._rule
+        state = fields.state
         owners, pieces = cutter.pieces(cells, self._halvings)
-        patch, rows = Patch(level, owners, rule, None, pieces, True), np.searchsorted(cells, owners)
-        density, weights = Density(patch, fields), patch.measures[:, None] * rule.weights
+        patch = Patch(level, owners, rule, None, pieces, True)
+        rows = np.searchsorted(cells, owners)
+        density = Density(patch, fields)
+        weights = patch.measures[:, None] * rule.weights
         fluxes = np.concatenate([density.fluxes, density.sources[..., None]], axis=4)
         fluxes = np.moveaxis(fluxes, 0, 2).reshape(*patch.shape, -1)
 
@@ -101,7 +104,8 @@ class Kinks:
 
         def error(tensors: Array, moduli: Array, tangential: bool = False) -> Array:
             """By cell, for the (pieces, k, 2, rows, gdim) misfits of the two fields' fluxes."""
-            whole, squares = np.square(tensors).sum(axis=(3, 4)), np.zeros((*patch.shape, 2))
+            whole = np.square(tensors).sum(axis=(3, 4))
+            squares = np.zeros((*patch.shape, 2))
             for crossed, normal in normals:
                 part = whole
                 if normal is not None:
@@ -114,7 +118,8 @@ class Kinks:
 
         errors = np.zeros(len(cells))
         for part in fields.space.parts:
-            own, moduli = rest[:, :, :, part.components], density.moduli[part.components]
+            own = rest[:, :, :, part.components]
+            moduli = density.moduli[part.components]
             errors += error(own[..., :-1], moduli.mean(axis=0) / level.dim)
             if part.is_piola:
                 is_flux = part.element.map_type == Map.contravariantPiola
@@ -124,7 +129,8 @@ class Kinks:
 
 def _chance_of_a_cut(level: Level, switches: list[Node]) -> Array:
     """The probability that some switch changes sign in each owned cell; 1 for a fixed one."""
-    parameters, chance = level.model.parameters, np.zeros(level.owned)
+    parameters = level.model.parameters
+    chance = np.zeros(level.owned)
     for switch in (own for own in switches if not own.depends & U):
         if not switch.depends & Y:
             cutter = Cutter(level, None, [switch], State(np.empty(0)))
@@ -133,7 +139,8 @@ def _chance_of_a_cut(level: Level, switches: list[Node]) -> Array:
         band = Pieces.whole(level)
         band = band.subset(_straddles(band, switch, *parameters.box(6.0)[:, None])[:, 0])
         count = int(np.clip(TRIALS // (total(level.comm, len(band.cells)) + 1), *POSITIONS))
-        y, own = parameters.draws(count, level.cell_count), np.zeros(level.owned)
+        y = parameters.draws(count, level.cell_count)
+        own = np.zeros(level.owned)
         for batch in np.array_split(y, min(1 + count * len(band.cells) // 2**20, count)):
             own[band.cells] += _straddles(band, switch, batch, batch).sum(axis=1) / count
         chance = np.maximum(chance, own)

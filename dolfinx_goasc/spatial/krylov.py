@@ -26,9 +26,13 @@ class Krylov:
     """
 
     def __init__(self, ksp: Any, gain: float, clock: Callable[[], None]) -> None:
-        self.ksp, self.gain, self._clock = ksp, gain, clock
+        self.ksp = ksp
+        self.gain = gain
+        self._clock = clock
         self._pace = 0.0  # iterations per digit for that matrix
-        self._stale, self._first, self._last = False, 0.0, 0.0
+        self._stale = False
+        self._first = 0.0
+        self._last = 0.0
         self._refusal: Exception | None = None
 
     def watch(self) -> None:
@@ -40,7 +44,8 @@ class Krylov:
         self._stale = stale
         (self.ksp.solveTranspose if transpose else self.ksp.solve)(b, x)
         if self._refusal is not None:
-            refusal, self._refusal = self._refusal, None
+            refusal = self._refusal
+            self._refusal = None
             raise refusal
 
     def improve(
@@ -52,8 +57,11 @@ class Krylov:
         ``None`` if it is the same. Unless it is to be ``sure``, the preconditioned residual stands
         for the error.
         """
-        ksp, norms, energy = self.ksp, PETSc.KSP.NormType, self.ksp.getType() == "cg"
-        loose, aimed = accuracy > TIGHT, 0.0
+        ksp = self.ksp
+        norms = PETSc.KSP.NormType
+        energy = self.ksp.getType() == "cg"
+        loose = accuracy > TIGHT
+        aimed = 0.0
         own = norms.NATURAL if energy else norms.PRECONDITIONED
         ksp.setPCSide(PETSc.PC.Side.LEFT if loose or energy else PETSc.PC.Side.RIGHT)
         ksp.setNormType(own if loose else norms.UNPRECONDITIONED)
@@ -82,7 +90,8 @@ class Krylov:
 
     def _test(self, ksp: Any, iteration: int, residual: float) -> int:
         """A further convergence test. An error must not unwind PETSc's own frames."""
-        self._first, self._last = self._first if iteration else residual, residual
+        self._first = self._first if iteration else residual
+        self._last = residual
         reasons = PETSc.KSP.ConvergedReason
         try:
             if iteration % CLOCK_INTERVAL == CLOCK_INTERVAL - 1:

@@ -67,8 +67,11 @@ class Layers:
     """
 
     def __init__(self, space: Space, linear: Space, lengths: Lengths, degree: int) -> None:
-        self._space, self._linear, self._level = space, linear, space.level
-        self._lengths, self._degree = lengths, degree
+        self._space = space
+        self._linear = linear
+        self._level = space.level
+        self._lengths = lengths
+        self._degree = degree
         scalar_parts = [part for part in space.parts if not part.is_piola]
         broken = [part for part in scalar_parts if part.element.discontinuous]
         self._discontinuous = {component for part in broken for component in part.components}
@@ -124,7 +127,8 @@ class Layers:
 
     def _at_boundary(self, facets: _Facets, fields: Fields, step: Array) -> Array:
         """The (n, k) errors per area, from the residuals at exterior facets."""
-        inside, on_facet = self._sites(facets, None), self._sites(facets, facets.number)
+        inside = self._sites(facets, None)
+        on_facet = self._sites(facets, facets.number)
         matrix, energy = self._cell_matrices(facets, inside, fields.state)
         integrals = [part for part in self._level.model.operator if part.kind == "exterior_facet"]
         matrix += _form(facets, coefficients(integrals, on_facet, fields.state)).sum(axis=(-2, -1))
@@ -162,7 +166,8 @@ class Layers:
         Returns:
             The (owned cells, vertices, block) jumps. They are zero for continuous components.
         """
-        level, linear = self._level, self._linear
+        level = self._level
+        linear = self._linear
         nodes = linear.nodes[: level.owned]
         corners = Sites(level, np.arange(level.owned), np.eye(level.dim + 1))
 
@@ -193,7 +198,8 @@ class Layers:
         The dual does not show this if the goal holds a gradient. The layer has these (n, k, m)
         ``values`` at the facet, and its slope is ``steps`` over its width.
         """
-        level, state = self._level, fields.state
+        level = self._level
+        state = fields.state
         jets = np.zeros(
             (*facets.weights.shape, self._space.components, 1 + facets.normals.shape[1])
         )
@@ -255,7 +261,8 @@ def _pairing(dual: Array, energy: Array, primal: Array) -> Array:
 def _solved(matrix: Array, energy: Array, loads: Array) -> Array:
     """The solutions of (..., m, m) systems, without the directions that they hardly determine."""
     sizes = np.maximum(np.abs(matrix), energy)
-    rows, columns = np.ones(loads.shape), np.ones(loads.shape)
+    rows = np.ones(loads.shape)
+    columns = np.ones(loads.shape)
     for _ in range(SCALINGS):
         scaled = rows[..., :, None] * sizes * columns[..., None, :]
         for scales, largest in ((rows, scaled.max(axis=-1)), (columns, scaled.max(axis=-2))):

@@ -71,8 +71,11 @@ class Lengths:
 
     def phases(self, state: State) -> tuple[Array, Array]:
         """The most radians of a travelling wave across each owned cell, and its wavenumber."""
-        level, sites, frozen = self._level, self._site_of_cell, self._frozen(state)
-        phases, wavenumbers = np.zeros(level.owned), np.zeros(level.owned)
+        level = self._level
+        sites = self._site_of_cell
+        frozen = self._frozen(state)
+        phases = np.zeros(level.owned)
+        wavenumbers = np.zeros(level.owned)
         corners = level.corners[: level.owned]
         for block in self.blocks:
             for directions in _principal_axes(frozen, block, self._sites):
@@ -126,7 +129,8 @@ def along(weights: Coefficients, block: Sequence[int], directions: Array) -> Arr
         for slot in (test, trial):
             if slot.derivative:
                 weight = weight * directions[..., slot.derivative - 1]
-        row, column = block.index(test.component), block.index(trial.component)
+        row = block.index(test.component)
+        column = block.index(trial.component)
         form[..., row, column, _order(test), _order(trial)] += weight
         sizes[..., row, column, _order(test), _order(trial)] += np.abs(weight)
     return np.where(np.abs(form) > CANCELLED * sizes, form, 0)  # as across a wind along a wall

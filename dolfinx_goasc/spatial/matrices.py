@@ -61,7 +61,8 @@ class Scales:
     """
 
     def __init__(self, space: Space, share: Array) -> None:
-        self._space, self._share = space, share
+        self._space = space
+        self._share = share
         size, trace = total(space.comm, [np.abs(self._share).sum(), self._share.sum()])
         self.unit = float(np.copysign(size, trace)) / space.size_global or 1.0
 
@@ -83,7 +84,8 @@ def from_list(target: Space, source: Space, rows: np.ndarray, columns: np.ndarra
 def summed(target: Space, source: Space, share: sparse.sparray) -> Any:
     """The PETSc matrix that is the sum of the ranks' local ones."""
     entries = share.tocoo()
-    rows, columns = target.global_dofs[entries.row], source.global_dofs[entries.col]
+    rows = target.global_dofs[entries.row]
+    columns = source.global_dofs[entries.col]
     matrix = from_list(target, source, rows, columns)
     _by_plain_rows(matrix)
     matrix.setValuesCOO(entries.data)

@@ -25,7 +25,9 @@ class Hierarchy:
     """The levels below a space: one that is given, or lower degrees. Collective over its ranks."""
 
     def __init__(self, space: Space, fixed: np.ndarray, given: Coarser | None) -> None:
-        self._spaces, self._lifts, shape = [space], [], tuple(space.dolfinx.value_shape)
+        self._spaces = [space]
+        self._lifts = []
+        shape = tuple(space.dolfinx.value_shape)
         for degree in [1] if given or space.degree == 2 else [2, 1]:
             coarse = given[0] if given else lagrange(space.level, degree, shape)
             entries = (given[1] if given else interpolation(coarse, space, None, space.bs)).tocoo()
@@ -38,7 +40,8 @@ class Hierarchy:
             kept = entries.data[keep], (rows[keep], columns[keep])
             self._lifts.append(sparse.csr_array(kept, entries.shape))
             self._spaces.append(coarse)
-            space, fixed = coarse, fixed_below
+            space = coarse
+            fixed = fixed_below
 
     def configure(
         self, pc: Any, local: sparse.csr_array, direct: Callable[[int], dict[str, Any]]
@@ -52,7 +55,8 @@ class Hierarchy:
             local: This rank's share of that operator.
             direct: Gives the options of a factorisation of so many dofs.
         """
-        operator, count = pc.getOperators()[0], len(self._lifts)
+        operator = pc.getOperators()[0]
+        count = len(self._lifts)
         pc.setType("mg")
         pc.setMGLevels(count + 1)
         pc.getMGSmoother(count).setOperators(operator)
@@ -84,7 +88,8 @@ class Hierarchy:
 
 def algebraic(matrix: Any, space: Space) -> dict[str, Any]:
     """GAMG's options. It is given the translations and rotations of a vector unknown."""
-    x, bs = space.coordinates[: space.owned // space.bs], space.bs
+    x = space.coordinates[: space.owned // space.bs]
+    bs = space.bs
     if bs == x.shape[1] > 1:
         motions = [np.tile(row, (len(x), 1)) for row in np.eye(bs)]
         for i, j in combinations(range(bs), 2):
@@ -106,7 +111,8 @@ def algebraic(matrix: Any, space: Space) -> dict[str, Any]:
 
 def _largest_eigenvalue(matrix: Any) -> float:
     """About that of the matrix over its diagonal, in modulus."""
-    ksp, (x, b) = PETSc.KSP().create(matrix.comm), matrix.createVecs()
+    ksp = PETSc.KSP().create(matrix.comm)
+    (x, b) = matrix.createVecs()
     try:
         ksp.setOperators(matrix)
         ksp.pc.setType("jacobi")

@@ -56,11 +56,14 @@ class Newton:
     """
 
     def __init__(self, forms: Discretisation) -> None:
-        self._forms, space, self.residual = forms, forms.space, np.nan
+        self._forms = forms
+        space = forms.space
+        self.residual = np.nan
         self.error: SolveError | None = None
         self.jacobian: System | None = None
         self.too_few_steps: int | None = None
-        sizes, self._raised = (space.owned, space.size_global), list[BaseException]()
+        sizes = (space.owned, space.size_global)
+        self._raised = list[BaseException]()
         self._jacobian = PETSc.Mat().createPython((sizes, sizes), _Hooks(self), space.comm)
         self._jacobian.setUp()
         self._x, self._f = self._jacobian.createVecs()
@@ -83,12 +86,17 @@ class Newton:
     ) -> Array | None:
         """The solution, or ``None``. ``NEAR`` steps may end further away by the ``leeway``."""
         near = steps is Steps.NEAR
-        forms, snes, options = self._forms, self._snes, self._forms.context.snes_options
-        self._equation, self._slack, self._near = equation, slack, near
+        forms = self._forms
+        snes = self._snes
+        options = self._forms.context.snes_options
+        self._equation = equation
+        self._slack = slack
+        self._near = near
         self._leeway = leeway
         self._found: Array | None = None
         self.jacobian = self.error = self.too_few_steps = None
-        self._last, self._residuals = np.inf, list[float]()
+        self._last = np.inf
+        self._residuals = list[float]()
         self._start = start if forms.null_space is None else forms.null_space.orthogonal(start)
         self._x.array[:] = self._start[: forms.space.owned]
         if "snes_linesearch_type" not in options:
@@ -100,13 +108,15 @@ class Newton:
         except PETSc.Error as error:
             if isinstance(error.__cause__, KeyboardInterrupt):  # it came outside of any guard
                 raise error.__cause__ from None
-            words, y = failures.raised(error).words, equation.y
+            words = failures.raised(error).words
+            y = equation.y
             advice = f"{words}. Correct petsc_options={dict(options)}, or leave them out."
             self._raised.append(forms.failure("Newton's method could not be run", y, advice))
         if snes.getConvergedReason() == Reason.DIVERGED_MAX_IT and self._is_making_headway():
             self.too_few_steps = self.steps
         if self._raised:
-            first, self._raised = self._raised[0], []
+            first = self._raised[0]
+            self._raised = []
             raise first
         return self._found
 
@@ -159,7 +169,9 @@ class Newton:
         return np.where(self._forms.constraints.fixed, field, space.summed(load))[: space.owned]
 
     def _function(self, _: Any, x: Any, f: Any) -> None:
-        forms, equation, u = self._forms, self._equation, self._forms.space.field(x.array_r)
+        forms = self._forms
+        equation = self._equation
+        u = self._forms.space.field(x.array_r)
         f.set(np.nan)
         load = equation.residual(u)
         with np.errstate(all="ignore"):
@@ -168,7 +180,8 @@ class Newton:
             f.array[:] = self._rows(load, u - equation.boundary)
 
     def _linearise(self, _: Any, x: Any, *__: Any) -> None:
-        forms, self.jacobian = self._forms, None
+        forms = self._forms
+        self.jacobian = None
         forms.context.layout.permit("Newton's next step", lambda: (0.0, 0.0))
         forms.context.branch.steps += 1
         system = self._equation.jacobian(forms.space.field(x.array_r))
@@ -177,18 +190,22 @@ class Newton:
         self.jacobian = system
 
     def _step(self, f: Any) -> Array:
-        forms, system = self._forms, self.jacobian
+        forms = self._forms
+        system = self.jacobian
         assert system is not None
-        field, load = forms.space.field(f.array_r), np.zeros(forms.space.size)
+        field = forms.space.field(f.array_r)
+        load = np.zeros(forms.space.size)
         load[: forms.space.owned] = f.array_r
         boundary = np.where(forms.constraints.fixed, field, 0)
         other = system.with_data(np.where(forms.constraints.fixed, 0, load), boundary)
-        step, self.jacobian = other.primal(accuracy=FORCING), other
+        step = other.primal(accuracy=FORCING)
+        self.jacobian = other
         return step
 
     def _test(self, snes: Any, steps: int, norms: tuple[float, ...]) -> Any:
         space = self._forms.space
-        self.residual, u = norms[2], space.field(snes.getSolution().array_r)
+        self.residual = norms[2]
+        u = space.field(snes.getSolution().array_r)
         self._residuals.append(self.residual)
         if not self.residual:
             self._found = u
@@ -204,7 +221,9 @@ class Newton:
         )
         if self._near and not drift <= first + DRIFT * size + self._leeway:
             return Reason.DIVERGED_DTOL
-        scale, last, self._last = size + DRIFT * first, self._last, left
+        scale = size + DRIFT * first
+        last = self._last
+        self._last = left
         # Where the Jacobian is near singular the steps shrink slowly, and one is not the whole way.
         growth = max(1 - left / (SLOW * norms[1] or np.inf), SLOWEST) ** -2
         close = growth * left <= np.sqrt(self._slack) * scale
@@ -216,14 +235,17 @@ class Newton:
 
     def _is_within_slack(self, u: Array, error: Array) -> bool:
         """Whether each functional is, beside its size if nothing in it cancelled."""
-        forms, space, y = self._forms, self._forms.space, self._equation.y
+        forms = self._forms
+        space = self._forms.space
+        y = self._equation.y
         with agreement(space.comm):
             loads = [form(State(y, u, space)) for form in forms.derivatives]
         slopes = np.abs([space.summed(load)[: space.owned] for load in loads])
         wrong, sizes = total(space.comm, np.abs([error, u])[:, : space.owned] @ slopes.T)
         if not forms.model.functionals_are_linear:
             here, there = (forms.functionals(y, field) for field in (u, u - error))
-            wrong, sizes = np.fmax(wrong, np.abs(there - here)), np.fmax(sizes, np.abs(here))
+            wrong = np.fmax(wrong, np.abs(there - here))
+            sizes = np.fmax(sizes, np.abs(here))
         return bool(np.all(~(wrong > self._slack * sizes)))
 
 

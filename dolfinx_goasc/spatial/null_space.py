@@ -39,9 +39,11 @@ class NullSpace:
     """
 
     def __init__(self, space: Space, products: Sequence[Assembler], fixed: np.ndarray) -> None:
-        level, self._space = space.level, space
+        level = space.level
+        self._space = space
         state = State(level.model.parameters.medians)
-        sites, vectors = Sites(level, np.arange(len(level.corners)), space.node_positions), []
+        sites = Sites(level, np.arange(len(level.corners)), space.node_positions)
+        vectors = []
         for vector in level.model.nullspace:
             found = sites.values(list(vector.values.values()), state)
             values = np.stack([np.broadcast_to(own, sites.shape) for own in found], axis=2)
@@ -75,7 +77,8 @@ class NullSpace:
 
     def _pins(self) -> np.ndarray:
         """Chosen by a pivoted QR, at vertices if that can be, since multigrid keeps those."""
-        space, count = self._space, len(self.vectors)
+        space = self._space
+        count = len(self.vectors)
         weights = np.full(space.size, 1e-3)
         weights[space.dofs[:, :, space.places.max(axis=1) > 1 - 1e-12]] = 1
         own = (self.vectors * weights)[:, : space.owned]
@@ -100,7 +103,8 @@ class Bordered:
     def __init__(self, system: System) -> None:
         null = system.discretisation.null_space
         assert null is not None
-        self._null, self._responses = null, dict[bool, Array]()
+        self._null = null
+        self._responses = dict[bool, Array]()
         self.right, self.left = (self._extended(system, transpose) for transpose in (False, True))
         self._is_exact = self.right is null.vectors or self.left is null.vectors
         images = np.array([system.times(own) for own in self.right])
@@ -108,11 +112,14 @@ class Bordered:
 
     def __call__(self, system: System, load: Array, transpose: bool, accuracy: float) -> Array:
         """The field u. The ``system`` is the one that this was made for."""
-        null, (right, left) = self._null, (self.right, self.left)[:: -1 if transpose else 1]
-        weights, imbalance = null.pairs(left, null.products), null.pairs(left, load)
+        null = self._null
+        (right, left) = (self.right, self.left)[:: -1 if transpose else 1]
+        weights = null.pairs(left, null.products)
+        imbalance = null.pairs(left, load)
         multipliers = np.linalg.solve(weights, imbalance)
         u = system.iterated(load - multipliers @ null.products, transpose, accuracy)
-        spans, offsets = null.pairs(null.products, right), null.pairs(null.products, u)
+        spans = null.pairs(null.products, right)
+        offsets = null.pairs(null.products, u)
         if self._is_exact:
             return u - np.linalg.solve(spans, offsets) @ right
         # Each field of ``right`` leaves a force at the pins, which further multipliers balance.
@@ -124,8 +131,10 @@ class Bordered:
         return u - np.linalg.solve(null.pairs(null.products, directions), offsets) @ directions
 
     def _extended(self, system: System, transpose: bool) -> Array:
-        forms, vectors = system.discretisation, self._null.vectors
-        space, free = forms.space, ~forms.constraints.fixed
+        forms = system.discretisation
+        vectors = self._null.vectors
+        space = forms.space
+        free = ~forms.constraints.fixed
         images = [system.times(own, transpose) for own in vectors]
         sizes = [absolute_product(system.matrix, own).sum() for own in vectors]
         left = [np.abs(space.summed(own) * free)[: space.owned].sum() for own in images]

@@ -38,7 +38,8 @@ class Poles:
     """The denominators that hold values of u, at the points of the residual's rules."""
 
     def __init__(self, integrals: list[Integral], space: Space, accuracy: Accuracy) -> None:
-        self._space, self._accuracy = space, accuracy
+        self._space = space
+        self._accuracy = accuracy
         self._quotients = [
             (integral, quotient)
             for integral in integrals
@@ -67,7 +68,9 @@ class _Way:
     """An integrand's weight at the points of a patch, on the straight way between two states."""
 
     def __init__(self, patch: Patch, weight: Node, start: State, end: State) -> None:
-        self._patch, self._weight, self._states = patch, weight, (start, end)
+        self._patch = patch
+        self._weight = weight
+        self._states = (start, end)
 
     def has_spike(self, quotient: Quotient, near_misses: bool) -> bool:
         """Whether the term leaves its range where the denominator dips, and the weight with it.
@@ -89,7 +92,8 @@ class _Way:
             for part in (quotient.term, quotient.weight):
                 there, first, last = (value(part, s) for s in (share, 0.0, 1.0))
                 margin = SPIKE * np.minimum(np.abs(first), np.abs(last))
-                low, high = np.minimum(first, last) - margin, np.maximum(first, last) + margin
+                low = np.minimum(first, last) - margin
+                high = np.maximum(first, last) + margin
                 spikes &= (there < low) | (there > high)
             if spikes.any():
                 return True

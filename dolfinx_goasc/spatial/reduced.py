@@ -25,10 +25,12 @@ MEMORY = 0.9  # which is the largest seen, fading by this factor with each new o
 def solution(system: System) -> Array:
     """A field that gives each functional to the run's slack. Collective over the mesh's ranks."""
     forms = system.discretisation
-    subspace, slack = forms.subspace, forms.context.precision.slack
+    subspace = forms.subspace
+    slack = forms.context.precision.slack
     if subspace is None or forms.model.branches_on_solution:
         return system.primal()
-    load, duals_due = system.residual(system.boundary), False
+    load = system.residual(system.boundary)
+    duals_due = False
     for turn in range(ROUNDS):
         u = system.boundary + system.nearest(load)
         residual = system.residual(u)
@@ -37,7 +39,8 @@ def solution(system: System) -> Array:
             continue
         error = MARGIN * subspace.shortfall * rough
         dual_residuals, first, rest = _errors(system, u, error)
-        first, rest = first / slack, max(rest, _share(system, error, u) ** 2) / slack
+        first = first / slack
+        rest = max(rest, _share(system, error, u) ** 2) / slack
         if (excess := max(first.max(), rest)) <= 1:
             return u
         if not excess < np.inf:
@@ -60,9 +63,11 @@ def solution(system: System) -> Array:
 
 def _improve(system: System, residual: Array, accuracy: float, rough: Array | None) -> None:
     """Add the error behind a residual to the span, and compare the ``rough`` one with it."""
-    forms, subspace = system.discretisation, system.discretisation.subspace
+    forms = system.discretisation
+    subspace = system.discretisation.subspace
     assert subspace is not None
-    step, space = system.iterated(residual, False, BEYOND * accuracy, sure=False), forms.space
+    step = system.iterated(residual, False, BEYOND * accuracy, sure=False)
+    space = forms.space
     subspace.add(step)
     rough = forms.solver.error(system.scales, residual) if rough is None else rough
     if rough is not None:
@@ -76,8 +81,10 @@ def _errors(system: System, u: Array, error: Array) -> tuple[Array, Array, float
 
     The errors are relative to the functionals' sizes if nothing in them cancelled.
     """
-    forms, y = system.discretisation, system.y
-    space, owned = forms.space, slice(forms.space.owned)
+    forms = system.discretisation
+    y = system.y
+    space = forms.space
+    owned = slice(forms.space.owned)
     with np.errstate(all="ignore"):
         slopes = np.array([form(State(y, u, space)) for form in forms.derivatives])
         residuals = slopes - [system.times(z, True) for z in system.nearest(slopes, transpose=True)]
@@ -85,7 +92,8 @@ def _errors(system: System, u: Array, error: Array) -> tuple[Array, Array, float
             [np.abs(space.summed(load)[owned]) @ np.abs(field[owned]) for load in loads]
             for loads, field in ((residuals, error), (slopes, u))
         ]
-        (first, sizes), rest = total(space.comm, np.array(sums)), np.zeros(len(slopes))
+        (first, sizes) = total(space.comm, np.array(sums))
+        rest = np.zeros(len(slopes))
         if not forms.model.functionals_are_linear:
             here, there = (forms.functionals(y, field) for field in (u, u + error))
             rest = np.abs(there - here - total(space.comm, slopes @ error))

@@ -61,7 +61,8 @@ class ResolutionCheck:
     def __init__(
         self, space: Space, richer: Space, linear: Space, to_background: ToBackground
     ) -> None:
-        self._linear, self._to_background = linear, to_background
+        self._linear = linear
+        self._to_background = to_background
         self._lengths = Lengths(space.level)
         self._waves = Waves(richer, self._lengths, space.degree)
         self._layers = Layers(richer, linear, self._lengths, space.degree)

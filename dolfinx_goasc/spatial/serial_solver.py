@@ -39,11 +39,14 @@ class SerialSolver:
         dim: int,
         symmetric: bool,
     ) -> None:
-        self._pattern, self._free = pattern, np.flatnonzero(~fixed)
+        self._pattern = pattern
+        self._free = np.flatnonzero(~fixed)
         self._places = self._matrix(np.arange(pattern.nnz))[self._free][:, self._free]
-        self._diagonal, self._coordinates = self._places.diagonal(), coordinates[self._free]
+        self._diagonal = self._places.diagonal()
+        self._coordinates = coordinates[self._free]
         self._widest = max(WIDE[dim] * len(self._free) ** 0.5, NARROW)
-        self._symmetric, self._sparse = symmetric, dict[bool, Sparse]()
+        self._symmetric = symmetric
+        self._sparse = dict[bool, Sparse]()
         self._stack = pattern.indices, pattern.indptr
 
     def solve(self, entries: Array, loads: Array, boundary: Array) -> Array:
@@ -54,7 +57,8 @@ class SerialSolver:
             return (stack @ fields.ravel()).reshape(fields.shape)
 
         b = self._reduced(times, loads, boundary)
-        x, pending = np.full_like(loads, np.nan), np.ones(len(b), dtype=bool)
+        x = np.full_like(loads, np.nan)
+        pending = np.ones(len(b), dtype=bool)
         # The first matrix speaks for all. If it misleads, the residuals show that.
         for symmetric in (
             [True, False] if self._symmetric or self._seems_symmetric(entries[0]) else [False]
@@ -117,7 +121,8 @@ class SerialSolver:
 
     def _stacked(self, entries: Array) -> sparse.csr_array:
         """The block diagonal matrix of all samples."""
-        pattern, size = self._pattern, len(entries) * self._pattern.shape[0]
+        pattern = self._pattern
+        size = len(entries) * self._pattern.shape[0]
         if len(self._stack[1]) <= size:
             blocks = np.arange(len(entries), dtype=np.int32)[:, None]
             indices = (pattern.indices + pattern.shape[0] * blocks).ravel()
@@ -138,5 +143,6 @@ class SerialSolver:
     def _wrong(self, times: Callable[[Array], Array], x: Array, b: Array) -> np.ndarray:
         """Which samples leave too large a residual."""
         unit = np.abs(b).max(axis=1, keepdims=True) + np.finfo(float).tiny  # squares may underflow
-        left, b = (times(x).take(self._free, axis=1) - b) / unit, b / unit
+        left = (times(x).take(self._free, axis=1) - b) / unit
+        b = b / unit
         return ~(np.vecdot(left, left) <= RESIDUAL**2 * np.vecdot(b, b))

@@ -66,9 +66,14 @@ class Solver:
         permit: Permit,
         coarser: multigrid.Coarser | None = None,
     ) -> None:
-        self._space, self._pattern, self._fixed = space, operator.pattern, fixed
-        self._operator, self._user_chooses = operator, chooses_solver(options)
-        self._options, self._permit, self._coarser = options, permit, coarser
+        self._space = space
+        self._pattern = operator.pattern
+        self._fixed = fixed
+        self._operator = operator
+        self._user_chooses = chooses_solver(options)
+        self._options = options
+        self._permit = permit
+        self._coarser = coarser
         self._multigrid = (
             space.size_global > routes.factorisation_limit(space) and not self._user_chooses
         )
@@ -82,21 +87,27 @@ class Solver:
         # The operator is a multiple of this matrix, which PETSc holds in some unit.
         self._local: sparse.csr_array | None = None
         self._scales: Scales
-        self._unit, self._multiple = 1.0, 1.0
+        self._unit = 1.0
+        self._multiple = 1.0
         self._main: Krylov | None = None
         self._around_factor: Krylov | None = None
         self._of_transpose: Solver | None = None
         self._transpose: sparse.csr_array | None = None
         self.is_doubtful = False
         self._keys: dict[str, Any] = {}
-        self._symmetric, self._definite, self._cautious = True, True, False
+        self._symmetric = True
+        self._definite = True
+        self._cautious = False
         self._diagonal: Array | None = None  # of the matrix that a kept preconditioner is for
-        self._stale, self._wait, self._waited = False, 0, 0
+        self._stale = False
+        self._wait = 0
+        self._waited = 0
         self._room = 1 if space.is_lagrange else MORE_ROOM  # a zero diagonal delays many pivots
 
     def use(self, matrix: sparse.csr_array, scales: Scales) -> None:
         """Make this local matrix the operator."""
-        comm, last = self._space.comm, self._local
+        comm = self._space.comm
+        last = self._local
         if matrix is last:
             self._multiple = 1.0
             return
@@ -104,16 +115,21 @@ class Solver:
         changed = last is None or not _is_multiple(matrix.data, last.data, unit / self._unit)
         skew = False
         if self._symmetric and changed and self._probes is not None:
-            (v, w), (av, aw) = self._probes, (matrix @ own for own in self._probes)
+            (v, w) = self._probes
+            (av, aw) = (matrix @ own for own in self._probes)
             skew = abs(w @ av - v @ aw) > 1e-12 * np.linalg.norm(av)
         changed, skew = total(comm, [changed, skew], MPI.MAX)
         if not changed:
             self._multiple = unit / self._unit
             return
-        self._local, self._scales, self._unit, self._multiple = matrix, scales, unit, 1.0
+        self._local = matrix
+        self._scales = scales
+        self._unit = unit
+        self._multiple = 1.0
         self._matrix.fill(matrix.data, unit)
         self._transpose = None
-        self._stale, self._waited = self._main is not None, self._waited + 1
+        self._stale = self._main is not None
+        self._waited = self._waited + 1
         if skew:
             self._symmetric = False
             self._drop()
@@ -135,7 +151,8 @@ class Solver:
         Raises:
             SolverError: On all of the mesh's ranks, if no solver is left to try.
         """
-        space, transpose = self._space, transpose and not self._symmetric
+        space = self._space
+        transpose = transpose and not self._symmetric
         self.is_doubtful = False
         if transpose and not can_transpose(self._options):
             return self._solve_with_transpose(load / self._multiple, accuracy, guess)
@@ -239,14 +256,16 @@ class Solver:
 
     def _refine(self, krylov: Krylov, transpose: bool, accuracy: float) -> None:
         """Solve again for what is left, as a user's tolerance may be too loose for the bar."""
-        last, load = np.inf, self._b.norm()
+        last = np.inf
+        load = self._b.norm()
         for _ in range(MOST_PASSES):
             if krylov.ksp.getConvergedReason() < 0:
                 return
             left = self._residual(transpose)
             if not accuracy * load < left < last / 2 or self._is_rounding(left, transpose):
                 return
-            last, correction = left, self._x.duplicate()
+            last = left
+            correction = self._x.duplicate()
             try:
                 correction.set(0)
                 self._r.scale(1 / left)  # or an absolute tolerance would be met at once
@@ -265,7 +284,8 @@ class Solver:
     def _is_rounding(self, left: float, transpose: bool) -> bool:
         """Whether no solver could leave a residual far below this, which is about ε |A| |x|."""
         assert self._local is not None
-        space, matrix = self._space, self._local.T.tocsr() if transpose else self._local
+        space = self._space
+        matrix = self._local.T.tocsr() if transpose else self._local
         with np.errstate(all="ignore"):
             terms = space.summed(absolute_product(matrix, space.field(self._x.array_r)))
             terms = np.where(self._fixed, 0, terms / self._unit)[: space.owned]
@@ -277,7 +297,8 @@ class Solver:
         assert self._main is not None
         if self._iterates and accuracy > TIGHT:  # a small error may have a large residual
             return None if np.isfinite(self._x.norm()) else Failure("the answer is not finite")
-        left, load = self._residual(transpose), self._b.norm()
+        left = self._residual(transpose)
+        load = self._b.norm()
         exact = not (self._iterates or self._user_chooses)
         tolerated = 100 * (ACCURACY if exact else max(accuracy, ACCURACY))
         if self._last_resort and not self._stale:
@@ -298,7 +319,8 @@ class Solver:
         if failure.memory or (self._last_resort and not self._stale):
             raise SolverError(failure)
         if self._stale:
-            self._wait, self._waited = min(2 * self._wait + 1, MOST_WAIT), 0
+            self._wait = min(2 * self._wait + 1, MOST_WAIT)
+            self._waited = 0
             return self._renew()
         self._drop()
         if failure.indefinite and self._definite and self._iterates:
@@ -306,19 +328,20 @@ class Solver:
             return
         if self._has_levels:
             assert self._local is not None
-            unassembled, self._matrix = (
-                self._matrix,
-                Assembled(self._space, self._pattern, self._fixed),
-            )
+            unassembled = self._matrix
+            self._matrix = Assembled(self._space, self._pattern, self._fixed)
             unassembled.petsc.destroy()
             self._matrix.fill(self._local.data, self._unit)
-        costly, self._cautious, self._multigrid = self._multigrid, True, False
+        costly = self._multigrid
+        self._cautious = True
+        self._multigrid = False
         if costly:
             self._permit("the factorisation that multigrid gave way to", self._cost_of_lu)
 
     def _renew(self) -> None:
         """Have the next solve make the preconditioner for the present matrix."""
-        self._stale, self._diagonal = False, None
+        self._stale = False
+        self._diagonal = None
         if self._has_levels:
             self._drop()
         elif self._main is not None:
@@ -328,7 +351,8 @@ class Solver:
         """Seconds, and bytes per rank, by MUMPS's analysis; zeros if there is no MUMPS."""
         if not PETSc.Sys.hasExternalPackage("mumps"):
             return 0.0, 0.0
-        pc, block = PETSc.PC().create(self._space.comm), np.ones((300, 300))
+        pc = PETSc.PC().create(self._space.comm)
+        block = np.ones((300, 300))
         try:
             pc.setOperators(self._matrix.petsc)
             pc.setType("lu")
@@ -337,18 +361,19 @@ class Solver:
             factor = pc.getFactorMatrix()
             factor.setMumpsIcntl(23, 1)  # with one megabyte it stops after the analysis
             pc.setUp()
-            flops, megabytes = factor.getMumpsRinfog(1), factor.getMumpsInfog(16)
+            flops = factor.getMumpsRinfog(1)
+            megabytes = factor.getMumpsInfog(16)
         finally:
             pc.destroy()
         speed = 2 * len(block) ** 3 / min(repeat(lambda: block @ block, number=1, repeat=3))
         return flops / (EFFICIENCY * total(self._space.comm, speed)), 1e6 * megabytes
 
     def _create(self) -> Krylov:
-        space, matrix, pivoted = self._space, self._matrix, self._last_resort
-        ksp, clock = (
-            PETSc.KSP().create(space.comm),
-            partial(self._permit, "the next iterations", _free),
-        )
+        space = self._space
+        matrix = self._matrix
+        pivoted = self._last_resort
+        ksp = PETSc.KSP().create(space.comm)
+        clock = partial(self._permit, "the next iterations", _free)
         ksp.setOperators(matrix.petsc)
         ksp.setOptionsPrefix(next(_prefixes))
         kind = self._symmetric and not pivoted, pivoted, self._room

@@ -20,10 +20,12 @@ class Spectrum:
     """
 
     def __init__(self, space: Space) -> None:
-        self._space, element = space, space.element.basix_element
+        self._space = space
+        element = space.element.basix_element
         self.parts = [part for part in space.parts if part.element.embedded_subdegree >= 2]
         self.degrees = [part.element.embedded_subdegree for part in self.parts]
-        kind, cell = basix.PolynomialType.legendre, element.cell_type
+        kind = basix.PolynomialType.legendre
+        cell = element.cell_type
         table = basix.tabulate_polynomials(kind, cell, space.degree, element.points)
         ends = [[basix.polynomials.dim(kind, cell, p - k) for k in range(3)] for p in self.degrees]
         inverse = np.linalg.inv(table)

@@ -33,14 +33,17 @@ class Subspace:
     """
 
     def __init__(self, space: Space, operator: Assembler) -> None:
-        self._space, self._operator = space, operator
+        self._space = space
+        self._operator = operator
         most = capacity(space.size_global / space.comm.size, operator.factors is not None)
-        self._basis, self._count = np.empty((most, space.size)), 0
+        self._basis = np.empty((most, space.size))
+        self._count = 0
         self.shortfall = 1.0
         self._uses = np.zeros((most, most))  # the sum of c cᵀ over the solutions' coefficients
         # The operator's terms, or the last matrix; and this rank's share of their projections.
         self._terms: Sequence[sparse.csr_array] | None = None
-        self._projected, self._known = np.empty((0, most, most)), 0
+        self._projected = np.empty((0, most, most))
+        self._known = 0
 
     def __len__(self) -> int:
         """The number of fields."""
@@ -52,7 +55,8 @@ class Subspace:
         """The Galerkin solutions for (..., dofs) loads. A stored sum needs no ``matrix``."""
         if not (k := self._count):
             return np.zeros_like(loads)
-        basis, reduced = self._basis[:k], self._reduced(y, matrix)
+        basis = self._basis[:k]
+        reduced = self._reduced(y, matrix)
         sides = total(self._space.comm, np.atleast_2d(loads) @ basis.T)
         with np.errstate(all="ignore"):
             try:
@@ -66,12 +70,14 @@ class Subspace:
 
     def add(self, field: Array) -> None:
         """Widen the span by a field that vanishes at the Dirichlet dofs."""
-        comm, owned = self._space.comm, slice(self._space.owned)
+        comm = self._space.comm
+        owned = slice(self._space.owned)
         if not 0 < (size := total(comm, np.abs(field[owned]).sum())) < np.inf:
             return
         if self._count == len(self._basis):
             self._compress()
-        basis, field = self._basis[: self._count], field / size
+        basis = self._basis[: self._count]
+        field = field / size
         before = total(comm, field[owned] @ field[owned])
         for _ in range(2):
             field -= total(comm, basis[:, owned] @ field[owned]) @ basis
@@ -91,7 +97,8 @@ class Subspace:
 
     def _reduced(self, y: Array, matrix: sparse.csr_array | None) -> Array:
         """The projection of the operator."""
-        operator, weights = self._operator, np.ones(1)
+        operator = self._operator
+        weights = np.ones(1)
         if operator.factors is not None:
             weights = operator.stored(State(y)).weights(y)
             if self._terms is None:
@@ -107,8 +114,11 @@ class Subspace:
     def _project(self) -> None:
         """Extend each term's projection to the fields that have joined since."""
         assert self._terms is not None
-        old, k, operator = self._known, self._count, self._operator
-        basis, new = self._basis[:k], np.ascontiguousarray(self._basis[old:k].T)
+        old = self._known
+        k = self._count
+        operator = self._operator
+        basis = self._basis[:k]
+        new = np.ascontiguousarray(self._basis[old:k].T)
         halved = operator.is_symmetric and operator.factors is None and not old and k > HALVED
         for term, projected in zip(self._terms, self._projected, strict=True):
             if halved:
@@ -123,5 +133,6 @@ class Subspace:
         self._known = k
 
     def _take(self, terms: Sequence[sparse.csr_array]) -> None:
-        self._terms, self._known = terms, 0
+        self._terms = terms
+        self._known = 0
         self._projected = np.zeros((len(terms), *self._uses.shape))

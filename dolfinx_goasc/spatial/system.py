@@ -58,7 +58,8 @@ class System:
     @cached_property
     def action(self) -> Action:
         """The operator without its matrix."""
-        forms, points = self.discretisation, self.mixture or [(1.0, self.y)]
+        forms = self.discretisation
+        points = self.mixture or [(1.0, self.y)]
         states = [(weight, State(y, self.around, forms.space)) for weight, y in points]
         return Action(forms.model, forms.space, forms.accuracy, states)
 
@@ -179,9 +180,11 @@ class System:
 
     def _explained(self, failure: Failure) -> SolveError:
         forms = self.discretisation
-        what, advice = "The linear solver failed", "Name another solver in petsc_options."
+        what = "The linear solver failed"
+        advice = "Name another solver in petsc_options."
         if failure.memory:
-            what, advice = "Memory ran out in the linear solver", MEMORY_ADVICE
+            what = "Memory ran out in the linear solver"
+            advice = MEMORY_ADVICE
         elif failure.singular:
             what = "The operator is singular to working precision"
             advice = (

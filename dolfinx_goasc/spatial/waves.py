@@ -51,7 +51,9 @@ class Waves:
     """
 
     def __init__(self, space: Space, lengths: Lengths, degree: int) -> None:
-        self._space, self._lengths, self._degree = space, lengths, degree
+        self._space = space
+        self._lengths = lengths
+        self._degree = degree
 
     def unresolved(self, state: State) -> tuple[np.ndarray, Wave]:
         """Flags on the owned cells that are too coarse for a wave, and the worst wave. Collective.
@@ -74,7 +76,8 @@ class Waves:
         r² = (kh)² / (4 (2p + 1) (2p + 3)). The energy of that is m r² times the product of the
         primal and dual coefficients of degree p, where m is the weight of the mass term.
         """
-        level, spectrum = self._space.level, self._spectrum
+        level = self._space.level
+        spectrum = self._spectrum
         errors = np.zeros(level.owned)
         if self._space.degree == self._degree:  # halved cells show even and odd parts alike
             return errors
@@ -94,7 +97,8 @@ class Waves:
 
     @cached_property
     def _drawn(self) -> tuple[Array, Array]:
-        level, depends = self._space.level, self._lengths.depends
+        level = self._space.level
+        depends = self._lengths.depends
         worst = np.zeros(level.owned), np.zeros(level.owned)
         if depends & Y and not depends & U:
             count = int(np.clip(DRAWN_CELLS // level.cell_count, *DRAWS))

@@ -21,12 +21,16 @@ class WholeSystems:
     """
 
     def __init__(self, space: Space, pattern: Pattern, fixed: np.ndarray) -> None:
-        self._comm, size, owned = space.comm, space.size_global, slice(space.owned)
-        numbers, x = space.global_dofs.astype(np.int64), np.repeat(space.coordinates, space.bs, 0)
+        self._comm = space.comm
+        size = space.size_global
+        owned = slice(space.owned)
+        numbers = space.global_dofs.astype(np.int64)
+        x = np.repeat(space.coordinates, space.bs, 0)
         keys = np.repeat(numbers, np.diff(pattern.indptr)) * size + numbers[pattern.indices]
         shares = allgather(self._comm, (numbers, keys, fixed[owned], x[owned]))
         self._dofs, all_keys, flags, positions = zip(*shares, strict=True)
-        self.fixed, self.coordinates = np.concatenate(flags), np.concatenate(positions)
+        self.fixed = np.concatenate(flags)
+        self.coordinates = np.concatenate(positions)
         keys, places = np.unique(np.concatenate(all_keys), return_inverse=True)
         self.pattern = sparse.csr_array((np.ones(len(keys)), np.divmod(keys, size)), (size, size))
         self._places = np.split(places, np.cumsum([len(own) for own in all_keys])[:-1])
@@ -61,7 +65,8 @@ class WholeSystems:
             return local
         shares = np.diff(self._starts(len(local)))
         counts = shares[self._comm.rank] * np.array(list(map(len, places)))
-        received, sums = np.empty(counts.sum()), np.zeros((shares[self._comm.rank], size))
+        received = np.empty(counts.sum())
+        sums = np.zeros((shares[self._comm.rank], size))
         sent = [np.ascontiguousarray(local), shares * local.shape[1]]
         self._comm.Alltoallv(sent, [received, counts])
         for at, part in zip(places, np.split(received, np.cumsum(counts)[:-1]), strict=True):

@@ -65,7 +65,8 @@ class AxisControl:
     """
 
     def __init__(self, grid: SparseGrid, branches: Branches) -> None:
-        self._laws, self._branches = [axis.law for axis in grid.axes], branches
+        self._laws = [axis.law for axis in grid.axes]
+        self._branches = branches
         self._ends = [(m, s) for m, law in enumerate(self._laws) for s in tails.heavy_ends(law)]
         self.tails: dict[tuple[int, int], Tail] = {}
         self.fits: dict[int, int] = {}
@@ -78,7 +79,8 @@ class AxisControl:
         A goal that blows up where a variable is zero shows that in its bulk, so it is active.
         """
         for end in self._ends:
-            cut, old = _cut(grid, *end), self.tails.get(end)
+            cut = _cut(grid, *end)
+            old = self.tails.get(end)
             if old is None:
                 needed = end[0] in active or self._is_infinite(*end)
             else:
@@ -103,7 +105,8 @@ class AxisControl:
         self, surpluses: Surpluses, marked: Iterable[Index], integrand: Integrand, allowed: float
     ) -> SparseGrid | None:
         """The grid with new axes for slow tails and slow marked indices, if there are any."""
-        grid, scale = surpluses.grid, surpluses.norm(surpluses.solved)
+        grid = surpluses.grid
+        scale = surpluses.norm(surpluses.solved)
         allowed = allowed if allowed > 1e-12 * scale else UNKNOWN * scale
         requests: dict[int, Line] = {}
         remainders = self.remainders(grid)
@@ -128,7 +131,8 @@ class AxisControl:
     ) -> SparseGrid | None:
         """The grid with axes that are fitted along these lines, and to the goal at some values."""
         grid = surpluses.grid
-        axes, indices = list(grid.axes), grid.indices
+        axes = list(grid.axes)
+        indices = grid.indices
         for m, line in lines.items():
             count = self.fits.get(m, 0)
             if count >= MAX_FITS:
@@ -137,7 +141,8 @@ class AxisControl:
             if len(values):
                 known.update(zip(values, line(integrand, np.array(values)), strict=True))
             axis = self._fit(grid, line, known, integrand, allowed / 4**count, TRIAL_LEVEL + count)
-            axes[m], self.fits[m] = axis, count + 1
+            axes[m] = axis
+            self.fits[m] = count + 1
             first = [((m, level),) for level in (1, 2) if axis.has(level + 1)]
             indices = [index for index in indices if m not in dict(index)] + first
         return None if axes == list(grid.axes) else SparseGrid(axes, closure(indices))
@@ -170,7 +175,8 @@ class AxisControl:
 
     def _is_slow(self, surpluses: Surpluses, index: Index, m: int, allowed: float) -> bool:
         """Whether an index's decay along one axis forecasts too deep a level."""
-        axis, level = surpluses.grid.axes[m], dict(index)[m]
+        axis = surpluses.grid.axes[m]
+        level = dict(index)[m]
         if axis.completes(level) or (self._branches.rough and isinstance(axis, Axis)):
             return False  # a kink that moves with other variables is not removed by any axis
         if not axis.has(level + 1):
@@ -200,9 +206,12 @@ class AxisControl:
         level: int,
     ) -> PiecewiseAxis:
         m = line.variable
-        law, centre = self._laws[m], float(grid.centre[m])
+        law = self._laws[m]
+        centre = float(grid.centre[m])
         marks = np.union1d(law.gaps, self._branches.kinks.get(m, ()))
-        edges, ends, outer = [marks], [-np.inf, np.inf], list[Piece]()
+        edges = [marks]
+        ends = [-np.inf, np.inf]
+        outer = list[Piece]()
         for side in self._troubled(m):
             if len(steps := self._tail_edges(m, side, marks, integrand, allowed)):
                 low, high = sorted([steps[-1], side * np.inf])
@@ -218,7 +227,8 @@ class AxisControl:
         self, m: int, side: int, marks: Array, integrand: Integrand, allowed: float
     ) -> Array:
         """Values that lead out along a tail. Past the last it is negligible, and has no mark."""
-        law, target = self._laws[m], TAIL_SHARE * allowed / np.sqrt(len(self._ends))
+        law = self._laws[m]
+        target = TAIL_SHARE * allowed / np.sqrt(len(self._ends))
         most = min([tails.MASSES[0], *((law.sf if side > 0 else law.cdf)(marks) / 100)])
         tail = tails.probe(integrand, self._laws, m, side, most, target)
         masses = most * 10.0 ** -np.arange(0, 28, 0.5)
@@ -231,10 +241,13 @@ class AxisControl:
 
 def _known_on(line: Line, surpluses: Surpluses, integrand: Integrand) -> dict[float, float]:
     """The goal at the solved points of a line, by the value of its variable."""
-    m, grid, known = line.variable, surpluses.grid, dict[float, float]()
+    m = line.variable
+    grid = surpluses.grid
+    known = dict[float, float]()
     for index in surpluses.fresh:
         if m in dict(index):
-            y, keys = grid.new_points(index), grid.block(index).new
+            y = grid.new_points(index)
+            keys = grid.block(index).new
             on_line = np.delete(y == line.base, m, axis=1).all(axis=1)
             known |= dict(zip(y[on_line, m], integrand.outputs(keys)[on_line, 0], strict=True))
     return known

@@ -56,7 +56,8 @@ class Choice:
     def after_grid(self, misfit: float, target: float, cost: float, rough: bool) -> None:
         """Choose after that step. Sampling would have to average a ``misfit`` of this L2 norm."""
         misfit *= not rough  # a fit to the features may then leave far less than the interpolant
-        points, needed = self.grid[-1][0], min(STUDENT * misfit / (target or 1e-300), 1e100) ** 1.5
+        points = self.grid[-1][0]
+        needed = min(STUDENT * misfit / (target or 1e-300), 1e100) ** 1.5
         expected = max(SET_UP, needed + REFIT * points)
         dear = expected > DEAR * points and points < PATIENCE
         if self.sampling is not None:
@@ -76,7 +77,8 @@ class Choice:
 
     def give_up_grid(self) -> None:
         """Sample from now on."""
-        self.rule, self.finished = SAMPLING, True
+        self.rule = SAMPLING
+        self.finished = True
 
     def memory(self) -> dict[str, Any]:
         """The state as JSON data."""
@@ -86,7 +88,8 @@ class Choice:
         """The grid's further cost in batched solves, by its rate since it was a quarter as big."""
         points, errors = np.array(self.grid).T
         recent = errors[points >= points[-1] / 2].min()  # an estimate has spikes
-        errors, rate = np.minimum.accumulate(errors), self.rate
+        errors = np.minimum.accumulate(errors)
+        rate = self.rate
         then = max(int(np.searchsorted(points, points[-1] / 4, side="right")) - 1, 0)
         if points[-1] >= 2 * points[then] and 0 < errors[-1] <= errors[then] < np.inf:
             rate = max(rate, np.log(errors[then] / errors[-1]) / np.log(points[-1] / points[then]))

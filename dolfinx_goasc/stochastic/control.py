@@ -63,7 +63,8 @@ class Control:
 
     def __call__(self, points: Points, lower: Array | None = None) -> Array:
         """The (n, functionals) predictions, given the lower level's values if it was fitted so."""
-        features, values = self._features(points, lower), np.empty((len(points), len(self._parts)))
+        features = self._features(points, lower)
+        values = np.empty((len(points), len(self._parts)))
         tables = {
             m: self._regressors[m].table(points, features, k) for m, k in self._counts.items()
         }
@@ -106,14 +107,13 @@ def _best_link(
     resonates: bool,
     overshoot: float,
 ) -> _Part:
-    changes, sign = values if lower is None else values - lower, float(np.sign(values[0]))
+    changes = values if lower is None else values - lower
+    sign = float(np.sign(values[0]))
     options = [(changes, weights, _Link(widened_range(changes, overshoot)))]
     if (sign * values > 0).all() and (lower is None or (sign * lower > 0).all()):
         logs = np.log(np.abs(values)) - (0 if lower is None else np.log(np.abs(lower)))
-        (low, high), sizes = (
-            widened_range(logs, overshoot),
-            np.sqrt(np.abs(values) / np.abs(values).max()),
-        )
+        (low, high) = widened_range(logs, overshoot)
+        sizes = np.sqrt(np.abs(values) / np.abs(values).max())
         options.append(
             (logs, weights * sizes, _Link((low, min(high, logs.max() + MOST_LOG)), sign))
         )

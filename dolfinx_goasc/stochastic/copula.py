@@ -55,7 +55,8 @@ class Group:
         discrete = [j for j, marginal in enumerate(self.marginals) if marginal.discrete]
         for j in discrete * (SWEEPS if len(discrete) > 1 else 1):
             precision = self._inverse[:, j] @ self._inverse
-            mean, std = scores[:, j] - scores @ precision / precision[j], precision[j] ** -0.5
+            mean = scores[:, j] - scores @ precision / precision[j]
+            std = precision[j] ** -0.5
             middle = _normal_median((low[:, j] - mean) / std, (high[:, j] - mean) / std)
             scores[:, j] = np.clip(mean + std * middle, low[:, j], high[:, j])
         return scores @ self._inverse.T
@@ -93,7 +94,8 @@ class Copula:
 
     def behind(self, columns: Iterable[int]) -> tuple[int, ...]:
         """The independent variables that move these: for a correlated one, its whole group."""
-        own, groups = set(columns), (set(group.columns.tolist()) for group in self.groups)
+        own = set(columns)
+        groups = (set(group.columns.tolist()) for group in self.groups)
         return tuple(sorted(own.union(*(group for group in groups if own & group))))
 
     @cached_property
@@ -201,7 +203,8 @@ def principal_factor(correlation: Array) -> Array:
     a checkpoint may be resumed on another machine.
     """
     values, vectors = np.linalg.eigh(correlation)
-    values, vectors = values[::-1], vectors[:, ::-1]
+    values = values[::-1]
+    vectors = vectors[:, ::-1]
     factor = vectors * np.sqrt(values)
     starts = 1 + np.flatnonzero(-np.diff(values) > DEGENERATE * values[0])
     for equal in np.split(np.arange(len(values)), starts):
@@ -211,7 +214,8 @@ def principal_factor(correlation: Array) -> Array:
 
 def _rotation(vectors: Array) -> Array:
     """The (k, k) orthogonal map from (n, k) orthonormal vectors to a basis fixed by their span."""
-    rest, axes = vectors.copy(), []
+    rest = vectors.copy()
+    axes = []
     for _ in range(vectors.shape[1]):
         lengths = np.linalg.norm(rest, axis=1)
         pivot = np.argmax(lengths >= PIVOT * lengths.max())

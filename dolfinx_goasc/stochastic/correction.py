@@ -46,11 +46,13 @@ NO_CORRECTION = Correction()
 
 def _line(values: Array, changes: Array, deviation: float) -> tuple[float, float, Array]:
     size = np.abs(values).max() or 1
-    columns, options = np.column_stack([np.ones(len(values)), values / size]), []
+    columns = np.column_stack([np.ones(len(values)), values / size])
+    options = []
     both = len(values) >= FEWEST and values.std() > APART * deviation > 0
     for used in [(0, 1), (1, 0)] + [(1, 1)] * bool(both):
         inverse = np.linalg.pinv(columns * used, 1e-10)
-        (offset, slope), leverage = inverse @ changes, np.einsum("ij,ji->i", columns, inverse)
+        (offset, slope) = inverse @ changes
+        leverage = np.einsum("ij,ji->i", columns, inverse)
         misfits = (changes - columns @ (offset, slope)) / np.maximum(1 - leverage, 0.05)
         if abs(slope) < size:  # a larger one comes from values near zero, and could turn the goal
             options.append((offset, slope / size, misfits if len(values) > 1 else changes))

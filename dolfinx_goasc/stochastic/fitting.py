@@ -47,11 +47,14 @@ class Fit:
         origins: Sequence[float],
     ) -> None:
         self._origins = origins
-        self._goal, self._known, self._level = goal, known, level
+        self._goal = goal
+        self._known = known
+        self._level = level
 
     def __call__(self, pieces: Sequence[Piece], target: float) -> list[Piece]:
         """The fitted pieces."""
-        limit, small = len(self._known) + MAX_SOLVES, target / MAX_PIECES
+        limit = len(self._known) + MAX_SOLVES
+        small = target / MAX_PIECES
         trials = [self._best(piece, small) for piece in pieces]
         while sum(trial.error for trial in trials) > target:
             if len(trials) >= len(pieces) + MAX_PIECES or len(self._known) > limit:

@@ -82,12 +82,14 @@ class GridControl:
     """
 
     def __init__(self, grid: SparseGrid, branches: Branches) -> None:
-        self._branches, self._axes = branches, AxisControl(grid, branches)
+        self._branches = branches
+        self._axes = AxisControl(grid, branches)
         self._start(grid)
         # A group moves its variables evenly about their means, which such laws may never take.
         for m in piecewise(grid):
             self._inactive.activate(m)
-        self.checks, self.checked = 0, False
+        self.checks = 0
+        self.checked = False
 
     def cover(self, grid: SparseGrid, integrand: Integrand) -> None:
         """Solve what this grid and its margin lack."""
@@ -116,17 +118,22 @@ class GridControl:
             allowed: The tolerance.
             noise: The rounding error of the goal.
         """
-        surpluses, grid = self.surpluses, self.surpluses.grid
-        solved, scale = surpluses.solved, surpluses.norm(grid.indices + surpluses.margin)
+        surpluses = self.surpluses
+        grid = self.surpluses.grid
+        solved = surpluses.solved
+        scale = surpluses.norm(grid.indices + surpluses.margin)
         unresolved = np.hypot(surpluses.norm(surpluses.margin), self._inactive.unresolved)
         full, coefficients = surpluses.interpolant()
         margin = MarginEffects(surpluses, scale, self._rough)
-        by_index, by_group = margin.indicators, self._inactive.indicators(scale, self._rough)
+        by_index = margin.indicators
+        by_group = self._inactive.indicators(scale, self._rough)
         indicators = np.append(by_index, by_group)
         error = abs(surpluses.mean(solved[len(grid.rows) :])) + margin.error + by_group.sum()
         error += sum(self._axes.remainders(grid).values())
         error += RULE_ERROR * scale * any(not grid.axes[m].law.discrete for m in piecewise(grid))
-        misfit, unexplained, worst = 0.0, 0.0, None
+        misfit = 0.0
+        unexplained = 0.0
+        worst = None
         if grid.axes:
             batch = (
                 self._check_points(full, coefficients)
@@ -182,8 +189,10 @@ class GridControl:
 
         It has other axes if any had to be fitted, and then keeps no index along those.
         """
-        surpluses, groups = self.surpluses, list(self._inactive.groups)
-        grid, margin = surpluses.grid, surpluses.margin
+        surpluses = self.surpluses
+        groups = list(self._inactive.groups)
+        grid = surpluses.grid
+        margin = surpluses.margin
         indicators = last.indicators * [*map(self._can_grow, margin), *[True] * len(groups)]
         largest = np.flatnonzero(bulk(last.indicators, BULK)[: len(margin)])
         slow = [margin[k] for k in largest if surpluses.known[margin[k]].values is not None]
@@ -194,7 +203,8 @@ class GridControl:
             last.allowed, 10 * indicators.sum()
         ):
             raise OutOfNodesError
-        marked, chosen = bulk(indicators, BULK), []
+        marked = bulk(indicators, BULK)
+        chosen = []
         for k in np.flatnonzero(marked):
             if k >= len(margin):
                 self._inactive.split(groups[k - len(margin)])
@@ -231,7 +241,8 @@ class GridControl:
     @property
     def main_effects(self) -> Array:
         """About the L2 norm of what each variable adds alone, on its first level."""
-        known, inactive = self.surpluses.known, self._inactive
+        known = self.surpluses.known
+        inactive = self._inactive
         norms = [known[((m, 1),)].norm for m in inactive.active]
         effects = {group: effect.norm for group, effect in inactive.groups.items() if effect}
         whole = np.linalg.norm([*norms, *effects.values()])
@@ -257,7 +268,8 @@ class GridControl:
         self._start(self._axes.recall(memory))
         self.surpluses.recall(memory["surpluses"])
         self._inactive.recall(memory["dormant"])
-        self.checks, self.checked = memory["checks"], memory["checked"]
+        self.checks = memory["checks"]
+        self.checked = memory["checked"]
 
     def pilot(self, old: SparseGrid) -> SparseGrid:
         """A pilot grid moved to the present axes, with the first levels of the piecewise ones.
@@ -265,9 +277,11 @@ class GridControl:
         A rare piece or a heavy tail adds little to the field, but its solutions may need a mesh of
         their own.
         """
-        grid, known = self.surpluses.grid, self.surpluses.known
+        grid = self.surpluses.grid
+        known = self.surpluses.known
         kept = [i for i in old.indices if all(old.axes[m] is grid.axes[m] for m, _ in i)]
-        solved, room = set(self.surpluses.solved), PILOT_NODES
+        solved = set(self.surpluses.solved)
+        room = PILOT_NODES
         for level in (1, 2):
             own = [((m, level),) for m in piecewise(grid) if ((m, level),) in solved]
             for index in sorted(own, key=lambda index: -float(f"{known[index].norm:.6e}")):
@@ -277,8 +291,10 @@ class GridControl:
         return old if old.axes is grid.axes and kept == old.indices else grid.on(kept)
 
     def _start(self, grid: SparseGrid) -> None:
-        self.surpluses, self._inactive = Surpluses(grid), InactiveGroups(grid)
-        kinks, cut = self._branches.kinks, piecewise(grid)
+        self.surpluses = Surpluses(grid)
+        self._inactive = InactiveGroups(grid)
+        kinks = self._branches.kinks
+        cut = piecewise(grid)
         self._rough = self._branches.rough or any(kinks[m] and m not in cut for m in kinks)
         edges = {m: np.union1d(grid.axes[m].law.gaps, kinks.get(m, ())) for m in cut}
         self._edges = {m: own for m, own in edges.items() if len(own)}
@@ -320,7 +336,8 @@ class GridControl:
 
     def _piecewise_margin(self) -> float:
         """The true L2 norm of what the margin adds along piecewise axes."""
-        grid, known = self.surpluses.grid, self.surpluses.known
+        grid = self.surpluses.grid
+        known = self.surpluses.known
         spectra = [
             grid.block(index).to_spectrum @ values[:, 0]
             for index in self.surpluses.margin

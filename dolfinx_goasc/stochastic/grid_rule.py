@@ -38,8 +38,11 @@ class GridRule:
     def __init__(self, first: SparseGrid, branches: Branches, outline: Outline) -> None:
         self.grid = first
         self._laws = [axis.law for axis in first.axes]
-        self._outline, self._rough = outline, branches.rough
-        self.control, self.error, self._blind = GridControl(self.grid, branches), np.inf, False
+        self._outline = outline
+        self._rough = branches.rough
+        self.control = GridControl(self.grid, branches)
+        self.error = np.inf
+        self._blind = False
         self._suspects = outline.suspects
         self._at_mass = MassError()
         self._errors: list[float] = []  # at each step that was short of its target
@@ -53,9 +56,11 @@ class GridRule:
         self, integrand: Integrand, spare: list[RandomPoints], allowed: float, noise: float
     ) -> None:
         """As ``GridControl.measure``; after a check, with the rare events too."""
-        control, unseen = self.control, 0.0
+        control = self.control
+        unseen = 0.0
         if self._suspects:  # once, on the first mesh
-            self.no_mean, self._suspects = suspects.divergence(self._suspects, integrand), ()
+            self.no_mean = suspects.divergence(self._suspects, integrand)
+            self._suspects = ()
         self.found = found = control.measure(integrand, spare, allowed, noise)
         self._at_mass = MassError()
         # A spread's bar ends at zero or is a root, so it can pass while its square's does not.
@@ -91,7 +96,8 @@ class GridRule:
 
     def _has_stalled(self) -> bool:
         """Each new fit of an axis to a resonance starts the grid again, which no forecast sees."""
-        earlier, recent = self._errors[:-STALL], self._errors[-STALL:]
+        earlier = self._errors[:-STALL]
+        recent = self._errors[-STALL:]
         if self._outline.wavenumber is None or len(earlier) < 5:
             return False
         return bool(min(recent) > np.median(earlier[-5:]) / 2)
@@ -102,7 +108,8 @@ class GridRule:
         The final check looks for one. So does a grid that has grown for a while, unless it has
         fitted the one axis along which a resonance can lie.
         """
-        missed, wavenumber = self._at_mass, self._outline.wavenumber
+        missed = self._at_mass
+        wavenumber = self._outline.wavenumber
         if wavenumber is not None and not missed.error:
             is_fitted = len(wavenumber.variables) == 1 and self.control.has_fitted_axis
             if len(self.found.full) >= SLOW and not is_fitted:
@@ -139,7 +146,8 @@ class GridRule:
 
     def _check_mass(self, integrand: Integrand) -> None:
         """Keep the larger of the errors on the interpolant's peaks and on the resonances."""
-        control, wavenumber = self.control, self._outline.wavenumber
+        control = self.control
+        wavenumber = self._outline.wavenumber
         checks = [at_the_peaks(self.found, integrand, control.checks, control.has_fitted_axis)]
         if wavenumber is not None:
             checks.append(at_resonances(self.found, integrand, wavenumber))

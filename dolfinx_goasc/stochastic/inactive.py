@@ -41,7 +41,8 @@ class InactiveGroups:
     """
 
     def __init__(self, grid: SparseGrid) -> None:
-        self._grid, count = grid, len(grid.axes)
+        self._grid = grid
+        count = len(grid.axes)
         # Series come with their largest terms first, so the groups double in size.
         first = first_active(count) or count
         self.active = list(range(first))
@@ -59,7 +60,8 @@ class InactiveGroups:
         for group, (points, reach) in designs.items():
             goals = integrand.outputs(("group", group, k) for k in range(len(points)))[:, 0]
             plus, minus = np.reshape(goals - integrand.outputs([()])[0, 0], (2, PAIRS))
-            even, odd = (plus + minus) / (2 * reach**2), (plus - minus) / (2 * reach)
+            even = (plus + minus) / (2 * reach**2)
+            odd = (plus - minus) / (2 * reach)
             self.groups[group] = Effect(_rms(even), _rms(np.hypot(even, odd)))
 
     @property

@@ -36,15 +36,18 @@ class Switch:
 
 def kinks(law: Law, switches: Sequence[Switch]) -> list[float] | None:
     """The values at which to cut an axis so that no piece branches; ``None`` if too many."""
-    y, found = law.measure()[0], [np.empty(0)]
+    y = law.measure()[0]
+    found = [np.empty(0)]
     for switch in switches:
         points = y if law.discrete else _separating(switch, y)
         signs = switch.signs(points)
         flips = np.flatnonzero(signs[:-1] != signs[1:])
-        left, right = points[flips], points[flips + 1]
+        left = points[flips]
+        right = points[flips + 1]
         for _ in range(0 if law.discrete else HALVINGS):
             same = switch.signs(middle := (left + right) / 2) == signs[flips]
-            left, right = np.where(same, middle, left), np.where(same, right, middle)
+            left = np.where(same, middle, left)
+            right = np.where(same, right, middle)
         found.append((left + right) / 2)
     roots = np.unique(np.concatenate(found))
     width = np.ptp(law.quantiles(np.array([-1.0, 1.0])))
@@ -62,7 +65,9 @@ def steep_roots(law: Law, operand: Switch) -> list[float]:
 
 def _separating(switch: Switch, y: Array) -> Array:
     """More points, until the switch keeps its sign between neighbours that agree in it."""
-    left, right, points = y[:-1], y[1:], [y]
+    left = y[:-1]
+    right = y[1:]
+    points = [y]
     while switch.bounds and len(points) < HALVINGS:
         low, high = switch.bounds(left, right)
         middle = (left + right) / 2
@@ -70,5 +75,6 @@ def _separating(switch: Switch, y: Array) -> Array:
         if not 0 < undecided.sum() < MAX_UNDECIDED:
             break
         points.append(middle := middle[undecided])
-        left, right = np.append(left[undecided], middle), np.append(middle, right[undecided])
+        left = np.append(left[undecided], middle)
+        right = np.append(middle, right[undecided])
     return np.unique(np.concatenate(points))

@@ -25,8 +25,10 @@ class Level(ABC):
     """
 
     def __init__(self, name: str, cost: float) -> None:
-        self.name, self.cost = name, cost
-        self.ids, self.values = np.empty(0, dtype=np.int64), np.empty((0, 0))
+        self.name = name
+        self.cost = cost
+        self.ids = np.empty(0, dtype=np.int64)
+        self.values = np.empty((0, 0))
 
     @abstractmethod
     def solve(self, points: Points) -> Array:
@@ -41,7 +43,8 @@ class Level(ABC):
             ids = np.append(self.ids, points.ids[new])
             order = np.argsort(ids, kind="stable")
             values = np.vstack([self.values, found]) if len(self.ids) else found
-            self.ids, self.values = ids[order], values[order]
+            self.ids = ids[order]
+            self.values = values[order]
             places = np.searchsorted(self.ids, points.ids)
         return self.values[places]
 
@@ -74,7 +77,8 @@ class Blend:
             sizes = np.linalg.norm(rows, axis=0) + 1e-300
             return np.linalg.lstsq(rows / sizes, weights * targets, 1e-9)[0] / sizes
 
-        options, both = [cls(solved(estimates, values))], np.column_stack([estimates, values])
+        options = [cls(solved(estimates, values))]
+        both = np.column_stack([estimates, values])
         if (np.sign(both) * np.sign(both[0]) > 0).all():
             logs = np.log(np.abs(both))
             options.append(cls(solved(logs[:, :-1], logs[:, -1]), np.sign(values[0])))

@@ -24,8 +24,10 @@ class Line:
 
     def points(self, values: Array) -> dict[Hashable, Array]:
         """The points at these values of the variable, by key."""
-        m, points = self.variable, np.tile(self.base, (len(values), 1))
-        points[:, m], others = values, np.delete(self.base, m)
+        m = self.variable
+        points = np.tile(self.base, (len(values), 1))
+        points[:, m] = values
+        others = np.delete(self.base, m)
         keys: list[Hashable]
         if self.centre is not None and np.array_equal(others, np.delete(self.centre, m)):
             keys = [((m, float(v).hex()),) if v != self.centre[m] else () for v in values]

@@ -26,7 +26,8 @@ class MarginEffects:
     """
 
     def __init__(self, surpluses: Surpluses, scale: float, rough: bool) -> None:
-        self._surpluses, self._scale = surpluses, scale
+        self._surpluses = surpluses
+        self._scale = scale
         if rough:  # no cancellation can be counted on, and the surpluses jump about
             mean = sizes = np.array([surpluses.recent_norm(index) for index in surpluses.margin])
             ahead = np.zeros(len(mean))
@@ -48,7 +49,8 @@ class MarginEffects:
 
         ``unresolved`` is the L2 norm that the grid lacks.
         """
-        surpluses, unresolved = self._surpluses, unresolved or np.inf
+        surpluses = self._surpluses
+        unresolved = unresolved or np.inf
         expected = misfit * min(REMAINDER * self._in_mean / unresolved, MISFIT)
         # A few surpluses can be small by accident, as many cannot. And the misfit then has few
         # variables, in which a Latin hypercube finds its mean.
@@ -59,7 +61,8 @@ class MarginEffects:
 
     def next_norm(self) -> float:
         """About the L2 norm of what lies past the margin. A predicted surplus counts in full."""
-        surpluses, sizes = self._surpluses, []
+        surpluses = self._surpluses
+        sizes = []
         for index in surpluses.margin:
             surplus = surpluses.known[index]
             decay = max(surpluses.decay(index, m, self._scale) for m, _ in index)
@@ -68,7 +71,8 @@ class MarginEffects:
 
     def remainder_shares(self) -> Array:
         """Each margin index's share in the remainder: its norm, times the decay after it."""
-        surpluses, scale = self._surpluses, self._scale
+        surpluses = self._surpluses
+        scale = self._scale
         sizes = np.zeros(len(surpluses.margin))
         for k, index in enumerate(surpluses.margin):
             for m, level in index:
@@ -79,7 +83,9 @@ class MarginEffects:
 
     def _table(self) -> Array:
         """By index: its mean, that to expect, a guard, its norm and decay, and its slow child."""
-        surpluses, scale, rows = self._surpluses, self._scale, []
+        surpluses = self._surpluses
+        scale = self._scale
+        rows = []
         for index in surpluses.margin:
             own = surpluses.known[index]
             # The mean can vanish by accident. For a smooth goal it is about the L2 norm, times

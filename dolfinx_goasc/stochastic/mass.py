@@ -21,7 +21,8 @@ def pool_between_nodes(grid: SparseGrid, seed: int) -> Points:
     Half are plain. Each of the others has one variable between two neighbouring nodes of its axis,
     and all such gaps get equally many, so that a narrow or distant peak has its share.
     """
-    laws, rng = [axis.law for axis in grid.axes], np.random.default_rng([seed, POOL])
+    laws = [axis.law for axis in grid.axes]
+    rng = np.random.default_rng([seed, POOL])
     edges = _node_scores(grid)
     count = POOL // max(len(edges), 1)
     scores = rng.standard_normal((POOL + count * len(edges), len(laws)))

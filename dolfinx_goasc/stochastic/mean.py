@@ -68,8 +68,11 @@ def mean(
         outputs = integrand.evaluated(y)
         return outputs[:, 1:] if outputs.shape[1] > 1 else outputs
 
-    integrand, level = PlainFunction(function), PlainLevel("plain", COST, functionals)
-    choice, outline, sampler = Choice(), outline or Outline(), None
+    integrand = PlainFunction(function)
+    level = PlainLevel("plain", COST, functionals)
+    choice = Choice()
+    outline = outline or Outline()
+    sampler = None
     branches = branches or Branches()
     grid = GridRule(start_grid(laws, branches), branches, outline)
     if rule not in (None, GRID):
@@ -84,9 +87,11 @@ def mean(
                 sampler.find_resonances(integrand)
                 sampler.choose([level], tolerance)
             found = sampler.measure()
-            value, error = found.value, found.error + ROUNDING * abs(found.value)
+            value = found.value
+            error = found.error + ROUNDING * abs(found.value)
             trusted = found.trusted
-        allowed, solves = tolerance(value), len(integrand) + len(level.ids)
+        allowed = tolerance(value)
+        solves = len(integrand) + len(level.ids)
         outcome = Mean(value, float(error), bool(trusted and error <= allowed > 0), solves, name)
         if outcome.converged or (trusted and not error) or solves >= max_solves:
             return outcome
@@ -104,9 +109,11 @@ def _on_grid(
     rule: GridRule, integrand: PlainFunction, tolerance: Tolerance
 ) -> tuple[float, float, bool]:
     """The value, its error, and whether that may end the run."""
-    control, grid = rule.control, rule.grid
+    control = rule.control
+    grid = rule.grid
     control.cover(grid, integrand)
-    value, spare = control.surpluses.mean(grid.indices), [latin_hypercube(grid, 0, 2)]
+    value = control.surpluses.mean(grid.indices)
+    spare = [latin_hypercube(grid, 0, 2)]
     sizes = np.abs(integrand.outputs(grid.keys)[:, 0])
     # The largest value of a piecewise axis may lie far out in a tail, and have no weight.
     noise = ROUNDING * (np.abs(grid.weights) @ sizes if piecewise(grid) else sizes.max())

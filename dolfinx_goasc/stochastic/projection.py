@@ -35,9 +35,11 @@ def projected(
     strata = Strata(sequences, [*signals, *of_tails(tuple(range(len(variables))))], pool=POOL)
     points = joined(list(strata.points([TRAINING], 0, POINTS, boosted=False)))
     points = points.taking(points.weights > 0)
-    tables, scales = variables.tables(points), np.sqrt(points.weights)
+    tables = variables.tables(points)
+    scales = np.sqrt(points.weights)
     found = fit(
         tables, function(points), scales, max(misfit(function), enough * solved[0][1].std())
     )
-    basis, coefficients = variables.basis(found.terms), found.coefficients
+    basis = variables.basis(found.terms)
+    coefficients = found.coefficients
     return basis, coefficients, misfit(lambda p: coefficients @ basis.at_reference(p.t, p.y))

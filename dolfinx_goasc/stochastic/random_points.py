@@ -45,7 +45,8 @@ class RandomPoints:
 
     def centred(self, variables: Sequence[int], grid: SparseGrid) -> "RandomPoints":
         """The same points with some variables moved to the grid's centre."""
-        y, t = self.y.copy(), self.t.copy()
+        y = self.y.copy()
+        t = self.t.copy()
         y[:, variables] = grid.centre[variables]
         t[:, variables] = [grid.axes[m].nodes(0)[0] for m in variables]
         return RandomPoints([(key, *variables) for key in self.keys], y, t, self.weights)
@@ -58,13 +59,15 @@ def latin_hypercube(
 
     With ``mirror_from``, as many again follow, at the opposite quantiles from that variable on.
     """
-    rng, laws = np.random.default_rng([seed, count]), [axis.law for axis in grid.axes]
+    rng = np.random.default_rng([seed, count])
+    laws = [axis.law for axis in grid.axes]
     strata = rng.permuted(np.tile(np.arange(count), (len(laws), 1)), axis=1).T
     scores = special.ndtri((strata + rng.uniform(0.05, 0.95, strata.shape)) / count)
     if mirrored := mirror_from is not None:
         scores = np.vstack([scores, scores])
         scores[count:, mirror_from:] *= -1
-    y, t = np.empty_like(scores), np.empty_like(scores)
+    y = np.empty_like(scores)
+    t = np.empty_like(scores)
     for law in set(laws):
         columns = np.flatnonzero([other is law for other in laws])
         y[:, columns] = law.quantiles(scores[:, columns])
@@ -77,7 +80,8 @@ def latin_hypercube(
 def joined(batches: Sequence[RandomPoints]) -> RandomPoints:
     """All points of the batches, with equal weights."""
     keys = [key for batch in batches for key in batch.keys]
-    y, t = np.vstack([batch.y for batch in batches]), np.vstack([batch.t for batch in batches])
+    y = np.vstack([batch.y for batch in batches])
+    t = np.vstack([batch.t for batch in batches])
     return RandomPoints(keys, y, t, np.full(len(keys), 1 / len(keys)))
 
 
@@ -101,7 +105,8 @@ def by_branch(
         signs[:, k] = switch(dense.y.T, functionals.T) > 0
     _, pattern, sizes = np.unique(signs, axis=0, return_inverse=True, return_counts=True)
     rank = np.minimum(np.argsort(np.argsort(sizes, kind="stable")), BRANCHES)[pattern]
-    rows, weights = [], []
+    rows = []
+    weights = []
     for k in np.unique(rank):
         members = np.flatnonzero(rank == k)
         share = len(members) / len(rank)
@@ -131,7 +136,9 @@ def in_rare_parts(grid: SparseGrid, edges: Mapping[int, Array], seed: int) -> Ra
     if not cells or len(grid.axes) < 2:
         return None
     points = latin_hypercube(grid, seed, PER_PART * len(cells))
-    y, weights, rng = points.y, points.weights, np.random.default_rng(seed)
+    y = points.y
+    weights = points.weights
+    rng = np.random.default_rng(seed)
     for row, cell in enumerate(cells * PER_PART):
         weights[row] = prod(below[-1] for _, _, below in cell) / PER_PART
         for m, values, below in cell:

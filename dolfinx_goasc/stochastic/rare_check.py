@@ -22,7 +22,8 @@ SEARCH = 256  # points that look for a hidden branch: as many as sampling has at
 
 def misses_window(sequences: Sequences, formula: WindowFormula, found: ParameterError) -> bool:
     """Whether a window is narrow, and has too few of the grid's points in its core."""
-    grid, fit = found.full, found.coefficients[:, 1:]
+    grid = found.full
+    fit = found.coefficients[:, 1:]
 
     def logarithm(points: Points) -> Array:
         return formula.logarithm(points.y.T, evaluate(grid.basis, fit, points).T)
@@ -40,7 +41,8 @@ def unseen_error(
 
     Where no signal shows a branch, it is looked for everywhere, and more often in the tails.
     """
-    grid, fit = found.full, found.coefficients
+    grid = found.full
+    fit = found.coefficients
 
     def interpolated(points: Points) -> Array:
         rows = np.array_split(np.arange(len(points)), 1 + len(points) * len(fit) // 2**21)
@@ -63,7 +65,8 @@ def unseen_error(
     if strata.Strata(sequences, moving, seen, POOL).events:
         return np.inf  # the mesh error there is unknown too, and only sampling looks at that
     fixed = [own for own in outline.watched if not (own.heavy or own.moves)]
-    error, signals = 0.0, strata.of_features(fixed)
+    error = 0.0
+    signals = strata.of_features(fixed)
     if signals := signals + [strata.of_goal(goal, len(grid.axes))] * outline.steep:
         events = strata.Strata(sequences, signals, seen, POOL)
         count = 2 ** int(np.ceil(np.log2(max(events.least(HITS), 1))))
@@ -72,7 +75,8 @@ def unseen_error(
     if outline.hidden:
         tails = strata.Strata(sequences, strata.of_tails(outline.hidden), pool=POOL)
         points = joined(list(tails.points([TRAINING], 0, SEARCH)))
-        sizes, goals = misfits("hidden", points), solved("hidden", points)
+        sizes = misfits("hidden", points)
+        goals = solved("hidden", points)
         if sizes.sum() > RESOLVED * points.weights @ np.abs(goals - np.median(goals)):
             return np.inf  # the grid has not seen how the goal varies: these may be a peak's flanks
         error += (MISFIT * sizes.sum() + UNSEEN * sizes.max()) / SEARCH

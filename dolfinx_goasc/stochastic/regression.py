@@ -46,9 +46,11 @@ def products(tables: Tables, terms: Sequence[Index], count: int) -> Array:
 
 def combination(tables: Mapping[int, Array], found: Fit, count: int) -> Array:
     """A fit's values at ``count`` points. Terms that differ in their last factor share the rest."""
-    values, groups = np.full(count, found.coefficients[0]), dict[Index, Array]()
+    values = np.full(count, found.coefficients[0])
+    groups = dict[Index, Array]()
     for term, coefficient in zip(found.terms[1:], found.coefficients[1:], strict=True):
-        (m, degree), rest = term[-1], term[:-1]
+        (m, degree) = term[-1]
+        rest = term[:-1]
         if rest not in groups:
             groups[rest] = np.zeros(count) if rest else values
         blas.daxpy(tables[m][degree], groups[rest], a=coefficient)
@@ -70,14 +72,16 @@ def fit(tables: Tables, values: Array, scales: Array, enough: float = 0.0) -> Fi
     while state.has_room:
         candidates, screened = _short_list(tables, singles, rows, state, scales)
         columns = products(tables, candidates, len(values)) * scales
-        before, known = state.left_out, len(state.terms)
+        before = state.left_out
+        known = len(state.terms)
         state.take(candidates, columns, SIGNIFICANT * np.log(screened + 2))
         if state.left_out >= before * ((known + FEW) / (len(state.terms) + FEW)) ** WORTHWHILE:
             # Each of many like terms may be too small to be significant alone.
             blocks = ([(pair,) for pair in singles if pair[1] == k] for k in (1, 2))
             if not any(state.take_all(terms, tables, scales) for terms in blocks):
                 break
-    basis, columns = state.basis[: len(state.terms)], products(tables, state.terms, len(values))
+    basis = state.basis[: len(state.terms)]
+    columns = products(tables, state.terms, len(values))
     triangle = basis @ (columns * scales).T
     coefficients = linalg.solve_triangular(triangle, basis @ (values * scales))
     misfits = (values - coefficients @ columns) / np.maximum(1 - state.leverage, 1e-6)
@@ -91,7 +95,8 @@ class _Selection:
         self.terms: list[Index] = [()]
         self.basis = np.empty((min(MOST_TERMS, len(values) // POINTS_PER_TERM + 1), len(values)))
         self.basis[0] = first = constant / np.linalg.norm(constant)
-        self.residual, self.leverage = values - (first @ values) * first, first**2
+        self.residual = values - (first @ values) * first
+        self.leverage = first**2
         self._floor = max(ROUNDING * float(np.linalg.norm(values)), enough)
 
     @property
@@ -106,9 +111,11 @@ class _Selection:
 
     def take(self, candidates: list[Index], columns: Array, threshold: float) -> None:
         """Add the best of the (candidates, n) columns one by one."""
-        before, sizes = len(self.terms), np.einsum("ij,ij->i", columns, columns)
+        before = len(self.terms)
+        sizes = np.einsum("ij,ij->i", columns, columns)
         columns -= (columns @ self.basis[:before].T) @ self.basis[:before]
-        gram, overlaps = columns @ columns.T, columns @ self.residual
+        gram = columns @ columns.T
+        overlaps = columns @ self.residual
         untried = np.ones(len(columns), dtype=bool)
         while self.has_room and (untried := untried & (gram.diagonal() > 1e-10 * sizes)).any():
             gains = untried * overlaps**2 / np.where(untried, gram.diagonal(), 1)
@@ -119,14 +126,13 @@ class _Selection:
             untried[best] = False
             if self._add(candidates[best], columns[best]):
                 factors = gram[best] / gram[best, best]
-                overlaps, gram = (
-                    overlaps - factors * overlaps[best],
-                    gram - np.outer(factors, gram[best]),
-                )
+                overlaps = overlaps - factors * overlaps[best]
+                gram = gram - np.outer(factors, gram[best])
 
     def take_all(self, block: Sequence[Index], tables: Tables, scales: Array) -> bool:
         """Add these terms together, if that is worthwhile. Say whether it was."""
-        known, terms = len(self.terms), [term for term in block if term not in self.terms]
+        known = len(self.terms)
+        terms = [term for term in block if term not in self.terms]
         if not terms or known + len(terms) > len(self.basis) or not self.has_room:
             return False
         columns = products(tables, terms, len(scales)) * scales
@@ -140,7 +146,9 @@ class _Selection:
         if not (apart and _left_out(residual, leverage) < needed * self.left_out):
             return False
         self.basis[known : known + len(terms)] = new.T
-        self.terms, self.residual, self.leverage = self.terms + terms, residual, leverage
+        self.terms = self.terms + terms
+        self.residual = residual
+        self.leverage = leverage
         return True
 
     def _add(self, term: Index, column: Array) -> bool:
@@ -151,7 +159,9 @@ class _Selection:
         leverage = self.leverage + column**2
         if not _left_out(residual, leverage) < self.left_out:
             return False
-        self.basis[len(self.terms)], self.residual, self.leverage = column, residual, leverage
+        self.basis[len(self.terms)] = column
+        self.residual = residual
+        self.leverage = leverage
         self.terms.append(term)
         return True
 
@@ -166,17 +176,22 @@ def _short_list(
     """The new terms that correlate best with the residual, and how many were screened."""
     leading = [(pair,) for pair in singles if pair[0] < PAIRED and pair[1] == 1]
     parents = list(dict.fromkeys([*state.terms, *leading]))
-    columns, known = products(tables, parents, len(scales)) * scales, set(state.terms)
+    columns = products(tables, parents, len(scales)) * scales
+    known = set(state.terms)
     steps = [k for k, (_, degree) in enumerate(singles) if degree <= 2]
-    alone, paired = _gains(columns[:1], rows, state), _gains(columns[1:], rows[steps], state)
-    gains, found = np.append(alone, paired), dict[Index, None]()
+    alone = _gains(columns[:1], rows, state)
+    paired = _gains(columns[1:], rows[steps], state)
+    gains = np.append(alone, paired)
+    found = dict[Index, None]()
     best = np.flatnonzero(gains >= np.quantile(gains, max(1 - 4 * SHORT_LIST / len(gains), 0)))
     for place in best[np.argsort(-gains[best], kind="stable")][: 4 * SHORT_LIST].tolist():
         if place < len(singles):
-            parent, (m, degree) = 0, singles[place]
+            parent = 0
+            (m, degree) = singles[place]
         else:
             parent, step = divmod(place - len(singles), len(steps))
-            parent, (m, degree) = parent + 1, singles[steps[step]]
+            parent = parent + 1
+            (m, degree) = singles[steps[step]]
         term = shifted(parents[parent], m, degree)
         if dict(term)[m] < len(tables[m]) and term not in known:
             found[term] = None

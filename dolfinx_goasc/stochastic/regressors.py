@@ -37,7 +37,8 @@ class Variables(list[Regressor]):
     """The orthonormal functions of a grid's axes, which know each law's gaps and kinks."""
 
     def __init__(self, grid: SparseGrid) -> None:
-        self._laws, alike = grid.basis.laws, dict[Polynomials, list[int]]()
+        self._laws = grid.basis.laws
+        alike = dict[Polynomials, list[int]]()
         for m, (axis, law) in enumerate(zip(grid.axes, self._laws, strict=True)):
             if isinstance(law, Piecewise):
                 self.append(Regressor(partial(_piecewise, law, m), axis.size(LEVELS)))
@@ -55,7 +56,8 @@ class Variables(list[Regressor]):
     def basis(self, terms: Sequence[Index]) -> Basis:
         """The products with these degrees."""
         pairs = np.array([pair for term in terms for pair in term], dtype=int).reshape(-1, 2)
-        starts, shape = np.cumsum([0, *map(len, terms)]), (len(terms), len(self))
+        starts = np.cumsum([0, *map(len, terms)])
+        shape = (len(terms), len(self))
         return Basis(self._laws, sparse.csr_array((pairs[:, 1], pairs[:, 0], starts), shape=shape))
 
 
@@ -68,7 +70,8 @@ def of_features(features: Array, weights: Array) -> list[Regressor]:
         distinct = len(np.unique(row))
         links: list[Callable[[Array], Array]] = [np.asarray, np.log]
         for link in links[: 1 + bool(row.min() > 0 and distinct > 2)]:
-            values, count = link(row), min(distinct, FEATURE_DEGREE + 1)
+            values = link(row)
+            count = min(distinct, FEATURE_DEGREE + 1)
             low, high = widened_range(values, OVERSHOOT)
             if link is np.log:  # it runs off near 0, where the goal as a rule does nothing special
                 low = values.min()

@@ -57,7 +57,8 @@ class Scan:
     def moved_onto(self, band: int, scores: Array) -> Array:
         """The (n, M) scores, moved along the line to lie in a band as densely as the scan does."""
         numbers = self.wavenumber.function(self.points.y.T)[0]
-        distances, order = self.points.scores @ self.direction, np.argsort(numbers)
+        distances = self.points.scores @ self.direction
+        order = np.argsort(numbers)
         inside = distances[self.in_bands(self.points.y)[band]]
         targets = np.interp(np.linspace(0, 1, len(scores)), np.linspace(0, 1, len(inside)), inside)
         scores = scores + np.outer(targets - scores @ self.direction, self.direction)
@@ -70,7 +71,8 @@ class Scan:
 
     def in_bands(self, y: Array) -> np.ndarray:
         """The (bands, n) flags of the (n, M) points that lie on each resonance."""
-        numbers, ends = self.wavenumber.function(y.T), np.reshape(self.bands, (-1, 2))
+        numbers = self.wavenumber.function(y.T)
+        ends = np.reshape(self.bands, (-1, 2))
         return np.asarray((ends[:, :1] <= numbers) & (numbers <= ends[:, 1:]))
 
     def signals(self) -> Signals:
@@ -202,7 +204,9 @@ def _heights(outputs: Array) -> Array:
 
 def _peaks(heights: Array) -> list[int]:
     """The inner points that are higher than both their neighbours."""
-    left, middle, right = heights[:-2], heights[1:-1], heights[2:]
+    left = heights[:-2]
+    middle = heights[1:-1]
+    right = heights[2:]
     is_peak = (middle > left) & (middle >= right) & (middle > PROMINENT * np.minimum(left, right))
     return [int(k) + 1 for k in np.flatnonzero(is_peak)]
 

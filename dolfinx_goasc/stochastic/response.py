@@ -83,7 +83,8 @@ class Response:
     def spread(self, count: int, rng: np.random.Generator) -> list[Probe]:
         """At least ``count`` probes, and one for each group in each region."""
         labels = self.groups * len(self.centres) + self.modes
-        shares, probes = self.shares(labels), []
+        shares = self.shares(labels)
+        probes = []
         counts = np.ones(len(shares), dtype=int)
         while counts.sum() < count:
             counts[np.argmax(list(shares.values()) / counts)] += 1
@@ -107,7 +108,9 @@ class Response:
 
 def of_tail(located: Located) -> Response:
     """That of a tail statistic. The level set is made thick enough to hold some of the points."""
-    pool, tail, level = located.pool, located.pool.tail, located.pool.level
+    pool = located.pool
+    tail = located.pool.tail
+    level = located.pool.level
     count = pool.functionals.shape[1]
     wide = pool.widened(np.full(count, 1e-9), 4 * RESOLVED)[0]
     down, up = changes = pool.changes(wide)
@@ -117,8 +120,10 @@ def of_tail(located: Located) -> Response:
     gaps = np.abs(high - low) / wide
     masses = pool.points.weights * gaps.sum(axis=1)
     if not masses.any():
-        masses, gaps = pool.points.weights * pool.nearest(RESOLVED), np.abs(up - down)
-    slopes, leading = _normalised((up - down) / wide, pool.sizes), gaps.argmax(axis=1)
+        masses = pool.points.weights * pool.nearest(RESOLVED)
+        gaps = np.abs(up - down)
+    slopes = _normalised((up - down) / wide, pool.sizes)
+    leading = gaps.argmax(axis=1)
     groups = 2 * leading + (slopes[np.arange(len(slopes)), leading] > 0)
     modes = located.search.mixture.ratios(pool.points.scores)[DEFENSIVE:].argmax(axis=0)
 
@@ -126,7 +131,8 @@ def of_tail(located: Located) -> Response:
         return pool.moved(np.full(count, shift))
 
     # The density falls about exponentially, at the rate at which the tail's mass does.
-    above, step = pool.points.weights @ (pool.values > level), wide.min()
+    above = pool.points.weights @ (pool.values > level)
+    step = wide.min()
     raised = pool.values + pool.envelope(np.full(count, step))[1]
     rate = np.log(pool.points.weights @ (raised > level) / above) / step if above else 0.0
     found = (
@@ -143,11 +149,10 @@ def of_tail(located: Located) -> Response:
 def of_spread(goal: LimitState, points: Points, functionals: Array, scales: Scales) -> Response:
     """That of the standard deviation, at weighted points with (n, functionals) values."""
     sizes = scales(functionals)
-    values, weights = (
-        np.nan_to_num(goal(points.y, functionals)),
-        points.weights / points.weights.sum(),
-    )
-    mean, deviation = weights @ values, np.sqrt(variance(values, weights))
+    values = np.nan_to_num(goal(points.y, functionals))
+    weights = points.weights / points.weights.sum()
+    mean = weights @ values
+    deviation = np.sqrt(variance(values, weights))
     influence = (values - mean) / (deviation or 1)
     if deviation <= FLAT * abs(mean):  # it is the mesh's own spread that is then in question
         influence = np.sign(points.scores.sum(axis=1))
@@ -156,8 +161,10 @@ def of_spread(goal: LimitState, points: Points, functionals: Array, scales: Scal
     if not (masses[influence > 0].any() and masses[influence < 0].any()):  # the goal has steps
         masses = weights * np.abs(influence) * np.maximum(np.abs(values), deviation or 1e-100)
     slopes = _normalised(up - down, sizes) * np.sign(influence)[:, None]
-    order, factor = np.argsort(np.abs(influence), kind="stable"), float(masses.sum())
-    zeros, centre = np.zeros(len(order), dtype=int), np.zeros((1, points.scores.shape[1]))
+    order = np.argsort(np.abs(influence), kind="stable")
+    factor = float(masses.sum())
+    zeros = np.zeros(len(order), dtype=int)
+    centre = np.zeros((1, points.scores.shape[1]))
     found = points.scores[order], slopes[order], masses[order], zeros, zeros, centre
     curvature = np.pi / 2 * factor / deviation if deviation else 0.0
 

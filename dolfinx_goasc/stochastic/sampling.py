@@ -123,14 +123,18 @@ class Sampler:
         seed: int = 0,
         share: Map = lambda task, items: list(map(task, items)),
     ) -> None:
-        laws, self.variables = [axis.law for axis in grid.axes], Variables(grid)
-        self.sequences, self.outline, self._share = Sequences(laws, seed), outline, share
+        laws = [axis.law for axis in grid.axes]
+        self.variables = Variables(grid)
+        self.sequences = Sequences(laws, seed)
+        self.outline = outline
+        self._share = share
         self._signals = known_signals(laws, outline)
         self._signals += signals.of_tails(tuple(range(len(laws))) * outline.steep)
         self._signals += self._of_input_windows()
         self._lasting = list(self._signals)  # those that no mesh changes
         self.strata = Strata(self.sequences, self._signals)
-        self._inputs, self._resonates = list(outline.inputs), False
+        self._inputs = list(outline.inputs)
+        self._resonates = False
         self.counts: dict[str, int] = {}
         self.chain: list[Level] = []
         self.watches_goal = outline.steep
@@ -142,13 +146,15 @@ class Sampler:
         if (wavenumber := self.outline.wavenumber) is None:
             return
         scan = resonances.scan(list(self.sequences.laws), wavenumber, integrand)
-        self._signals, self._inputs = list(self._lasting), list(self.outline.inputs)
+        self._signals = list(self._lasting)
+        self._inputs = list(self.outline.inputs)
         self._resonates = bool(scan.bands)
         if self._resonates:
             self._signals.append(scan.signals())
             self._signals += signals.of_tails(tuple(range(len(self.variables))))
             self._inputs.insert(0, scan.response_curve())
-        self.strata, self._controls = Strata(self.sequences, self._signals), {}
+        self.strata = Strata(self.sequences, self._signals)
+        self._controls = {}
         self.training = cache(partial(training_points, self.strata))
 
     def choose(self, levels: Sequence[Level], target: Callable[[float], float]) -> float:
@@ -156,14 +162,16 @@ class Sampler:
 
         The last level is the finest. ``target`` gives the allowed error from the mean.
         """
-        pilot, fine = self.training(PILOT), levels[-1]
+        pilot = self.training(PILOT)
+        fine = levels[-1]
         goals = self.goal(pilot, fine(pilot))
         mean = np.average(goals, weights=pilot.weights)
         spread = np.sqrt(np.mean((pilot.weights * (goals - mean)) ** 2))
         # Plain Monte Carlo needs this many samples of the whole goal.
         size = spread or abs(mean)
         needed = (STUDENT * size / max(target(mean), 1e-9 * size, 1e-300)) ** 2
-        cheapest, alone = min(levels, key=lambda level: level.cost), 1.0
+        cheapest = min(levels, key=lambda level: level.cost)
+        alone = 1.0
         for level, size in [(fine, PILOT), (cheapest, 4 * PILOT)] if len(levels) > 1 else ():
             points = self.training(size)
             fitted = level(points) - self._control(level, None, size).misfits
@@ -175,10 +183,8 @@ class Sampler:
 
         def price(chain: list[Level]) -> float:
             shares = [between(*pair) for pair in pairwise(chain)]
-            left, costs = (
-                np.array([alone, *shares]),
-                np.array([level.cost + UPKEEP for level in chain]),
-            )
+            left = np.array([alone, *shares])
+            costs = np.array([level.cost + UPKEEP for level in chain])
             counts = min(needed, 1e18) * (left @ np.sqrt(costs)) * left / np.sqrt(costs)
             least = REPLICATES * np.array([LEAST_LOWEST] + [LEAST] * len(shares))
             return float(costs @ np.maximum(counts, least))
@@ -188,17 +194,21 @@ class Sampler:
 
     def measure(self) -> SampledMean:
         """Solve what the counts ask for, and estimate."""
-        chain, counts = self.chain, self._counts(self.strata)
+        chain = self.chain
+        counts = self._counts(self.strata)
         sizes = map(_training_size, chain, counts[1:], [4 * PILOT] + [PILOT] * len(chain))
         controls = list(map(self._control, chain, [None, *chain], sizes))
-        predict, strata, steepness = partial(lifted, controls), self.strata, None
+        predict = partial(lifted, controls)
+        strata = self.strata
+        steepness = None
         if self.watches_goal:
             count = len(self.sequences.laws)
             goal = signals.of_goal(lambda p: self.goal(p, predict(p)), count, GOAL_REACH)
             strata = Strata(self.sequences, [*self._signals, goal])
             counts = self._counts(strata)
         windows = narrow_windows(self.outline.windows, predict, self.sequences)
-        focus, at_core = Focus(windows, self.sequences), None
+        focus = Focus(windows, self.sequences)
+        at_core = None
         if self.outline.steep or windows:
             pool = focus.pool(training_points(strata, POOL, boosted=False), POOL)
             typical = None
@@ -261,7 +271,8 @@ class Sampler:
         if not self.watches_goal and last.excess > max(last.error, target) / 4:
             self.watches_goal = True
             return
-        terms, lowest = list(last.terms.values()), self.chain[0].name
+        terms = list(last.terms.values())
+        lowest = self.chain[0].name
         counts = dict(zip(last.terms, planned(terms, target, GROWTH), strict=True))
         if not last.trusted:
             counts[lowest] = max(counts[lowest], 2 * last.terms[lowest].count)

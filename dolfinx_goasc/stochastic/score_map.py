@@ -44,9 +44,11 @@ class ScoreMap:
         if self._normal is not None:
             return ((y - self._normal[0]) / self._normal[1],) * 2
         if self.discrete:
-            table, first = np.maximum.accumulate(self.table[self._finite]), self._finite.start
+            table = np.maximum.accumulate(self.table[self._finite])
+            first = self._finite.start
             y = np.clip(y, table[0], table[-1])
-            left, right = np.searchsorted(table, y), np.searchsorted(table, y, side="right")
+            left = np.searchsorted(table, y)
+            right = np.searchsorted(table, y, side="right")
             return SCORES[first + left], SCORES[first + right - 1]
         line = Marginal(-np.inf, np.inf, self._stretched(self.table), HERMITE)
         scores = to_reference(line, self._stretched(y))
@@ -74,7 +76,8 @@ class ScoreMap:
         """The mean and standard deviation, if the law is normal."""
         if not np.isfinite(self.table).all():
             return None
-        mean, std = self.table[MIDDLE], (self.table[-1] - self.table[0]) / np.ptp(SCORES)
+        mean = self.table[MIDDLE]
+        std = (self.table[-1] - self.table[0]) / np.ptp(SCORES)
         misfit = np.abs(self.table - (mean + std * SCORES)).max()
         return (mean, std) if misfit <= 1e-12 * std + 4 * np.spacing(abs(mean)) else None
 

@@ -103,7 +103,8 @@ class Sequences:
     """The sequences of one run, in its independent variables."""
 
     def __init__(self, laws: Sequence[Law], seed: int = 0) -> None:
-        self.laws, self._seed = laws, seed
+        self.laws = laws
+        self._seed = seed
         self._engines: dict[int, qmc.Sobol] = {}
 
     def __call__(self, streams: Sequence[int], start: int, stop: int, view: int = 0) -> Points:

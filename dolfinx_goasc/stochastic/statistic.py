@@ -30,7 +30,8 @@ class Statistic:
             return value, error
         most = 1.0 if self.kind == PROBABILITY else float("inf")
         value = min(max(value, 0.0), most)
-        low, high = max(value - error, 0.0), min(value + error, most)
+        low = max(value - error, 0.0)
+        high = min(value + error, most)
         if (value - error >= 0 and value + error <= most) or high == float("inf"):
             return value, error
         middle = (low + high) / 2

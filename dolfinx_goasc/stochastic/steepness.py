@@ -27,13 +27,16 @@ class Steepness:
         functionals: Array,
         typical: Array | None = None,
     ) -> None:
-        self._outer, self._y, self._weights = outer, points.y.T, points.weights
+        self._outer = outer
+        self._y = points.y.T
+        self._weights = points.weights
         self.functionals = functionals
         self._least = self._least_shifts(functionals[points.plain] if typical is None else typical)
 
     def mean(self, shifts: Array) -> float:
         """The mean absolute change under shifts of either sign, by functional and maybe point."""
-        total, unshifted = 0.0, self._at(0, 0.0)
+        total = 0.0
+        unshifted = self._at(0, 0.0)
         for j, own in enumerate(np.abs(np.broadcast_to(shifts, self.functionals.shape)).T):
             # A small shift carries no point over a step, but acts in proportion to a wider one.
             scale = min(np.average(own, weights=self._weights) / self._least[j], 1.0)
@@ -52,7 +55,8 @@ class Steepness:
             middle = np.zeros(len(rows))
             while True:  # bisection closes in on a step
                 low, mid, high = (self._at(j, middle + k * half, rows) for k in (-1, 0, 1))
-                left, right = np.abs(mid - low), np.abs(high - mid)
+                left = np.abs(mid - low)
+                right = np.abs(high - mid)
                 if half <= shifts[j]:
                     break
                 half /= 2

@@ -107,7 +107,8 @@ class Strata:
         seen: Points | None = None,
         pool: int = POOL,
     ) -> None:
-        self._sequences, views = sequences, _pooled(signals, len(sequences.laws))
+        self._sequences = sequences
+        views = _pooled(signals, len(sequences.laws))
         self._views = {view: own for view, own in enumerate(views, 1) if own}
         self._ranges: dict[int, tuple[Array, Array]] = {}
         events = [event for view in self._views for event in self._events(view, seen, pool)]
@@ -143,7 +144,8 @@ class Strata:
         for k, event in enumerate(self.events):
             scans.setdefault((event.view, event.boost**boosted), []).append(k)
         for (view, boost), own in scans.items():
-            rows, found = [row for k in own for row in self.events[k].rows], []
+            rows = [row for k in own for row in self.events[k].rows]
+            found = []
             for block in self._blocks(streams, boost * start, boost * stop, view):
                 block = block.taking(self._flags(view, block)[rows].any(axis=0))
                 found.append(block.taking(np.isin(self.stratum(block), own)).weighted(1 / boost))
@@ -183,7 +185,8 @@ class Strata:
             slack = reaches * (high - low) + 1e-12 * np.maximum(abs(low), abs(high))
         self._ranges[view] = (low - slack)[:, None], (high + slack)[:, None]
         size = min(pool, 16 * self._sequences.step(1))
-        found, excess = [], np.zeros(2 * len(values))
+        found = []
+        excess = np.zeros(2 * len(values))
         for block in self._blocks([TRAINING], 0, size, view):
             beyond = self._beyond(view, block)
             found.append(beyond > 0)
@@ -221,7 +224,8 @@ def _widened(points: Points, signals: list[Signals]) -> Points:
     """The points with some scores multiplied, and the weights that undo this."""
     columns = sorted({m for own in signals for m in own.variables})
     # With this width the weights' variance is about 2, however many variables there are.
-    width, scores = np.sqrt(1 + 5 / len(columns) ** 0.75), points.scores.copy()
+    width = np.sqrt(1 + 5 / len(columns) ** 0.75)
+    scores = points.scores.copy()
     weights = np.prod(width * np.exp((1 - width**2) * scores[:, columns] ** 2 / 2), axis=1)
     scores[:, columns] = np.clip(width * scores[:, columns], -MAX_SCORE, MAX_SCORE)
     wide = Points(points.laws, points.ids, scores, weights)

@@ -53,9 +53,13 @@ class Summands:
         controls: Sequence[Control],
         focus: Focus,
     ) -> None:
-        self._goal, self._centre, self._strata = goal, centre, strata
-        self._chain, self._controls = levels, controls
-        self._low, self._high = np.inf, -np.inf
+        self._goal = goal
+        self._centre = centre
+        self._strata = strata
+        self._chain = levels
+        self._controls = controls
+        self._low = np.inf
+        self._high = -np.inf
         self.deviations: list[Array] = []
         self.functionals: list[Array] = []
         self._focus = focus
@@ -73,7 +77,8 @@ class Summands:
             if self._focus.stages:  # those nearest to a window stand for it, whatever their weights
                 nearest = np.argsort(-np.abs(new), kind="stable")[:NEAREST]
                 misfit = np.maximum(misfit, np.abs(own - lower)[nearest].max(axis=0))
-            self._low, self._high = min(self._low, new.min()), max(self._high, new.max())
+            self._low = min(self._low, new.min())
+            self._high = max(self._high, new.max())
             if len(self.solved) == k:
                 rows = np.argsort(points.ids)[:KEPT]
                 self.solved.append((points.taking(rows), self._centre + new[rows]))
@@ -84,8 +89,10 @@ class Summands:
 
     def predicted(self, strata: Strata, count: int, streams: range) -> Term:
         """The part of the first term that some sequences give, after all others are filled."""
-        term, solved = Term(count, 0.0), np.vstack(self.functionals)
-        least, most = solved.min(axis=0), solved.max(axis=0)
+        term = Term(count, 0.0)
+        solved = np.vstack(self.functionals)
+        least = solved.min(axis=0)
+        most = solved.max(axis=0)
         ordinary = map(self._focus.weighted, strata.points(streams, 0, count, boosted=False))
         for points in chain(ordinary, self._focus.points(streams, count)):
             functionals = lifted(self._controls, points)

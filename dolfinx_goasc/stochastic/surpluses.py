@@ -98,7 +98,8 @@ class Surpluses:
 
     def decay(self, index: Index, variable: int, scale: float) -> float:
         """The norm of a surplus over that of its parent in one variable, at most 1."""
-        own, parent = self.known[index].norm, shifted(index, variable, -1)
+        own = self.known[index].norm
+        parent = shifted(index, variable, -1)
         return own and own / max(own, self.known[parent].norm if parent else scale)
 
     def slowest_decay(self, index: Index, variable: int, scale: float) -> float:

@@ -99,7 +99,8 @@ def towards_poles(
         f"The mean does not seem to exist: a divisor vanishes inside the law of {name}, and the "
         "goal has a pole there. Truncate the law, or keep the divisor from zero."
     )
-    signs, distances = np.sign(divisor(on_line(SCORES).T)), tails.MASSES[:NEAR]
+    signs = np.sign(divisor(on_line(SCORES).T))
+    distances = tails.MASSES[:NEAR]
     for k in np.flatnonzero(signs[:-1] * signs[1:] < 0):
         root = optimize.bisect(lambda s: divisor(on_line(s).T)[0], *SCORES[k : k + 2], xtol=1e-15)
         path = Path(on_line(root - np.copysign(distances, root)), distances, reason)

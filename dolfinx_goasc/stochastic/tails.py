@@ -65,7 +65,8 @@ class Tail:
         """A bound on what the goal's change adds to the mean in the outermost ``mass``."""
         if self.diverges:
             return np.inf
-        last, rate = self.masses[-1], self.rate
+        last = self.masses[-1]
+        rate = self.rate
         rest = self.changes[-1] * last * (min(mass, last) / last) ** rate / rate
         if mass > last:
             logs = np.linspace(np.log(last), np.log(mass), 200)

@@ -44,12 +44,14 @@ class Term:
         for row, own in zip(self.sums, (values, *others), strict=False):
             row += np.bincount(points.streams, points.weights * own, REPLICATES)
         weighted = points.weights * values
-        self.low, self.high = min(self.low, weighted.min()), max(self.high, weighted.max())
+        self.low = min(self.low, weighted.min())
+        self.high = max(self.high, weighted.max())
 
     def merge(self, other: "Term") -> None:
         """Count the samples of other sequences."""
         self.sums += other.sums
-        self.low, self.high = min(self.low, other.low), max(self.high, other.high)
+        self.low = min(self.low, other.low)
+        self.high = max(self.high, other.high)
 
     @property
     def means(self) -> Array:
@@ -82,7 +84,8 @@ def planned(terms: Sequence[Term], target: float, growth: float = np.inf) -> lis
     The term that gains most for its cost is doubled, again and again.
     """
     scatter, unseen = np.array([(interval(t.means), t.unseen) for t in terms]).T
-    costs, factors = np.array([t.cost * t.count for t in terms]), np.ones(len(terms))
+    costs = np.array([t.cost * t.count for t in terms])
+    factors = np.ones(len(terms))
     together = interval(np.sum([t.means for t in terms], axis=0)) / (np.linalg.norm(scatter) or 1)
 
     def error(factors: Array) -> float:
@@ -90,7 +93,8 @@ def planned(terms: Sequence[Term], target: float, growth: float = np.inf) -> lis
 
     while factors.max() < 2**30:
         gains = [error(factors) - error(factors * (1 + row)) for row in np.eye(len(terms))]
-        best, added = np.argmax(gains / (costs * factors)), costs @ (factors - 1)
+        best = np.argmax(gains / (costs * factors))
+        added = costs @ (factors - 1)
         # A margin is worth having, lest the step fall just short; but not at any price.
         enough = target * (1 if costs[best] * factors[best] > added else AIM)
         if factors.max() > 1 and (error(factors) <= enough or added >= (growth - 1) * costs.sum()):

@@ -56,7 +56,8 @@ class Stage:
 
     def moved(self, points: Points) -> Points:
         """Points of this density from plain ones. Their numbers only name their sequences."""
-        scores, count = points.scores.copy(), len(self.centre)
+        scores = points.scores.copy()
+        count = len(self.centre)
         scores[:, :count] = self.centre + (self.widths * scores[:, :count]) @ self.directions.T
         ids = points.streams + STREAMS * (VIEWS - 1)
         return Points(points.laws, ids, np.clip(scores, -MAX_SCORE, MAX_SCORE), points.weights)
@@ -104,18 +105,24 @@ def narrow_windows(
 
 def narrow_window(logarithm: Callable[[Points], Array], sequences: Sequences) -> Window | None:
     """Climb a window. There is none if it is wide, or has no peak."""
-    plain, stages = sequences([TRAINING], 0, POOL), list[Stage]()
-    points, level, square = plain, -np.inf, -np.inf
+    plain = sequences([TRAINING], 0, POOL)
+    stages = list[Stage]()
+    points = plain
+    level = -np.inf
+    square = -np.inf
     while True:
         logs = np.nan_to_num(logarithm(points), nan=-1e300, neginf=-1e300, posinf=1e300)
         order = np.argsort(-logs, kind="stable")
-        highest, peak = order[: int(HIGHEST * POOL)], logs[order[0]]
+        highest = order[: int(HIGHEST * POOL)]
+        peak = logs[order[0]]
         if not stages and np.exp(logs - peak).mean() > NARROW:
             return None
         weights = 1 / stages[-1].ratio(points)[highest] if stages else np.ones(len(highest))
         part = special.logsumexp(2 * logs[highest], b=weights)
-        square, rise = max(square, part), logs[highest[-1]] - level
-        level, is_faint = logs[highest[-1]], part < square + np.log(FAINT)
+        square = max(square, part)
+        rise = logs[highest[-1]] - level
+        level = logs[highest[-1]]
+        is_faint = part < square + np.log(FAINT)
         if is_faint or peak - level <= CORE or rise < LEAST_RISE or len(stages) == MOST_STAGES:
             break
         stages.append(Stage.fitted(points.scores[highest, :MOST_VARIABLES], weights))

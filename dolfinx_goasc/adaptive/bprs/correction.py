@@ -16,19 +16,19 @@ class Interpolants:
     """
 
     def __init__(self, grid: SparseGrid, samples: Samples) -> None:
-        self.grid, self.discretisation = grid, samples.discretisation
+        self.grid = grid
+        self.discretisation = samples.discretisation
         self.u = grid.coefficients(np.array([samples[key].u for key in grid.keys]))
         self.z = grid.coefficients(np.array([samples[key].z for key in grid.keys]))
-        self._map, self._comm = (
-            self.discretisation.context.layout.map,
-            self.discretisation.space.comm,
-        )
+        self._map = self.discretisation.context.layout.map
+        self._comm = self.discretisation.space.comm
 
     def correction(self, points: Array, weights: Array) -> float:
         """The correction by a quadrature rule."""
 
         def residual(y: Array) -> float:
-            basis, forms = self.grid.basis(y[None])[:, 0], self.discretisation
+            basis = self.grid.basis(y[None])[:, 0]
+            forms = self.discretisation
             return forms.space.pair(
                 forms.load(y) - forms.matrix(y) @ (basis @ self.u), basis @ self.z
             )
@@ -37,16 +37,21 @@ class Interpolants:
 
     def affine_correction(self) -> float:
         """The correction, exactly, for forms that are affine in the parameters."""
-        forms, laws = self.discretisation, [axis.law for axis in self.grid.axes]
+        forms = self.discretisation
+        laws = [axis.law for axis in self.grid.axes]
         middle = np.array([(law.low + law.high) / 2 for law in laws])
-        matrix, load = forms.matrix(middle), forms.load(middle)
+        matrix = forms.matrix(middle)
+        load = forms.load(middle)
 
         def term(m: int | None) -> float:
             if m is None:
-                a, b, z = matrix, load, self.z
+                a = matrix
+                b = load
+                z = self.z
             else:
                 end = np.where(np.arange(len(laws)) == m, laws[m].high, middle)
-                a, b = forms.matrix(end) - matrix, forms.load(end) - load
+                a = forms.matrix(end) - matrix
+                b = forms.load(end) - load
                 z = self.grid.multiplication(m) @ self.z
             pairs = zip(self.u, z, strict=True)
             return float(total(self._comm, b @ z[0] - sum(dual @ (a @ u) for u, dual in pairs)))

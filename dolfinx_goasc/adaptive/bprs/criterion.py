@@ -34,7 +34,8 @@ class Criterion:
             weights: The (points, 2) factors on them: the Lagrange polynomials' norms, or zero.
             summed: Adds over the mesh's ranks.
         """
-        theta, weights = self.options.theta_mesh, weights.astype(np.float32)
+        theta = self.options.theta_mesh
+        weights = weights.astype(np.float32)
         primal, dual = (weights[:, [k]] * [local[k] for local in indicators] for k in (0, 1))
         sets = []
         for weighted in self._two_sets(primal, dual):
@@ -56,7 +57,8 @@ class Criterion:
 
     def _joined(self, sets: list[tuple[np.ndarray, Array]], summed: Sum) -> np.ndarray:
         """One marked set from two, each given as flags and the scores that rank its members."""
-        counts, join = [int(summed(flags.sum())) for flags, _ in sets], self.options.join
+        counts = [int(summed(flags.sum())) for flags, _ in sets]
+        join = self.options.join
         if join == "union" or not all(counts):
             return sets[0][0] | sets[1][0]
         (smaller, _), (other, scores) = (

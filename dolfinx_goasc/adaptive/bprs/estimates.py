@@ -47,7 +47,8 @@ class Margin:
     """
 
     def __init__(self, grid: SparseGrid, full: SparseGrid) -> None:
-        self._full, self._new = full, slice(len(grid), None)
+        self._full = full
+        self._new = slice(len(grid), None)
         self._indices = full.indices[len(grid.rows) :]
         lagrange = full.to_spectrum[:, self._new]
         self._basis_gram = (lagrange.T @ lagrange).tocsr()
@@ -72,5 +73,6 @@ class Margin:
 
 def goal_estimate(mu: float, tau: float, eta: float, sigma: float, linear: bool) -> float:
     """The product that bounds the corrected value's error, up to a constant."""
-    primal, dual = mu + tau, eta + sigma
+    primal = mu + tau
+    dual = eta + sigma
     return float(primal * (dual if linear else primal + dual))

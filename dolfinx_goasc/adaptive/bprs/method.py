@@ -60,7 +60,9 @@ class Published(Method):
                     "use the default method (method=None)."
                 )
         super().__init__(context, options.nodes)
-        self.options, self.name, self._step = options, f"BPRS on {options.nodes} nodes", 0
+        self.options = options
+        self.name = f"BPRS on {options.nodes} nodes"
+        self._step = 0
 
     def accuracy(self, space: Space) -> Accuracy:
         """No estimate sees quadrature error, so a coarse mesh gets a fine rule."""
@@ -80,13 +82,15 @@ class Published(Method):
         due = self._step % self.options.estimate_every == 0
         (mu, eta), self._cumulative = self._mesh_errors(due)
         (tau, sigma), self._by_index = self._parameter_errors(full)
-        (mu_bar, eta_bar), (tau_bar, sigma_bar) = self._cumulative, self._by_index.sum(axis=1)
+        (mu_bar, eta_bar) = self._cumulative
+        (tau_bar, sigma_bar) = self._by_index.sum(axis=1)
         uncorrected, correction = self._values(full)
 
         parts = {"mu": mu, "tau": tau, "eta": eta, "sigma": sigma, "mu_bar": mu_bar}
         parts |= {"tau_bar": tau_bar, "eta_bar": eta_bar, "sigma_bar": sigma_bar}
         parts |= {"uncorrected": uncorrected}
-        goals, centre = self.samples.outputs(full.keys)[:, 0], self.samples[()]
+        goals = self.samples.outputs(full.keys)[:, 0]
+        centre = self.samples[()]
         forms = self.samples.discretisation
         derivative = forms.goal_derivative(centre.y, centre.u)
         return Estimate(
@@ -103,7 +107,8 @@ class Published(Method):
         """Steps (iv) to (vi): refine either the mesh or the grid."""
         self._step += 1
         criterion = Criterion(self.options, self.model.goal_is_linear)
-        mesh, grid = self._cumulative, self._by_index.sum(axis=1)
+        mesh = self._cumulative
+        grid = self._by_index.sum(axis=1)
         if criterion.refines_mesh(mesh, grid):
             assert self._two_level is not None
             indicators = [self._fine[key][0] for key in self.grid.keys]
@@ -119,7 +124,8 @@ class Published(Method):
 
     def footprint(self, space: Space) -> float:
         """Samples on the grid and margin, fine errors on the grid, and the fine mesh's work."""
-        dim, terms = space.level.dim, len(self.model.parameters) + 1
+        dim = space.level.dim
+        terms = len(self.model.parameters) + 1
         solved = len(self.grid.on(self.grid.indices + self._reduced_margin()))
         fields = 2 * solved + 1.5 * 2**dim * len(self.grid) + capacity(space.size_global)
         entries = (space.bs * (dim + 1)) ** 2
@@ -135,7 +141,8 @@ class Published(Method):
 
     def recall(self, memory: dict[str, Any]) -> None:
         """Take up a stored state."""
-        self.grid, self._step = self.grid.on(as_index(memory["indices"])), memory["step"]
+        self.grid = self.grid.on(as_index(memory["indices"]))
+        self._step = memory["step"]
 
     def close(self) -> None:
         """Free the fine solver."""
@@ -151,7 +158,9 @@ class Published(Method):
         if 2**coarse.space.level.dim * coarse.space.size_global > MAX_KEPT:
             coarse.close()
         two_level = self._two_level or TwoLevel(coarse, self.accuracy(coarse.space))
-        self._two_level, keys, fine = two_level, self.grid.keys, self._fine
+        self._two_level = two_level
+        keys = self.grid.keys
+        fine = self._fine
         missing = [key for key in keys if key not in fine or (due and fine[key][1] is None)]
         found = self.context.layout.map(lambda key: two_level(self.samples[key], due), missing)
         fine.update(zip(missing, found, strict=True))
@@ -168,8 +177,11 @@ class Published(Method):
 
     def _parameter_errors(self, full: SparseGrid) -> tuple[list[float], Array]:
         """(tau, sigma), and the (2, margin) indicators that add up to (tau_bar, sigma_bar)."""
-        seminorm, margin = Seminorm(self.samples.discretisation), Margin(self.grid, full)
-        samples, errors, indicators = [self.samples[key] for key in full.keys], [], []
+        seminorm = Seminorm(self.samples.discretisation)
+        margin = Margin(self.grid, full)
+        samples = [self.samples[key] for key in full.keys]
+        errors = []
+        indicators = []
         z: list[Any] = [s.z for s in samples]  # never None, since ``duals`` is set
         for fields in ([s.u for s in samples], z):
             gram = margin.gram(seminorm, fields)
@@ -179,7 +191,8 @@ class Published(Method):
 
     def _values(self, full: SparseGrid) -> tuple[float, float]:
         """The uncorrected value and the correction."""
-        model, interpolants = self.model, Interpolants(self.grid, self.samples)
+        model = self.model
+        interpolants = Interpolants(self.grid, self.samples)
         nested = self.options.quadrature == "nested"
         points, weights = (full.points, full.weights) if nested else full.gauss_rule()
         if (model.goal_is_linear or model.goal_degree <= 2) and not model.goal_is_random:

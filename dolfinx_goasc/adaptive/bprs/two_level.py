@@ -22,7 +22,8 @@ class Seminorm:
     """The H1 seminorm of a discretisation's space, without the coefficient."""
 
     def __init__(self, discretisation: Discretisation) -> None:
-        self.space, context = discretisation.space, discretisation.context
+        self.space = discretisation.space
+        context = discretisation.context
         form = context.assembler(context.model.laplacian, 2, self.space, Accuracy())
         self.matrix = form.pattern.matrix(form(State(np.empty(0))))
 
@@ -48,7 +49,8 @@ class TwoLevel:
     """
 
     def __init__(self, coarse: Discretisation, accuracy: Accuracy) -> None:
-        space, self._coarse = coarse.space, coarse.space.level
+        space = coarse.space
+        self._coarse = coarse.space.level
         level, parents = split(space.level)
         self.space = fine = Space(level, space.dolfinx.ufl_element())
         self._embed = interpolation(space, fine, parents, fine.bs)
@@ -74,8 +76,10 @@ class TwoLevel:
 
         They are kept for every point and fill most of the memory, so they have single precision.
         """
-        space, system = self.space, self.fine.system(sample.y)
-        u, z = space.field(self._embed @ sample.u), space.field(self._embed @ sample.z)
+        space = self.space
+        system = self.fine.system(sample.y)
+        u = space.field(self._embed @ sample.u)
+        z = space.field(self._embed @ sample.z)
         residuals = system.residual(u), self.fine.goal_derivative(sample.y, u) - system.matrix.T @ z
         scaled = np.array([space.summed(r) for r in residuals]) / self._hat_norms
         scaled[:, self.fine.constraints.fixed] = 0

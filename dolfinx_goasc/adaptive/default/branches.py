@@ -21,8 +21,11 @@ TINY = 1e-100  # stands for the open end of a positive law, and has a finite rec
 
 def branches_of(model: Model) -> Branches:
     """Switches in one variable alone become kinks of its axis. Any other makes the goal rough."""
-    parameters, found, removed = model.parameters, {}, set[Node]()
-    laws, coupled = parameters.laws, parameters.coupled_columns
+    parameters = model.parameters
+    found = {}
+    removed = set[Node]()
+    laws = parameters.laws
+    coupled = parameters.coupled_columns
     for m, along in _by_variable(model.switches, coupled).items():
         if (values := kinks(laws[m], list(along.values()))) is not None:
             found[m] = values

@@ -21,7 +21,9 @@ BINS = np.logspace(-14, 0, 14 * 8 + 1)
 
 def pays(space: Space, mesh: MeshError, reduction: float) -> bool:
     """Whether one more degree should leave this share of the error for less work. Collective."""
-    p, dim, whole = space.degree, space.level.dim, total(space.comm, mesh.by_vertex.sum())
+    p = space.degree
+    dim = space.level.dim
+    whole = total(space.comm, mesh.by_vertex.sum())
     # For the last degree the rules and the floor grow fast, and a small space has little to gain.
     last = p + 1 == HIGHEST[dim]
     if p >= HIGHEST[dim] or (last and not is_large(space, {})):

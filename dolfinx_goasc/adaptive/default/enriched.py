@@ -29,8 +29,10 @@ class Enriched:
     """
 
     def __init__(self, forms: Discretisation, means: Sequence[Goal]) -> None:
-        self.enrichment, self._means = Enrichment(forms), means
-        self._layout, self._known = forms.context.layout, dict[tuple[bytes, Node], Change]()
+        self.enrichment = Enrichment(forms)
+        self._means = means
+        self._layout = forms.context.layout
+        self._known = dict[tuple[bytes, Node], Change]()
         self._lower: Enrichment | None = None
         self._lowered = set[tuple[bytes, Node]]()
 
@@ -75,7 +77,8 @@ class Enriched:
         return self.enrichment(sample.y, sample.u, goals)
 
     def _below(self, task: tuple[Sample, Goal]) -> Array:
-        (sample, goal), lower = task, self._lower
+        (sample, goal) = task
+        lower = self._lower
         assert lower is not None
         try:
             (change,) = lower(sample.y, lower.coarse.solution(sample.y), [goal])

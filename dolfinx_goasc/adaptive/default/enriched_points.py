@@ -26,14 +26,17 @@ def drawn(strata: Strata, goal: Callable[[Points], Array], pairs: int, seed: int
     """
     points = joined(list(strata.points([TRAINING], 0, CANDIDATES)))
     points = points.taking(points.weights > 0)
-    groups, partners = np.minimum(strata.stratum(points), MOST_RARE), points.scores.copy()
+    groups = np.minimum(strata.stratum(points), MOST_RARE)
+    partners = points.scores.copy()
     partners[groups < 0, first_active(len(points.laws)) :] *= -1
     mirrored = Points(points.laws, points.ids, partners, points.weights)
     sizes = np.abs(goal(points)) + np.abs(goal(mirrored))
     sizes += np.average(sizes, weights=points.weights) or 1
-    rng, found = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    found = []
     for group in np.unique(groups):
-        rows, count = np.flatnonzero(groups == group), pairs if group < 0 else 1
+        rows = np.flatnonzero(groups == group)
+        count = pairs if group < 0 else 1
         masses = np.cumsum(points.weights[rows] * sizes[rows])
         places = (np.arange(count) + (rng.random() if group < 0 else 0.5)) / count
         for k in rows[np.searchsorted(masses, places * masses[-1])]:

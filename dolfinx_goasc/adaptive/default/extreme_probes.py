@@ -34,7 +34,8 @@ class ExtremeProbes:
     """Construction and calls are collective over the run's ranks."""
 
     def __init__(self, model: Model, shared: Shared) -> None:
-        self._model, self._shared = model, shared
+        self._model = model
+        self._shared = shared
         # The weights of the terms in cells, by their numbers of derivatives.
         self._weights: dict[int, set[Node]] = {}
         for part in model.operator:
@@ -53,9 +54,12 @@ class ExtremeProbes:
         Yields:
             The relative error of each functional at the point, and that of the one which leads.
         """
-        pool, space = located.pool, samples.discretisation.space
+        pool = located.pool
+        space = samples.discretisation.space
         for row in self._rows(pool, negligible):
-            y, shifts, errors = pool.points.y[row], np.zeros(pool.sizes.shape[1]), {}
+            y = pool.points.y[row]
+            shifts = np.zeros(pool.sizes.shape[1])
+            errors = {}
             key = y.tobytes()
             samples.solve({key: y})
             corrected = located.correct(samples.outputs([key])[:, 1:])[0]
@@ -79,7 +83,8 @@ class ExtremeProbes:
             return []
         step = max(len(pool.points) // CANDIDATES, 1)
         y = self._model.parameters.coupled(pool.points.y[::step])
-        masses, plain = step * pool.points.weights[::step], pool.components[::step] == PLAIN
+        masses = step * pool.points.weights[::step]
+        plain = pool.components[::step] == PLAIN
         contrasts: dict[int, float] = {}
         for rates in self._rates(y):
             order = np.argsort(-rates, kind="stable")

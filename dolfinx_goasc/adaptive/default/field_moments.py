@@ -31,7 +31,9 @@ class FieldMoments:
     """
 
     def __init__(self, variables: Variables, goals: int, nodal: NodalForm) -> None:
-        self._variables, self._nodal, count = variables, nodal, len(variables)
+        self._variables = variables
+        self._nodal = nodal
+        count = len(variables)
         degrees = (
             np.bincount(chosen, minlength=count)
             for k in range(1, DEGREE + 1)
@@ -69,7 +71,8 @@ class FieldMoments:
         count = gram[0, 0]
         used = int(np.clip(count / POINTS_PER_TERM, 1, len(self._terms)))
         rows = [*range(1, min(used, len(self._variables) + 1)), len(self._terms) + goal]
-        averages, first = gram[0, rows] / count, sums[0] / count
+        averages = gram[0, rows] / count
+        first = sums[0] / count
         spread = gram[np.ix_(rows, rows)] / count - np.outer(averages, averages)
         mixed = sums[rows] / count - np.outer(averages, first)
         sizes = np.sqrt(gram[rows, rows] / count)

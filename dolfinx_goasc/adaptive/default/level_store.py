@@ -47,8 +47,11 @@ class LevelStore:
     """
 
     def __init__(self, context: Context, root: SparseGrid, fitted: Callable[[Mesh], Mesh]) -> None:
-        self._context, self._root, self._fitted = context, root, fitted
-        self._variables, self.failed = Variables(root), set[str]()
+        self._context = context
+        self._root = root
+        self._fitted = fitted
+        self._variables = Variables(root)
+        self.failed = set[str]()
         self._levels: list[Solved] = []  # by their cost; the last is on the present mesh
         self._keeps_cheap = False  # until a rule asks for them
 
@@ -84,13 +87,17 @@ class LevelStore:
         self, goal: Goal, moments: Callable[[], tuple[float, float]]
     ) -> Callable[[], Solution]:
         """Builds the solution of the present samples, given one goal's mean and variance."""
-        model, own, space = self._context.model, self._moments, self._nodal.space
+        model = self._context.model
+        own = self._moments
+        space = self._nodal.space
         gram, sums = own.totals(self._context.layout.across)
-        variables, column = self._variables, list(model.goals.values()).index(goal)
+        variables = self._variables
+        column = list(model.goals.values()).index(goal)
 
         def solution() -> Solution:
             fields, terms, inverse = own.parts(gram, sums, column, *moments())
-            names, copula = model.parameters.names, model.parameters.copula
+            names = model.parameters.names
+            copula = model.parameters.copula
             return Solution(space.dolfinx, fields, variables.basis(terms), inverse, names, copula)
 
         return solution
@@ -112,13 +119,15 @@ class LevelStore:
     def resume(self, samples: Samples, memory: dict[str, Any], kept: Kept) -> None:
         """Take up a checkpoint's levels and samples."""
         meshes = {LINEAR: self._first, FIRST: self._first} | kept.meshes
-        (*names, last), self._samples = memory["levels"], samples
+        (*names, last) = memory["levels"]
+        self._samples = samples
         degrees = memory.get("degrees", [self._context.model.degree] * len(names))
         cheap = [self._level(n, meshes[n](), p) for n, p in zip(names, degrees, strict=False)]
         self._start(samples, last, cheap)
         self._keeps_cheap = memory["keeps_cheap"]
         for level in self._levels:
-            ids, values = kept.tables[f"{level.name}_ids"], kept.tables[f"{level.name}_values"]
+            ids = kept.tables[f"{level.name}_ids"]
+            values = kept.tables[f"{level.name}_values"]
             restored = level.restore(ids, values, self._sequences([TRAINING], 0, PILOT))
         if restored and kept.fields is None:
             plain = self.fine.ids[split(self.fine.ids)[1] == 0]
@@ -137,7 +146,8 @@ class LevelStore:
         return Sequences([axis.law for axis in self._root.axes])
 
     def _start(self, samples: Samples, name: str, cheap: list[Solved]) -> None:
-        forms, self._samples = samples.discretisation, samples
+        forms = samples.discretisation
+        self._samples = samples
         self._levels = [*cheap, Solved(name, forms, samples.ellipticity)]
         self._nodal = NodalForm(forms.space)
         self._moments = FieldMoments(self._variables, len(forms.model.goals), self._nodal)
@@ -154,7 +164,9 @@ class LevelStore:
         return cheap
 
     def _first_levels(self) -> list[Solved]:
-        model, first, fine = self._context.model, self._first(), self.fine.discretisation.space
+        model = self._context.model
+        first = self._first()
+        fine = self.fine.discretisation.space
         # Another degree would have to be compiled anew.
         tabulated = self._context.tabulates and all(p.terms is not None for p in model.integrals)
         wanted = {
@@ -171,7 +183,9 @@ class LevelStore:
         with self._context.layout.arranged(mesh.comm.size):
             mesh = self._fitted(mesh)
         if name == LINEAR:
-            own, accuracy = lagrange(mesh, 1, tuple(model.space.value_shape)), CRUDE
+            own = lagrange(mesh, 1, tuple(model.space.value_shape))
+            accuracy = CRUDE
         else:
-            own, accuracy = Space(mesh, model.element(degree)), Accuracy(fitted=True)
+            own = Space(mesh, model.element(degree))
+            accuracy = Accuracy(fitted=True)
         return Solved(name, Discretisation(self._context, own, accuracy), self._samples.ellipticity)

@@ -81,7 +81,8 @@ class Calibration:
 
     def __init__(self) -> None:
         self.meshes: list[Readings] = []
-        self.pairs, self.same_mesh = PAIRS, False
+        self.pairs = PAIRS
+        self.same_mesh = False
 
     def archive(self, readings: Readings, overfitted: bool) -> None:
         """Remember a mesh that the run is leaving."""
@@ -98,13 +99,16 @@ class Calibration:
         refinement lowered them too. All meshes back to that one are compared with today's. If there
         is no earlier mesh, the readings of the degree ``below`` stand for one.
         """
-        ratio, falling = 0.0, True
+        ratio = 0.0
+        falling = True
         for age, old in enumerate(reversed(self.meshes or [below])):
             if not (keys := [key for key in weights if key in old]):
                 break
             w = np.array([weights[key] for key in keys])
             then, today = (np.array([mesh[key] for key in keys]) for mesh in (old, readings))
-            before, now, moved = w @ then[:, 1], w @ today[:, 1], w @ np.abs(then - today)[:, 0]
+            before = w @ then[:, 1]
+            now = w @ today[:, 1]
+            moved = w @ np.abs(then - today)[:, 0]
             falling &= age > 0 or now < before
             if before > 1.25 * now:  # a smaller fall is too noisy to divide by
                 ratio = max(ratio, float(moved / (before - now)))
@@ -170,7 +174,8 @@ def mesh_error(
     ]
     layers = LAYER_SAFETY * float(max(total(comm, np.sum(layers_by_rule, axis=1))))
     if settled := bool(size <= max(EPSILON * noise, SETTLED * magnitude, BESIDE_LAYER * layers)):
-        ratio, calibrated = 1.0, True
+        ratio = 1.0
+        calibrated = True
         if not (layers or total(comm, np.any(by_vertex), MPI.MAX)):
             by_vertex = mean_of("energy", changes, *rules[0])
     else:

@@ -51,7 +51,8 @@ class MeshMarker:
 
     def __call__(self, vertices: Space, indicators: Array, reduction: float) -> Marks:
         """Marks that aim to leave this share of the indicators. Collective over the mesh."""
-        comm, level = vertices.comm, vertices.level
+        comm = vertices.comm
+        level = vertices.level
         fraction = float(np.clip(1 - reduction, LEAST_BULK, MOST_BULK[level.dim]))
         marked = bulk(indicators, fraction, partial(total, comm))
         edges = edges_at(vertices, marked)
@@ -59,7 +60,8 @@ class MeshMarker:
         rows, rates = self._rates(vertices, indicators * marked, indicators)
         # Deeper than the unmarked rest, or than the tolerance asks, would be wasted.
         aim = max(reduction / 2, 0.02) * total(comm, indicators.sum()) / max(len(rows), 1)
-        passes, singular = np.ones(len(rows), dtype=int), rates > SLOW
+        passes = np.ones(len(rows), dtype=int)
+        singular = rates > SLOW
         needed = np.log(aim / rows[singular, -1]) / np.log(np.minimum(rates[singular], STAGNANT))
         passes[singular] = np.clip(np.ceil(needed), 1, MAX_PASSES)
         passes[rates > 2] = 1  # a feature that is only now being found
@@ -78,10 +80,8 @@ class MeshMarker:
         comm = vertices.comm
         chosen = np.flatnonzero(candidates > DOMINANT * total(comm, indicators.sum()))
         rows = np.column_stack([vertices.coordinates[chosen], indicators[chosen]])
-        rows, before = (
-            np.vstack(comm.allgather(rows)),
-            {tuple(r[:-2]): r[-2:] for r in self.previous},
-        )
+        rows = np.vstack(comm.allgather(rows))
+        before = {tuple(r[:-2]): r[-2:] for r in self.previous}
         then, halvings = np.reshape(
             [before.get(tuple(r[:-1]), (np.inf, 1)) for r in rows], (-1, 2)
         ).T

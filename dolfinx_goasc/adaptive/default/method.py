@@ -57,7 +57,9 @@ class Default(Method):
 
     def __init__(self, context: Context, shared: Shared) -> None:
         super().__init__(context, NODES)
-        self._shared, self._calibration, self._marker = shared, Calibration(), MeshMarker()
+        self._shared = shared
+        self._calibration = Calibration()
+        self._marker = MeshMarker()
         self._estimator = _estimator(context, shared, self._calibration)
         self.grid = self._estimator.grid
         self._mesh: MeshError | None = None
@@ -90,7 +92,8 @@ class Default(Method):
                 self._marker.previous = []
         self._shared.start(samples)
         self._estimator.start(samples, checked=last is None)
-        self.samples, self._mesh = samples, None
+        self.samples = samples
+        self._mesh = None
 
     def estimate(self, tolerance: Tolerance) -> Estimate:
         """Estimate; and if that would end the run, again with nothing taken on trust."""
@@ -104,19 +107,25 @@ class Default(Method):
 
     def advance(self, tolerance: Tolerance) -> Marks | Level | None:
         """Refine the mesh, raise the degree or add points; or the last with one of the others."""
-        found, forms, estimator = self._found, self.samples.discretisation, self._estimator
+        found = self._found
+        forms = self.samples.discretisation
+        estimator = self._estimator
         assert self._mesh is not None
-        self.samples.guesses, self.samples.resumed = {}, False
+        self.samples.guesses = {}
+        self.samples.resumed = False
         if self._shared.feature_hidden:
             return self._shared.rest_of_survey(forms.space.level.background)
         if self._hid:
             return self._towards_waves(self._mesh)
-        mesh, parameter, allowed = self._mesh.error, found.error, tolerance(found.value)
+        mesh = self._mesh.error
+        parameter = found.error
+        allowed = tolerance(found.value)
         if self._needs_action(self._mesh.noise, mesh + parameter, allowed):
             self.context.precision.matrix_free = True
             return forms.space.level.background
         self._errors.append(mesh + parameter)
-        (share, lead), on_grid = estimator.balance, estimator.is_on_grid
+        (share, lead) = estimator.balance
+        on_grid = estimator.is_on_grid
         mesh_target = allowed - min(parameter, (1 - share) * allowed)
         most = DEAR * allowed * (on_grid and forms.is_large)
         target = allowed - min(mesh, max(share * allowed, most))
@@ -131,7 +140,8 @@ class Default(Method):
         estimator.advance(target if add_points else None, refine_mesh)
         if on_grid and not estimator.is_on_grid:  # the grid's stall is not that of sampling
             del self._errors[:-1]
-        self.grid, self._marked = estimator.grid, refine_mesh
+        self.grid = estimator.grid
+        self._marked = refine_mesh
         bearable = slack.bearable(allowed, self._mesh.sensitivity, self.points * on_grid)
         self._wishes[self.model.goal] = bearable
         return self._finer(self._mesh, mesh_target) if refine_mesh else None
@@ -143,7 +153,8 @@ class Default(Method):
 
     def footprint(self, space: Space) -> float:
         """The fields, the basis of earlier solutions, and the matrices of both degrees."""
-        dim, by_refinement = space.level.dim, is_by_refinement(self.model)
+        dim = space.level.dim
+        by_refinement = is_by_refinement(self.model)
         entries = (
             space.level.cell_count * self.model.element(space.degree + (not by_refinement)).dim ** 2
         )
@@ -178,7 +189,8 @@ class Default(Method):
         self._calibration.recall(memory["calibration"])
         self._calibration.same_mesh = memory.get("same_mesh", False)
         self._wishes[self.model.goal] = memory.get("slack", STRICT)
-        self.grid, self._marker.previous = self._estimator.grid, memory["leaders"]
+        self.grid = self._estimator.grid
+        self._marker.previous = memory["leaders"]
 
     def resume(self, memory: dict[str, Any], kept: Kept) -> None:
         """Take up the stored solves. Before version 4, a file's one goal knew the levels."""
@@ -204,8 +216,10 @@ class Default(Method):
         self._found, mesh = self._estimator.estimate(tolerance)
         iterates = self.samples.discretisation.is_large or self.model.is_nonlinear
         unsolved = slack.error(shared.slack, mesh.sensitivity) if iterates else 0.0
-        spatial, mesh = mesh.error, replace(mesh, error=mesh.error + unsolved)
-        found, self._mesh = self._found, mesh
+        spatial = mesh.error
+        mesh = replace(mesh, error=mesh.error + unsolved)
+        found = self._found
+        self._mesh = mesh
         dominant = self._marker.dominant(self._enrichment.vertices, mesh.by_vertex)
         stagnant = any(vertex.rate > STAGNANT for vertex in dominant)
         # Refining elsewhere would only hide such a vertex's error from the calibration.
@@ -235,7 +249,8 @@ class Default(Method):
 
     def _finer(self, mesh: MeshError, target: float) -> Marks | Level:
         """The step towards a mesh error of ``target``."""
-        space, level = self.samples.discretisation.space, self.samples.discretisation.space.level
+        space = self.samples.discretisation.space
+        level = self.samples.discretisation.space.level
         flat = level.background is not level and self._enrichment.gaps.are_flat
         # Refining the background does not halve a thin layer across. Refining its own cells does,
         # and flat interfaces stay fitted under that.
@@ -283,7 +298,8 @@ class Default(Method):
     ) -> str | None:
         if mesh.layers <= allowed and (reason := self._estimator.obstacle):
             return reason
-        level, error = self.samples.discretisation.space.level.background, sum(parts.values())
+        level = self.samples.discretisation.space.level.background
+        error = sum(parts.values())
         if dominant and dominant[0].rate > UNMOVED and level.grading < POINTLIKE:
             return reasons.unmoved(dominant[0], self.model)
         if self._final and (parts["mesh"] >= allowed or not self._calibrated):
@@ -292,14 +308,16 @@ class Default(Method):
             mesh.noise, error, allowed
         ):
             return reasons.ROUNDING
-        earlier, recent = self._errors[:-STALL], [error, *self._errors[-STALL:]]
+        earlier = self._errors[:-STALL]
+        recent = [error, *self._errors[-STALL:]]
         if earlier and min(recent) > min(earlier[-5:]) / 2:
             return reasons.stalled(STALL, parts["mesh"] > parts["parameter"], self.model)
         return None
 
 
 def _estimator(context: Context, shared: Shared, calibration: Calibration) -> Estimator:
-    model, kind = context.model, context.model.goal.statistic.kind
+    model = context.model
+    kind = context.model.goal.statistic.kind
     if kind == MEAN:
         return OfMean(model, shared.outline_of(model), shared, calibration)
     return (OfSpread if kind in (VARIANCE, STD) else OfTail)(model, shared, calibration)

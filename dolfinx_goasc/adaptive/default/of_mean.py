@@ -39,11 +39,14 @@ class OfMean(Estimator):
     def __init__(
         self, model: Model, outline: Outline, shared: Shared, calibration: Calibration
     ) -> None:
-        self._model, self._outline, self._shared = model, outline, shared
+        self._model = model
+        self._outline = outline
+        self._shared = shared
         branches = shared.branches_of(model)
         rule = GridRule(shared.first_grid(branches), branches, outline)
         self._on_grid = OnGrid(model, rule, outline)
-        self._calibration, self._choice = calibration, Choice()
+        self._calibration = calibration
+        self._choice = Choice()
         self._full = 0  # the points of the last grid and its margin
 
     @property
@@ -107,13 +110,15 @@ class OfMean(Estimator):
             pilots = self._on_grid.pilots(self._shared.enriched, self._calibration, tolerance)
             spare = pilots.plain_batches or mirrored_batches(self.grid, self._calibration)
             found = self._on_grid.findings(tolerance, spare, pilots.mesh.noise, pilots)
-            shift, self._full = self._on_grid.shift(pilots), len(self._on_grid.rule.found.full)
+            shift = self._on_grid.shift(pilots)
+            self._full = len(self._on_grid.rule.found.full)
         else:
             self.on_samples.measure(tolerance, self._samples)
             pilots = self.on_samples.pilots(self._samples, self._calibration)
             found = self.on_samples.findings(pilots.change[0, 0])
             shift = self.on_samples.shift(self._samples, pilots)
-        centre, mesh = self._samples[()], pilots.mesh
+        centre = self._samples[()]
+        mesh = pilots.mesh
         terms = np.abs(self._samples.discretisation.slopes_at(centre.y, centre.outputs[1:]))
         sizes = mesh.magnitude, found.scale, np.nan_to_num(terms @ np.abs(centre.outputs[1:]))
         sensitivity = np.inf if self._outline.steep else max(sizes)
@@ -137,7 +142,8 @@ class OfMean(Estimator):
 
     def advance(self, target: float | None, refine_mesh: bool) -> None:
         """Grow the rule in use, or change to the other."""
-        choice, self._samples.resumed = self._choice, False
+        choice = self._choice
+        self._samples.resumed = False
         if target is None:
             return
         if choice.rule == GRID:

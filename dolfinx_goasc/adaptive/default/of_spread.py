@@ -43,7 +43,9 @@ class OfSpread(Estimator):
     """The mesh's error is found for the standard deviation, in which it is linear."""
 
     def __init__(self, model: Model, shared: Shared, calibration: Calibration) -> None:
-        self._model, self._shared, outline = model, shared, shared.outline_of(model)
+        self._model = model
+        self._shared = shared
+        outline = shared.outline_of(model)
         self._goal = LimitState(outline.outer, used=model.goal.used)
         self._is_std = model.goal.statistic.kind == STD
         self._centre = centre = np.zeros(1)  # c, in an array so that the functions below follow it
@@ -54,7 +56,8 @@ class OfSpread(Estimator):
         self._mean = OfMean(model, replace(outline, steep=False, suspects=()), shared, calibration)
         self._square = OfMean(model, replace(of_square, square=True), shared, calibration)
         self._windows = outline.windows
-        self._probes, self._checking = Probes(model, shared, calibration), False
+        self._probes = Probes(model, shared, calibration)
+        self._checking = False
         self._slack = self._variance = 0.0  # the mean's tolerance, and the last value
 
     @property
@@ -92,14 +95,16 @@ class OfSpread(Estimator):
 
     def start(self, samples: Samples, checked: bool) -> None:
         """Move to a new mesh."""
-        self._samples, self._squares = samples, Transformed(samples, self._squared)
+        self._samples = samples
+        self._squares = Transformed(samples, self._squared)
         self._mean.start(samples, checked)
         self._square.start(self._squares, checked)
         self._probes.start(samples)
 
     def estimate(self, tolerance: Tolerance) -> tuple[Findings, MeshError]:
         """Enrichment scales the spread as it scales that of the predictions."""
-        samples, self._squares.resumed = self._samples, self._samples.resumed
+        samples = self._samples
+        self._squares.resumed = self._samples.resumed
         samples.solve({(): self._mean.grid.centre})
         size = math.hypot(self._centre[0], math.sqrt(self._variance))  # by the last estimate
         noise = ROUNDING * max(abs(samples[()].goal), size)
@@ -116,21 +121,26 @@ class OfSpread(Estimator):
 
         correct, factor, mesh = self._probed(square.predict)
         self._variance = variance = max(float(factor * (square.value - offset**2)), 0.0)
-        error, deviation = factor * sum(self._errors), math.sqrt(variance)
+        error = factor * sum(self._errors)
+        deviation = math.sqrt(variance)
         scale = ZERO * max(mean.scale, abs(mean.value))
         # A solver's errors differ from point to point, so they spread even a constant.
         mesh = replace(mesh, sensitivity=max(mesh.sensitivity, mean.scale))
         if self._is_std:
-            value, allowed = deviation, _in_variance(tolerance(deviation), deviation)
+            value = deviation
+            allowed = _in_variance(tolerance(deviation), deviation)
             error = max(
                 math.sqrt(variance + error) - value, value - math.sqrt(max(variance - error, 0))
             )
         else:
-            value, allowed, scale = variance, tolerance(variance), ZERO**2 * scale**2
+            value = variance
+            allowed = tolerance(variance)
+            scale = ZERO**2 * scale**2
             names = "error", "noise", "size", "least"
             sizes: dict[str, Any] = {n: _in_variance(getattr(mesh, n), deviation) for n in names}
             mesh = replace(mesh, **sizes, sensitivity=2 * deviation * mesh.sensitivity)
-        self._slack, self._error = math.sqrt(MEAN_SHARE * allowed), error
+        self._slack = math.sqrt(MEAN_SHARE * allowed)
+        self._error = error
         found = replace(square, value=value, error=error, trusted=all(self._trusted), scale=scale)
         return self._of_goal(found, mean, correct), mesh
 
@@ -144,7 +154,8 @@ class OfSpread(Estimator):
         targets: list[float | None] = [None, None]
         self._checking = False
         if target is not None:
-            (square, mean), allowed = self._errors, self._slack**2 / MEAN_SHARE
+            (square, mean) = self._errors
+            allowed = self._slack**2 / MEAN_SHARE
             if 0 < self._error < math.inf:  # the target, in the variance's units
                 allowed = target * (square + mean) / self._error
             if not self._trusted[1] or mean > max(3 * MEAN_SHARE * allowed, square / 4):
@@ -158,10 +169,8 @@ class OfSpread(Estimator):
 
     def linearised(self) -> Linearised:
         """A variance changes by twice the deviation times the change of that."""
-        found, factor = (
-            self._probes.linearised(),
-            1 if self._is_std else 2 * math.sqrt(self._variance),
-        )
+        found = self._probes.linearised()
+        factor = 1 if self._is_std else 2 * math.sqrt(self._variance)
         return replace(found, weights=factor * found.weights)
 
     def memory(self) -> dict[str, Any]:
@@ -180,7 +189,8 @@ class OfSpread(Estimator):
     @cached_property
     def _pool(self) -> tuple[Points, np.ndarray]:
         """Weighted points that reach the tails and the rare events; flags on the plain ones."""
-        laws, events = self._model.parameters.independent, self._shared.events
+        laws = self._model.parameters.independent
+        events = self._shared.events
         parts = np.reshape([fitted(own, np.ones(len(own))) for own in events], (-1, 2, len(laws)))
         mixture = Mixture.around(parts[:, 0], parts[:, 1], np.ones(len(events)), RADIUS)
         plain = mixture.components(np.arange(POOL), POOL) == PLAIN
@@ -198,7 +208,8 @@ class OfSpread(Estimator):
 
     def _probed(self, predict: Callable[[Points], Array]) -> tuple[Correction, float, MeshError]:
         """What enrichment does to the functionals; its factor on the variance; the error left."""
-        (points, plain), probes = self._pool_with_windows(predict), self._probes
+        (points, plain) = self._pool_with_windows(predict)
+        probes = self._probes
         coarse = predict(points)
         for left in (1, 0):
             correct = probes.correction(coarse[plain])
@@ -215,7 +226,9 @@ class OfSpread(Estimator):
 
     def _of_goal(self, found: Findings, mean: Findings, correct: Correction) -> Findings:
         """The findings, with the goal's surrogate and solution in place of its square's."""
-        goal, parameters, variance = self._goal, self._model.parameters, self._variance
+        goal = self._goal
+        parameters = self._model.parameters
+        variance = self._variance
         known = parameters.names, parameters.copula
         if found.sampled is None:
             grid = self.grid.on(found.solved)
@@ -229,8 +242,10 @@ class OfSpread(Estimator):
 
             return replace(found, surrogate=interpolant)
 
-        rule, levels = self._square.on_samples, self._shared.levels
-        sampler, points = rule.sampler, rule.found.solved[-1][0]
+        rule = self._square.on_samples
+        levels = self._shared.levels
+        sampler = rule.sampler
+        points = rule.found.solved[-1][0]
         solved = [(points, goal(points.y, correct(levels.fine(points))))]
 
         def predicted(points: Points) -> Array:

@@ -40,8 +40,11 @@ class OfTail(Estimator):
     """The functionals are corrected by enrichment before the statistic is taken."""
 
     def __init__(self, model: Model, shared: Shared, calibration: Calibration) -> None:
-        self._model, self._shared, self._outline = model, shared, shared.outline_of(model)
-        self._probes, self._kind = Probes(model, shared, calibration), model.goal.statistic.kind
+        self._model = model
+        self._shared = shared
+        self._outline = shared.outline_of(model)
+        self._probes = Probes(model, shared, calibration)
+        self._kind = model.goal.statistic.kind
         self._rule = TailRule(
             model.goal.statistic, limit_state_of(model), shared.untrained, shared.context.layout.map
         )
@@ -80,7 +83,8 @@ class OfTail(Estimator):
 
     def estimate(self, tolerance: Tolerance) -> tuple[Findings, MeshError]:
         """Locate the level set, enrich there, and measure."""
-        training, probes = self._shared.training, self._probes
+        training = self._shared.training
+        probes = self._probes
         training.find_resonances(self._samples)
         for left in reversed(range(ROUNDS)):
             located = self._rule.locate(probes.correction(training.values[training.plain]))
@@ -90,7 +94,8 @@ class OfTail(Estimator):
         self._found = found = self._rule.measure(located)
         if self._kind == TAIL_MEAN and not self._rule.state.round:
             self._no_mean = self._divergence(found.level)
-        pool, error = located.pool, np.inf if self._no_mean else found.error
+        pool = located.pool
+        error = np.inf if self._no_mean else found.error
         scale = spread(pool.values[pool.components == PLAIN]) * (self._kind != PROBABILITY)
         self._samples.solve({(): self.grid.centre})
         surrogate, sampled = self._results(found)
@@ -122,7 +127,8 @@ class OfTail(Estimator):
 
     def _divergence(self, level: float) -> str | None:
         """Why the excess over the level has no mean, if a path into a tail shows that."""
-        laws, names = self._model.parameters.independent, self._model.parameters.names
+        laws = self._model.parameters.independent
+        names = self._model.parameters.names
         ends = [(m, side) for m, law in enumerate(laws) for side in tails.heavy_ends(law)]
         paths = [suspects.along_tail(laws, m, side, names[m]) for m, side in ends]
         excess = Transformed(self._samples, lambda values: np.maximum(values - level, 0))
@@ -131,13 +137,13 @@ class OfTail(Estimator):
 
     def _results(self, found: TailValue) -> tuple[Any, Sampled]:
         """What builds the goal's surrogate, the points and the solution."""
-        training, located, parameters = (
-            self._shared.untrained,
-            found.located,
-            self._model.parameters,
-        )
-        goal, plain = LimitState(self._outline.outer), training.points.taking(training.plain)
-        values, fits = training.values[training.plain], training.values - located.predictor.misfits
+        training = self._shared.untrained
+        located = found.located
+        parameters = self._model.parameters
+        goal = LimitState(self._outline.outer)
+        plain = training.points.taking(training.plain)
+        values = training.values[training.plain]
+        fits = training.values - located.predictor.misfits
         true, left_out = (goal(plain.y, located.correct(v)) for v in (values, fits[training.plain]))
         scores = np.vstack([training.scores[training.errors == 0], found.scores])
 

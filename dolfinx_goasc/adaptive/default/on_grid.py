@@ -39,13 +39,16 @@ class OnGrid:
     """
 
     def __init__(self, model: Model, rule: GridRule, outline: Outline) -> None:
-        self._model, self._outline = model, outline
+        self._model = model
+        self._outline = outline
         self.rule = rule
-        self._pilot, self.memory = self.rule.grid, dict[str, Any]()
+        self._pilot = self.rule.grid
+        self.memory = dict[str, Any]()
 
     def start(self, samples: Samples, checked: bool) -> None:
         """Move to a new mesh. ``checked`` says whether the last check still stands."""
-        self._samples, control = samples, self.rule.control
+        self._samples = samples
+        control = self.rule.control
         control.surpluses.fresh.clear()
         control.checked &= checked
         self._batches: tuple[Any, list[RandomPoints]] | None = None  # and the axes they are on
@@ -60,15 +63,18 @@ class OnGrid:
         Where they are dear and the goal is smooth, they stop once the mesh's fate is clear: at the
         centre if it must be refined, and at the random points if more would not matter.
         """
-        grid, surpluses = self.rule.grid, self.rule.control.surpluses
+        grid = self.rule.grid
+        surpluses = self.rule.control.surpluses
         if not self._batches or self._batches[0] is not grid.axes:
             self._batches = grid.axes, mirrored_batches(grid, calibration)
         batches = self._batches[1]
-        mean, scale = surpluses.mean(surpluses.solved), surpluses.norm(surpluses.solved)
+        mean = surpluses.mean(surpluses.solved)
+        scale = surpluses.norm(surpluses.solved)
         size = typical_size(mean, scale)
         smooth = not (self._model.is_rough or self._outline.steep or grid.piecewise)
         if enriched.enrichment.rich.is_large and smooth:
-            allowed, centre = tolerance(mean), grid.on([()])
+            allowed = tolerance(mean)
+            centre = grid.on([()])
             alone = enriched.enrichment.rich.space.size_global > ALONE
             for own in ([], batches) if alone else (batches,):
                 pilots = Pilots(self._samples, enriched, centre, own, calibration, size)
@@ -94,11 +100,13 @@ class OnGrid:
         pilots: Pilots | None = None,
     ) -> Findings:
         """Measure, after ``cover``. The ``pilots`` add their change."""
-        rule, control = self.rule, self.rule.control
+        rule = self.rule
+        control = self.rule.control
         value = control.surpluses.mean(rule.grid.indices) + (pilots.change[0, 0] if pilots else 0)
         rule.measure(self._samples, spare, tolerance(value), noise)
 
-        found, parameters = rule.found, self._model.parameters
+        found = rule.found
+        parameters = self._model.parameters
         goal = found.coefficients[:, 0].copy()
         if pilots is not None:
             for index, rows in pilots.grid.rows.items():
@@ -118,13 +126,16 @@ class OnGrid:
         rule = self.rule
         rule.control.recall(memory)
         rule.grid = rule.control.surpluses.grid.on(as_index(memory["indices"]))
-        self._pilot, self.memory = rule.grid.on(as_index(memory["pilot"])), memory
+        self._pilot = rule.grid.on(as_index(memory["pilot"]))
+        self.memory = memory
 
     def _widen_pilot(self) -> None:
         """Add the largest surpluses to the pilot grid, until it follows goal and field roughly."""
         self._pilot = self.rule.control.pilot(self._pilot)
-        surpluses, chosen = self.rule.control.surpluses, self._pilot.indices
-        known, scale = surpluses.known, surpluses.norm(surpluses.solved) or 1
+        surpluses = self.rule.control.surpluses
+        chosen = self._pilot.indices
+        known = surpluses.known
+        scale = surpluses.norm(surpluses.solved) or 1
         rest = sorted(
             (round(max(known[index].norm / scale, known[index].field_share), 9), index)
             for index in set(surpluses.solved) - set(chosen)
@@ -154,7 +165,8 @@ class OnGrid:
 
     def shift(self, pilots: Pilots) -> float:
         """The mean absolute change of a steep goal, from the functionals' interpolants."""
-        found, outer = self.rule.found, self._outline.outer
+        found = self.rule.found
+        outer = self._outline.outer
         if not (self._outline.steep and found.full.axes):
             return 0.0
         dense, coarse = self.rule.control.dense(found.full, found.coefficients)

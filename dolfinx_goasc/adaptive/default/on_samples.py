@@ -36,9 +36,11 @@ class OnSamples:
     found: SampledMean
 
     def __init__(self, model: Model, outline: Outline, shared: Shared) -> None:
-        self._model, self._shared = model, shared
+        self._model = model
+        self._shared = shared
         self.sampler = Sampler(shared.root, outline, share=shared.context.layout.map)
-        self._chosen, self._fine = False, ""
+        self._chosen = False
+        self._fine = ""
         self._drawn: enriched_points.Drawn = []
 
     @property
@@ -48,13 +50,15 @@ class OnSamples:
 
     def start(self) -> None:
         """Move to a new mesh."""
-        self._chosen, self._drawn = False, []
+        self._chosen = False
+        self._drawn = []
 
     def measure(self, tolerance: Tolerance, samples: Samples) -> None:
         """Solve what the counts ask for. The ``samples`` serve the search for resonances."""
         if not self._chosen:
             self.sampler.find_resonances(samples)
-        levels, sampler = self._shared.levels, self.sampler
+        levels = self._shared.levels
+        sampler = self.sampler
         self._fine = levels.fine.name
 
         def target(value: float) -> float:
@@ -64,7 +68,8 @@ class OnSamples:
             try:
                 if not self._chosen and sampler.choose(levels.candidates(), target) > COSTLY:
                     sampler.choose(levels.candidates(sampler.training(PILOT)), target)
-                self._chosen, self.found = True, sampler.measure()
+                self._chosen = True
+                self.found = sampler.measure()
                 return
             except CheapLevelError as failure:
                 levels.failed.add(failure.args[0])
@@ -72,9 +77,11 @@ class OnSamples:
 
     def pilots(self, samples: Samples, calibration: Calibration) -> Pilots:
         """The enriched solves, after ``measure``."""
-        root, laws = self._shared.root, self._model.parameters.independent
+        root = self._shared.root
+        laws = self._model.parameters.independent
         if not self._drawn:
-            pairs, seed = max(calibration.pairs, PAIRS), len(calibration.meshes)
+            pairs = max(calibration.pairs, PAIRS)
+            seed = len(calibration.meshes)
             goal = partial(self.sampler.predicted, self.found)
             self._drawn = enriched_points.drawn(self.found.strata, goal, pairs, seed)
         batches = [
@@ -88,12 +95,12 @@ class OnSamples:
 
     def findings(self, change: float) -> Findings:
         """The last measurement, with the ``change`` that enrichment makes."""
-        sampler, found, levels = self.sampler, self.found, self._shared.levels
-        parameters, value, ids = (
-            self._model.parameters,
-            float(found.value + change),
-            levels.fine.ids,
-        )
+        sampler = self.sampler
+        found = self.found
+        levels = self._shared.levels
+        parameters = self._model.parameters
+        value = float(found.value + change)
+        ids = levels.fine.ids
 
         def surrogate() -> Surrogate:
             basis, coefficients, error = sampler.surrogate(found)
@@ -104,10 +111,8 @@ class OnSamples:
             return parameters.coupled(_numbered(sampler, ids).y)
 
         solution = levels.solution(self._model.goal, lambda: (found.value, found.variance))
-        scale, sampled = (
-            float(np.sqrt(found.variance + found.value**2)),
-            Sampled(len(ids), points, solution),
-        )
+        scale = float(np.sqrt(found.variance + found.value**2))
+        sampled = Sampled(len(ids), points, solution)
         return Findings(
             value, found.error, found.trusted, scale, found.predict, [()], surrogate, sampled
         )
@@ -125,12 +130,14 @@ class OnSamples:
 
     def memory(self) -> dict[str, Any]:
         """The state that the last estimate started from or found, as JSON data."""
-        counts, watches = dict(self.sampler.counts), self.sampler.watches_goal
+        counts = dict(self.sampler.counts)
+        watches = self.sampler.watches_goal
         return {"counts": counts, "enriched": self._drawn, "watches_goal": watches}
 
     def recall(self, memory: dict[str, Any]) -> None:
         """Take up a stored state."""
-        self.sampler.counts, self._drawn = dict(memory["counts"]), memory["enriched"]
+        self.sampler.counts = dict(memory["counts"])
+        self._drawn = memory["enriched"]
         self.sampler.watches_goal = memory["watches_goal"]
 
 

@@ -31,7 +31,8 @@ MOVED_BY = 4  # if no more variables than this move it
 
 def outline_of(model: Model) -> Outline:
     """The outline, in the independent variables. Collective over the mesh's ranks."""
-    goal, parameters = model.goal.outer, model.parameters
+    goal = model.goal.outer
+    parameters = model.parameters
     operator = [node for part in model.operator for node in part.outline.values()]
     roots = [goal, *(node for part in model.integrals for node in part.outline.values())]
     roots += [g for condition in model.conditions for g in condition.values.values()]
@@ -141,7 +142,8 @@ def _nears_zero(model: Model, m: int) -> bool:
 
 def _sites(model: Model) -> Array:
     """The (gdim, sites) corners and some inner points of the mesh's bounding box."""
-    dim, comm = model.mesh.geometry.dim, model.mesh.comm
+    dim = model.mesh.geometry.dim
+    comm = model.mesh.comm
     x = model.mesh.geometry.x[:, :dim]
     low = total(comm, x.min(axis=0, initial=np.inf), MPI.MIN)
     high = total(comm, x.max(axis=0, initial=-np.inf), MPI.MAX)

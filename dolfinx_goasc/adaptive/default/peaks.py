@@ -36,7 +36,8 @@ def logarithm_of_window(model: Model, node: Node) -> Node | None:
 
 def windows_of(model: Model, nodes: list[Node]) -> list[WindowFormula]:
     """The windows among these nodes that depend on the parameters and the goal's integrals."""
-    parameters, in_goal = model.parameters, set(graph.walk([model.goal.outer]))
+    parameters = model.parameters
+    in_goal = set(graph.walk([model.goal.outer]))
 
     def values(logarithm: Node, x: Array, functionals: Array) -> Array:
         return np.asarray(outer(logarithm, parameters.coupled(x.T).T, functionals), dtype=float)
@@ -66,13 +67,15 @@ def wavenumber_of(model: Model, sites: Array) -> Features | None:
     It is the ratio of the negative terms of order 0 to those of order 2, as a mean over the
     (gdim, n) ``sites``. Data in space count as 1.
     """
-    parameters, (inertia, stiffness) = model.parameters, _diagonal_terms(model)
+    parameters = model.parameters
+    (inertia, stiffness) = _diagonal_terms(model)
     variables = parameters.copula.behind(graph.variables(graph.add(*inertia, *stiffness)))
     if not variables:
         return None
 
     def square(x: Array) -> Array:
-        y, known = parameters.coupled(x.T).T, dict[Node, Array]()
+        y = parameters.coupled(x.T).T
+        known = dict[Node, Array]()
 
         def leaf(node: Node) -> Array | float:
             if node.op == "x":

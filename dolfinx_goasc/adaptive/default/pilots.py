@@ -61,8 +61,11 @@ class Pilots:
         size: float,
         weighted: bool = False,
     ) -> None:
-        self._samples, self.batches, model = samples, batches, samples.discretisation.model
-        self.grid, self.plain_batches = pilot, batches[:-1] if weighted else batches
+        self._samples = samples
+        self.batches = batches
+        model = samples.discretisation.model
+        self.grid = pilot
+        self.plain_batches = batches[:-1] if weighted else batches
         samples.solve({k: y for b in batches for k, y in zip(b.keys, b.y, strict=True)})
         keys = [*pilot.keys, *(key for batch in batches for key in batch.keys)]
         found = enriched([(samples[key], model.goal) for key in keys])
@@ -70,7 +73,8 @@ class Pilots:
         rules: list[Rule] = [(pilot.keys, np.abs(pilot.weights) / np.abs(pilot.weights).sum())]
         magnitude = max(mean_of("magnitude", changes, *rules[0]), size)
         self.change = change = pilot.coefficients(self._differences(pilot.keys))
-        sampling_error, misfits = 0.0, []
+        sampling_error = 0.0
+        misfits = []
         for batch in batches:
             half = len(batch.keys) // 2
             pairs = list(zip(batch.keys[:half], batch.keys[half:], strict=True))

@@ -37,7 +37,9 @@ class Probes:
     """
 
     def __init__(self, model: Model, shared: Shared, calibration: Calibration) -> None:
-        self._model, self._shared, self._calibration = model, shared, calibration
+        self._model = model
+        self._shared = shared
+        self._calibration = calibration
         nodes = graph.walk([model.goal.event or model.goal.outer])
         self._used = sorted(node.value for node in nodes if node.op == "integral")
         self._rough = model.asking(model.goal.linear([])).is_rough
@@ -73,9 +75,11 @@ class Probes:
 
     def cover(self, response: Response, regions: bool = True) -> bool:
         """Add probes for new groups, and maybe for new ``regions``. Say whether there were any."""
-        self._response, known = response, {probe.group for probe in self._kept}
+        self._response = response
+        known = {probe.group for probe in self._kept}
         groups = [group for group in response.shares(response.groups) if group not in known]
-        groups, rng = groups[: MOST_KEPT - len(known)], np.random.default_rng([0, len(known)])
+        groups = groups[: MOST_KEPT - len(known)]
+        rng = np.random.default_rng([0, len(known)])
         self._kept += [response.typical(group, rng) for group in groups]
 
         def is_new(centre: Array) -> bool:
@@ -95,15 +99,18 @@ class Probes:
 
         ``extremes`` are the errors of the functionals at further points, from ``ExtremeProbes``.
         """
-        self._response, slopes = response, self._slopes
+        self._response = response
+        slopes = self._slopes
         sizes = response.scales(self._correction(self._solved(slopes)[0]))
         shares = self._by_probe(np.abs(slopes) * sizes)
         mesh = self._relative(slopes, shares.sum(axis=1), self._weights(response), "")
-        parts, readings = [(response.moved(mesh.error), mesh)], dict(mesh.readings)
+        parts = [(response.moved(mesh.error), mesh)]
+        readings = dict(mesh.readings)
         shares /= shares.sum(axis=1, keepdims=True)
         seen = np.minimum(*(own.max(axis=0) for own in np.split(shares, [len(self._kept)])))
         for j in (j for j in self._used if seen[j] < SEEN):
-            alone, counts = np.eye(len(seen))[j], [len(self._kept), len(self._fresh)]
+            alone = np.eye(len(seen))[j]
+            counts = [len(self._kept), len(self._fresh)]
             weights = 1 / np.repeat(counts, counts)
             own = self._relative(alone + 0 * slopes, self._by_probe(sizes)[:, j], weights, str(j))
             self._calibrated += [j] * (own.calibrated and j not in self._calibrated)
@@ -118,7 +125,8 @@ class Probes:
                 parts.append((excess, extreme))
         self._slope = response.moved(UNIT_SHIFT) / UNIT_SHIFT, response.curvature
 
-        error, comm = sum(size for size, _ in parts), self._samples.discretisation.space.comm
+        error = sum(size for size, _ in parts)
+        comm = self._samples.discretisation.space.comm
         by_vertex = 0 * mesh.by_vertex
         for size, own in parts:  # what is not calibrated must be refined, whatever its effect
             share = size / error if own.calibrated and 0 < error < np.inf else 1
@@ -178,7 +186,9 @@ class Probes:
 
         The sizes go into the weights, since a kept probe's goal must be the same on all meshes.
         """
-        found, count, width = self._solved(slopes)[1], len(self._kept), len(self._kept[0].scores)
+        found = self._solved(slopes)[1]
+        count = len(self._kept)
+        width = len(self._kept[0].scores)
         # What moving an interface to its curve adds is in the richer goal, and in no functional.
         gaps = [
             change.goal - own @ change.functionals
@@ -204,7 +214,8 @@ class Probes:
 
     def _solved(self, slopes: Array) -> tuple[Array, list[Change]]:
         """At the probes' points, the functionals, and what enrichment does to these sums."""
-        samples, scores = self._samples, np.vstack([own.scores for own in self._kept + self._fresh])
+        samples = self._samples
+        scores = np.vstack([own.scores for own in self._kept + self._fresh])
         points = points_at(self._model.parameters.independent, scores).y
         keys = [y.tobytes() for y in points]
         samples.solve(dict(zip(keys, points, strict=True)))

@@ -34,7 +34,8 @@ class Solved(Level):
     """
 
     def __init__(self, name: str, discretisation: Discretisation, ellipticity: Ellipticity) -> None:
-        self.discretisation, self._ellipticity = discretisation, ellipticity
+        self.discretisation = discretisation
+        self._ellipticity = ellipticity
         self.on_fields: Callable[[Points, Array, Array], None] | None = None
         self.unsolved: Unsolved | None = None
         super().__init__(name, self._batches.cost)
@@ -64,7 +65,8 @@ class Solved(Level):
         A fitted mesh may be split differently on another number of ranks.
         """
         trials = trials.taking(np.flatnonzero(np.isin(trials.ids, ids))[:TRIALS])
-        listener, self.on_fields = self.on_fields, self.on_fields and (lambda *_: None)
+        listener = self.on_fields
+        self.on_fields = self.on_fields and (lambda *_: None)
         stored = values[np.searchsorted(ids, trials.ids)]
         margin = SLACKS * (self.discretisation.is_large or self.discretisation.model.is_nonlinear)
         same = len(trials) and np.all(
@@ -74,7 +76,8 @@ class Solved(Level):
         )
         self.on_fields = listener
         if same:
-            self.ids, self.values = ids, values
+            self.ids = ids
+            self.values = values
         return bool(same)
 
     def close(self) -> None:
@@ -111,7 +114,8 @@ class Unsolved(Level):
         except SolveError:
             raise CheapLevelError(parent.name) from None
         super().__init__(parent.name + UNSOLVED, 2 * self._estimate.cost)
-        estimates, values = self._estimates(pilot), parent(pilot)
+        estimates = self._estimates(pilot)
+        values = parent(pilot)
         self._blends = [
             Blend.fitted(estimates[:, :, j], own, pilot.weights) for j, own in enumerate(values.T)
         ]

@@ -43,7 +43,8 @@ class Shared:
     """
 
     def __init__(self, context: Context) -> None:
-        self.context, self.outline = context, outline_of(context.model)
+        self.context = context
+        self.outline = outline_of(context.model)
         self._branches = branches_of(context.model)
         self._samples: Samples | None = None
         self._number = -1  # of the present mesh
@@ -100,9 +101,12 @@ class Shared:
     def start(self, samples: Samples) -> None:
         """Note a goal that goes on to the mesh of these samples."""
         if self._samples is None or samples.known is not self._samples.known:
-            self._samples, self._number, self._means = samples, self._number + 1, list[Goal]()
+            self._samples = samples
+            self._number = self._number + 1
+            self._means = list[Goal]()
             self.feature_hidden &= self._surveyed is None
-            self._surveyed, self.slack = None, 0.0
+            self._surveyed = None
+            self.slack = 0.0
             vars(self).pop("enriched", None)
         if (goal := samples.discretisation.model.goal).statistic.kind == MEAN:
             self._means.append(goal)
@@ -148,8 +152,10 @@ class Shared:
         assert self._samples is not None
         if self._resumed:
             return
-        self._resumed, memory = True, kept.memory or older
-        self._number, self._trained_on = memory["mesh"], memory.get("trained_on")
+        self._resumed = True
+        memory = kept.memory or older
+        self._number = memory["mesh"]
+        self._trained_on = memory.get("trained_on")
         self.slack = memory.get("slack", 0.0)
         self._number += kept.other_degree  # which makes it another space
         if memory.get("levels") and not kept.other_degree:

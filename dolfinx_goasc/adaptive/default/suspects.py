@@ -26,7 +26,9 @@ def suspects_of(model: Model, nodes: list[Node]) -> list[Path]:
 
 def _tails(model: Model, nodes: list[Node]) -> Iterator[Path]:
     """The tails of variables under an exponential, and the heavy ones of correlated variables."""
-    parameters, affine, curved = model.parameters, set[int](), set[int]()
+    parameters = model.parameters
+    affine = set[int]()
+    curved = set[int]()
     for node in nodes:
         if (exponent := _exponent(node)) is None:
             continue
@@ -40,8 +42,10 @@ def _tails(model: Model, nodes: list[Node]) -> Iterator[Path]:
             own.update(graph.variables(exponent))
     rows = {int(m): (g, j) for g in parameters.copula.groups for j, m in enumerate(g.columns)}
     for m in sorted(affine | curved | set(rows)):
-        law, name = parameters.laws[m], parameters.names[m]
-        sides, heavy = set(tails.long_ends(law) if m in affine else ()), set(tails.heavy_ends(law))
+        law = parameters.laws[m]
+        name = parameters.names[m]
+        sides = set(tails.long_ends(law) if m in affine else ())
+        heavy = set(tails.heavy_ends(law))
         if m in curved:
             sides |= {side for side, end in ((-1, law.low), (1, law.high)) if np.isinf(end)}
         if m not in rows:  # its own axis probes the heavy ones
@@ -65,7 +69,8 @@ def _poles(model: Model, nodes: list[Node]) -> Iterator[Path]:
     for quotient in islice(quotients, MOST_QUOTIENTS):
         for divisor in _vanishing(quotient.args[0]):
             own = graph.variables(divisor)
-            laws, behind = parameters.independent, parameters.copula.behind(own)
+            laws = parameters.independent
+            behind = parameters.copula.behind(own)
             if columns := [m for m in behind if not laws[m].discrete]:
                 functions = partial(values, divisor), partial(values, quotient)
                 yield from suspects.towards_poles(

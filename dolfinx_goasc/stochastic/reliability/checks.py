@@ -68,18 +68,19 @@ class Checks:
         cls, pool: Pool, misfits: Misfits, strata: Strata, count: int, rng: np.random.Generator
     ) -> "Checks":
         """Most lie where a misfit would change the statistic. The others test that belief."""
-        weights, (wide, _) = (
-            pool.points.weights,
-            pool.widened(misfits.typical, max(2 * count, RESOLVED)),
-        )
+        weights = pool.points.weights
+        (wide, _) = pool.widened(misfits.typical, max(2 * count, RESOLVED))
         distances = np.minimum(pool.distances(wide, misfits.margins(pool)), 1e30)
         # This falls about as the root of the chance that a normal misfit crosses the level.
-        doubts, near = (1 + distances**2 / 8) ** -4, distances < BAND
+        doubts = (1 + distances**2 / 8) ** -4
+        near = distances < BAND
         # Under a poor fit, the weights alone would send all points into the bulk. And a polynomial
         # may swing far past the level where the goal does not.
-        parts, shares = [doubts, doubts * weights, weights * (pool.values > pool.level)], SHARES
+        parts = [doubts, doubts * weights, weights * (pool.values > pool.level)]
+        shares = SHARES
         if pool.tail.kind == TAIL_MEAN:
-            parts[2], shares = parts[2] * sum(pool.envelope(wide)), TAIL_SHARES
+            parts[2] = parts[2] * sum(pool.envelope(wide))
+            shares = TAIL_SHARES
         masses = np.dot(shares, [own / (own.sum() or 1) for own in parts])
         if (border := weights * misfits.bordering).any():
             masses = (1 - BORDER) * masses + BORDER * border / border.sum()
@@ -109,7 +110,8 @@ class Checks:
         the ones that are drawn most seldom could hold this much before ``UNSEEN`` are expected.
         An outlying misfit is put down to its place, and is followed up there.
         """
-        pool, tail = self.pool, self.pool.tail
+        pool = self.pool
+        tail = self.pool.tail
         ratios = np.sort(self._ratios(solved))
         ratios = np.minimum(ratios, OUTLYING * np.quantile(ratios, TYPICAL))
         wide, factor = pool.widened(ratios[-1] * self.misfits.typical)
@@ -117,10 +119,8 @@ class Checks:
         rows = np.flatnonzero(distances <= 1)
         beyond = len(ratios) - np.searchsorted(ratios, distances[rows] * ratios[-1])
         wrong = np.minimum((beyond / 2 + 1) / len(ratios), 1) / factor
-        masses, hits = (
-            wrong * pool.points.weights[rows],
-            wrong * np.minimum(count * self.chances[rows], pools),
-        )
+        masses = wrong * pool.points.weights[rows]
+        hits = wrong * np.minimum(count * self.chances[rows], pools)
         if tail.kind == TAIL_MEAN:  # its excess is off by about the misfit, not by 1
             down, up = pool.envelope(ratios.mean() * self.misfits.typical)
             masses = masses * (down + up)[rows] / 2 + 1e-300
@@ -130,7 +130,8 @@ class Checks:
 
     def _ratios(self, solved: Array) -> Array:
         """The misfits near the level set over the expected ones, in the functionals that count."""
-        pool, rows = self.pool, self.rows
+        pool = self.pool
+        rows = self.rows
         errors = (
             np.abs(solved - pool.functionals[rows])
             / (pool.sizes * self.misfits.typical + self.misfits.local)[rows]
@@ -142,7 +143,8 @@ class Checks:
 
 def _exploring(pool: Pool, strata: Strata) -> Array:
     """Chances that are equal within the wide component, and within each rare event."""
-    weights, scores = pool.points.weights, pool.points.scores
+    weights = pool.points.weights
+    scores = pool.points.scores
     least = NEGLIGIBLE * max(float(weights @ (pool.values > pool.level)), LEAST) / len(weights)
     groups = 1 + strata.stratum(pool.points)
     fit = (weights > least) & (np.abs(scores).max(axis=1) < MAX_SCORE)

@@ -62,10 +62,12 @@ class Committee:
     def __init__(self, inputs: Array, values: Array, weights: Array, plain: np.ndarray) -> None:
         self._inward = Scaling.of(inputs, plain)
         self._outward = Scaling.of(values[None], plain)
-        scaled, targets = self._scaled(inputs), self._outward(values)[0]
+        scaled = self._scaled(inputs)
+        targets = self._outward(values)[0]
         rng = np.random.default_rng(len(values))
         folds = rng.permutation(len(values)) % MEMBERS
-        self._members, left_out = list[Network](), np.empty(len(values))
+        self._members = list[Network]()
+        left_out = np.empty(len(values))
         for fold in range(MEMBERS):
             rows = rng.permutation(np.flatnonzero(folds != fold))
             start = Network.random(len(scaled), rng)

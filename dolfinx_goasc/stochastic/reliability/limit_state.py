@@ -37,7 +37,8 @@ class LimitState:
 
     def changes(self, y: Array, functionals: Array, steps: Array) -> Array:
         """Its (2, n, functionals) changes, as each functional falls or rises by its ``steps``."""
-        changes, values = np.zeros((2, *functionals.shape)), self(y, functionals)
+        changes = np.zeros((2, *functionals.shape))
+        values = self(y, functionals)
         used = range(functionals.shape[1]) if self.used is None else self.used
         moved = functionals.copy()
         for (side, sign), j in product(enumerate((-1, 1)), used):

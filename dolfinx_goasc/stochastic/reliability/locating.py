@@ -68,7 +68,8 @@ class Located:
 
     def misfits_at(self, pool: Pool, rng: np.random.Generator) -> Misfits:
         """What to expect of the fit at a pool's points."""
-        bordering, scores = np.zeros(len(pool.points)), pool.points.scores
+        bordering = np.zeros(len(pool.points))
+        scores = pool.points.scores
         if self.predictor.has_networks:
             moves = JITTER * rng.standard_normal((JITTERS, scores.shape[1]))
             for move in (*moves, *-moves):
@@ -82,7 +83,9 @@ class Locator:
     """For one statistic of a limit state."""
 
     def __init__(self, statistic: Statistic, limit_state: LimitState, training: Training) -> None:
-        self._statistic, self._limit_state, self._training = statistic, limit_state, training
+        self._statistic = statistic
+        self._limit_state = limit_state
+        self._training = training
         self._fitted: tuple[Array, Predictor, Array] | None = None
 
     def __call__(
@@ -94,7 +97,8 @@ class Locator:
         """
         training = self._training
         while True:
-            fit, rng = self._fit(level, misfit), np.random.default_rng(seed)
+            fit = self._fit(level, misfit)
+            rng = np.random.default_rng(seed)
             located, radius = self._located(*fit, correct, rng)
             radius = min(radius + BEYOND[self._statistic.kind == TAIL_MEAN], MAX_SCORE)
             if radius <= training.explored:
@@ -111,7 +115,8 @@ class Locator:
         A hidden branch may lead only there, in any direction. In many variables, points that are
         merely as unlikely as the event reach far out in no given direction.
         """
-        training, count = self._training, len(self._training.laws)
+        training = self._training
+        count = len(self._training.laws)
         size = min(FAR_POINTS * (count - 1), MOST_FAR_POINTS)
         normals = training.sequences([REPLICATES + 2], 0, MOST_FAR_POINTS).scores[:size]
         directions = normals / np.linalg.norm(normals, axis=1, keepdims=True)
@@ -125,12 +130,16 @@ class Locator:
 
     def _fit(self, level: float | None, misfit: float) -> tuple[Predictor, Array]:
         """The fit and its weights. It is kept while the points stay the same."""
-        training, kind = self._training, self._statistic.kind
+        training = self._training
+        kind = self._statistic.kind
         if self._fitted and self._fitted[0] is training.values:
             return self._fitted[1:]
-        state, y, plain = self._limit_state, training.points.y, training.plain
+        state = self._limit_state
+        y = training.points.y
+        plain = training.plain
         if kind == PROBABILITY:
-            state, level = state.normalised(y[plain], training.values[plain]), 0.0
+            state = state.normalised(y[plain], training.values[plain])
+            level = 0.0
         seen = np.nan_to_num(state(y, training.values))
         if level is None:
             level = float(np.quantile(seen[plain], self._statistic.p or 0))
@@ -148,8 +157,11 @@ class Locator:
         self, predictor: Predictor, weights: Array, correct: Correction, rng: np.random.Generator
     ) -> tuple[Located, float]:
         """What the search finds in a fit, and the tail's distance in normal scores."""
-        training, laws, kind = self._training, self._training.laws, self._statistic.kind
-        values, scales = correct(training.values), correct.scales(training.values[training.plain])
+        training = self._training
+        laws = self._training.laws
+        kind = self._statistic.kind
+        values = correct(training.values)
+        scales = correct.scales(training.values[training.plain])
         tail, sign = self._rarer_tail(values)
 
         def predict(points: Points) -> Array:
@@ -164,11 +176,13 @@ class Locator:
             """The limit state by the networks that put it highest."""
             with rough_quantiles():
                 points = points_at(laws, scores)
-                functionals, steps = predict(points), predictor.disagreement(points)
+                functionals = predict(points)
+                steps = predictor.disagreement(points)
                 rises = tail.state.changes(points.y, functionals, steps).max(axis=0, initial=0)
                 return tail.values(points.y, functionals) + rises.sum(axis=1)
 
-        whole, ways = partial(of_scores, tail.state), tail.state.ways
+        whole = partial(of_scores, tail.state)
+        ways = tail.state.ways
         parts: list[Function] = [partial(of_scores, way) for way in ways if len(ways) > 1]
         rival = utmost if predictor.has_networks else None
         search = Search(whole, parts, len(laws), training.starts, tail.excess, rng, rival)
@@ -201,24 +215,24 @@ class Locator:
 
     def _rarer_tail(self, values: Array) -> tuple[Tail, float]:
         """The tail to integrate, by the training's corrected values; -1 if it is the lower one."""
-        training, state, kind = self._training, self._limit_state, self._statistic.kind
-        y, values = (
-            points_at(training.laws, training.scores[training.plain]).y,
-            values[training.plain],
-        )
+        training = self._training
+        state = self._limit_state
+        kind = self._statistic.kind
+        y = points_at(training.laws, training.scores[training.plain]).y
+        values = values[training.plain]
         if kind == PROBABILITY:
             state = state.normalised(y, values)
-        middle, mass = (
-            float(np.median(np.nan_to_num(state(y, values)))),
-            1 - (self._statistic.p or 0),
-        )
+        middle = float(np.median(np.nan_to_num(state(y, values))))
+        mass = 1 - (self._statistic.p or 0)
         if {PROBABILITY: middle > 0, QUANTILE: mass > 0.5}.get(kind):
             return Tail(kind, state.negated(), 1 - mass, -middle), -1.0
         return Tail(kind, state, mass, middle), 1.0
 
     def _far_points(self, located: Located, radius: float) -> Points:
         """Both ends of the axes that matter most, and points between them that are as unlikely."""
-        laws, count, tail = self._training.laws, len(self._training.laws), located.pool.tail
+        laws = self._training.laws
+        count = len(self._training.laws)
+        tail = located.pool.tail
         ends = points_at(laws, radius * np.vstack([np.eye(count), -np.eye(count)]))
         values = tail.values(ends.y, located.predict(ends)).reshape(2, count)
         effects = np.abs(values - tail.otherwise).max(axis=0).astype(np.float32)

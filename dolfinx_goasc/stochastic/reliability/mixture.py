@@ -30,7 +30,8 @@ class Mixture:
     @classmethod
     def around(cls, centres: Array, widths: Array, shares: Array, radius: float) -> "Mixture":
         """These components, after the laws and a wide one that reaches out to ``radius``."""
-        count, room = centres.shape[1], SLOTS - sum(DEFENSIVE_SLOTS) - len(shares)
+        count = centres.shape[1]
+        room = SLOTS - sum(DEFENSIVE_SLOTS) - len(shares)
         slots = np.array([*DEFENSIVE_SLOTS, *np.ones(len(shares), dtype=int)])
         if len(shares):
             ends = np.round(room * np.cumsum(shares) / np.sum(shares)).astype(int)

@@ -67,7 +67,8 @@ class Network:
 
     def _signals(self, inputs: Array) -> tuple[Array, list[Array]]:
         """The inputs and all units' values, and each layer's slopes of its hinges."""
-        signals, slopes = inputs, []
+        signals = inputs
+        slopes = []
         for layer in self.layers[:-1]:
             sums = layer.astype(inputs.dtype) @ signals
             roots = np.sqrt(sums * sums + 1)
@@ -97,14 +98,16 @@ def _descended(
     The penalty on the coefficients is that of a normal prior, with the present misfit as the noise.
     So the hinges sharpen only as far as the points demand.
     """
-    misfits, damping = values - network(inputs), 1.0
+    misfits = values - network(inputs)
+    damping = 1.0
     for _ in range(steps):
         knee = KNEE * (np.median(np.abs(weights * misfits)) + CLOSE)
         scales = weights / np.sqrt(np.hypot(1, weights * misfits / knee))
         residual = scales * misfits
         if (noise := np.mean(residual**2)) < CLOSE**2:
             break
-        penalty, coefficients = noise / PRIOR**2, network.coefficients
+        penalty = noise / PRIOR**2
+        coefficients = network.coefficients
         cost = residual @ residual + penalty * coefficients @ coefficients
         jacobian = network.jacobian(inputs, scales)
         normal = (jacobian @ jacobian.T).astype(float)
@@ -116,7 +119,8 @@ def _descended(
             trial_misfits = values - trial(inputs)
             trial_cost = np.sum((scales * trial_misfits) ** 2)
             if not failed and trial_cost + penalty * np.sum(trial.coefficients**2) < cost:
-                network, misfits = trial, trial_misfits
+                network = trial
+                misfits = trial_misfits
                 damping = max(damping / 3, 1e-6)
                 break
             damping *= 4

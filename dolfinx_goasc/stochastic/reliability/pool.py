@@ -97,7 +97,8 @@ class Pool:
     def envelope(self, shifts: Array) -> tuple[Array, Array]:
         """How far these shifts can lower and raise the limit state at each point."""
         changes = self.changes(shifts)
-        lowest, highest = changes.min(axis=0, initial=0), changes.max(axis=0, initial=0)
+        lowest = changes.min(axis=0, initial=0)
+        highest = changes.max(axis=0, initial=0)
         return -lowest.sum(axis=1), highest.sum(axis=1)
 
     def reach(self, shifts: Array) -> Array:
@@ -109,7 +110,8 @@ class Pool:
 
         Each point is first moved towards the level by its margin.
         """
-        reach, gaps = self.reach(shifts), np.abs(self.values - self.level)
+        reach = self.reach(shifts)
+        gaps = np.abs(self.values - self.level)
         with np.errstate(all="ignore"):
             distances = np.where(reach > 0, (gaps - margins) / reach, np.inf)
         return np.where(gaps < margins, 0.0, distances)
@@ -124,7 +126,8 @@ class Pool:
     def moved(self, shifts: Array) -> float:
         """The most by which these shifts change the statistic."""
         wide, factor = self.widened(shifts)
-        (down, up), weights = self.envelope(wide), self.points.weights
+        (down, up) = self.envelope(wide)
+        weights = self.points.weights
         low, own, high = (self.tail.of(self.values + step, weights) for step in (-down, 0, up))
         return max(high - own, own - low) / factor
 

@@ -29,7 +29,8 @@ class Predictor:
     """
 
     def __init__(self, training: Training, weights: Array, used: Sequence[int] | None) -> None:
-        points, values = points_at(training.laws, training.scores, weights), training.values
+        points = points_at(training.laws, training.scores, weights)
+        values = training.values
         self._features = training.inputs[:MOST_FEATURES]
         self._polynomials = Control(
             training.variables, self._features, points, values, resonates=training.scan is not None
@@ -71,7 +72,8 @@ class Predictor:
 
     def _try_networks(self, training: Training, points: Points, j: int) -> None:
         """Fit one functional by networks, if its polynomial is poor and they do better."""
-        values, weights = training.values[:, j], points.weights
+        values = training.values[:, j]
+        weights = points.weights
         scaling = Scaling.of(values[None], training.plain)
 
         def errors(misfits: Array) -> Array:

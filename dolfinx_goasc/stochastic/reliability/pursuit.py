@@ -53,13 +53,17 @@ def pursued(
     spreads[np.setdiff1d(np.arange(len(spreads)), located.predictor.used)] = np.inf
     sizes = np.hypot(spreads, located.correct(values - misfits) - np.median(plain, axis=0))
     surprises = np.abs(misfits / sizes).max(axis=1)
-    ranks, least = surprises, SURPRISE_IF_EMPTY
+    ranks = surprises
+    least = SURPRISE_IF_EMPTY
     if np.any(pool.values > pool.level):
         ranks = surprises * np.minimum(located.search.mixture.weights(scores), 1) ** RARITY
         least = SURPRISE
-    new_scores, new_values = [scores[:0]], [values[:0]]
+    new_scores = [scores[:0]]
+    new_values = [values[:0]]
     for start in np.argsort(-ranks, kind="stable")[: min(STARTS, np.sum(ranks > least))]:
-        place, surprise, longest = scores[start], surprises[start], LONGEST
+        place = scores[start]
+        surprise = surprises[start]
+        longest = LONGEST
         may_retry = False  # a misfit that has grown gets a second line, as one may miss the peak
         for _ in range(STEPS):
             lengths = np.outer([1, -1], longest / 2 ** np.arange(HALVINGS)).ravel()
@@ -67,7 +71,8 @@ def pursued(
             points = points_at(pool.points.laws, np.clip(place + moves, -MAX_SCORE, MAX_SCORE))
             new_scores.append(points.scores)
             new_values.append(solve(points))
-            corrected, predicted = located.correct(new_values[-1]), located.predict(points)
+            corrected = located.correct(new_values[-1])
+            predicted = located.predict(points)
             true, fitted = (pool.tail.values(points.y, j) for j in (corrected, predicted))
             if np.any((true > pool.level) & (fitted <= pool.level)):
                 break
@@ -78,14 +83,16 @@ def pursued(
                 break
             may_retry = has_grown
             if misses[best] > surprise:
-                place, surprise = points.scores[best], misses[best]
+                place = points.scores[best]
+                surprise = misses[best]
                 longest = min(2 * abs(lengths[best]), LONGEST)
     return np.vstack(new_scores), np.vstack(new_values)
 
 
 def stray_mass(located: Located, scores: Array, values: Array, rng: np.random.Generator) -> float:
     """The largest weighted excess among solved failures with no predicted failure near them."""
-    pool, points = located.pool, points_at(located.pool.points.laws, scores)
+    pool = located.pool
+    points = points_at(located.pool.points.laws, scores)
     true = pool.tail.values(points.y, located.correct(values))
     weights = located.search.mixture.weights(scores)
     if not (located.predictor.has_networks and np.any(pool.values > pool.level)):

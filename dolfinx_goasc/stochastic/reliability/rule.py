@@ -91,8 +91,10 @@ class TailRule:
         share: Map = lambda task, items: list(map(task, items)),
         seed: int = 0,
     ) -> None:
-        self._training, self._locator = training, Locator(statistic, limit_state, training)
-        self._share, self._seed = share, seed
+        self._training = training
+        self._locator = Locator(statistic, limit_state, training)
+        self._share = share
+        self._seed = seed
         least = LEAST_IF_HIDDEN if training.outline.hidden else (LEAST_DENSE, LEAST_CHECKS)
         self._least_dense, self._least_checks = least
         self.state = State(dense=self._least_dense, checks=self._least_checks)
@@ -104,12 +106,15 @@ class TailRule:
 
     def measure(self, located: Located) -> TailValue:
         """Solve new check points, and estimate."""
-        pool, tail, state = located.pool, located.pool.tail, self.state
+        pool = located.pool
+        tail = located.pool.tail
+        state = self.state
         scale = max(spread(pool.values[pool.components == PLAIN]), abs(pool.level)) or 1.0
         # The levels are closest around the guess, and the last round's is better than the pool's.
         guess = pool.level if state.level is None else located.sign * state.level
         blank = partial(Survival, tail, guess, scale)
-        survival, dense = blank(), Term(state.dense, located.predictor.cost)
+        survival = blank()
+        dense = Term(state.dense, located.predictor.cost)
         step = int(np.clip(2**16 // state.dense, 1, REPLICATES // 2))
         task = partial(self._predicted, located, blank)
         for sums, term in self._share(task, [ALL[k : k + step] for k in ALL[::step]]):
@@ -138,11 +143,13 @@ class TailRule:
         """Begin the next round, with the last one's check points in the training."""
         self._training.add(last.scores, last.solved)
         self.state.round += 1
-        self.state.level, self.state.misfit = last.level, float(last.located.expected.max())
+        self.state.level = last.level
+        self.state.misfit = float(last.located.expected.max())
 
     def grow(self, last: TailValue, target: float) -> None:
         """Raise the counts towards the target, after ``learn``."""
-        terms, state = last.terms, self.state
+        terms = last.terms
+        state = self.state
         if last.empty and (last.error <= 2 * LEAST or state.checks >= MOST_FLAT):
             raise ExhaustedError(_no_event(last))
         aim = bar(terms) * np.clip(target / (last.error or np.inf), 1e-9, 1)
@@ -153,7 +160,8 @@ class TailRule:
         hopeless |= last.gap and state.checks >= MOST_FLAT // 4
         if hopeless or counts[0] > MOST_DENSE or counts[1] > MOST:
             raise ExhaustedError(_too_many(last))
-        state.dense, state.checks = counts[0], min(counts[1], 4 * state.checks)
+        state.dense = counts[0]
+        state.checks = min(counts[1], 4 * state.checks)
         self._training.renew(last.located.expected.max() / 3, REPLICATES * state.checks)
 
     def relax(self) -> None:
@@ -165,8 +173,12 @@ class TailRule:
         self, located: Located, blank: Callable[[], Survival], streams: range
     ) -> tuple[Array, Term]:
         """The part of the first term that some sequences give, as sums by level and as a term."""
-        sequences, count, pool = self._training.sequences, self.state.dense, located.pool
-        survival, term, step = blank(), Term(count, 0.0), sequences.step(len(streams))
+        sequences = self._training.sequences
+        count = self.state.dense
+        pool = located.pool
+        survival = blank()
+        term = Term(count, 0.0)
+        step = sequences.step(len(streams))
         mixture = located.search.mixture
         for start in range(0, count, step):
             plain = sequences(streams, start, min(start + step, count))
@@ -179,9 +191,15 @@ class TailRule:
 
     def _checked(self, located: Located, survival: Survival) -> tuple[Term, Array, Array]:
         """The second term, which is also added to ``survival``; its points; their functionals."""
-        training, tail, level = self._training, located.pool.tail, located.pool.level
-        term, mixture = Term(self.state.checks, 1.5 * training.level.cost), located.search.mixture
-        count, pool, scores, solved = REPLICATES * term.count, located.pool, [], []
+        training = self._training
+        tail = located.pool.tail
+        level = located.pool.level
+        term = Term(self.state.checks, 1.5 * training.level.cost)
+        mixture = located.search.mixture
+        count = REPLICATES * term.count
+        pool = located.pool
+        scores = []
+        solved = []
         pools = -(-count // BATCH)
         for batch in range(pools):
             rng = np.random.default_rng([self._seed, self.state.round, 1, batch])
@@ -194,7 +212,8 @@ class TailRule:
             scores.append(points.scores)
             solved.append(training.level.solve(points))
             corrected = located.correct(solved[-1])
-            old, new = pool.values[checks.rows], tail.values(y, corrected)
+            old = pool.values[checks.rows]
+            new = tail.values(y, corrected)
             survival.add(points, new, 1 / term.count)
             survival.add(points, old, -1 / term.count)
             term.add(points, tail.excess(new, level) - tail.excess(old, level))
@@ -205,7 +224,8 @@ class TailRule:
         self, located: Located, scores: Array, solved: Array
     ) -> tuple[Array, Array, float]:
         """The round's solves with those that follow up misfits, and the bar's floor for strays."""
-        training, rng = self._training, np.random.default_rng([self._seed, self.state.round, 2])
+        training = self._training
+        rng = np.random.default_rng([self._seed, self.state.round, 2])
         current = training.errors == 0
         misfits = located.correct(solved) - located.predict(points_at(training.laws, scores))
         misfits = np.vstack([located.predictor.misfits[current], misfits])
@@ -213,7 +233,8 @@ class TailRule:
         values = np.vstack([training.values[current], solved])
         plain = located.correct(training.values[training.plain])
         further = pursued(located, plain, places, values, misfits, training.level.solve, rng)
-        places, values = np.vstack([places, further[0]]), np.vstack([values, further[1]])
+        places = np.vstack([places, further[0]])
+        values = np.vstack([values, further[1]])
         new = slice(np.count_nonzero(current), None)
         exploring = EXPLORING * REPLICATES * self.state.checks
         floor = UNSEEN * stray_mass(located, places, values, rng) / exploring

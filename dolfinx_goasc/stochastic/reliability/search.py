@@ -81,7 +81,8 @@ class Search:
         groups = list(zip([self.function, *ways], [own for own, _, _ in climbs], strict=True))
         if len(scattered := self._scattered(reached, radius)):
             groups.append((self.function, scattered))
-        exact, rough = [], [fitted(particles, np.ones(len(particles)), WORTH)]
+        exact = []
+        rough = [fitted(particles, np.ones(len(particles)), WORTH)]
         for function, own in groups:
             clusters = _clusters(own, int(np.clip(MOST_NUMBERS // self.count**2, 1, CLUSTERS)))
             means = np.array([cluster.mean(axis=0) for cluster in clusters])
@@ -104,7 +105,10 @@ class Search:
     def _climbed(self, function: Function, level: float, tail: float) -> tuple[Array, float, float]:
         """Particles above the highest level that is reached; that level; its probability."""
         scores = self.rng.standard_normal((PARTICLES, self.count))
-        values, probability, stride, reached = function(scores), 1.0, 0.7, -np.inf
+        values = function(scores)
+        probability = 1.0
+        stride = 0.7
+        reached = -np.inf
         while reached < level and probability > 1.05 * tail:
             share = max(KEPT, tail / probability)
             step = min(float(np.quantile(values, 1 - share, method="lower")), level)
@@ -113,13 +117,15 @@ class Search:
             if step <= reached:
                 break
             rows = np.flatnonzero(values > step)
-            reached, probability = step, probability * len(rows) / PARTICLES
+            reached = step
+            probability = probability * len(rows) / PARTICLES
             scores, values = (own[np.resize(rows, PARTICLES)] for own in (scores, values))
             for _ in range(MOVES):
                 noise = stride * self.rng.standard_normal(scores.shape)
                 found = function(trial := np.sqrt(1 - stride**2) * scores + noise)
                 taken = found > step
-                scores[taken], values[taken] = trial[taken], found[taken]
+                scores[taken] = trial[taken]
+                values[taken] = found[taken]
                 stride = min(stride * np.exp(2 * (taken.mean() - 0.35)), 1.0)
         return scores, max(reached, float(np.nextafter(values.min(), -np.inf))), probability
 
@@ -134,7 +140,8 @@ class Search:
 
     def _design_points(self, function: Function, level: float, starts: Array) -> Array:
         """The likeliest points of the level set near (k, M) starts, where the iteration settles."""
-        steps, centres = np.vstack([np.zeros(self.count), STEP * np.eye(self.count)]), starts
+        steps = np.vstack([np.zeros(self.count), STEP * np.eye(self.count)])
+        centres = starts
         for _ in range(ITERATIONS):
             values = function((centres[:, None] + steps).reshape(-1, self.count))
             values = values.reshape(len(centres), -1)
@@ -155,7 +162,8 @@ class Search:
 
         A design point keeps a slot however little it holds, since the mesh may move it.
         """
-        ones, reach = np.ones(self.count), -special.ndtri(LEAST) + 1
+        ones = np.ones(self.count)
+        reach = -special.ndtri(LEAST) + 1
         kept = _distinct([(c, ones) for c in exact if np.linalg.norm(c) < reach])
         kept = kept[: MOST_COMPONENTS // 2]
         kept += [fitted(own, np.ones(len(own))) for own in self.events[: MOST_COMPONENTS // 4]]
@@ -201,7 +209,8 @@ def _distinct(
 
 def _clusters(scores: Array, count: int) -> list[Array]:
     """The points by the nearest of some that lie far apart. A few outliers get a cluster too."""
-    labels, leader = np.zeros(len(scores), dtype=int), np.argmin(np.sum(scores**2, axis=1))
+    labels = np.zeros(len(scores), dtype=int)
+    leader = np.argmin(np.sum(scores**2, axis=1))
     distances = np.sum((scores - scores[leader]) ** 2, axis=1)
     for k in range(1, count):
         own = np.sum((scores - scores[np.argmax(distances)]) ** 2, axis=1)

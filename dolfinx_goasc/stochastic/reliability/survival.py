@@ -34,7 +34,8 @@ class Survival:
     """
 
     def __init__(self, tail: Tail, guess: float, scale: float) -> None:
-        self._tail, self._guess = tail, guess
+        self._tail = tail
+        self._guess = guess
         steps = scale * 2 ** np.arange(*OCTAVES, 1 / PER_OCTAVE)
         steps = steps[:0] if tail.kind == PROBABILITY else steps
         self._offsets = np.concatenate([-steps[::-1], [0], steps])
@@ -42,7 +43,8 @@ class Survival:
 
     def add(self, points: Points, values: Array, factor: float) -> None:
         """Count the limit state at some points, with their weights times a factor."""
-        offsets, weights = values - self._guess, factor * points.weights
+        offsets = values - self._guess
+        weights = factor * points.weights
         bins = points.streams * self.sums.shape[2] + np.searchsorted(self._offsets, offsets)
         for sums, own in zip(self.sums, (weights, weights * offsets), strict=True):
             sums += np.bincount(bins, own, sums.size).reshape(sums.shape)
@@ -53,18 +55,19 @@ class Survival:
         A quantile's interval holds the levels above which the mass may be the one asked for.
         """
         masses, moments = np.cumsum(self.sums[:, :, :0:-1], axis=2)[:, :, ::-1]
-        (mass, scatter), tail, offsets = _with_interval(masses), self._tail, self._offsets
+        (mass, scatter) = _with_interval(masses)
+        tail = self._tail
+        offsets = self._offsets
         if tail.kind == PROBABILITY:
             return Reading(float(mass[0]), float(scatter[0] + unseen), 0.0)
         bar = scatter + unseen * (tail.kind == QUANTILE)
-        below, above = (
-            np.flatnonzero(mass - bar > tail.mass),
-            np.flatnonzero(mass + bar < tail.mass),
-        )
+        below = np.flatnonzero(mass - bar > tail.mass)
+        above = np.flatnonzero(mass + bar < tail.mass)
         if not (len(below) and len(above)):
             return Reading(self._guess, np.inf, self._guess)
         # The true mass falls with the level, so each certain level settles all that lie past it.
-        first, last = max(min(below[-1], above[0] - 1), 0), max(above[0], below[-1] + 1)
+        first = max(min(below[-1], above[0] - 1), 0)
+        last = max(above[0], below[-1] + 1)
         last = min(last, len(offsets) - 1)
         k = first + int(np.argmax(mass[first : last + 1] <= tail.mass))
         width = max(offsets[k] - offsets[first], offsets[last] - offsets[k])

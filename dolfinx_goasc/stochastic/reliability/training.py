@@ -40,14 +40,17 @@ class Training:
     level: Level
 
     def __init__(self, grid: SparseGrid, outline: Outline, seed: int = 0) -> None:
-        self.laws, self.outline = [axis.law for axis in grid.axes], outline
-        self.variables, self.sequences = Variables(grid), Sequences(self.laws, seed)
+        self.laws = [axis.law for axis in grid.axes]
+        self.outline = outline
+        self.variables = Variables(grid)
+        self.sequences = Sequences(self.laws, seed)
         self.signals = known_signals(self.laws, outline)
         self.strata = signals.Strata(self.sequences, self.signals)
         size = max(np.clip(4 * len(self.laws), PILOT, MOST_FIRST), self.strata.least(HITS))
         self._first = training_points(self.strata, 2 ** int(np.ceil(np.log2(size))))
         self._pilot = np.isin(self._first.ids, training_points(self.strata, PILOT).ids)
-        self.scores, self.values = self._first.scores, np.empty((0, 0))
+        self.scores = self._first.scores
+        self.values = np.empty((0, 0))
         self.errors = np.zeros(len(self.scores))
         self.explored = 0.0
         self.scan: resonances.Scan | None = None
@@ -88,13 +91,15 @@ class Training:
         if not self.values.size:
             self.values = level(self._first)
             return
-        first, before = len(self._first), self.values
+        first = len(self._first)
+        before = self.values
         others = first + np.flatnonzero(self.errors[first:] == 0)
         others = others[:: len(others) // RENEWED + 1]
         rows = np.append(np.flatnonzero(self._pilot), others)
         new = [level(self._first.taking(self._pilot))]
         new += [level.solve(self.points.taking(others))] if len(others) else []
-        solved, inputs = np.vstack(new), self.outline.inputs
+        solved = np.vstack(new)
+        inputs = self.outline.inputs
         change = Control(self.variables, inputs, self.points.taking(rows), solved, before[rows])
         self.values = change(self.points, before)
         self.values[rows] = solved
@@ -127,8 +132,10 @@ class Training:
         """Solve again up to ``count`` of the points whose errors are more than ``enough``."""
         rows = np.argsort(-self.errors, kind="stable")[: min(np.sum(self.errors > enough), count)]
         if len(rows):
-            self.values, self.errors = self.values.copy(), self.errors.copy()
-            self.values[rows], self.errors[rows] = self.level.solve(self.points.taking(rows)), 0
+            self.values = self.values.copy()
+            self.errors = self.errors.copy()
+            self.values[rows] = self.level.solve(self.points.taking(rows))
+            self.errors[rows] = 0
 
     def add(self, scores: Array, values: Array) -> None:
         """Add points of the present level. When room runs out, all but the earliest are thinned."""

@@ -2,23 +2,26 @@
 
 # The interpreter in which to look for an installed DOLFINx.
 PYTHON ?= python3
-# The seconds that each of the four test runs may take.
+# The seconds that each run of pytest may take.
 TIMEOUT ?= 1800
 
 # `$(with) EXTRAS COMMAND` runs a command in an environment that has those extras.
 with = $(PYTHON) scripts/with_environment.py
 
-.PHONY: demo test lint benchmarks pictures
+.PHONY: demo test test-more lint benchmarks pictures
 .NOTPARALLEL:
 
 demo:
 	$(with) plot python demos/setup1.py $(ARGS)
 
 test:
-	$(with) test python scripts/run_tests.py 1 $(TIMEOUT) -n 2 --dist worksteal $(ARGS)
-	$(with) test python scripts/run_tests.py 2 $(TIMEOUT) -m parallel
+	$(with) test python scripts/run_tests.py 1 $(TIMEOUT) -n 2 --dist worksteal -m "not slow" $(ARGS)
 	$(with) test python scripts/run_tests.py 3 $(TIMEOUT) -m three_ranks
 	$(with) test python scripts/run_tests.py 4 $(TIMEOUT) -m four_ranks
+
+test-more:
+	$(with) test python scripts/run_tests.py 1 $(TIMEOUT) -n 2 --dist worksteal -m slow
+	$(with) test python scripts/run_tests.py 2 $(TIMEOUT) -m parallel
 
 lint:
 	$(with) lint python -m ruff check .

@@ -12,13 +12,13 @@ from functools import partial
 from mpi4py import MPI
 
 import numpy as np
+from plain_functions import mean
 from report import table
 from scipy import integrate, special, stats
 
 from dolfinx_goasc.sparse_grid.laws import Law
+from dolfinx_goasc.stochastic.grid.kinks import Switch, kinks
 from dolfinx_goasc.stochastic.integrand import Branches
-from dolfinx_goasc.stochastic.kinks import Switch, kinks
-from dolfinx_goasc.stochastic.mean import mean
 
 KINDS = "ordinary decades truncated heavy mixture histogram kde finite counts".split()
 ORDINARY = Law(stats.norm())

@@ -15,12 +15,12 @@ from dataclasses import dataclass, field
 from mpi4py import MPI
 
 import numpy as np
+from plain_functions import mean
 from report import table
 from scipy import integrate, special, stats
 
 from dolfinx_goasc.sparse_grid.laws import Law
 from dolfinx_goasc.stochastic.integrand import Branches
-from dolfinx_goasc.stochastic.mean import mean
 from dolfinx_goasc.stochastic.outline import Features, Outline
 
 UNIT, NORMAL = Law(stats.uniform()), Law(stats.norm())

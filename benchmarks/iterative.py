@@ -7,11 +7,10 @@ from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs MPI loaded first)
 from known_laws import known_problem
 from manufactured import manufactured
 from report import COMM, sweep
-
-from dolfinx_goasc.adaptive.default import on_grid
-from dolfinx_goasc.spatial import batches, routes
+from switches import switched, to
 
 FIRST_SEED, MEANS, OTHERS = 700_000, 200, 60
+SEEDS = range(FIRST_SEED, FIRST_SEED + MEANS + OTHERS)
 SECONDS = 10
 LARGE = {1: 12, 2: 100, 3: 100}
 LIMITS = {2: (8_000, 600), 3: (300, 600)}
@@ -25,9 +24,16 @@ def build(seed):
     return *problem, SECONDS, "other statistics", text
 
 
+def early_shortcuts():
+    changes = {
+        "linalg.choice.LARGE": lambda usual: usual | LARGE,
+        "linalg.choice.SMALL": lambda usual: usual | LARGE,
+        "linalg.choice.LIMITS": lambda usual: usual | LIMITS,
+        "adaptive.statistics.on_grid.ALONE": to(1_000),
+    }
+    return switched(changes.items())
+
+
 if __name__ == "__main__":
-    routes.LARGE |= LARGE
-    batches.SMALL |= LARGE
-    routes.LIMITS |= LIMITS
-    on_grid.ALONE = 1_000
-    sys.exit(sweep("asked", build, range(FIRST_SEED, FIRST_SEED + MEANS + OTHERS), needed=0.8))
+    with early_shortcuts():
+        sys.exit(sweep("asked", build, SEEDS, needed=0.8))

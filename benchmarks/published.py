@@ -69,7 +69,7 @@ def reference_turn(atol):
     """The dofs, true error and seconds of an adaptive run, and those of its reference solution."""
     problem, goal, exact = cases.setup1(COMM, 1)
     result, adaptive = timed(problem, goal, atol=atol, method=goasc.BPRS())
-    grid, indices = result._origin.grid, result._resume.memory["indices"]
+    grid, indices = result._origin().grid, result._resume.cache["method"]["indices"]
     grid = grid.on(indices + margin(indices, range(4)))
     result.mesh.topology.create_entities(1)
     problem, goal, _ = cases.setup1(COMM, 2, mesh.refine(result.mesh)[0])

@@ -36,8 +36,7 @@ __all__ = [
 if (_missing := _missing_dolfinx()) is None:
     _warn_if_untested()  # first, as it would explain an import that fails
 
-    from .adaptive.bprs import BPRS
-    from .adaptive.solve import solve
+    from .api.solve import solve
     from .certification.certify import certify
     from .errors import SolveError
     from .fields.fourier import fourier_field
@@ -49,9 +48,13 @@ if (_missing := _missing_dolfinx()) is None:
     from .model.problem import NonlinearProblem, Problem
     from .model.statistics import probability, quantile, std, tail_mean, variance
     from .model.variables import RandomVariable
+    from .published import BPRS
+    from .released_names import register as _register_released_names
     from .results import plot
     from .results.paraview import write_fields
     from .results.result import Result, load
+
+    _register_released_names()
 else:
     # The sparse_grid subpackage works without DOLFINx, so importing must not fail.
     _warnings.warn(_missing, stacklevel=2)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .sparse_grid.polynomials import Array
+from .arrays import Array
 
 TIE = 1e-6  # indicators this close count as equal, so that rounding does not choose among them
 

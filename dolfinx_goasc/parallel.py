@@ -7,7 +7,6 @@ import pickle
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from functools import cached_property
 from typing import Any, TypeVar
 
 from mpi4py import MPI
@@ -16,8 +15,7 @@ import numpy as np
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
-Forecast = Callable[[], tuple[float, float]]
-Permit = Callable[[str, Forecast], None]
+Watch = Callable[[int, int], AbstractContextManager[None]]
 
 ROUND = 16  # tasks per group between exchanges: bounds the message size and the work lost
 TABLES = 8  # in one exchange of rows: few messages, none of them huge
@@ -35,21 +33,15 @@ class Layout:
         group: The ranks that share this rank's mesh.
         across: The ranks that hold the same part of the mesh, one from each group.
         given: The size of the user's group, which holds the user's mesh.
-        solves: The run's count of PDE solves, which those who ask for them keep.
-        on_task: Told how many of a batch's tasks are done, and how many there are.
-        around_task: Gives the context of a task, from its function's name and the number of the
-            batch's tasks that this group still has to do. It may raise.
-        permit: Called by a whole group within a task, with the name of the step that comes next
-            and a function that forecasts its seconds and its bytes per rank. It may raise.
     """
 
     def __init__(self, group: MPI.Intracomm, world: MPI.Intracomm) -> None:
         if not isinstance(world, MPI.Intracomm) or world == MPI.COMM_NULL:
             raise TypeError("comm must be an MPI communicator, such as MPI.COMM_WORLD.")
-        own = group.Get_group()
+        ours = group.Get_group()
         everyone = world.Get_group()
-        members = MPI.Group.Translate_ranks(own, list(range(group.size)), everyone)
-        own.Free()
+        members = MPI.Group.Translate_ranks(ours, list(range(group.size)), everyone)
+        ours.Free()
         everyone.Free()
         if MPI.UNDEFINED in members:
             raise ValueError("comm must hold all ranks of the mesh's communicator.")
@@ -60,24 +52,19 @@ class Layout:
             )
         self.world = world
         self.group = group
-        self.solves = 0
         self.across = MPI.Intracomm(world.Split(group.rank, members[0]))
         self.given = group.size
         self._meeting = world.Dup()
         self._in_time = np.zeros(1)
         self._arrangements = {group.size: (group, self.across)}
-        self.on_task: Callable[[int, int], None] = lambda done, total: None
-        self.around_task: Callable[[str, int], AbstractContextManager] = lambda *_: nullcontext()
-        self.permit: Permit = lambda what, forecast: None
 
     def close(self) -> None:
-        """Free the communicators that this object made, and let go of the hooks."""
+        """Free the communicators that this object made."""
         for size, (group, across) in self._arrangements.items():
             across.Free()
             if 1 < size < self.given:
                 group.Free()
         self._meeting.Free()
-        del self.on_task, self.around_task, self.permit
 
     def arrange(self, size: int) -> None:
         """Form groups of this size within the user's. Collective over ``world``."""
@@ -113,25 +100,32 @@ class Layout:
         return bool(told and self._in_time[0])
 
     def map(
-        self, task: Callable[[Item], Answer], items: Sequence[Item], kind: str = ""
+        self,
+        task: Callable[[Item], Answer],
+        items: Sequence[Item],
+        watch: Watch = lambda left, done: nullcontext(),
     ) -> list[Answer]:
         """Share the items among the groups, and give every group all answers, in order.
 
-        A task is collective over its group. If one fails, every rank raises its error. Tasks
-        of one ``kind`` take about the same time; by default it is the function's name.
+        A task is collective over its group. If one fails, every rank raises its error.
+
+        Args:
+            task: Gives the answer for one item.
+            items: The same on every rank.
+            watch: Gives the context of each task, from the number that this group has left, and
+                about how many all groups will have done after it.
         """
         groups = self.across.size
+        left = len(range(self.across.rank, len(items), groups))
         answers = []
-        kind = kind or getattr(task, "__qualname__", "")
-        count = len(range(self.across.rank, len(items), groups))
         for start in range(0, len(items), ROUND * groups):
             batch = items[start : start + ROUND * groups]
-            mine = []
+            mine: list[Answer] = []
             with agreement(self.across):
-                for done, item in enumerate(batch[self.across.rank :: groups], start // groups):
-                    with self.around_task(kind, count - done):
+                for item in batch[self.across.rank :: groups]:
+                    with watch(left, min(start + (len(mine) + 1) * groups, len(items))):
                         mine.append(task(item))
-                    self.on_task(min(start + len(mine) * groups, len(items)), len(items))
+                    left -= 1
             shares = allgather(self.across, mine)
             answers += [shares[i % groups][i // groups] for i in range(len(batch))]
         return answers
@@ -156,19 +150,21 @@ class Scattered:
     def __init__(self, across: MPI.Intracomm, arrays: Sequence[np.ndarray | None]) -> None:
         self._across = across
         self._arrays = arrays
+        self._whole: list[np.ndarray] | None = None
 
     def __iter__(self) -> Iterator[Any]:
         """Each array, on every group."""
         across = self._across
-        held = np.array([own is not None for own in self._arrays])
+        held = np.array([array is not None for array in self._arrays])
         owners = total(across, across.rank * held, MPI.MAX) if len(held) else ()
-        for owner, own in zip(map(int, owners), self._arrays, strict=True):
-            yield own if across.size == 1 else bcast(across, own, owner)
+        for owner, array in zip(map(int, owners), self._arrays, strict=True):
+            yield array if across.size == 1 else bcast(across, array, owner)
 
-    @cached_property
     def whole(self) -> list[np.ndarray]:
-        """All of them."""
-        return list(self)
+        """All of them, which are then kept. The first call is collective over ``across``."""
+        if self._whole is None:
+            self._whole = list(self)
+        return self._whole
 
 
 def agreement(
@@ -294,12 +290,12 @@ def fetch(comm: MPI.Intracomm, tables: Sequence[np.ndarray], rows: np.ndarray) -
     order = np.argsort(rows, kind="stable")
     requests = alltoall(comm, np.split(rows[order], np.searchsorted(rows[order], starts[1:-1])))
     back = np.argsort(order)
-    found = []
+    fetched = []
     for k in range(0, len(tables), TABLES):
         batch = tables[k : k + TABLES]
         parts = alltoall(comm, [[t[r - starts[comm.rank]] for t in batch] for r in requests])
-        found += [np.concatenate(pieces)[back] for pieces in zip(*parts, strict=True)]
-    return found
+        fetched += [np.concatenate(pieces)[back] for pieces in zip(*parts, strict=True)]
+    return fetched
 
 
 def send(
@@ -313,5 +309,7 @@ def send(
     starts = np.cumsum([0, *comm.allgather(size)])
     order = np.argsort(rows, kind="stable")
     parts = np.split(order, np.searchsorted(rows[order], starts[1:-1]))
-    there, found = zip(*alltoall(comm, [(rows[part], values[part]) for part in parts]), strict=True)
-    return np.concatenate(there) - starts[comm.rank], np.concatenate(found)
+    there, received = zip(
+        *alltoall(comm, [(rows[part], values[part]) for part in parts]), strict=True
+    )
+    return np.concatenate(there) - starts[comm.rank], np.concatenate(received)

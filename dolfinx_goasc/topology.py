@@ -46,6 +46,6 @@ def exterior_mask(mesh: Mesh) -> np.ndarray:
 
 def anywhere(mesh: Mesh, flags: np.ndarray | bool) -> bool:
     """Whether a flag is set on any rank of the mesh. Collective."""
-    found = bool(np.any(flags))
+    is_here = bool(np.any(flags))
     comm = mesh.comm
-    return found if comm.size == 1 else bool(comm.allreduce(found, MPI.LOR))
+    return is_here if comm.size == 1 else bool(comm.allreduce(is_here, MPI.LOR))

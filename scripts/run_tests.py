@@ -5,6 +5,7 @@ would leave the others waiting, so the first to do so shows its report and ends 
 """
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -27,8 +28,14 @@ OPEN_MPI = {
 MPICH = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "30",
-    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # MPICH 4.3 has no throttle, and sleeps only for this
 }
+# MPICH 4 has no throttle, and sleeps only for this. It would make MPICH 5 three times slower.
+MPICH_4 = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+
+
+def sleeping():
+    version = subprocess.run(["mpirun", "--version"], capture_output=True, text=True).stdout
+    return MPICH_4 if re.search(r"Version:\s+4\.", version) else MPICH
 
 
 class AbortOnFailure:
@@ -83,7 +90,7 @@ def launch(ranks, seconds, arguments):
                 Path("/proc/self/timerslack_ns").write_text("200000")
         process = subprocess.Popen(
             command + arguments,
-            env=OPEN_MPI | (MPICH if crowded else {}) | os.environ,
+            env=OPEN_MPI | (sleeping() if crowded else {}) | os.environ,
             stdin=subprocess.DEVNULL,
             start_new_session=True,  # so that all that it starts can be ended with it
         )

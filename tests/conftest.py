@@ -3,7 +3,6 @@
 import os
 import shutil
 import tempfile
-import zlib
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -13,8 +12,19 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 from mpi4py import MPI
 
 import pytest
+from guards import switched_off
 
-from dolfinx_goasc.adaptive import placement
+from dolfinx_goasc.equations.finite_elements import placement
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--without",
+        action="append",
+        default=[],
+        metavar="GUARD",
+        help="switch off a guard of benchmarks/guards.py",
+    )
 
 
 def pytest_runtest_setup(item):
@@ -25,17 +35,26 @@ def pytest_runtest_setup(item):
 
 
 @pytest.fixture(autouse=True)
-def layouts(request, monkeypatch):
-    """A run would copy these small meshes to each rank. Half of the tests have them spread.
+def layout_by_marker(request, monkeypatch):
+    """A run would copy these small meshes to each rank. A marker has them spread instead.
 
     LAYOUT=copied or LAYOUT=spread chooses for all.
     """
-    layout = ["copied", "spread"][zlib.crc32(request.node.name.encode()) % 2]
-    if os.environ.get("LAYOUT", layout) == "spread" and not request.node.get_closest_marker(
-        "layout"
-    ):
+    test = request.node
+    if test.get_closest_marker("own_layout"):
+        return
+    is_spread = test.get_closest_marker("spread") is not None
+    if test.get_closest_marker("both_layouts"):
+        is_spread = max(test.callspec.indices.values()) % 2 == 1
+    if os.environ.get("LAYOUT", "spread" if is_spread else "copied") == "spread":
         monkeypatch.setattr(placement, "SHARE", dict.fromkeys(placement.SHARE, 0))
         monkeypatch.setattr(placement, "MANY", float("inf"))
+
+
+@pytest.fixture(autouse=True)
+def without_guards(request):
+    with switched_off(request.config.getoption("without")):
+        yield
 
 
 @pytest.fixture

@@ -65,6 +65,7 @@ def test_a_real_element_is_not_taken_for_one_that_is_constant_in_each_cell(shape
 @pytest.mark.parallel
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+@pytest.mark.both_layouts
 def test_a_cubic_geometry_holds_a_cubic_map_exactly(cell):
     """Each edge has two nodes, whose order its cells must agree on."""
 
@@ -86,6 +87,7 @@ def test_a_cubic_geometry_holds_a_cubic_map_exactly(cell):
 @pytest.mark.parametrize("ghosted", [False, True])
 @pytest.mark.parametrize("holder", ["first", "last", "all"])
 @pytest.mark.parametrize("name", PIECES)
+@pytest.mark.both_layouts
 def test_cells_without_neighbours_and_ranks_without_cells_are_partitioned(name, holder, ghosted):
     """ParMETIS alone fails if a rank holds only cells that have no neighbours."""
     cells, ends = np.array(PIECES[name][0]), PIECES[name][1]

@@ -37,6 +37,7 @@ def demo(monkeypatch, shared_path):
 
 
 @pytest.mark.parametrize("number", KNOWN)
+@pytest.mark.slow
 def test_a_setup_covers_its_known_value(demo, number, capsys):
     result = demo(f"setup{number}", "--rtol", "1e-3").result
     distance = abs(result.value - KNOWN[number])
@@ -52,6 +53,8 @@ def test_the_published_method_starts_at_its_check_value(demo):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("layout", ["points", "mesh"])
+@pytest.mark.both_layouts
+@pytest.mark.slow
 def test_cookies_agree_with_the_published_mean(demo, layout):
     """The demo's own tolerance is run once, where two ranks share the points."""
     size = MPI.COMM_WORLD.size
@@ -74,6 +77,7 @@ def test_the_cylinder_covers_the_benchmarks_drag(demo):
 
 @pytest.mark.long
 @pytest.mark.parallel
+@pytest.mark.spread
 def test_the_cylinders_drag_follows_the_reynolds_number_alone(demo):
     import_gmsh()
     drag = demo("cylinder", "--rtol", "5e-3").result.surrogate
@@ -82,6 +86,7 @@ def test_the_cylinders_drag_follows_the_reynolds_number_alone(demo):
     assert drag([1.08e-3, 0.3]) > 5.7
 
 
+@pytest.mark.slow
 def test_the_aquifer_agrees_with_plain_solves(demo):
     script = demo("aquifer", "--rtol", "5e-3")
     msh, variable = script.msh, script.field.variable
@@ -108,6 +113,7 @@ def test_the_aquifer_agrees_with_plain_solves(demo):
     assert script.result.value == pytest.approx(centre * np.prod(factors), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_bracket_agrees_with_a_plain_solve(demo):
     script = demo("bracket", "--rtol", "0.1")
     msh, seat = script.msh, script.on_seat
@@ -145,6 +151,7 @@ def board_resistances(k, h):
 
 @pytest.mark.parallel
 @pytest.mark.long
+@pytest.mark.spread
 def test_overheating_agrees_with_a_series(demo, capsys):
     mean, hot, risk = demo("overheating").results.values()
     # Gauss rules in k and h. The radio's power gets a fine even rule, as "either chip" has a kink.

@@ -41,6 +41,7 @@ def test_an_older_version_is_refused_and_a_newer_one_warned_of(version, refused,
     assert (version in (caution(version) or "")) == warned
 
 
+@pytest.mark.slow
 def test_a_newer_version_warns_once_for_all_ranks_and_solves():
     done = run(
         "import warnings",

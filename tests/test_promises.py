@@ -1,10 +1,12 @@
-"""What release 0.1 promised still holds: its pickles, its calls and the code in its manual.
+"""What each release promised still holds: its pickles, its calls and the code in its manual.
 
-Its files are those of format 1, which test_files.py loads and resumes.
+Their files are those of formats 1 and 6, which other tests load and resume.
 """
 
 import json
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -15,33 +17,51 @@ from small_problems import blocks
 
 import dolfinx_goasc as goasc
 
-
-def recorded(name):
-    return json.loads((release.FOLDER / f"{name}.json").read_text("utf-8"))
+RELEASES = [release.FOLDER, release.FOLDER.with_name("release_709b207")]
 
 
-def unpickled(name):
-    return pickle.loads((release.FOLDER / f"{name}.pickle").read_bytes())
+def recorded(name, folder=release.FOLDER):
+    return json.loads((folder / f"{name}.json").read_text("utf-8"))
 
 
-PICKLES, SIGNATURES = recorded("pickles"), recorded("signatures")
+def unpickled(folder, name):
+    return pickle.loads((folder / f"{name}.pickle").read_bytes())
+
+
+def pickles(kind):
+    return [
+        pytest.param(folder, name, id=f"{folder.name} {name}")
+        for folder in RELEASES
+        for name in recorded("pickles", folder)[kind]
+    ]
+
+
 MANUAL = {page: list(map("".join, code)) for page, code in recorded("manual").items()}
 
 
-@pytest.mark.parametrize("name", PICKLES["surrogates"])
-def test_a_pickled_surrogate_gives_its_values(name):
+@pytest.mark.parametrize(("folder", "name"), pickles("surrogates"))
+def test_a_pickled_surrogate_gives_its_values(folder, name):
+    record = recorded("pickles", folder)
     # That of a loaded result holds tables, and the others hold SciPy's own objects too.
-    if name != "loaded" and NumpyVersion(scipy.__version__) < PICKLES["scipy"]:
+    if not name.startswith("loaded") and NumpyVersion(scipy.__version__) < record["scipy"]:
         pytest.skip("SciPy need not read the pickles of its later versions")
-    found = release.statistics(unpickled(f"surrogate_{name}"))
-    for quantity, expected in PICKLES["surrogates"][name].items():
+    found = release.statistics(unpickled(folder, f"surrogate_{name}"))
+    for quantity, expected in record["surrogates"][name].items():
         np.testing.assert_allclose(found[quantity], expected, rtol=1e-12, err_msg=quantity)
 
 
-@pytest.mark.parametrize("name", PICKLES["others"])
-def test_a_pickled_object_keeps_its_attributes(name):
-    expected = PICKLES["others"][name]
-    assert release.attributes(unpickled(name), expected) == expected
+@pytest.mark.parametrize(("folder", "name"), pickles("others"))
+def test_a_pickled_object_keeps_its_attributes(folder, name):
+    expected = recorded("pickles", folder)["others"][name]
+    assert release.attributes(unpickled(folder, name), expected) == expected
+
+
+@pytest.mark.slow
+def test_a_pickle_of_a_moved_module_loads_before_the_package_is_imported():
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer).join)"
+    content = (RELEASES[1] / "method.pickle").read_bytes()
+    done = subprocess.run([sys.executable, "-c", code], input=content, capture_output=True)
+    assert done.stdout.split() == [b"union"], done.stderr
 
 
 def accepts_all_calls(now, released):
@@ -75,9 +95,10 @@ def test_only_a_new_optional_parameter_is_no_break(changed, accepted):
     assert accepts_all_calls(release.parameters(changed), released) == accepted
 
 
-def test_the_released_names_take_the_released_calls():
+@pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
+def test_the_released_names_take_the_released_calls(folder):
     owners = release.owners()
-    for path, released in SIGNATURES.items():
+    for path, released in recorded("signatures", folder).items():
         owner, name = path.split(".")
         assert hasattr(owners[owner], name), path
         assert owner != "goasc" or name in goasc.__all__, path

@@ -1,1 +1,1 @@
-"""What is refined next, and when is it enough? The loop and the two methods."""
+"""What is refined next, and when is it enough? It knows an equation by its protocols alone."""

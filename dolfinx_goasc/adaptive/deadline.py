@@ -7,13 +7,15 @@ forecast errs on the short side, and a finer one follows: for a mesh, then befor
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from mpi4py import MPI
 
+from ..clock import Clock, Forecast, at_no_cost
 from ..errors import ExhaustedError
-from ..parallel import Forecast, Layout, total
+from ..parallel import Layout, total
+from ..results.progress import Progress
 from .stopping import OVERRUN, Budget
 
 OVERHEAD = 2_000  # dofs that take about as long as the fixed costs of a solve
@@ -75,7 +77,16 @@ def _growth(before: int, after: int) -> float:
     return (after + OVERHEAD) / (before + OVERHEAD)
 
 
-class Deadline:
+@dataclass(frozen=True, kw_only=True)
+class _Search:
+    """A search that is under way. The last two attributes are as for ``Clock.search``."""
+
+    began: float
+    progress: Callable[[], str]
+    purpose: str
+
+
+class Deadline(Clock):
     """Times a run's tasks, and raises ``ExhaustedError`` before work that the budget cannot pay.
 
     Between tasks all ranks decide together. Within a batch each group decides, and
@@ -85,109 +96,110 @@ class Deadline:
     survey, or one nonlinear solve. It must itself have lasted ``SEARCH`` seconds. So compiling does
     not count, and the first iteration of a small problem always ends.
 
-    Args:
-        layout, budget: The run's.
-        nonlinear: Whether each task is a search.
-        on_search: Told at each step of a search how long that has lasted.
-
     Attributes:
+        budget, progress: The run's limits, and its display.
         active: Whether any work may be refused: only while there is a result to fall back on.
     """
 
-    def __init__(
-        self,
-        layout: Layout,
-        budget: Budget,
-        nonlinear: bool = False,
-        on_search: Callable[[float], None] = lambda seconds: None,
-    ) -> None:
-        self._layout = layout
-        self._budget = budget
-        self._began = time.perf_counter()
+    def __init__(self, layout: Layout, budget: Budget, progress: Progress | None = None) -> None:
+        self.budget = budget
+        self.progress = progress or Progress(enabled=False)
         self.active = False
+        self._layout = layout
+        self._began = time.perf_counter()
         self._in_task = False
-        self._nonlinear = nonlinear
-        self._on_search = on_search
-        self._search_began: float | None = None
+        self._search: _Search | None = None
         self._costs: list[Cost] = []
         self._times: list[float] = []  # of this iteration's tasks
         self._paces: dict[str, Pace] = {}
         self._earlier_paces: dict[str, Pace] = {}
         self._growth = 1.0
-        layout.around_task = self._task
-        layout.permit = self._permit
+
+    def begin(self) -> None:
+        """Count the run's time from now."""
+        self._began = time.perf_counter()
 
     def seconds(self) -> float:
         """The time since the run began. Collective over the run's ranks."""
         return float(total(self._layout.world, time.perf_counter() - self._began, MPI.MAX))
 
     def finish_iteration(self, dofs: int) -> None:
-        """Note what an iteration on a mesh of this size took. Collective over the run's ranks."""
+        """Note what an iteration with so many dofs took. Collective over the run's ranks."""
         if not self._costs or dofs != self._costs[-1].dofs:
-            own = [sum(self._times), max(self._times, default=0.0)]
-            self._costs.append(Cost(dofs, *total(self._layout.world, own, MPI.MAX)))
+            times = [sum(self._times), max(self._times, default=0.0)]
+            seconds, longest = total(self._layout.world, times, MPI.MAX)
+            self._costs.append(Cost(dofs=dofs, seconds=seconds, longest=longest))
         self.active = True
         self._times = []
 
-    def admit_mesh(self, dofs: int) -> None:
-        """Refuse a new mesh that would take too long. Collective over the run's ranks."""
+    def admit_resolution(self, dofs: int) -> None:
+        """Refuse a new resolution that would take too long. Collective over the run's ranks."""
         self._require(self._layout.world, "the next mesh", mesh_seconds(self._costs, dofs))
-        self._paces, self._earlier_paces = {}, self._paces
+        self._earlier_paces = self._paces
+        self._paces = {}
         self._growth = _growth(self._costs[-1].dofs, dofs)
 
-    @contextmanager
-    def search(self) -> Iterator[None]:
-        """The context of one search, unless it lies within another or there is a result."""
-        if self._costs or self._search_began is not None:
-            yield
-            return
-        self._search_began = time.perf_counter()
-        try:
-            yield
-        finally:
-            self._search_began = None
+    def permit(self, what: str, forecast: Forecast = at_no_cost) -> None:
+        """Refuse a step within a task or a search, if it would not fit."""
+        if self.active and self._in_task:
+            seconds, size = forecast()
+            self.budget.require_memory(what, size)
+            self._require(self._layout.group, what, seconds)
+        self._continue_search(forecast)
 
     @contextmanager
-    def _task(self, kind: str, left: int) -> Iterator[None]:
+    def task(self, kind: str, left: int) -> Iterator[None]:
+        """Time one task, unless all that are left would take too long."""
         pace = self._paces.get(kind, Pace())
-        before = self._earlier_paces.get(kind, Pace())
-        needed = batch_seconds(left, pace, before, self._growth)
+        needed = batch_seconds(left, pace, self._earlier_paces.get(kind, Pace()), self._growth)
         self._require(self._layout.group, "the next solves", needed)
-        self._continue_search(lambda: (0.0, 0.0))
+        self._continue_search(at_no_cost)
         start = time.perf_counter()
         self._in_task = True
         try:
-            with self.search() if self._nonlinear else nullcontext():
-                yield
+            yield
         finally:
             self._in_task = False
         self._times.append(time.perf_counter() - start)
         self._paces[kind] = pace.after(self._times[-1])
 
-    def _permit(self, what: str, forecast: Forecast) -> None:
-        if self.active and self._in_task:
-            seconds, size = forecast()
-            self._budget.require_memory(what, size)
-            self._require(self._layout.group, what, seconds)
-        self._continue_search(forecast)
+    @contextmanager
+    def watch(self, kind: str, count: int, left: int, done: int) -> Iterator[None]:
+        """As ``task``, for one of ``count`` items of ``Layout.map``. It moves the display's bar."""
+        with self.task(kind, left):
+            yield
+        self.progress.bar(done, count)
+
+    @contextmanager
+    def search(self, progress: Callable[[], str], purpose: str) -> Iterator[None]:
+        """The context of one search, unless it lies within another or there is a result."""
+        if self._costs or self._search is not None:
+            yield
+            return
+        self._search = _Search(began=time.perf_counter(), progress=progress, purpose=purpose)
+        try:
+            yield
+        finally:
+            self._search = None
 
     def _continue_search(self, forecast: Forecast) -> None:
         """Show a search that is under way, and refuse a step that would end too late."""
-        if self._search_began is None:
+        search = self._search
+        if search is None:
             return
-        self._on_search(time.perf_counter() - self._search_began)
-        if (allowed := self._budget.max_seconds) is None:
+        self.progress.search(search.progress(), time.perf_counter() - search.began)
+        allowed = self.budget.max_seconds
+        if allowed is None:
             return
         end = time.perf_counter() + forecast()[0]
-        spans = [end - self._began, end - self._search_began]
+        spans = [end - self._began, end - search.began]
         in_run, in_search = total(self._layout.group, spans, MPI.MAX)
         if in_run > OVERRUN * allowed and in_search > SEARCH:
             raise ExhaustedError(
-                f"The budget max_seconds={allowed:g} is too short for Newton's method to find a "
-                "first solution. Allow more time, or start from a better guess or a coarser mesh."
+                f"The budget max_seconds={allowed:g} is too short for {search.purpose}"
             )
 
     def _require(self, comm: MPI.Intracomm, what: str, needed: float) -> None:
-        if self.active and self._budget.max_seconds is not None:
+        if self.active and self.budget.max_seconds is not None:
             now, needed = total(comm, [time.perf_counter() - self._began, needed], MPI.MAX)
-            self._budget.require_time(what, now, needed)
+            self.budget.require_time(what, now, needed)

@@ -1,146 +1,150 @@
 """One goal's part in a run: its method, its history, and its last finished iteration."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
-from ..elements.space import Space
-from ..meshes.level import Level
+from ..arrays import Array
+from ..equations.protocols import Demand, Expansion, Needs, Request, Resolution, SolvedGrid
 from ..parallel import Scattered
-from ..results.origin import Origin
 from ..results.result import Record
-from ..results.solution import Solution
 from ..results.surrogate import Surrogate
-from ..sparse_grid import SparseGrid
-from ..sparse_grid.indices import as_index
-from ..sparse_grid.polynomials import Array
+from ..sparse_grid.grid import SparseGrid
 from ..stochastic.choice import GRID, SAMPLING
-from .method import Estimate, Marks, Method, Tolerance
-from .samples import Samples
-from .stopping import verdict
+from ..stochastic.copula import Copula
+from .method import Estimate, Method
+from .stopping import Budget, verdict
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Fields:
-    """The solution on one space, which is built on demand; and any fields at a grid's points."""
+    """The solution at one resolution, which is built on demand; and its states on a grid."""
 
-    space: Space
-    solution: Callable[[], Solution]
+    resolution: Resolution
+    expansion: Callable[[], Expansion]
     at_grid: Scattered
 
+    @classmethod
+    def on_grid(cls, resolution: Resolution, grid: SparseGrid, states: Scattered) -> "Fields":
+        """The interpolant of the states at a grid's points."""
 
-@dataclass(frozen=True, eq=False)
+        def expansion() -> Expansion:
+            lagrange = (grid.to_spectrum @ grid.to_surplus).tocsr()
+            return Expansion(rows=states, basis=grid.basis, to_coefficients=lagrange)
+
+        return cls(resolution=resolution, expansion=expansion, at_grid=states)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Step:
     """A finished iteration, from which a result can be built later.
 
     Attributes:
         grid: The indices that were solved.
-        fields: ``None`` once the run has left this iteration's mesh behind.
+        state: The method's, for a checkpoint.
+        fields: ``None`` once the run has left this iteration's resolution behind.
         lacks: As in its ``Estimate``.
     """
 
     surrogate: Callable[[], Surrogate]
     points: Callable[[], Array]
     grid: SparseGrid
-    memory: dict[str, Any]
+    state: dict[str, Any]
     fields: Fields | None
     lacks: str | None = None
 
 
 @dataclass(eq=False)
 class GoalRun:
-    """A goal is open until it has a reason to end. It then rests while the others go on.
+    """A goal is open until it has a reason to end. It then waits while the others go on.
 
     Attributes:
-        rests: Whether it had no part in the last iteration.
-        marks: What it asks of the mesh. It rests until that is done.
+        requests: What it asks of the resolution. It waits until that is done, too.
+        is_waiting: Whether it had no part in the last iteration.
     """
 
-    name: str | None
     method: Method
-    tolerance: Tolerance
     history: list[Record] = field(default_factory=list)
     last: Step | None = None
+    requests: list[Request] = field(default_factory=list)
+    is_waiting: bool = False
     converged: bool = False
-    rests: bool = False
-    marks: Marks | Level | None = None
     reason: str | None = None
 
-    def record(self, estimate: Estimate, seconds: float) -> Record:
+    @property
+    def is_open(self) -> bool:
+        """Whether it goes on."""
+        return self.reason is None
+
+    def record(self, estimate: Estimate, resolution: Resolution, seconds: float) -> Record:
         """The history's row for an estimate."""
-        space = self.method.samples.discretisation.space
-        sampled = estimate.sampled
-        count, rule = (sampled.count, SAMPLING) if sampled else (len(self.method.grid), GRID)
-        sizes = space.size_global * count, count, seconds
+        sampled = estimate.outcome.sampled
+        count = sampled.count if sampled else len(self.method.grid)
         return Record(
-            estimate.value, estimate.error, *sizes, estimate.parts, rule, self.name, space.degree
+            value=estimate.value,
+            error=estimate.error,
+            dofs=resolution.dofs * count,
+            points=count,
+            seconds=seconds,
+            parts=estimate.parts,
+            rule=SAMPLING if sampled else GRID,
+            goal=self.method.goal_name,
+            degree=resolution.degree,
         )
 
-    def finish(self, estimate: Estimate) -> None:
+    def finish(self, estimate: Estimate, resolution: Resolution) -> None:
         """Keep an iteration whose record is in the history, and see whether it ends the goal."""
         method = self.method
-        memory = self.method.memory()
-        self.rests = False
-        if (sampled := estimate.sampled) is None:
-            grid = method.grid.on(estimate.solved)
-            copula = method.model.parameters.copula
-            points: Callable[[], Array] = partial(_points, method.grid, copula.to_units)
-            fields = interpolated(method.samples, grid)
+        outcome = estimate.outcome
+        grid = method.grid.on(outcome.solved)
+        if outcome.sampled is None:
+            points: Callable[[], Array] = partial(_in_units, method.grid, method.parameters.copula)
+            fields = Fields.on_grid(resolution, grid, method.states(grid))
         else:
-            grid = solved_grid(method, memory)
-            points = sampled.points
-            space = method.samples.discretisation.space
-            fields = Fields(space, sampled.solution, method.samples.fields([()]))
+            points = outcome.sampled.points
+            centre = method.states(grid.on([()]))
+            fields = Fields(resolution=resolution, expansion=outcome.sampled.sums, at_grid=centre)
         self.last = Step(
-            surrogate=cache(estimate.surrogate),
+            surrogate=cache(outcome.surrogate),
             points=cache(points),
             grid=grid,
-            memory=memory,
+            state=method.state(),
             fields=fields,
             lacks=estimate.lacks,
         )
-        statistic = method.model.goal.statistic
-        self.converged, self.reason = verdict(estimate, self.history, self.tolerance, statistic)
+        self.is_waiting = False
+        self.converged, self.reason = verdict(
+            estimate, self.history[-1], method.tolerance, method.statistic
+        )
 
-    def origin(self, space: Space, with_fields: bool) -> Origin:
-        """What its result keeps of the run, which ends on this space. Collective over the run."""
+    def rest(self, seconds: float, resolution: Resolution) -> None:
+        """Repeat the last record, and let go of the fields if they are of another resolution."""
+        assert self.last is not None
+        self.is_waiting = True
+        self.history = [*self.history, replace(self.history[-1], seconds=seconds)]
+        if self.last.fields is not None and self.last.fields.resolution is not resolution:
+            self.last = replace(self.last, fields=None)
+
+    def solved_grid(self, resolution: Resolution) -> SolvedGrid:
+        """Its last grid, with the states there if they are of this resolution."""
         assert self.last is not None
         fields = self.last.fields
-        at_grid = fields.at_grid.whole if with_fields and fields and fields.space is space else []
-        return Origin(self.method.context.with_graphs(), space, self.last.grid, at_grid)
-
-    def rest(self, seconds: float, space: Space) -> None:
-        """Repeat the last record, and let go of the fields if they lie on another space."""
-        assert self.last is not None
-        self.rests = True
-        self.history = [*self.history, replace(self.history[-1], seconds=seconds)]
-        if self.last.fields is not None and self.last.fields.space is not space:
-            self.last = replace(self.last, fields=None)
-            self.method.samples.clear()
-            self.method.samples.known.clear()
+        states = fields.at_grid if fields and fields.resolution is resolution else None
+        return SolvedGrid(grid=self.last.grid, states=states)
 
 
-def solved_grid(method: Method, memory: dict[str, Any]) -> SparseGrid:
-    """The last indices that a method has solved; the centre, if it keeps no list."""
-    return method.grid.on(as_index(memory.get("solved", [()])))
+def demand_of(goals: Sequence[GoalRun], budget: Budget) -> Demand:
+    """What the next iteration of these goals will need, at any resolution."""
+
+    def needs(resolution: Resolution) -> Needs:
+        methods = [goal.method for goal in goals if goal.is_open] or [goal.method for goal in goals]
+        footprint = max(method.footprint(resolution) for method in methods)
+        points = max(method.points() for method in methods)
+        return Needs(points=points, ranks=footprint / budget.max_bytes)
+
+    return needs
 
 
-def interpolated(samples: Samples, grid: SparseGrid) -> Fields:
-    """The interpolant of the fields at a grid's points, which must be solved."""
-    forms = samples.discretisation
-    fields = samples.fields(grid.keys)
-    space = forms.space
-    parameters = forms.model.parameters
-
-    def solution() -> Solution:
-        lagrange = (grid.to_spectrum @ grid.to_surplus).tocsr()
-        names = list(parameters.names)
-        scattered: Any = fields  # until the run hands them over
-        return Solution(space.dolfinx, scattered, grid.basis, lagrange, names, parameters.copula)
-
-    return Fields(space, solution, fields)
-
-
-def _points(grid: SparseGrid, to_units: Callable[[Array], Array]) -> Array:
-    return to_units(grid.points)
+def _in_units(grid: SparseGrid, copula: Copula) -> Array:
+    return copula.to_units(grid.points)

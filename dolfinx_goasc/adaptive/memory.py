@@ -48,8 +48,8 @@ def _control_groups(root: Path) -> Iterator[int]:
             continue
         # In a container, a mount shows only the groups from ``top`` downwards.
         (top, place) = mount.split()[3:5]
-        own = groups[kind]
-        below = own.relative_to(top) if own.is_relative_to(top) else PurePosixPath()
+        group_path = groups[kind]
+        below = group_path.relative_to(top) if group_path.is_relative_to(top) else PurePosixPath()
         for group in (below, *below.parents):
             for name in LIMIT_FILES[kind]:
                 yield from map(int, filter(str.isdigit, _lines(root / place[1:] / group / name)))

@@ -1,9 +1,8 @@
 """When a run ends, and what it then says."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..elements.space import Space
+from ..equations.protocols import Resolution
 from ..errors import ExhaustedError
 from ..results.result import Record
 from ..stochastic.statistic import Statistic
@@ -21,10 +20,10 @@ SMALL, MANY_DOFS = 1e-3, 50_000  # or after this many dofs.
 class Budget:
     """The user's limits. ``max_bytes`` holds for one rank, and only without ``max_dofs``."""
 
-    max_iterations: int
-    max_dofs: float | None
-    max_seconds: float | None
-    max_bytes: float
+    max_iterations: int = 300
+    max_dofs: float | None = None
+    max_seconds: float | None = None
+    max_bytes: float = MAX_BYTES
 
     def spent(self, iterations: int, seconds: float) -> str | None:
         """The reason to stop now, if there is one."""
@@ -34,14 +33,14 @@ class Budget:
             return f"The budget max_seconds={self.max_seconds:g} is spent."
         return None
 
-    def admit(self, space: Space, points: int, footprint: float) -> None:
+    def admit(self, resolution: Resolution, points: int, footprint: float) -> None:
         """Raise ``ExhaustedError`` unless the next iteration fits."""
-        dofs = space.size_global * points
+        dofs = resolution.dofs * points
         if self.max_dofs is not None and dofs > self.max_dofs:
             raise ExhaustedError(
                 f"The next step's {dofs:,} dofs exceed max_dofs={self.max_dofs:g}."
             )
-        self.require_memory(f"the next step's {dofs:,} dofs", footprint / space.comm.size)
+        self.require_memory(f"the next step's {dofs:,} dofs", footprint / resolution.ranks)
 
     def require_memory(self, what: str, size: float) -> None:
         """Raise ``ExhaustedError`` unless this many bytes per rank fit."""
@@ -68,20 +67,18 @@ def memory_per_rank(ranks_on_node: int) -> float:
 
 
 def verdict(
-    estimate: Estimate, history: Sequence[Record], tolerance: Tolerance, statistic: Statistic
+    estimate: Estimate, record: Record, tolerance: Tolerance, statistic: Statistic
 ) -> tuple[bool, str | None]:
-    """Whether the run has converged, and the reason if it ends here."""
-    value = history[-1].value
-    error = history[-1].error
-    dofs = history[-1].dofs
-    if estimate.trusted and error <= tolerance(value) > 0:
+    """Whether the goal has converged with this record, and the reason if it ends here."""
+    if estimate.is_trusted and record.error <= tolerance(record.value) > 0:
         return True, "The estimated error is within the tolerance."
-    negligible = (SMALL if dofs > MANY_DOFS else NEGLIGIBLE) * estimate.magnitude
-    if not tolerance.atol and abs(value) <= error <= negligible:
-        return False, (
+    negligible = (SMALL if record.dofs > MANY_DOFS else NEGLIGIBLE) * estimate.magnitude
+    if not tolerance.atol and abs(record.value) <= record.error <= negligible:
+        reason = (
             f"The {statistic} cannot be told from zero, so no relative tolerance can be met. "
             "Give atol."
-            + " The goal vanished on the whole grid: does the mesh resolve it?"
-            * (not negligible)
         )
+        if not negligible:
+            reason += " The goal vanished on the whole grid: does the mesh resolve it?"
+        return False, reason
     return False, estimate.obstacle

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..arrays import Array
 from ..elements.sites import State
 from ..elements.space import Space
 from ..expressions.graph import Node
 from ..expressions.lowering import Terms
 from ..model.forms import Integral
-from ..sparse_grid.polynomials import Array
 from .affine import MAX_STORED
 from .compiled import Compiled
 from .compiler import Compiler
@@ -95,5 +95,7 @@ class Assembler:
 
 def _is_mirrored(terms: Terms | None) -> bool:
     """Whether each weight stays the same when the trial and test functions change places."""
-    plain = {tuple((s.component, s.derivative) for s in own): w for own, w in (terms or {}).items()}
-    return terms is not None and all(plain.get(own[::-1]) == w for own, w in plain.items())
+    plain = {
+        tuple((s.component, s.derivative) for s in slots): w for slots, w in (terms or {}).items()
+    }
+    return terms is not None and all(plain.get(slots[::-1]) == w for slots, w in plain.items())

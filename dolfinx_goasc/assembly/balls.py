@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ..arrays import Array
 from ..expressions import graph
 from ..expressions.graph import Node
 from ..meshes.level import Level
 from ..model.forms import Integral
-from ..sparse_grid.polynomials import Array
 
 # On intervals points are cheap. This rule, between these multiples of the radius, gives the bump's
 # mass to rounding. With the usual rule a gauge would take two more meshes for its quadrature alone.

@@ -7,10 +7,10 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from ..arrays import Array
 from ..elements.sites import parameter_functions
 from ..meshes.level import Level
 from ..model.formulas import formula_of
-from ..sparse_grid.polynomials import Array
 from .compiler import REGION, CompiledForm
 
 
@@ -74,22 +74,22 @@ class Binding:
         compiled = self._compiled
         model = self._level.model
         for k, f in enumerate(model.functions):
-            if (own := self._functions.get(f)) is not None:
-                _assign(own, level.at(level.data[k], cells, _nodes(own, corners)))
+            if (bound := self._functions.get(f)) is not None:
+                _assign(bound, level.at(level.data[k], cells, _nodes(bound, corners)))
         for f in model.formulas:
-            if (own := self._functions.get(compiled.symbols[f])) is not None:
-                x = level.placed(cells, _nodes(own, corners))
+            if (bound := self._functions.get(compiled.symbols[f])) is not None:
+                x = level.placed(cells, _nodes(bound, corners))
                 formula = formula_of(f)
                 assert formula is not None
                 values = formula(x.reshape(-1, x.shape[2]))
-                _assign(own, values.T.reshape(*x.shape[:2], len(values)))
-        if level.fit and (own := self._functions.get(compiled.flags)) is not None:
+                _assign(bound, values.T.reshape(*x.shape[:2], len(values)))
+        if level.fit and (bound := self._functions.get(compiled.flags)) is not None:
             flags = np.zeros((len(cells), 1, len(compiled.tests)))
             owned = cells < level.owned
             for k, test in enumerate(compiled.tests):
                 if test in level.fit.outcomes:
                     flags[owned, 0, k] = np.where(level.fit.outcomes[test][cells[owned]], 1, -1)
-            _assign(own, flags)
+            _assign(bound, flags)
 
     def __call__(self, y: Array, u: Array | None, term: int | None = None) -> Array:
         """The values by local cell, the load, or the entries that ``couplings`` lists.

@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
+from ..arrays import Array
 from ..elements.sites import State
 from ..expressions.graph import Node
 from ..meshes.level import Level
 from ..model.forms import Integral
-from ..sparse_grid.polynomials import Array
 from ..topology import cell_entities, shared_mask
 from .binding import Binding, listed
 from .compiler import Compiler
@@ -77,9 +77,9 @@ class Compiled:
 
     def _leave_out_cut_cells(self, state: State) -> list[Patch]:
         """Restrict the form on the level's mesh to the whole cells, and return the pieces."""
-        found = list(patches(self.integral, self._numbering.space, self._accuracy, state))
-        self._whole.restrict(listed([(p.facet, p.cells) for p in found if p.pieces is None]))
-        return [patch for patch in found if patch.pieces is not None]
+        all_patches = list(patches(self.integral, self._numbering.space, self._accuracy, state))
+        self._whole.restrict(listed([(p.facet, p.cells) for p in all_patches if p.pieces is None]))
+        return [patch for patch in all_patches if patch.pieces is not None]
 
     def _pieces(self, patch: Patch, state: State, term: int | None) -> Array:
         """Only a Lagrange space is sure to hold its own functions on a piece of a cell."""

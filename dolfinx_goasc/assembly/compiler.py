@@ -76,8 +76,10 @@ class Compiler:
         symbols = {f: ufl.Coefficient(ufl.FunctionSpace(domain, e)) for f, e in elements.items()}
 
         def on_space(integrand: Expr) -> Expr:
-            own = symbols[model.unknown].ufl_function_space()
-            arguments = {v: ufl.Argument(own, v.number()) for v in extract_arguments(integrand)}
+            unknown_space = symbols[model.unknown].ufl_function_space()
+            arguments = {
+                v: ufl.Argument(unknown_space, v.number()) for v in extract_arguments(integrand)
+            }
             return ufl.replace(integrand, arguments | symbols)
 
         if integral.terms is None:
@@ -143,15 +145,15 @@ def _estimated_rule(
 
 def _formula_element(f: Any, degree: int, accuracy: Accuracy) -> Any:
     """Where a formula is interpolated, for an unknown of this degree: more finely if enriched."""
-    own = f.ufl_element()
+    given_element = f.ufl_element()
     shape = f.ufl_shape or None
-    if own.sobolev_space == ufl.H1:
-        degree = max(own.degree + bool(accuracy.extra), degree)
-        return basix.ufl.element("Lagrange", own.cell_type, degree, shape=shape)
+    if given_element.sobolev_space == ufl.H1:
+        degree = max(given_element.degree + bool(accuracy.extra), degree)
+        return basix.ufl.element("Lagrange", given_element.cell_type, degree, shape=shape)
     # Inner nodes see the right side of a jump between cells.
-    degree = own.degree + bool(accuracy.extra)
+    degree = given_element.degree + bool(accuracy.extra)
     variant = basix.LagrangeVariant.gl_centroid
-    return basix.ufl.element("DG", own.cell_type, degree, variant, shape=shape)
+    return basix.ufl.element("DG", given_element.cell_type, degree, variant, shape=shape)
 
 
 def _at_quadrature_points(
@@ -162,7 +164,8 @@ def _at_quadrature_points(
     plain = {k for k, _, _ in leaves} - {k for k, _, derivative in leaves if derivative}
     rule = metadata.get("quadrature_rule", "default"), metadata["quadrature_degree"]
     symbols = {}
-    for f in [model.formulas[k] for k in sorted(plain)] * (integral.kind == "cell"):
+    formulas = [model.formulas[k] for k in sorted(plain)] if integral.kind == "cell" else []
+    for f in formulas:
         element = basix.ufl.quadrature_element(model.mesh.basix_cell(), f.ufl_shape, *rule)
         symbols[f] = ufl.Coefficient(ufl.FunctionSpace(model.mesh.ufl_domain(), element))
     return symbols

@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..arrays import Array
 from ..elements.sites import State
 from ..elements.space import Space
 from ..model.forms import Goal
-from ..sparse_grid.polynomials import Array
 from .assembler import Assembler
 from .pattern import Numbering
 from .quadrature import Accuracy

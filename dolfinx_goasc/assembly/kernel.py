@@ -6,12 +6,12 @@ from typing import Any
 import basix
 import numpy as np
 
+from ..arrays import Array
 from ..elements.rules import Rule
 from ..elements.sites import State
 from ..elements.space import Space
 from ..expressions.graph import Node
 from ..expressions.lowering import Terms
-from ..sparse_grid.polynomials import Array
 from .quadrature import Patch, reference_table
 
 FEWER = 0.85  # moments over points, below which they pay
@@ -66,13 +66,13 @@ class Kernel:
             used = {node for by_node in block.values() for node in by_node}
             points = max((np.shape(weights[node]) or (1,))[-1] for node in used)
             moments, right, spread = _products(space.element, patch.rule, tuple(block), points == 1)
-            own = {node: _moments(weights[node], moments) for node in used}
+            of_weight = {node: _moments(weights[node], moments) for node in used}
             left = np.empty((*shape, len(block), len(right) // len(block)))
             for k, by_node in enumerate(block.values()):
                 (node, g), *others = by_node.items()
-                np.multiply(g, own[node], out=left[..., k, :])
+                np.multiply(g, of_weight[node], out=left[..., k, :])
                 for node, g in others:
-                    left[..., k, :] += g * own[node]
+                    left[..., k, :] += g * of_weight[node]
             values = left.reshape(-1, len(right)) @ right
             values = values if spread is None else values.take(spread, axis=1)
             blocks[components] = values.reshape(*shape, -1)
@@ -98,12 +98,14 @@ def _mean(values: Any, rule: Rule) -> Any:
 def _merged(block: dict[Derivatives, Factors]) -> dict[tuple[Derivatives, ...], Factors]:
     """The block with (r, s) and (s, r) as one entry wherever their factors are equal."""
     merged: dict[tuple[Derivatives, ...], Factors] = {}
-    for rs, own in block.items():
+    for rs, summands in block.items():
         twin = merged.get((rs[::-1],), {})
-        if twin.keys() == own.keys() and all(np.array_equal(own[node], twin[node]) for node in own):
+        if twin.keys() == summands.keys() and all(
+            np.array_equal(summands[node], twin[node]) for node in summands
+        ):
             merged[rs[::-1], rs] = merged.pop((rs[::-1],))
         else:
-            merged[rs,] = own
+            merged[rs,] = summands
     return merged
 
 
@@ -135,12 +137,12 @@ def _products(
             values = (values[:, :, None] * table[r][:, None]).reshape(len(values), -1)
         return values.sum(axis=0, keepdims=True) if summed else values
 
-    parts = [np.sum([product(rs) for rs in own], axis=0) for own in entries]
+    parts = [np.sum([product(rs) for rs in entry], axis=0) for entry in entries]
     moments = None
     spread = None
     if rank == 2 and not summed:
         # The products are polynomials, so only the weight's moments up to their degree matter.
-        degree = max(sum(element.degree - bool(r) for r in rs) for own in entries for rs in own)
+        degree = max(sum(element.degree - bool(r) for r in rs) for entry in entries for rs in entry)
         degree = max(degree, 0)
         kind = basix.PolynomialType.legendre
         points = np.ascontiguousarray(rule.positions[:, 1:])
@@ -149,7 +151,7 @@ def _products(
             moments = np.linalg.qr(rule.weights[:, None] * polynomials)[0]
             parts = [moments.T @ part for part in parts]
     right = np.vstack(parts)
-    if len(right) >= LONG and rank == 2 and all(own[0][::-1] in own for own in entries):
+    if len(right) >= LONG and rank == 2 and all(entry[0][::-1] in entry for entry in entries):
         numbers = np.arange(right.shape[1]).reshape(table.shape[2], -1)
         upper, spread = np.unique(np.minimum(numbers, numbers.T).ravel(), return_inverse=True)
         right = np.ascontiguousarray(right[:, upper])

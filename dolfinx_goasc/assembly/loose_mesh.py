@@ -12,11 +12,11 @@ from dolfinx import fem
 from dolfinx.mesh import create_mesh
 from scipy import sparse
 
+from ..arrays import Array
 from ..compatibility import geometry_dofmap
 from ..elements.sites import State
 from ..elements.space import Space
 from ..meshes.simplices import opposite, rounding
-from ..sparse_grid.polynomials import Array
 from .binding import Binding, listed
 from .compiler import CompiledForm
 from .quadrature import Patch
@@ -34,10 +34,12 @@ class LooseMesh:
         domain = ufl.Mesh(level.mesh.ufl_domain().ufl_coordinate_element())
         x = np.zeros((vertices.size, level.corners.shape[2]))
         self._mesh = create_mesh(MPI.COMM_SELF, vertices, domain, x)
-        own = fem.functionspace(self._mesh, space.dolfinx.ufl_element())
-        self._dofs = dofs = space.bs * own.dofmap.list[:, None] + np.arange(space.bs)[:, None]
+        loose_space = fem.functionspace(self._mesh, space.dolfinx.ufl_element())
+        self._dofs = dofs = (
+            space.bs * loose_space.dofmap.list[:, None] + np.arange(space.bs)[:, None]
+        )
         everything = listed([(None if compiled.kind == "cell" else 0, np.arange(capacity))])
-        self._binding = Binding(compiled, rank, level, own, everything)
+        self._binding = Binding(compiled, rank, level, loose_space, everything)
         self._order = dofs if rank else np.arange(capacity)
         if rank == 2:
             rows, columns = self._binding.couplings()

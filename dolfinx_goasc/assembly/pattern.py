@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..arrays import Array
 from ..copies import altered
 from ..elements.space import Space
-from ..sparse_grid.polynomials import Array
 
 STRIP = 2**18  # entries that stay in the cache
 LONG_ROW = 1000  # values per sample from which a call for each costs less than their joint index
@@ -135,13 +135,13 @@ def absolute_product(matrix: sparse.csr_array, field: Array) -> Array:
         return np.asarray(altered(matrix, data=np.abs(matrix.data)) @ np.abs(field))
     sizes = np.abs(field)
     ends = matrix.indptr
-    found = [np.empty(0)]
+    products = [np.empty(0)]
     step = max(STRIP * len(field) // (matrix.nnz or 1), 1)
     for starts in (ends[k : k + step + 1] for k in range(0, len(ends) - 1, step)):
-        own = slice(starts[0], starts[-1])
-        arrays = np.abs(matrix.data[own]), matrix.indices[own], starts - starts[0]
-        found.append(of_arrays(*arrays, len(field)) @ sizes)
-    return np.concatenate(found)
+        entries_here = slice(starts[0], starts[-1])
+        arrays = np.abs(matrix.data[entries_here]), matrix.indices[entries_here], starts - starts[0]
+        products.append(of_arrays(*arrays, len(field)) @ sizes)
+    return np.concatenate(products)
 
 
 def of_arrays(
@@ -157,8 +157,8 @@ def scatter(entries: Array, places: np.ndarray, values: Array) -> None:
     if entries.ndim == 1:
         np.add.at(entries, places, values.ravel())
     elif len(places) >= LONG_ROW:
-        for row, own in zip(entries, values.reshape(len(entries), len(places)), strict=True):
-            np.add.at(row, places, own)
+        for row, of_row in zip(entries, values.reshape(len(entries), len(places)), strict=True):
+            np.add.at(row, places, of_row)
     else:
         starts = entries.shape[1] * np.arange(len(entries))[:, None]
         np.add.at(entries.reshape(-1), (starts + places).ravel(), values.ravel())

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..bases.cellwise import shape_functions
 from ..elements.pieces import degree_in_space
 from ..elements.rules import Rule, lopsided_rule, simplex_rule
@@ -18,7 +19,6 @@ from ..interfaces.cutting import Cutter
 from ..meshes.level import Level
 from ..meshes.simplices import barycentric_gradients, opposite, volumes
 from ..model.forms import Integral
-from ..sparse_grid.polynomials import Array
 from .balls import BUMP_DEGREE, factors, near_ball, pieces_of_segment, rim_of
 
 MAX_DEGREE = 30  # of basix's rules on triangles
@@ -205,8 +205,8 @@ def interfaces(integral: Integral, level: Level, accuracy: Accuracy) -> list[Nod
     nodes = ((integral.parent or integral).terms or {}).values()
     if accuracy.fitted and level.fit:
         return list(level.fit.interfaces.to_cut(nodes))
-    found = [s for node in nodes for s in reversed(node.switches) if s.depends & X]
-    return list(dict.fromkeys(found))
+    in_space = [s for node in nodes for s in reversed(node.switches) if s.depends & X]
+    return list(dict.fromkeys(in_space))
 
 
 def interface_moves(integral: Integral, level: Level, accuracy: Accuracy) -> bool:
@@ -249,18 +249,20 @@ def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) 
         )
         for start in range(0, len(cells), step):
             whole = cells[start : start + step]
-            found = []
+            all_patches = []
             if switches and cut:
                 cutter = Cutter(level, facet, switches, state)
                 if (crossed := cutter.crossed(whole)).any():
                     owners, pieces = cutter.pieces(whole[crossed], halvings)
                     for k in range(0, len(owners), step):
                         rows = slice(k, k + step)
-                        found.append(Patch(level, owners[rows], rule, facet, pieces[rows], fitted))
+                        all_patches.append(
+                            Patch(level, owners[rows], rule, facet, pieces[rows], fitted)
+                        )
                 whole = whole[~crossed]
             if len(whole):
-                found.append(Patch(level, whole, rule, facet, None, fitted))
-            for patch in found:
+                all_patches.append(Patch(level, whole, rule, facet, None, fitted))
+            for patch in all_patches:
                 if len((patch := _support(patch, integral, state)).cells):
                     yield patch
 

@@ -9,10 +9,10 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
+from ..arrays import Array
 from ..elements.sites import State, parameter_functions
 from ..expressions.graph import Node
 from ..model.forms import Integral
-from ..sparse_grid.polynomials import Array
 from .pattern import Pattern
 
 LONG = 2**17  # entries from which it pays to leave out a term's zeros,
@@ -47,13 +47,13 @@ class StoredSum:
     def __init__(self, size: int, parts: Sequence[BackEnd], state: State) -> None:
         full: dict[Node, Array] = {}
         factors, places, values = list[Node](), list[np.ndarray](), list[Array]()  # of the others
-        for factor, where, found in _terms(size, parts, state):
+        for factor, where, entries_of_term in _terms(size, parts, state):
             if where is None:
-                full[factor] = full[factor] + found if factor in full else found
+                full[factor] = full[factor] + entries_of_term if factor in full else entries_of_term
             else:
                 factors.append(factor)
                 places.append(where)
-                values.append(found)
+                values.append(entries_of_term)
         self.weights = parameter_functions([*full, *factors])
         self._partial = _as_columns(size, places, values) if factors else None
         rows = [full.pop(factor) for factor in list(full)]
@@ -75,11 +75,14 @@ class StoredSum:
     def matrices(self, pattern: Pattern) -> "Matrices":
         """The w of a form of rank 2."""
         if self._matrices is None:
-            found = list(map(pattern.matrix, self._table))
+            of_terms = list(map(pattern.matrix, self._table))
             if (partial := self._partial) is not None:
                 columns = map(slice, partial.indptr[:-1], partial.indptr[1:])
-                found += [pattern.part(partial.indices[own], partial.data[own]) for own in columns]
-            self._matrices = Matrices(found, pattern.shape[0], self.weights)
+                of_terms += [
+                    pattern.part(partial.indices[column], partial.data[column])
+                    for column in columns
+                ]
+            self._matrices = Matrices(of_terms, pattern.shape[0], self.weights)
         return self._matrices
 
 
@@ -145,6 +148,6 @@ def _joined(arrays: list[np.ndarray], kind: Any) -> np.ndarray:
         return arrays.pop().astype(kind, copy=False)
     whole = np.empty(end := sum(map(len, arrays)), kind)
     while arrays:
-        end -= len(own := arrays.pop())
-        whole[end : end + len(own)] = own
+        end -= len(last := arrays.pop())
+        whole[end : end + len(last)] = last
     return whole

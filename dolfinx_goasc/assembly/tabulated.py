@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from ..arrays import Array
 from ..elements.sites import State
 from ..expressions.graph import Node
 from ..expressions.lowering import Terms
 from ..model.forms import Integral
-from ..sparse_grid.polynomials import Array
 from .kernel import Kernel
 from .pattern import Numbering, scatter
 from .quadrature import Accuracy, Patch, interface_moves, patches

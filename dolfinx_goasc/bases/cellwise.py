@@ -12,8 +12,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from ..arrays import Array
 from ..compatibility import geometry_dofmap, interpolate_geometry
-from ..sparse_grid.polynomials import Array
 from .parts import Part, parts
 
 CHUNK = 2**22  # numbers in a work array
@@ -49,14 +49,14 @@ class CellBasis:
     ) -> Array:
         """The values of local dofs at (k, dim) points, in all parts or ``only`` in some."""
         local = self._turned(local, cells, self._turns)
-        found = []
+        by_part = []
         for part in only or self.parts:
             table = part.element.tabulate(0, points)[0].transpose(2, 0, 1)
             table[np.abs(table) < 1e-13] = 0  # so that a boundary value of zero stays so
-            own = table @ local[:, part.dofs][:, :, None]
-            own = own.reshape(len(local), len(part.components), *own.shape[3:])
-            found.append(_applied(part.piola(jacobians), own) if part.is_piola else own)
-        return np.concatenate(found, axis=1)
+            of_part = table @ local[:, part.dofs][:, :, None]
+            of_part = of_part.reshape(len(local), len(part.components), *of_part.shape[3:])
+            by_part.append(_applied(part.piola(jacobians), of_part) if part.is_piola else of_part)
+        return np.concatenate(by_part, axis=1)
 
     def interpolated(self, values: Array, cells: np.ndarray, nodal: Any, jacobians: Array) -> Array:
         """The local dofs of a function with these values at a scalar basix element's nodes."""
@@ -83,9 +83,9 @@ class CellBasis:
         whole = np.eye(self.dofs.shape[1])
         for part in self.parts:
             if not part.element.dof_transformations_are_permutations:
-                own = np.eye(part.element.dim)
-                part.element.T_apply(own.reshape(-1), len(own), code)
-                whole[part.dofs[:, :, None], part.dofs[:, None]] = own.T
+                of_part = np.eye(part.element.dim)
+                part.element.T_apply(of_part.reshape(-1), len(of_part), code)
+                whole[part.dofs[:, :, None], part.dofs[:, None]] = of_part.T
         return whole
 
     def _turned(self, local: Array, cells: np.ndarray, turns: list[Array]) -> Array:
@@ -114,15 +114,15 @@ class Conversion:
 
     def __call__(self, field: Array) -> Array:
         """The target's local field."""
-        found = np.zeros(self._size)
+        result = np.zeros(self._size)
         count = len(self._source.dofs)
         for cells in chunks(count, 9 * self._nodal.dim):
             local = field[self._source.dofs[cells], None]
-            own = self._jacobians[cells]
-            values = self._source.values(local, cells, self._nodal.points, own)
-            local = self._target.interpolated(values, cells, self._nodal, own)
-            found[self._target.dofs[cells]] = local[:, :, 0]
-        return found
+            of_cells = self._jacobians[cells]
+            values = self._source.values(local, cells, self._nodal.points, of_cells)
+            local = self._target.interpolated(values, cells, self._nodal, of_cells)
+            result[self._target.dofs[cells]] = local[:, :, 0]
+        return result
 
 
 def standing_alone(f: fem.Function) -> fem.Function:

@@ -15,19 +15,26 @@ def described(element: Any) -> dict[str, Any]:
     """All that makes a UFL element, but for its cell."""
     if element.is_mixed:
         return {"parts": list(map(described, element.sub_elements))}
-    own = element.basix_element
+    basix_element = element.basix_element
     shape = [int(n) for n in element.reference_value_shape]
-    found = {"degree": own.degree, "variant": own.lagrange_variant.name, "shape": shape}
-    found |= {"family": own.family.name, "discontinuous": own.discontinuous}
-    if own.family != Family.custom:
-        return found
-    arrays = {"x": own.x, "M": own.M}
-    return found | {
-        "value_shape": list(own.value_shape),
-        "wcoeffs": own.wcoeffs.tolist(),
-        "map": own.map_type.name,
-        "sobolev_space": own.sobolev_space.name,
-        "subdegree": own.embedded_subdegree,
+    description = {
+        "degree": basix_element.degree,
+        "variant": basix_element.lagrange_variant.name,
+        "shape": shape,
+    }
+    description |= {
+        "family": basix_element.family.name,
+        "discontinuous": basix_element.discontinuous,
+    }
+    if basix_element.family != Family.custom:
+        return description
+    arrays = {"x": basix_element.x, "M": basix_element.M}
+    return description | {
+        "value_shape": list(basix_element.value_shape),
+        "wcoeffs": basix_element.wcoeffs.tolist(),
+        "map": basix_element.map_type.name,
+        "sobolev_space": basix_element.sobolev_space.name,
+        "subdegree": basix_element.embedded_subdegree,
         **{
             name: [[[a.shape, a.ravel().tolist()] for a in row] for row in rows]
             for name, rows in arrays.items()
@@ -43,7 +50,7 @@ def highest_degree(given: dict[str, Any]) -> int:
 def from_description(given: dict[str, Any], cell: basix.CellType) -> Any:
     """The element. Before version 6 of the files, each was continuous Lagrange."""
     if "parts" in given:
-        return basix.ufl.mixed_element([from_description(own, cell) for own in given["parts"]])
+        return basix.ufl.mixed_element([from_description(part, cell) for part in given["parts"]])
     family = Family[given.get("family", "P")]
     shape = tuple(given["shape"])
     broken = given.get("discontinuous", False)

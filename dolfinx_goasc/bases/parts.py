@@ -8,8 +8,8 @@ from typing import Any
 import basix
 import numpy as np
 
+from ..arrays import Array
 from ..compatibility import is_real_element
-from ..sparse_grid.polynomials import Array
 
 Map = basix.MapType
 
@@ -58,8 +58,8 @@ class Part:
         dim = self.element.points.shape[1]
         points = np.empty((self.element.dim, dim))
         for entities, dofs in zip(basix.topology(cell), self.element.entity_dofs, strict=True):
-            for vertices, own in zip(entities, dofs, strict=True):
-                points[own] = basix.geometry(cell)[vertices].mean(axis=0)
+            for vertices, of_entity in zip(entities, dofs, strict=True):
+                points[of_entity] = basix.geometry(cell)[vertices].mean(axis=0)
         return points
 
     def on_facet(self, facet: int) -> list[int]:
@@ -69,8 +69,12 @@ class Part:
     def fixed_by(self, components: Any) -> list[tuple[int, range]]:
         """The blocks, with their components, that lie among these components."""
         size = self.element.value_size
-        own = (self.components[k * size : (k + 1) * size] for k in range(self.blocks))
-        return [(block, found) for block, found in enumerate(own) if found[0] in components]
+        by_block = (self.components[k * size : (k + 1) * size] for k in range(self.blocks))
+        return [
+            (block, of_block)
+            for block, of_block in enumerate(by_block)
+            if of_block[0] in components
+        ]
 
     def piola(self, jacobians: Array) -> Array:
         """The matrices that take its reference values to those in cells with these Jacobians."""
@@ -82,21 +86,21 @@ class Part:
 @lru_cache(256)
 def parts(element: Any) -> tuple[Part, ...]:
     """Those of a UFL element, in order."""
-    found = []
+    all_parts = []
     dof = 0
     component = 0
-    for own in leaves(element):
-        found.append(Part(own.basix_element, own.block_size, dof, component))
-        dof = dof + own.dim
-        component = found[-1].components.stop
-    return tuple(found)
+    for leaf in leaves(element):
+        all_parts.append(Part(leaf.basix_element, leaf.block_size, dof, component))
+        dof = dof + leaf.dim
+        component = all_parts[-1].components.stop
+    return tuple(all_parts)
 
 
 def leaves(element: Any) -> list[Any]:
     """The UFL elements in a mixed one, however it is nested."""
     if not element.is_mixed:
         return [element]
-    return [leaf for own in element.sub_elements for leaf in leaves(own)]
+    return [leaf for part in element.sub_elements for leaf in leaves(part)]
 
 
 def selected(element: Any, path: tuple[int, ...]) -> tuple[range, tuple[int, ...]]:
@@ -105,7 +109,7 @@ def selected(element: Any, path: tuple[int, ...]) -> tuple[range, tuple[int, ...
     for step in path:
         if not 0 <= step < len(element.sub_elements):
             raise IndexError(step)
-        first += sum(own.reference_value_size for own in element.sub_elements[:step])
+        first += sum(part.reference_value_size for part in element.sub_elements[:step])
         element = element.sub_elements[step]
     shape = tuple(element.reference_value_shape)
     return range(first, first + prod(shape)), shape
@@ -115,8 +119,10 @@ def is_lagrange(element: Any) -> bool:
     """Whether a UFL element is Lagrange or DG, of any value shape."""
     if element.is_mixed or element.is_quadrature or is_real_element(element):
         return False
-    own = element.basix_element
-    return bool(own.family == basix.ElementFamily.P and own.interpolation_is_identity)
+    basix_element = element.basix_element
+    return bool(
+        basix_element.family == basix.ElementFamily.P and basix_element.interpolation_is_identity
+    )
 
 
 def is_continuous_lagrange(element: Any) -> bool:
@@ -127,9 +133,9 @@ def is_continuous_lagrange(element: Any) -> bool:
 def is_supported(element: Any) -> bool:
     """Whether each part is a polynomial in each cell, and is mapped as in H1, H(div) or H(curl)."""
     return all(
-        not (own.is_quadrature or is_real_element(own) or own.is_symmetric)
-        and own.polyset_type == basix.PolysetType.standard
-        and not own.interpolation_nderivs
-        and own.map_type in (Map.identity, Map.contravariantPiola, Map.covariantPiola)
-        for own in leaves(element)
+        not (leaf.is_quadrature or is_real_element(leaf) or leaf.is_symmetric)
+        and leaf.polyset_type == basix.PolysetType.standard
+        and not leaf.interpolation_nderivs
+        and leaf.map_type in (Map.identity, Map.contravariantPiola, Map.covariantPiola)
+        for leaf in leaves(element)
     )

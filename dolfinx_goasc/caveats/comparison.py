@@ -10,13 +10,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..arrays import Array
 from ..assembly.quadrature import Accuracy
 from ..errors import SolveError
 from ..model.problem import Statement
 from ..results.result import Result
-from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Discretisation
 from ..spatial.system import System
+from ..stochastic.influence import Influence
 from .curves import Curves, find_curves
 from .step_goals import MeanChange, has_steps, mean_changes
 
@@ -40,25 +41,6 @@ class Run:
 
 
 @dataclass(frozen=True, eq=False)
-class Linearised:
-    """A statistic's change is Σ weights (d + curvature d² / 2), where d = slopes · ΔJ at a point.
-
-    Attributes:
-        points, slopes: (n, M) independent variables, and (n, functionals) factors.
-    """
-
-    points: Array
-    slopes: Array
-    weights: Array
-    curvature: float
-
-    def change(self, k: int, step: Array) -> float:
-        """The term of one point, without its weight, for a step in the functionals."""
-        first = self.slopes[k] @ step
-        return float(first + self.curvature * first**2 / 2)
-
-
-@dataclass(frozen=True, eq=False)
 class SolvedPoint:
     """The run's problem, solved at one point. Methods are collective over the mesh's ranks.
 
@@ -76,7 +58,7 @@ class SolvedPoint:
     def reaction(self) -> Array:
         """The load whose product with a change of the Dirichlet values is that of the goal."""
         system = self.system
-        forms = self.system.discretisation
+        forms = self.system.forms
         load = forms.goal_derivative(system.y, self.u) - system.times(system.dual(self.u), True)
         return np.where(forms.constraints.fixed, load, 0)
 
@@ -84,7 +66,7 @@ class SolvedPoint:
         """How the goal changes if its functionals take these values."""
         if self.mean_change is not None:
             return self.mean_change(functionals - self.functionals)
-        forms = self.system.discretisation
+        forms = self.system.forms
         y = self.system.y
         return forms.goal(y, functionals) - forms.goal(y, self.functionals)
 
@@ -95,7 +77,7 @@ class SolvedPoint:
         """
         start = self.u + other.boundary - self.system.boundary if start is None else start
         load = other.residual(start) - self.system.residual(self.u)
-        return start + self.system.solve(load, accuracy=SOLVER_RTOL)
+        return start + self.system.solve(load, rtol=SOLVER_RTOL)
 
 
 Effect = Callable[[SolvedPoint], float]
@@ -109,18 +91,18 @@ class Comparison:
         failures: Why an effect could not be solved for.
     """
 
-    def __init__(self, run: Run, result: Result, linearised: Linearised | None) -> None:
+    def __init__(self, run: Run, result: Result, influence: Influence | None) -> None:
         self._forms = run.forms
         self._result = result
         self._model = run.forms.model
         self._has_steps = has_steps(self._model)
-        self._linearised = linearised
+        self._influence = influence
         self.failures: dict[Effect, SolveError] = {}
 
     def means(self, effects: Sequence[Effect]) -> tuple[Array, float]:
         """The mean of each effect, infinite if it cannot be solved for; and the goal's size."""
         means: Sequence[MeanChange | None]
-        if (own := self._linearised) is None:
+        if (influence := self._influence) is None:
             x = self._mirrored_pair()
             views = [self._forms] * len(x)
             weights = np.full(len(x), 1 / len(x))
@@ -128,11 +110,10 @@ class Comparison:
             if self._has_steps:
                 means = mean_changes(self._forms, self._result, x)
         else:
-            contexts = (self._forms.context.asking(self._model.goal.linear(s)) for s in own.slopes)
-            x = own.points
-            weights = own.weights
-            views = [*map(self._forms.asking, contexts)]
-            means = [partial(own.change, k) for k in range(len(x))]
+            x = influence.points
+            weights = influence.weights
+            views = [self._forms.for_goal(self._model.goal.linear(s)) for s in influence.slopes]
+            means = [partial(influence.change, k) for k in range(len(x))]
 
         def measure(forms: Discretisation, y: Array, mean_change: MeanChange | None) -> list[float]:
             system, u = forms.solved(y)
@@ -149,8 +130,8 @@ class Comparison:
             return [*changes, np.abs(forms.slopes(y, u)) @ sizes]
 
         # Every group does the same: the run's clock would stop a shared round of tasks.
-        found = list(map(measure, views, self._model.parameters.coupled(x), means))
-        *changes, scale = weights @ np.array(found)
+        rows = list(map(measure, views, self._model.parameters.coupled(x), means))
+        *changes, scale = weights @ np.array(rows)
         return np.array(changes), float(scale + abs(self._result.value))
 
     def _mirrored_pair(self) -> Array:

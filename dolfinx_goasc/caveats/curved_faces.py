@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..arrays import Array
 from ..elements.rules import simplex_rule
 from ..meshes.simplices import barycentric_gradients
-from ..sparse_grid.polynomials import Array
 from .recovery import incidence, least_squares, padded_batches, tangent_frames
 
 CORNER_ANGLE = np.radians(55)  # between a hexagon's turn and that of Gmsh's coarsest circle
@@ -185,15 +185,19 @@ def _fitted(x: Array, positions: Array, stencils: sparse.csr_array) -> tuple[Arr
         centre = x[rows].mean(axis=1, keepdims=True)
         tangents = tangent_frames(x[rows])
         offsets = positions[members] - centre
-        own = (x[rows] - centre) @ tangents
+        tangential = (x[rows] - centre) @ tangents
         t = offsets @ tangents
         heights = offsets - t @ tangents.mT
         squares = np.sum(offsets**2, axis=2)
         bends[rows] = np.sqrt(np.max(np.sum(heights**2, axis=2) / squares, axis=1))
         # This factor turns a circle into its parabola, so that wide arcs are not overrated.
-        found = least_squares(t, heights * (np.sum(t**2, axis=2) / squares)[:, :, None], mask, 1, 2)
-        gaps[rows] = found(own[:, edges].mean(axis=2)) - found(own)[:, edges].mean(axis=2)
-        ratios[rows] = found.after / found.before
+        surface = least_squares(
+            t, heights * (np.sum(t**2, axis=2) / squares)[:, :, None], mask, 1, 2
+        )
+        gaps[rows] = surface(tangential[:, edges].mean(axis=2)) - surface(tangential)[
+            :, edges
+        ].mean(axis=2)
+        ratios[rows] = surface.after / surface.before
     return gaps, bends, ratios
 
 

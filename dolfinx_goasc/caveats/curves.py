@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import la
 
+from ..arrays import Array
 from ..compatibility import geometry_dofmap
 from ..meshes.level import corners
 from ..meshes.simplices import barycentric_gradients, volumes
 from ..model.model import Model
 from ..parallel import allgather
-from ..sparse_grid.polynomials import Array
 from ..topology import anywhere, cell_entities, owned_cells
 from .curved_faces import FLAT_ANGLE, facet_vertices, mean_gaps
 from .recovery import incidence
@@ -54,13 +54,13 @@ def find_curves(model: Model) -> Curves | None:
         """Add the shifts that some faces ask for, and return this rank's faces' excesses."""
         parts = allgather(mesh.comm, tables)
         vertices, faces, kinds = map(np.concatenate, zip(*parts, strict=True))
-        if (found := mean_gaps(vertices, faces, kinds)) is None:
+        if (measurement := mean_gaps(vertices, faces, kinds)) is None:
             return 0.0
-        moved, motion = _motion(vertices, faces, found[0])
+        moved, motion = _motion(vertices, faces, measurement[0])
         rows = np.minimum(np.searchsorted(moved, numbers), len(moved) - 1)
         shifts[:] += motion[rows] * (moved[rows] == numbers)[:, :, None]
         start = sum(len(part[0]) for part in parts[: mesh.comm.rank])
-        return found[1][start : start + len(tables[0])]
+        return measurement[1][start : start + len(tables[0])]
 
     if dim > 1:
         kinds = _kinds(model)
@@ -92,15 +92,18 @@ def _kinds(model: Model) -> Array:
             distinct = np.unique(
                 np.hstack(mesh.comm.allgather(np.unique(values)[: MAX_MATERIALS + 1]))
             )
-            labels += [np.searchsorted(distinct, values)] * (len(distinct) <= MAX_MATERIALS)
+            if len(distinct) <= MAX_MATERIALS:
+                labels.append(np.searchsorted(distinct, values))
     # Whole random weights tell the materials apart, and their sums are exact.
     weights = np.random.default_rng(0).integers(1, 2**30, len(labels))
     material = sum(map(np.multiply, weights, labels), np.ones(owned))[:, None]
     number = mesh.topology.index_map(dim).local_range[0] + np.arange(owned)[:, None]
     vector = la.vector(mesh.topology.index_map(dim - 1), 3)
     sums = vector.array.reshape(-1, 3)
-    for column, own in zip(sums.T, (1.0, material, number), strict=True):
-        column[:] = np.bincount(sides.ravel(), np.broadcast_to(own, sides.shape).ravel(), len(sums))
+    for column, summand in zip(sums.T, (1.0, material, number), strict=True):
+        column[:] = np.bincount(
+            sides.ravel(), np.broadcast_to(summand, sides.shape).ravel(), len(sums)
+        )
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
     count, materials, numbers = np.moveaxis(sums[sides], 2, 0)

@@ -13,13 +13,13 @@ import ufl
 from dolfinx import fem
 
 from ..bases.cellwise import shape_functions
+from ..estimation.density import Fields
+from ..estimation.gaps import Gaps
 from ..meshes.level import corners
 from ..model.checks import terminals
 from ..model.forms import Integral
 from ..model.model import Model
 from ..parallel import total
-from ..spatial.density import Fields
-from ..spatial.gaps import Gaps
 from ..topology import anywhere
 from .comparison import Effect, Run, SolvedPoint
 from .data_functions import boundary_functions, functions_in, interpolants, values_by_cell
@@ -82,7 +82,7 @@ def effect(run: Run) -> Effect | None:
     forms = variant(run, smoother, data=with_data(level, new))
     # The cells keep their sides, so an interface that these data place moves by a term of its own.
     moves = level.fit and any(leaf.value[0] in new for leaf in data_leaves(level.fit.chords))
-    gaps = [Gaps(own.space) for own in (forms, run.forms) if moves]
+    gaps = [Gaps(discretisation.space) for discretisation in (forms, run.forms) if moves]
     in_operator = model.is_nonlinear or not functions_in(model, model.operator).isdisjoint(new)
 
     def change(point: SolvedPoint) -> float:
@@ -93,27 +93,30 @@ def effect(run: Run) -> Effect | None:
             system = point.system.with_data(forms.load(y), forms.constraints(y))
             if anywhere(model.mesh, ~np.isfinite(system.load + system.boundary)):
                 return np.inf
-        found = point.change(forms.functionals(y, point.corrected(system)))
+        shift = point.change(forms.functionals(y, point.corrected(system)))
         if on_boundary:  # the last mesh may be too coarse to hold the smoother values
             missed = forms.constraints.misfits(y) - run.forms.constraints.misfits(y)
-            found += run.forms.space.pair(point.reaction, missed)
+            shift += run.forms.space.pair(point.reaction, missed)
         if gaps:
             dual = point.system.dual(point.u)
-            slopes = point.system.discretisation.slopes(y, point.u)
-            after, before = (g(Fields(y, forms.space, point.u, dual, slopes)).sum() for g in gaps)
-            found += total(level.comm, after - before)
-        return found
+            slopes = point.system.forms.slopes(y, point.u)
+            after, before = (
+                g(Fields(y=y, space=forms.space, u=point.u, z=dual, slopes=slopes)).sum()
+                for g in gaps
+            )
+            shift += total(level.comm, after - before)
+        return shift
 
     return change
 
 
 def _of_degree(model: Model, f: fem.Function, degree: int) -> Any:
-    own = f.ufl_element()
+    given_element = f.ufl_element()
     return basix.ufl.element(
         "Lagrange",
         model.mesh.basix_cell(),
         degree,
-        discontinuous=own.discontinuous,
+        discontinuous=given_element.discontinuous,
         shape=f.ufl_shape or None,
-        symmetry=True if own.is_symmetric else None,
+        symmetry=True if given_element.is_symmetric else None,
     )

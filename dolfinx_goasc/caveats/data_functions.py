@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from ..arrays import Array
 from ..bases.cellwise import standing_alone
 from ..bases.parts import is_lagrange
 from ..fields.dropped import Modes
@@ -15,7 +16,6 @@ from ..model.checks import terminals
 from ..model.forms import Integral, weights
 from ..model.model import Model
 from ..parallel import total
-from ..sparse_grid.polynomials import Array
 from ..topology import owned_cells
 from .comparison import Run
 from .smoothness import extremes
@@ -40,22 +40,29 @@ def interpolants(model: Model) -> dict[int, fem.Function]:
 
     One on quadrilaterals or hexahedra comes as the interpolant of its own degree on the simplices.
     """
-    found = {}
+    by_function = {}
     splitting = model.restatement.splitting
-    for k, (f, own) in enumerate(zip(model.functions, model.originals, strict=True)):
-        if own is None or isinstance(own, Modes) or not is_lagrange(own.ufl_element()):
+    for k, (f, original) in enumerate(zip(model.functions, model.originals, strict=True)):
+        if (
+            original is None
+            or isinstance(original, Modes)
+            or not is_lagrange(original.ufl_element())
+        ):
             continue
-        if splitting is not None and (degree := own.ufl_element().degree) < f.ufl_element().degree:
-            whole = standing_alone(own)
+        if (
+            splitting is not None
+            and (degree := original.ufl_element().degree) < f.ufl_element().degree
+        ):
+            whole = standing_alone(original)
             f = splitting.carried(whole.function_space, whole.x.array, degree)
-        found[k] = f
-    return found
+        by_function[k] = f
+    return by_function
 
 
 def boundary_functions(run: Run, functions: Mapping[int, fem.Function]) -> dict[int, OnBoundary]:
     """Those of them that stand only in Dirichlet values. Collective over the mesh's ranks."""
     model = run.forms.model
-    found = {}
+    by_function = {}
     if not model.functions:
         return {}
     inside = functions_in(model, model.integrals)
@@ -72,7 +79,9 @@ def boundary_functions(run: Run, functions: Mapping[int, fem.Function]) -> dict[
         (nodes, values) = values_by_cell(f)
         facets = np.any([model.regions.masks[c.region] for c, _ in holders], axis=0)
         if element.discontinuous or element.degree == 0:
-            found[k] = OnBoundary(np.repeat(facets.any(axis=1)[:, None], element.dim, 1), values)
+            by_function[k] = OnBoundary(
+                np.repeat(facets.any(axis=1)[:, None], element.dim, 1), values
+            )
             continue
         closures = np.array(element.entity_closure_dofs[model.mesh.topology.dim - 1])
         on_facets = np.unique(nodes[:, closures][facets])
@@ -89,15 +98,15 @@ def boundary_functions(run: Run, functions: Mapping[int, fem.Function]) -> dict[
         near = values[used.any(axis=1)[:, None] & ~used]
         # A function that was set on the boundary alone has one value everywhere else.
         ends = total(model.mesh.comm, extremes(near), MPI.MAX)
-        found[k] = OnBoundary(used, values if np.any(ends[0] > -ends[1]) else None)
-    return found
+        by_function[k] = OnBoundary(used, values if np.any(ends[0] > -ends[1]) else None)
+    return by_function
 
 
 def functions_in(model: Model, integrals: list[Integral]) -> set[int]:
     """The numbers of the functions that these integrals hold."""
     compiled = terminals(e for part in integrals if part.terms is None for e in part.integrands)
-    found = {k for k, f in enumerate(model.functions) if f in compiled}
-    return found | {leaf.value[0] for leaf in data_leaves(weights(integrals))}
+    in_compiled = {k for k, f in enumerate(model.functions) if f in compiled}
+    return in_compiled | {leaf.value[0] for leaf in data_leaves(weights(integrals))}
 
 
 def values_by_cell(f: fem.Function) -> tuple[np.ndarray, Array]:

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..assembly.quadrature import Patch, reference_table
 from ..bases.cellwise import shape_functions
 from ..elements.rules import simplex_rule
@@ -22,7 +23,6 @@ from ..elements.space import Space
 from ..expressions import graph
 from ..model.forms import Integral, weights
 from ..model.model import Model
-from ..sparse_grid.polynomials import Array
 
 BATCH = 2**20  # numbers in a table of all modes on one patch
 
@@ -75,7 +75,7 @@ class Fluctuation:
     def patches(self) -> "list[_Patch]":
         """They cover the owned cells, and the boundary if an integral is taken there."""
         level = self.space.level
-        found = []
+        all_patches = []
         groups: list[tuple[int | None, np.ndarray]] = [(None, level.cells(None))]
         if any(part.kind == "exterior_facet" for part in self.model.integrals):
             groups += enumerate(map(np.flatnonzero, level.facets(None)[: level.owned].T))
@@ -83,8 +83,8 @@ class Fluctuation:
             rule = simplex_rule(level.dim, 2 * self.space.degree + 1, facet)
             step = max(BATCH // (len(rule.weights) * self.table.shape[2]), 1)
             starts = range(0, len(cells), step)
-            found += [_Patch(level, cells[k : k + step], rule, facet) for k in starts]
-        return found
+            all_patches += [_Patch(level, cells[k : k + step], rule, facet) for k in starts]
+        return all_patches
 
 
 class _Patch(Patch):

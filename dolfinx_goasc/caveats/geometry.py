@@ -13,6 +13,7 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
+from ..arrays import Array
 from ..bases.cellwise import shape_functions
 from ..compatibility import geometry_dofmap
 from ..expressions import graph
@@ -21,7 +22,6 @@ from ..meshes.level import Data, Level
 from ..meshes.simplices import barycentric
 from ..model.forms import Integral
 from ..parallel import total
-from ..sparse_grid.polynomials import Array
 from .comparison import Effect, Run, SolvedPoint
 from .data_functions import boundary_functions
 from .smoothness import node_positions
@@ -46,17 +46,19 @@ def effect(run: Run) -> Effect | None:
 
     data = list(level.data)
     on_boundary = boundary_functions(run, dict(enumerate(model.functions)))
-    for k, own in enumerate(level.data):
+    for k, of_function in enumerate(level.data):
         # A function stays in place, unless it is known only on the boundary.
         if k not in on_boundary:
-            values = own.values[own.nodes]
+            values = of_function.values[of_function.nodes]
         elif (given := on_boundary[k].values) is not None:
             values = on_ancestors(level, given)
         else:
             continue
-        x = node_positions(own.element) @ first
+        x = node_positions(of_function.element) @ first
         at = barycentric(level.first_corners, level.first_gradients, x)
-        data[k] = cellwise(own.element, shape_functions(own.element, at)[0] @ values)
+        data[k] = cellwise(
+            of_function.element, shape_functions(of_function.element, at)[0] @ values
+        )
     data.append(_measures(level, step * curves.excesses, step * curves.cell_excesses))
     on_surface = model.mesh.comm.allreduce(bool(curves.cell_excesses.any()), MPI.LOR)
 

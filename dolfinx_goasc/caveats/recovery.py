@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from ..sparse_grid.polynomials import Array
+from ..arrays import Array
 
 BATCH = 2**17  # numbers in the design matrices of one batch of fits, which then stay in the cache
 RIDGE = 1e-13, 1e-10, 1e-8  # on the old degrees and each new one: of equal fits the lowest wins

@@ -10,8 +10,9 @@ from ..model.problem import Statement
 from ..parallel import agreement
 from ..results.result import Result, roughly
 from ..spatial.discretisation import Discretisation
+from ..stochastic.influence import Influence
 from . import data, geometry, truncation
-from .comparison import Comparison, Effect, Linearised, Run
+from .comparison import Comparison, Effect, Run
 
 NEGLIGIBLE = 1e-11  # of the goal's size: a smaller effect is rounding error, and no caveat
 
@@ -49,7 +50,7 @@ class Unsized(float):
 
 
 def sizes(
-    problem: Statement, result: Result, forms: Discretisation, linearised: Linearised | None
+    problem: Statement, result: Result, forms: Discretisation, influence: Influence | None
 ) -> dict[str, float]:
     """The caveats that apply. Collective over the run's ranks.
 
@@ -57,7 +58,7 @@ def sizes(
         problem: The run's input.
         result: Its output.
         forms: The discretisation on the result's mesh.
-        linearised: How the result's statistic follows the functionals, unless it is a mean.
+        influence: How the result's statistic follows the functionals, unless it is a mean.
     """
     run = Run(problem, forms, forms.accuracy)
     world = forms.context.layout.world
@@ -74,7 +75,7 @@ def sizes(
             else:
                 effects |= {} if effect is None else {key: effect}
         if effects:
-            caveats |= _measured(run, result, linearised, effects)
+            caveats |= _measured(run, result, influence, effects)
     shared = world.bcast([(key, size, _obstacle(size)) for key, size in caveats.items()])
     caveats = {key: Unsized(obstacle) if obstacle else size for key, size, obstacle in shared}
     return {key: caveats[key] for key in CAUSES if key in caveats}
@@ -97,12 +98,12 @@ def messages(caveats: Mapping[str, float], tolerance: float, named: str = "") ->
 
 
 def _measured(
-    run: Run, result: Result, linearised: Linearised | None, effects: Mapping[str, Effect]
+    run: Run, result: Result, influence: Influence | None, effects: Mapping[str, Effect]
 ) -> dict[str, float]:
     """The sizes of those effects that are more than rounding error."""
     try:
         with agreement(run.forms.context.layout.world):
-            comparison = Comparison(run, result, linearised)
+            comparison = Comparison(run, result, influence)
             changes, scale = comparison.means(list(effects.values()))
     except Exception as error:
         return dict.fromkeys(effects, Unsized(_described(error)))

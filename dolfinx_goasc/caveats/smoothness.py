@@ -14,12 +14,12 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy import sparse
 
+from ..arrays import Array
 from ..bases.cellwise import shape_functions
 from ..compatibility import geometry_dofmap
 from ..meshes.level import corners
 from ..meshes.simplices import opposite
 from ..parallel import agreement, allgather, total
-from ..sparse_grid.polynomials import Array
 from ..topology import cell_entities, exterior_mask
 from .recovery import incidence, least_squares, padded_batches, tangent_frames
 
@@ -102,7 +102,7 @@ def interpolation_error(mesh: Mesh, f: NodalValues, rich: Any) -> Array | None:
     with agreement(comm):
         on_facets = f.known is not None and not discontinuous
         coefficients = comb(rich.degree + dim - on_facets, rich.degree)
-        found, *misfits = cells.fitted(rows, OVERSAMPLING * coefficients, rich)
+        estimated, *misfits = cells.fitted(rows, OVERSAMPLING * coefficients, rich)
     before, after = (np.concatenate(comm.allgather(a))[inside] for a in misfits)
     allowed = MISFIT_DISCONTINUOUS if discontinuous else MISFIT_CONTINUOUS
     explained = np.mean(after < allowed * before) > 0.5
@@ -111,7 +111,7 @@ def interpolation_error(mesh: Mesh, f: NodalValues, rich: Any) -> Array | None:
         return None
     skipped = exact[rows] | (discontinuous & ~(misfits[1] < MISFIT_ONE_CELL * misfits[0]))
     result = np.zeros((count, rich.dim, f.values.shape[2]))
-    result[wanted] = found * ~skipped[:, None, None]
+    result[wanted] = estimated * ~skipped[:, None, None]
     return result
 
 
@@ -176,10 +176,10 @@ class _Cells:
             groups = sparse.vstack([groups, self._vertices[alone] @ self._around], format="csr")
         misfits = np.zeros(groups.shape[0])
         for at, members, mask in padded_batches(groups @ self._nodes, self._element.dim):
-            found = least_squares(
+            polynomial = least_squares(
                 self._positions[members], self._values[members], mask, degree, degree
             )
-            misfits[at] = found.before
+            misfits[at] = polynomial.before
         return (misfits <= noise) @ groups
 
     def fitted(self, rows: np.ndarray, count: float, rich: Any) -> tuple[Array, Array, Array]:
@@ -196,11 +196,13 @@ class _Cells:
             if x.shape[1] <= x.shape[2]:  # on a surface, the fit is in the cell's plane
                 t = t @ tangent_frames(local)
                 points = points @ tangent_frames(local)
-            found = least_squares(t, self._values[members], mask, self._element.degree, rich.degree)
-            values = found(points)
+            polynomial = least_squares(
+                t, self._values[members], mask, self._element.degree, rich.degree
+            )
+            values = polynomial(points)
             result[at] = values[:, : rich.dim] - interpolate @ values[:, rich.dim :]
-            before[at] = found.before
-            after[at] = found.after
+            before[at] = polynomial.before
+            after[at] = polynomial.after
         return result, before, after
 
     def _stencils(self, rows: np.ndarray, count: float) -> sparse.csr_array:

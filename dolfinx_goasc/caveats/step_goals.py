@@ -6,15 +6,16 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from ..arrays import Array
 from ..expressions import graph
+from ..expressions.graph import SIGMOIDS
+from ..model.forms import outer
 from ..model.model import Model
 from ..results.result import Result
 from ..results.surrogate import CHUNK
 from ..sparse_grid.basis import draw
-from ..sparse_grid.polynomials import Array
-from ..spatial.discretisation import Discretisation, outer
+from ..spatial.discretisation import Discretisation
 
-SIGMOIDS = "tanh", "erf", "atan"  # with the branches, what makes a goal flat at most points
 DRAWS = 4096  # points of the mean, which need no solves
 DIFFERENCE_STEP = 0.5  # in standard deviations of the functionals
 MAX_EXTRAPOLATION = 3.0  # of a change beyond the pair, in the pair's own half-width
@@ -36,9 +37,10 @@ def mean_changes(forms: Discretisation, result: Result, pair: Array) -> list[Mea
     The pair is in the independent variables. The functionals' changes at its two points are
     interpolated linearly in their values. Collective over the mesh's ranks.
     """
-    assert result._origin is not None
-    grid = result._origin.grid
-    fields = result._origin.fields
+    origin = result._origin()
+    assert origin is not None
+    grid = origin.grid
+    fields = origin.fields
     model = forms.model
     points = model.parameters.coupled(grid.points)
     fields = [*fields, *map(forms.solution, points[len(fields) :])]

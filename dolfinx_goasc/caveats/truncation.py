@@ -13,6 +13,7 @@ import numpy as np
 from dolfinx import fem
 from scipy import linalg
 
+from ..arrays import Array
 from ..errors import SolveError
 from ..expressions import graph
 from ..expressions.graph import Node, substituted
@@ -22,7 +23,6 @@ from ..model.checks import terminals
 from ..model.forms import Integral, weights
 from ..model.model import Model
 from ..parallel import agreement, total
-from ..sparse_grid.polynomials import Array
 from ..topology import anywhere, owned_cells
 from .comparison import SOLVER_RTOL, Effect, Run, SolvedPoint
 from .fluctuation import Fluctuation, Response, Shift
@@ -70,9 +70,11 @@ def _table(run: Run, k: int, modes: Modes) -> Array:
     space = modes.function_space
     values = modes.dropped.values
     if (splitting := model.restatement.splitting) is not None:
-        own = fem.functionspace(space.mesh, ("P", space.ufl_element().degree, values.shape[1:]))
+        table_space = fem.functionspace(
+            space.mesh, ("P", space.ufl_element().degree, values.shape[1:])
+        )
         degree = model.functions[k].ufl_element().degree
-        carried = splitting.carried(own, values.astype(float).ravel(), degree)
+        carried = splitting.carried(table_space, values.astype(float).ravel(), degree)
         space = carried.function_space
         values = carried.x.array.reshape(-1, values.shape[1])
     table = values[space.dofmap.list[: owned_cells(model.mesh)]]
@@ -107,14 +109,14 @@ class _Mirrored:
         model = run.forms.model
         level = run.forms.space.level
         columns = model.parameters.columns(dropped.variable)
-        own = level.data[self._k]
+        given = level.data[self._k]
         assert columns is not None
         # The first mode is multiplied by its variable, which this factor undoes.
         factor = dropped.spread / (y[columns[0]] - dropped.centre)
         for field in (sign * field for field in self._fields for sign in (-1, 1)):
-            values = own.values[own.nodes]
+            values = given.values[given.nodes]
             values[:, :, 0] += factor * field
-            data = with_data(level, {self._k: cellwise(own.element, values)})
+            data = with_data(level, {self._k: cellwise(given.element, values)})
             forms = variant(run, model, data=data)
             u = point.corrected(system := forms.system(y, point.u))
             u = point.corrected(forms.system(y, u) if model.is_nonlinear else system, u)
@@ -129,13 +131,16 @@ class _Field:
         model = run.forms.model
         level = run.forms.space.level
         self._dropped = modes.dropped
-        own = level.data[k]
+        given = level.data[k]
         (size,) = modes.ufl_shape
         values = [g for condition in model.conditions for g in condition.values.values()]
         leaves = [leaf for leaf in data_leaves(_graphs(model)) if leaf.value[0] == k]
 
         # As a further column of the modes, the constant joins their series at no cost.
-        data = [*level.data, Data(own.element, own.nodes, np.insert(own.values, size, 1, axis=1))]
+        data = [
+            *level.data,
+            Data(given.element, given.nodes, np.insert(given.values, size, 1, axis=1)),
+        ]
         columns = [Node("data", value=(len(level.data), m, 0)) for m in range(size + 1)]
         added = graph.multiply(Node("y", value=len(model.parameters)), columns[size])
         columns[0] = graph.add(columns[0], added)
@@ -155,7 +160,7 @@ class _Field:
         self._forms = forms = variant(run, model, data=data)
         table = _table(run, k, modes)
         self._fluctuation = Fluctuation(
-            model, forms.space, own.element, table, self._dropped.lengths
+            model, forms.space, given.element, table, self._dropped.lengths
         )
         # Differences span half the dropped terms' largest standard deviation.
         variance = total(level.comm, np.sum(table**2, axis=2).max(initial=0), MPI.MAX)
@@ -174,10 +179,10 @@ class _Field:
         shift = Shift([np.append(system.y, sign * factor) for sign in (-1, 0, 1)], self._step)
 
         def solved(load: Array, boundary: Array) -> Array:
-            load = load - system.matrix @ boundary if self._in_conditions else load
+            load = load - system.matrix() @ boundary if self._in_conditions else load
             if anywhere(field.model.mesh, ~np.isfinite(load)):
                 raise SolveError("The problem is not finite with the dropped terms.")
-            return boundary + system.solve(load, accuracy=SOLVER_RTOL)
+            return boundary + system.solve(load, rtol=SOLVER_RTOL)
 
         loads, boundaries = np.zeros((2, field.space.size, count + 1))
         if self._in_conditions:
@@ -199,5 +204,5 @@ class _Field:
                 response.add_second_order(first, loads[:, -1], changes)
         *by_mode, direct = total(field.space.comm, changes)
         mean = point.u + solved(loads[:, -1], boundaries[:, -1])
-        change = point.change(system.discretisation.functionals(system.y, mean) + direct)
+        change = point.change(system.forms.functionals(system.y, mean) + direct)
         return change + sum(point.change(middle + s * d) for d in by_mode for s in (-1, 1)) / 2

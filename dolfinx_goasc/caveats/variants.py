@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..assembly.compiler import Compiler
 from ..copies import altered
 from ..expressions import graph
@@ -14,7 +15,6 @@ from ..meshes.level import Data, Level
 from ..model.forms import Integral
 from ..model.model import Model
 from ..parallel import fetch
-from ..sparse_grid.polynomials import Array
 from ..spatial.discretisation import Discretisation
 from .comparison import Run
 
@@ -29,7 +29,7 @@ def variant(run: Run, model: Model, **attributes: Any) -> Discretisation:
     compiler: Compiler = altered(context.compiler, model=model)
     level = altered(space.level, model=model, **attributes)
     context = replace(context, model=model, compiler=compiler)
-    return Discretisation(context, altered(space, level=level), run.accuracy)
+    return run.forms.on(altered(space, level=level), run.accuracy, context)
 
 
 def with_integrals(model: Model, change: Callable[[Integral], Integral], **more: Any) -> Model:

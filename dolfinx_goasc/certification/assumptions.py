@@ -4,12 +4,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..arrays import Array
 from ..elements.pieces import Pieces
 from ..elements.rules import simplex_rule
 from ..expressions.graph import ZERO, Y
 from ..meshes.level import Level
 from ..parallel import total
-from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
 from .bernstein import is_polynomial
 from .bound_terms import ROUND_OFF

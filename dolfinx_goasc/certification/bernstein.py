@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..elements.pieces import Pieces, bernstein, exponents
+from ..arrays import Array
+from ..elements.pieces import Pieces, bernstein_lattice
 from ..elements.rules import Rule
 from ..expressions import graph
 from ..expressions.graph import Node, X
 from ..expressions.intervals import RESOLVED_DEGREE, Interval
-from ..sparse_grid.polynomials import Array
 from .diffusion import DataFunction
 from .quadrature_block import ROUNDING, QuadratureBlock
 
@@ -73,9 +73,8 @@ def linear_product(a: LinearEnclosure, b: LinearEnclosure) -> LinearEnclosure:
 @cache
 def _lattice(corners: int, degree: int) -> tuple[Rule, Array, np.ndarray]:
     """Points, the map from a polynomial's values there to its coefficients, and the corners."""
-    points = exponents(corners, degree) / degree
-    inverse = np.linalg.inv(bernstein(degree, points))
-    return Rule(points, np.ones(len(points))), inverse, points.argmax(axis=0)
+    points, to_coefficients = bernstein_lattice(corners, degree)
+    return Rule(points, np.ones(len(points))), to_coefficients.T, points.argmax(axis=0)
 
 
 @lru_cache(4096)

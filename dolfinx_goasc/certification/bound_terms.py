@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..sparse_grid.polynomials import Array
+from ..arrays import Array
 
 ROUND_OFF = 1e-12  # of the centre, relative to the sum of its terms' sizes
 

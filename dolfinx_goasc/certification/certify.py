@@ -7,7 +7,9 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..arrays import Array
 from ..assembly.quadrature import Accuracy
+from ..equations.linear.discretisation import LinearDiscretisation
 from ..expressions import graph
 from ..meshes.refinement import users_level
 from ..model.limits import deep_stack
@@ -17,8 +19,6 @@ from ..results.origin import Origin
 from ..results.packing import FOR_A_RUN, make_room
 from ..results.result import Result
 from ..sparse_grid import Axis, SparseGrid
-from ..sparse_grid.polynomials import Array
-from ..spatial.discretisation import Discretisation
 from ..stochastic.statistic import MEAN
 from .assumptions import require_exact_boundary, require_positive
 from .bound_terms import BoundTerms, half_width, widening
@@ -56,8 +56,8 @@ def certify(result: Result) -> Bracket:
     if result._statistic.kind != MEAN:
         raise refusal(f"the bound is for a mean, and this result is a {result._statistic.kind}.")
     make_room(result._comm, FOR_A_RUN)
-    if (origin := result._origin) is None and result._beyond_bounds:
-        raise refusal(f"the bound does not cover {result._beyond_bounds}.")
+    if (origin := result._origin()) is None and result._handover.beyond_bounds:
+        raise refusal(f"the bound does not cover {result._handover.beyond_bounds}.")
     if origin is None:
         raise refusal(
             "it was loaded from a file, which does not hold the forms. Resume from the file with "
@@ -107,14 +107,15 @@ def _bounds(result: Result, origin: Origin, problem: Diffusion, layout: Layout) 
 
 def prepare(result: Result, problem: Diffusion, layout: Layout, y: Array) -> Residuals:
     """The run's samples with their duals, and the constants of the bound, tuned at ``y``."""
-    assert result._origin is not None
-    space = result._origin.space
-    primals = result._origin.fields
-    context = replace(result._origin.context, layout=layout)
-    grid = _with_boundary_variables(result._origin.grid, context.model)
-    if grid.axes is not result._origin.grid.axes:
+    origin = result._origin()
+    assert origin is not None
+    space = origin.space
+    primals = origin.fields
+    context = replace(origin.context, layout=layout)
+    grid = _with_boundary_variables(origin.grid, context.model)
+    if grid.axes is not origin.grid.axes:
         primals = primals[:0]  # they belong to other nodes
-    discretisation = Discretisation(context, space, Accuracy())
+    discretisation = LinearDiscretisation(context, space, Accuracy())
 
     def sample(i: int) -> Array:
         system = discretisation.system(grid.points[i])

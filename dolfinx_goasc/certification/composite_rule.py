@@ -5,8 +5,8 @@ from itertools import product
 
 import numpy as np
 
+from ..arrays import Array
 from ..elements.rules import simplex_rule
-from ..sparse_grid.polynomials import Array
 from .quadrature_block import QuadratureBlock
 from .subdivision import Subdivision
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..sparse_grid.polynomials import Array
+from ..arrays import Array
 from .bernstein import is_polynomial
 from .bound_terms import BoundTerms
 from .composite_rule import CompositeRule
@@ -31,12 +31,12 @@ def deviation_bound(residuals: Residuals, rule: CompositeRule, y: Array, weights
             if block.rows.start == 0:  # one set of enclosures serves all blocks of a group
                 enclosures = Enclosures(block.group, y[rows])
                 functions = residuals.problem.functions(block.facet is not None)
-                found = {
+                by_name = {
                     id(f): EstimatedEnclosures(enclosures)(f)
                     for _, f in functions
                     if not is_polynomial(f, block.group)
                 }
-            bounds = {key: Enclosure(*(a[block.rows] for a in b)) for key, b in found.items()}
+            bounds = {key: Enclosure(*(a[block.rows] for a in b)) for key, b in by_name.items()}
             if any(b.deviation.any() or b.minority.any() for b in bounds.values()):
                 least = k_min[block.cells, None, rows]
                 sizes = block.weights.sum(axis=2)
@@ -102,15 +102,15 @@ def _in_cells(
     centre = centre + np.maximum(*spread(problem.goal.offset))
     scaled = []
     defects = []
-    for data, own, flux, other in (problem.load, u, s, z), (problem.goal, z, t, u):
+    for data, field, flux, other in (problem.load, u, s, z), (problem.goal, z, t, u):
         vector = np.stack([block.data(part, y, {}) + 0 * k for part in data.vector], axis=1)
         by_vector = sum(np.maximum(*spread(part)) for part in data.vector)
         by_density = np.maximum(*spread(data.density))
         centre = centre + by_density * np.abs(other[:, 0]) + by_vector * _norm(other[:, 1:])
         # The residual over the root of k is (s - F) / √k + √k grad U.
         rest = flux[:, 1:] - vector
-        moved = _norm(rest) * by_inverse + _norm(own[:, 1:]) * by_root + by_vector / low
-        scaled.append((_norm(rest + k[:, None] * own[:, 1:]) / root, moved))
+        moved = _norm(rest) * by_inverse + _norm(field[:, 1:]) * by_root + by_vector / low
+        scaled.append((_norm(rest + k[:, None] * field[:, 1:]) / root, moved))
         defects.append((np.abs(block.data(data.density, y, {}) - flux[:, 0]), by_density))
     (r, q) = scaled
     (f, g) = defects

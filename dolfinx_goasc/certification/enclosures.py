@@ -5,17 +5,16 @@ each function stays within a span over which that function has no narrow feature
 are split into a resolved function and a bounded deviation. Arrays broadcast to (pieces, batch).
 """
 
-from collections import Counter
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..elements.pieces import BERNSTEIN, Pieces
 from ..expressions import graph
 from ..expressions.graph import COMPARISONS, ZERO, Node, X
-from ..expressions.intervals import RESOLVED_DEGREE, enclose, is_resolved, slope
-from ..sparse_grid.polynomials import Array
+from ..expressions.intervals import RESOLVED_DEGREE, enclose, is_resolved, operands, slope
 from .bernstein import BernsteinBounds, LinearEnclosure, linear_product
 from .diffusion import DataFunction
 from .graph_queries import minus
@@ -74,9 +73,9 @@ class Enclosures:
         if node not in self._known:
             if not node.depends & X:
                 value = graph.evaluate(node, {}, lambda leaf: self._y[:, leaf.value])
-                found = Enclosure(*[np.asarray(value, dtype=float)] * 2)
+                enclosure = Enclosure(*[np.asarray(value, dtype=float)] * 2)
             elif not node.args:
-                found = Enclosure(*self._bernstein(node)[0])
+                enclosure = Enclosure(*self._bernstein(node)[0])
             else:
                 low, high, deviation, minority = self._operation(node)
                 if node.op == "add" and self._bernstein.degree(node) <= BERNSTEIN:
@@ -84,10 +83,10 @@ class Enclosures:
                     low = np.fmax(low, tight[0])
                     high = np.fmin(high, tight[1])
                 varies = high != low
-                found = Enclosure(
+                enclosure = Enclosure(
                     low, high, np.fmin(deviation, np.abs(high - low)), minority * varies
                 )
-            self._known[node] = found
+            self._known[node] = enclosure
         return self._known[node]
 
     def _operation(self, node: Node) -> Enclosure:
@@ -102,12 +101,10 @@ class Enclosures:
         if node.op == "where":
             return self._conditional(node)
         args = [self._enclosure(arg) for arg in node.args]
-        ranges = [arg[:2] for arg in args]
+        ranges = operands(node, lambda arg: self._enclosure(arg)[:2])
         minority = np.asarray(sum(arg.minority for arg in args))
         deviation = np.asarray(sum(arg.deviation for arg in args))
-        if node.op == "multiply":  # as a square, x * x is seen to be positive
-            counts = Counter(node.args).items()
-            ranges = [enclose("power", self._enclosure(a)[:2], (n, n)) for a, n in counts]
+        if node.op == "multiply":
             if np.any(deviation):
                 deviation = reduce(_times, [(_largest(arg), arg.deviation) for arg in args])[1]
         elif node.op in ("abs", "min", "max"):

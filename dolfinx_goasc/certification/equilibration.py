@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..sparse_grid.polynomials import Array
+from ..arrays import Array
 from .composite_rule import CompositeRule
 from .fluxes import Equilibrator
 from .residuals import Residuals, batches

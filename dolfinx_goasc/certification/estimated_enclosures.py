@@ -21,9 +21,9 @@ class EstimatedEnclosures(Enclosures):
         self._proven = proven
 
     def _enclosure(self, node: Node) -> Enclosure:
-        found = self._proven._enclosure(node)
-        if np.isfinite(found.high - found.low).all():
-            return found
+        enclosure = self._proven._enclosure(node)
+        if np.isfinite(enclosure.high - enclosure.low).all():
+            return enclosure
         if node not in self._known:
             rule = simplex_rule(self.pieces.shapes.shape[1] - 1, 4)
             values = QuadratureBlock(self.pieces, rule).data([(None, node)], self._y, {})
@@ -32,7 +32,7 @@ class EstimatedEnclosures(Enclosures):
             if node.op != "where":  # a branch must not be sampled where it is not taken
                 others.insert(0, super()._enclosure(node))
             for other in others:
-                kept = np.isfinite(found.high - found.low)
-                found = Enclosure(*map(partial(np.where, kept), found, other))
-            self._known[node] = found
+                kept = np.isfinite(enclosure.high - enclosure.low)
+                enclosure = Enclosure(*map(partial(np.where, kept), enclosure, other))
+            self._known[node] = enclosure
         return self._known[node]

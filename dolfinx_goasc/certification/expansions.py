@@ -11,13 +11,13 @@ from typing import Any
 import basix
 import numpy as np
 
+from ..arrays import Array
 from ..bases.cellwise import shape_functions
 from ..elements.pieces import bernstein
 from ..elements.rules import simplex_rule
 from ..elements.space import Space
 from ..meshes.level import Level
 from ..meshes.simplices import barycentric_gradients
-from ..sparse_grid.polynomials import Array
 
 CELLS = {2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 

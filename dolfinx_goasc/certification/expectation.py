@@ -6,9 +6,9 @@ from functools import cache
 
 import numpy as np
 
+from ..arrays import Array
 from ..sparse_grid import SparseGrid, reduced_margin
 from ..sparse_grid.indices import Index, parents
-from ..sparse_grid.polynomials import Array
 from .bound_terms import half_width, widening
 from .refusal import refusal
 from .sobol_points import REPLICATES, SobolPoints, WeightedPoints

@@ -6,13 +6,13 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..arrays import Array
 from ..elements.pieces import Pieces
 from ..elements.rules import simplex_rule
 from ..expressions import graph
 from ..expressions.graph import ZERO, Node, Y
 from ..expressions.intervals import RESOLVED_DEGREE
 from ..parallel import total
-from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
 from .bound_terms import ROUND_OFF
 from .graph_queries import may_be_nonmonotone, minus, only_variable, switches
@@ -31,13 +31,15 @@ def feature_sets(node: Node, where: list[Pieces], y: Array) -> list[Node]:
     They are the two sides of each switch and of each steep function, the bands between these, and
     the overlaps of conditions. ``ImportanceDensity`` resolves the functions of one variable.
     """
-    found = [switch for switch in switches(node) if switch.depends & Y]
+    level_sets = [switch for switch in switches(node) if switch.depends & Y]
     for part in graph.walk([node]):
         if part.depends & Y and part.op in STEPS | PEAKS and only_variable(part) is None:
-            found += _steep(part, node, where, y)
-    found = list(dict.fromkeys(found))
-    joint = [side for side in _bands(found, y) + _overlaps(node) if only_variable(side) is None]
-    return [*found, *(minus(ZERO, switch) for switch in found), *joint]
+            level_sets += _steep(part, node, where, y)
+    level_sets = list(dict.fromkeys(level_sets))
+    joint = [
+        side for side in _bands(level_sets, y) + _overlaps(node) if only_variable(side) is None
+    ]
+    return [*level_sets, *(minus(ZERO, switch) for switch in level_sets), *joint]
 
 
 def _steep(part: Node, whole: Node, where: list[Pieces], y: Array) -> list[Node]:
@@ -86,21 +88,23 @@ def _steep(part: Node, whole: Node, where: list[Pieces], y: Array) -> list[Node]
 
 def _overlaps(node: Node) -> list[Node]:
     """Where several conditions on the parameters act together."""
-    found = []
+    overlaps = []
     for part in graph.walk([node]):
         if part.op == "multiply":
             part = graph.multiply(*(a for a in part.args if a.depends == Y and a.switches))
         if part.depends == Y and part.op in CONNECTIVES and len(part.switches) > 1:
-            found.append(minus(ZERO, graph.apply("!" if part.op == "||" else "abs", part)))
-    return found
+            overlaps.append(minus(ZERO, graph.apply("!" if part.op == "||" else "abs", part)))
+    return overlaps
 
 
-def _bands(found: list[Node], y: Array) -> list[Node]:
+def _bands(level_sets: list[Node], y: Array) -> list[Node]:
     """Between two thresholds on one quantity, however close these are."""
     bands = []
     with np.errstate(all="ignore"):
         values = {
-            s: graph.evaluate(s, {}, lambda leaf: y[:, leaf.value]) for s in found if s.depends == Y
+            s: graph.evaluate(s, {}, lambda leaf: y[:, leaf.value])
+            for s in level_sets
+            if s.depends == Y
         }
         scaled = {s: (v - v.mean()) / v.std() for s, v in values.items()}
         for a, b in combinations(values, 2):

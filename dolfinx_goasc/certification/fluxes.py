@@ -4,10 +4,10 @@ import numpy as np
 from dolfinx import la
 from petsc4py import PETSc
 
+from ..arrays import Array
 from ..elements.pieces import exponents
 from ..meshes.level import Level
 from ..parallel import total
-from ..sparse_grid.polynomials import Array
 from ..topology import anywhere, cell_entities
 from .expansions import CellExpansions, apply_by_cell
 from .refusal import refusal

@@ -16,8 +16,11 @@ def minus(a: Node, b: Node) -> Node:
 @lru_cache(1024)
 def switches(node: Node) -> list[Node]:
     """The expressions at whose zeros a graph has a kink or a jump, inner ones first."""
-    found = [*node.switches, *(part.args[0] for part in graph.walk([node]) if part.op == "atan2")]
-    return sorted(found, key=lambda switch: len(switch.switches))
+    level_sets = [
+        *node.switches,
+        *(part.args[0] for part in graph.walk([node]) if part.op == "atan2"),
+    ]
+    return sorted(level_sets, key=lambda switch: len(switch.switches))
 
 
 def only_variable(node: Node) -> int | None:

@@ -1,17 +1,17 @@
 """The importance density of one variable: its tails, its branches and its narrow features."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import partial
 
 import numpy as np
 from scipy import special
 
+from ..arrays import Array
 from ..expressions import graph
 from ..expressions.graph import Node
-from ..expressions.intervals import RESOLVED_DEGREE, Interval, enclose, is_resolved
+from ..expressions.intervals import RESOLVED_DEGREE, Enclosures, Interval, is_resolved
 from ..sparse_grid.laws import SCORES, Law
-from ..sparse_grid.polynomials import Array
+from ..stochastic.grid.kinks import Switch
 
 MAX_SCORE = 12.0  # the largest normal score; the mass beyond is 2e-33
 FAR_TAIL = 0.85  # of the largest score: an integrable function has nothing left beyond this
@@ -72,17 +72,7 @@ class ImportanceDensity:
 def _enclosures(law: Law, edges: Array) -> Callable[[Node], Interval]:
     """The map from a graph in one variable to its bounds on each panel."""
     ends = law.quantiles(edges)
-
-    @cache
-    def bounds(node: Node) -> Interval:
-        if not node.args:
-            return (ends[:-1], ends[1:]) if node.op == "y" else (node.value, node.value)
-        if node.op == "multiply":
-            counts = Counter(node.args).items()
-            return enclose(node.op, *(enclose("power", bounds(a), (n, n)) for a, n in counts))
-        return enclose(node.op, *map(bounds, node.args))
-
-    return bounds
+    return Enclosures(lambda _: (ends[:-1], ends[1:]))
 
 
 def _variations(law: Law, nodes: Sequence[Node], edges: Array) -> tuple[Array, np.ndarray]:
@@ -105,9 +95,8 @@ def _variations(law: Law, nodes: Sequence[Node], edges: Array) -> tuple[Array, n
 def _roots(law: Law, switches: Sequence[Node], edges: Array) -> Array:
     """The normal scores at which the switches change sign."""
 
-    def sign(switch: Node, scores: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.sign(graph.evaluate(switch, {}, lambda _: law.quantiles(scores)))
+    def values(switch: Node, scores: Array) -> Array:
+        return np.asarray(graph.evaluate(switch, {}, lambda _: law.quantiles(scores)))
 
     roots = np.empty(0)
     for switch in switches:
@@ -120,16 +109,7 @@ def _roots(law: Law, switches: Sequence[Node], edges: Array) -> Array:
                 break
             scores = np.union1d(scores, (scores[:-1] + scores[1:])[undecided] / 2)
         scores = np.union1d(scores, SCORES[(edges[0] <= SCORES) & (edges[-1] >= SCORES)])
-        signs = sign(switch, scores)
-        scores = scores[signs != 0]
-        signs = signs[signs != 0]
-        flips = np.flatnonzero(signs[:-1] * signs[1:] < 0)
-        left = scores[flips]
-        right = scores[flips + 1]
-        for _ in range(48):  # from the table's spacing down to round-off
-            middle = (left + right) / 2
-            same = sign(switch, middle) == signs[flips]
-            left = np.where(same, middle, left)
-            right = np.where(same, right, middle)
-        roots = np.union1d(roots, right.round(13))
+        in_scores = Switch(partial(values, switch))
+        scores = scores[np.abs(in_scores.signs(scores)) == 1]
+        roots = np.union1d(roots, in_scores.changes(scores).round(13))
     return roots

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from ..arrays import Array
 from ..elements.pieces import Pieces
 from ..expressions import graph
 from ..expressions.graph import X
 from ..meshes.level import Level
 from ..sparse_grid.laws import Law
-from ..sparse_grid.polynomials import Array
 from .diffusion import DataFunction
 from .support import inside
 

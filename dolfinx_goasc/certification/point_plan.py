@@ -6,13 +6,13 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..arrays import Array
 from ..elements.pieces import Pieces, exponents
 from ..elements.rules import Rule, simplex_rule
 from ..expressions import graph
 from ..expressions.graph import ZERO, Node, X, Y
 from ..meshes.level import Level
 from ..parallel import total
-from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
 from .bound_terms import ROUND_OFF
 from .diffusion import DataFunction, Datum
@@ -81,10 +81,10 @@ def plan_points(data: list[Datum], level: Level, sobol: SobolPoints) -> PointPla
                 "a variable of its own, or remove it if it is never taken."
             )
         # If the pilot holds little of the branch's probability, one more point stands for it.
-        own = sobol(0, count).weights[hits]
-        expected = own.sum() * PILOT / (hits[-1] + 1)
+        of_hits = sobol(0, count).weights[hits]
+        expected = of_hits.sum() * PILOT / (hits[-1] + 1)
         if sum(weights.get(row, 0) for row in hits) < expected / 4:
-            weights[hits[own.argmax()]] = expected
+            weights[hits[of_hits.argmax()]] = expected
         if hits[-1] >= PILOT + REPLICATES and not set(typical) & set(hits):
             typical.append(hits[-1])
     points = sobol(0, count)
@@ -141,10 +141,10 @@ def _hits(side: Node, where: list[Pieces], points: WeightedPoints) -> tuple[list
     ]
     hits: list[int] = []
     for batch in batches(len(y)):
-        found = np.zeros(len(y[batch]), dtype=bool)
+        is_hit = np.zeros(len(y[batch]), dtype=bool)
         for block in blocks:
-            found |= np.any(block.data([(None, side)], y[batch], {}) < 0, axis=(0, 1))
-        hits += (batch.start + np.flatnonzero(total(level.comm, found, MPI.MAX))).tolist()
+            is_hit |= np.any(block.data([(None, side)], y[batch], {}) < 0, axis=(0, 1))
+        hits += (batch.start + np.flatnonzero(total(level.comm, is_hit, MPI.MAX))).tolist()
         if share(hits) >= 1:
             break
     return hits, share(hits)

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..elements.pieces import Pieces
 from ..elements.rules import Rule
 from ..elements.sites import SERIES, Sites, State
 from ..expressions import graph
 from ..expressions.graph import Node, X, Y
-from ..sparse_grid.polynomials import Array
 from .diffusion import DataFunction
 from .expansions import legendre, simplex_measures
 from .support import inside

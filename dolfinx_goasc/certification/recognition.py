@@ -23,8 +23,8 @@ MEASURES = {"cell": "dx", "exterior_facet": "ds"}
 def recognise(model: Model) -> Diffusion:
     """The model as a diffusion problem. Collective over the mesh's ranks, which all agree."""
     dim = model.mesh.geometry.dim
-    if (beyond := model.beyond_the_paper) is not None:
-        raise refusal(f"the bound does not cover {beyond}.")
+    if (feature := model.beyond_the_paper) is not None:
+        raise refusal(f"the bound does not cover {feature}.")
     if model.is_mapped:
         raise refusal("the cells are warped, or are no parallelograms and carry data that vary.")
     if model.mesh.topology.dim == 1:

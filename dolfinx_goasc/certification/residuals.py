@@ -7,12 +7,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..arrays import Array
 from ..elements.space import Space
 from ..expressions.graph import Node
+from ..model.forms import outer
 from ..parallel import Layout, total
 from ..sparse_grid import SparseGrid
-from ..sparse_grid.polynomials import Array
-from ..spatial.discretisation import outer
 from .bound_terms import ROUND_OFF, BoundTerms
 from .composite_rule import CompositeRule
 from .diffusion import Diffusion

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..arrays import Array
 from ..meshes.level import Level
 from ..parallel import total
-from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
 from .bound_terms import BoundTerms, half_width, widening
 from .composite_rule import EXTRA_DEGREES, CompositeRule

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import qmc
 
+from ..arrays import Array
 from ..expressions import graph
 from ..expressions.graph import COMPARISONS, Node
 from ..sparse_grid import SparseGrid
-from ..sparse_grid.polynomials import Array
 from .graph_queries import only_variable, switches
 from .importance_density import ImportanceDensity
 
@@ -49,15 +49,16 @@ class SobolPoints:
 
     def __init__(self, grid: SparseGrid, data: Iterable[Node]) -> None:
         data = list(data)
-        found = dict.fromkeys(switch for node in data for switch in switches(node))
+        level_sets = dict.fromkeys(switch for node in data for switch in switches(node))
         smooth = [node for node in graph.walk(data) if node.args and node.op not in PIECEWISE]
         alone: list[tuple[list[Node], list[Node]]] = [([], []) for _ in grid.axes]
-        for kind, nodes in enumerate([found, smooth]):
+        for kind, nodes in enumerate([level_sets, smooth]):
             for node in nodes:
                 if (m := only_variable(node)) is not None:
                     alone[m][kind].append(node)
         self._axes = [
-            ImportanceDensity(axis.law, *own) for axis, own in zip(grid.axes, alone, strict=True)
+            ImportanceDensity(axis.law, *arguments)
+            for axis, arguments in zip(grid.axes, alone, strict=True)
         ]
         need = np.array([1.0 + 4 * axis.features for axis in self._axes])
         need += grid.basis.degrees.toarray().max(axis=0)

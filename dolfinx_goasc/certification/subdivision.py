@@ -4,10 +4,11 @@ from itertools import combinations
 
 import numpy as np
 
+from ..arrays import Array
 from ..elements.pieces import Pieces
 from ..expressions.graph import X, Y
 from ..meshes.level import Level
-from ..sparse_grid.polynomials import Array
+from ..meshes.simplices import split_edges
 from .bernstein import is_polynomial
 from .diffusion import DataFunction, Diffusion
 from .enclosures import Enclosures
@@ -48,12 +49,12 @@ class Subdivision:
     def _build(self, y: Array) -> list[Pieces]:
         level = self._level
         (in_cells, on_facets) = self._functions
-        found = [subdivide(Pieces.whole(level), in_cells, y, self.max_pieces)]
+        subdivided = [subdivide(Pieces.whole(level), in_cells, y, self.max_pieces)]
         # Without boundary data, the fluxes' dofs on Neumann sides are exactly zero.
         for facet, flags in enumerate(level.facets(None)[: level.owned].T if on_facets else ()):
             whole = Pieces.whole(level, np.flatnonzero(flags), facet)
-            found.append(subdivide(whole, on_facets, y, self.max_pieces))
-        return found
+            subdivided.append(subdivide(whole, on_facets, y, self.max_pieces))
+        return subdivided
 
 
 def subdivide(
@@ -119,10 +120,10 @@ def _cut(pieces: Pieces, functions: list[DataFunction], y: Array) -> tuple[Piece
     """The pieces, cut where each switch's linear interpolant vanishes, and the parent of each."""
     parents = np.arange(len(pieces.cells))
     enclosures = Enclosures(pieces, y[:1])
-    found = (
+    crossing = (
         s for function in functions for _, node in function for s in switches(node) if s.depends & X
     )
-    for switch in dict.fromkeys(found):
+    for switch in dict.fromkeys(crossing):
         values = enclosures.at_corners(switch)
         shapes = pieces.shapes
         source = np.arange(len(parents))
@@ -131,10 +132,9 @@ def _cut(pieces: Pieces, functions: list[DataFunction], y: Array) -> tuple[Piece
             new = len(shapes) + np.arange(len(rows))
             t = values[rows, a, None]
             t = t / (t - values[rows, b, None])
-            shapes = np.vstack([shapes, shapes[rows]])
+            shapes = split_edges(shapes, rows, a, b, t)
             values = np.vstack([values, values[rows]])
             source = np.append(source, source[rows])
-            shapes[rows, a] = shapes[new, b] = (1 - t) * shapes[rows, a] + t * shapes[rows, b]
             values[rows, a] = values[new, b] = 0
         if len(source) > len(parents):
             pieces = Pieces(pieces.level, pieces.cells[source], shapes, pieces.facet)

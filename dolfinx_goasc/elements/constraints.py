@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..bases.cellwise import shape_functions
 from ..expressions.graph import ZERO, Node
 from ..meshes.simplices import opposite, volumes
 from ..model.forms import Condition
-from ..sparse_grid.polynomials import Array
 from .pieces import degree_in_space
 from .rules import simplex_rule
 from .sites import Sites, State, by_cell
@@ -37,12 +37,14 @@ class _Source:
     matrices: Array | None
 
     def __call__(self, y: Array) -> Array:
-        found = self.sites.values(self.values, State(y))
+        at_sites = self.sites.values(self.values, State(y))
         if self.matrices is not None:
             shape = *y.shape[:-1], *self.sites.shape
-            joined = np.concatenate([np.broadcast_to(own, shape) for own in found], axis=-1)
-            found = [by_cell(self.matrices, joined)]
-        return self.shares * np.where(self.shares > 0, found[0], 0)
+            joined = np.concatenate(
+                [np.broadcast_to(of_component, shape) for of_component in at_sites], axis=-1
+            )
+            at_sites = [by_cell(self.matrices, joined)]
+        return self.shares * np.where(self.shares > 0, at_sites[0], 0)
 
 
 class Constraints:
@@ -64,12 +66,14 @@ class Constraints:
             for facet, flags in enumerate(level.facets(condition.region)[: level.owned].T):
                 if len(cells := np.flatnonzero(flags)):
                     sources += _sources(condition, space, cells, facet, fitted)
-            for own in sources:
-                visits += np.bincount(own.dofs.ravel(), own.shares.ravel(), space.size)
+            for source in sources:
+                visits += np.bincount(source.dofs.ravel(), source.shares.ravel(), space.size)
             # A dof takes the mean over its facets, in the last condition that holds it.
             visits = space.summed(visits)
             shares = ~self.fixed / np.where(visits > 0, visits, 1)
-            self._sources += [replace(own, shares=own.shares * shares[own.dofs]) for own in sources]
+            self._sources += [
+                replace(source, shares=source.shares * shares[source.dofs]) for source in sources
+            ]
             self.fixed |= visits > 0
 
     def __call__(self, y: Array) -> Array:
@@ -79,9 +83,9 @@ class Constraints:
     def shares(self, y: Array) -> Array:
         """This rank's (..., local dofs) share of that field, at (..., M) points. Not collective."""
         values = np.zeros((*y.shape[:-1], self._space.size))
-        for own in [] if self._homogeneous else self._sources:
-            terms = np.broadcast_to(own(y), values.shape[:-1] + own.dofs.shape)
-            np.add.at(values.T, own.dofs.T, terms.T)
+        for source in [] if self._homogeneous else self._sources:
+            terms = np.broadcast_to(source(y), values.shape[:-1] + source.dofs.shape)
+            np.add.at(values.T, source.dofs.T, terms.T)
         return values
 
     def misfits(self, y: Array) -> Array:
@@ -90,30 +94,32 @@ class Constraints:
         means = np.zeros(self._space.size)
         if self._homogeneous:
             return means
-        for own, dense, weights, nodal in self._dense_rules:
-            (node,) = own.values
-            if node.switches or degree_in_space(node, space.level) > own.element.degree:
+        for source, dense, weights, nodal in self._dense_rules:
+            (node,) = source.values
+            if node.switches or degree_in_space(node, space.level) > source.element.degree:
                 given, interpolated = (
                     np.broadcast_to(sites.values([node], State(y))[0], sites.shape)
-                    for sites in (dense, own.sites)
+                    for sites in (dense, source.sites)
                 )
-                terms = own.shares * np.nan_to_num(given @ weights - interpolated @ nodal)[:, None]
-                means += np.bincount(own.dofs.ravel(), terms.ravel(), len(means))
+                terms = (
+                    source.shares * np.nan_to_num(given @ weights - interpolated @ nodal)[:, None]
+                )
+                means += np.bincount(source.dofs.ravel(), terms.ravel(), len(means))
         return space.summed(means)
 
     @cached_property
     def _dense_rules(self) -> list[tuple[_Source, Sites, Array, Array]]:
         """Each source with nodes: many points, their weights, and the basis's means."""
         level = self._space.level
-        found = []
-        for own in (own for own in self._sources if own.matrices is None):
-            sites = own.sites
-            rule = simplex_rule(level.dim, DENSE, own.sites.facet)
-            nodes = own.element.entity_closure_dofs[level.dim - 1][sites.facet]
-            means = rule.weights @ shape_functions(own.element, rule.positions)[0][:, nodes]
+        rules = []
+        for source in (source for source in self._sources if source.matrices is None):
+            sites = source.sites
+            rule = simplex_rule(level.dim, DENSE, source.sites.facet)
+            nodes = source.element.entity_closure_dofs[level.dim - 1][sites.facet]
+            means = rule.weights @ shape_functions(source.element, rule.positions)[0][:, nodes]
             dense = Sites(level, sites.cells, rule.positions, sites.facet, sites.fitted)
-            found.append((own, dense, rule.weights, means))
-        return found
+            rules.append((source, dense, rule.weights, means))
+        return rules
 
 
 def _sources(

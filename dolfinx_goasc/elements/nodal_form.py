@@ -4,9 +4,9 @@ A dof of an edge or a face means something else when the mesh is numbered anew, 
 means nothing. A value at a node has neither fault.
 """
 
+from ..arrays import Array
 from ..bases.cellwise import Conversion
 from ..bases.relatives import with_nodes
-from ..sparse_grid.polynomials import Array
 from .space import Space
 
 
@@ -20,7 +20,7 @@ class NodalForm:
     def __init__(self, space: Space) -> None:
         self.space = space
         self._conversion = None
-        if (element := with_nodes(own := space.dolfinx.ufl_element())) != own:
+        if (element := with_nodes(given := space.dolfinx.ufl_element())) != given:
             self.space = Space(space.level, element)
             self._conversion = Conversion(space.dolfinx, self.space.dolfinx, space.level.image)
 

@@ -1,18 +1,17 @@
 """Bounds of a graph on simplices. Sampling could miss a dip; these cannot."""
 
-from collections import Counter
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from math import factorial
 
 import numpy as np
 
+from ..arrays import Array
 from ..expressions import graph
 from ..expressions.graph import Node, Y
-from ..expressions.intervals import Interval, enclose
+from ..expressions.intervals import Interval, enclose, operands
 from ..meshes.level import Level
-from ..meshes.simplices import opposite
-from ..sparse_grid.polynomials import Array
+from ..meshes.simplices import opposite, split_edges
 from .sites import Sites, State
 
 BERNSTEIN = 4  # polynomials up to this degree are bounded whole, by their Bernstein coefficients
@@ -64,11 +63,7 @@ class Pieces:
         a, b = np.triu_indices(self.shapes.shape[1], 1)
         corners = self.shapes[rows] @ self.level.corners[self.cells[rows]]
         longest = np.linalg.norm(corners[:, a] - corners[:, b], axis=2).argmax(axis=1)
-        a = a[longest]
-        b = b[longest]
-        added = len(self.cells) + np.arange(len(rows))
-        shapes = np.concatenate([self.shapes, self.shapes[rows]])
-        shapes[rows, a] = shapes[added, b] = (shapes[rows, a] + shapes[rows, b]) / 2
+        shapes = split_edges(self.shapes, rows, a[longest], b[longest], 0.5)
         return Pieces(self.level, np.append(self.cells, self.cells[rows]), shapes, self.facet)
 
     def tangents(self) -> Array:
@@ -107,17 +102,9 @@ class Pieces:
             if not node.args or (polynomial and degree <= 1):
                 # A formula has no bounds, and those of an interpolant stand in.
                 memo[node] = self._polynomial(node, int(min(degree, BERNSTEIN)))
-            elif node.op == "multiply":
-                # As a square, y * y is seen to be positive.
-                factors = [
-                    (self.enclose(arg, low, high, known), n)
-                    for arg, n in Counter(node.args).items()
-                ]
-                powers = [enclose("power", f, (n, n)) if n > 1 else f for f, n in factors]
-                memo[node] = enclose("multiply", *powers)
             else:
-                args = [self.enclose(arg, low, high, known) for arg in node.args]
-                memo[node] = enclose(node.op, *args)
+                bounds = partial(self.enclose, low=low, high=high, known=known)
+                memo[node] = enclose(node.op, *operands(node, bounds))
             if node.args and polynomial and degree > 1:
                 # These are tighter as a rule, but do not know that a square is positive.
                 least, most = self._polynomial(node, int(degree))
@@ -125,7 +112,7 @@ class Pieces:
         return memo[node]
 
     def _polynomial(self, node: Node, degree: int) -> Interval:
-        lattice, to_coefficients = _lattice(self.shapes.shape[1], max(degree, 1))
+        lattice, to_coefficients = bernstein_lattice(self.shapes.shape[1], max(degree, 1))
         coefficients = self.values(node, lattice, np.empty(0)) @ to_coefficients
         return coefficients.min(axis=1, keepdims=True), coefficients.max(axis=1, keepdims=True)
 
@@ -155,7 +142,7 @@ def bernstein(degree: int, positions: Array) -> Array:
 
 
 @cache
-def _lattice(corners: int, degree: int) -> tuple[Array, Array]:
+def bernstein_lattice(corners: int, degree: int) -> tuple[Array, Array]:
     """Barycentric points, and the map from a polynomial's values there to its coefficients."""
     points = exponents(corners, degree) / degree
     return points, np.linalg.inv(bernstein(degree, points)).T

@@ -7,8 +7,8 @@ import basix
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..arrays import Array
 from ..meshes.simplices import opposite
-from ..sparse_grid.polynomials import Array
 
 TILT = 0.6  # of a lopsided rule: 0 would be Gauss's, and 1 would put a point on an end
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..bases.cellwise import shape_functions
 from ..compatibility import cpp_object
 from ..expressions import graph
 from ..expressions.graph import Node, U, X, Y
 from ..meshes.level import Level
 from ..meshes.simplices import barycentric_gradients, opposite, rounding
-from ..sparse_grid.polynomials import Array
 from .space import Space
 
 SERIES = 3  # from this many terms c(y) w(x) on, a sum is one matrix-vector product
@@ -84,9 +84,9 @@ class Sites:
         corners = self.level.corners[self.cells]
         positions = self.positions
         if self.facet is not None:  # so that a coordinate which is constant on it is exact
-            own = np.arange(self.level.dim + 1) != opposite(self.level.dim)[self.facet]
-            corners = corners[:, own]
-            positions = positions[..., own]
+            on_facet = np.arange(self.level.dim + 1) != opposite(self.level.dim)[self.facet]
+            corners = corners[:, on_facet]
+            positions = positions[..., on_facet]
         if positions.ndim == 3:
             return corners[:, :1] + positions @ (corners - corners[:, :1])
         axes = np.moveaxis(corners, 2, 0).copy()  # one product per axis, which then lies contiguous
@@ -176,8 +176,8 @@ class Sites:
     def _formula(self, function: int) -> Array:
         """A formula's (components, cells, k) values."""
         if function not in self._formulas:
-            own = cpp_object(self.level.model.formulas[function]).formula
-            values = own(self.level.placed(self.cells, self.x).reshape(-1, self.x.shape[2]))
+            formula = cpp_object(self.level.model.formulas[function]).formula
+            values = formula(self.level.placed(self.cells, self.x).reshape(-1, self.x.shape[2]))
             self._formulas[function] = values.reshape(len(values), *self.shape)
         return self._formulas[function]
 

@@ -15,12 +15,12 @@ import numpy as np
 from dolfinx import fem, la
 from scipy import sparse
 
+from ..arrays import Array
 from ..bases.cellwise import CellBasis, shape_functions
 from ..bases.parts import Part, is_continuous_lagrange, parts
 from ..meshes.level import Data, Level
 from ..meshes.simplices import barycentric, barycentric_gradients
 from ..parallel import fetch, total
-from ..sparse_grid.polynomials import Array
 
 SKETCH = 128  # numbers, which give a norm to about 6%
 MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
@@ -77,7 +77,7 @@ class Space:
         """The (..., cells, n) values of (..., dofs) fields at the nodes of ``element``."""
         if self.is_lagrange:
             return fields.take(self.dofs[cells, component], axis=-1)
-        part = next(own for own in self.parts if component in own.components)
+        part = next(each for each in self.parts if component in each.components)
         local = fields.reshape(-1, self.size).T[self.nodes[cells]]
         values = self.values(local, cells, [part])[:, component - part.first_component]
         return np.moveaxis(values, 2, 0).reshape(*fields.shape[:-1], *values.shape[:2])
@@ -149,7 +149,7 @@ class Space:
         """The same for ``nodes``. A moment stands in the middle of its edge, face or cell."""
         if self.is_lagrange:
             return self.node_positions
-        points = np.vstack([np.repeat(own.points, own.blocks, axis=0) for own in self.parts])
+        points = np.vstack([np.repeat(part.points, part.blocks, axis=0) for part in self.parts])
         return np.column_stack([1 - points.sum(axis=1), points])
 
     @cached_property
@@ -175,7 +175,8 @@ class Space:
         keys = cells.astype(np.uint64) @ (2 ** (21 * np.arange(x.shape[1]))).astype(np.uint64)
         if not self.is_lagrange:  # several parts have a dof at one place
             blocks = [
-                own.first_component + np.arange(own.dofs.size) % own.blocks for own in self.parts
+                part.first_component + np.arange(part.dofs.size) % part.blocks
+                for part in self.parts
             ]
             kinds = np.zeros(self.size, np.uint64)
             kinds[self.nodes] = np.concatenate(blocks)

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..arrays import Array
 from ..bases.cellwise import chunks, shape_functions
 from ..meshes.simplices import barycentric, barycentric_gradients
-from ..sparse_grid.polynomials import Array
 from .space import Space, interpolation
 
 ZERO = 1e-10  # entries are of order one, whatever the cell's size
@@ -30,8 +30,8 @@ class Transfer:
 
     def __call__(self, field: Array) -> Array:
         """The field on the other space."""
-        found = self.matrix @ field
-        return found if self.target is None else self.target.summed(found)
+        product = self.matrix @ field
+        return product if self.target is None else self.target.summed(product)
 
     def transposed(self, load: Array) -> Array:
         """A load of the other space, as one on this."""
@@ -67,7 +67,7 @@ def transfers(coarse: Space, rich: Space, parents: np.ndarray | None) -> tuple[T
     for _, sources, matrices in forth:
         np.add.at(grams, sources, matrices.mT @ matrices)
     inverses = np.linalg.inv(grams)
-    back = [(sources, cells, inverses[sources] @ own.mT) for cells, sources, own in forth]
+    back = [(sources, cells, inverses[sources] @ block.mT) for cells, sources, block in forth]
     return (
         _averaged(coarse, rich, forth, np.arange(len(parents))),
         _averaged(rich, coarse, back, np.arange(coarse.level.owned)),

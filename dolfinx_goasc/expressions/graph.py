@@ -24,6 +24,7 @@ COMPARISONS = {
     "!=": np.not_equal,
 }
 BRANCHES = "abs", "min", "max", *COMPARISONS
+SIGMOIDS = "tanh", "erf", "atan"  # smooth steps: with the branches, they make a function flat
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": lambda *terms: reduce(np.add, terms),
     "multiply": lambda *factors: reduce(np.multiply, factors),

@@ -1,11 +1,13 @@
 """Interval arithmetic on the operations of a graph. Rounding is not directed."""
 
+from collections import Counter
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from .graph import OPERATIONS
+from .graph import OPERATIONS, Node
 
 Interval = tuple[Any, Any]
 """Lower and upper ends, as arrays. A condition's say whether it must hold, and whether it may."""
@@ -34,8 +36,37 @@ def enclose(op: str, *args: Interval) -> Interval:
     return np.fmax(low, -np.inf, dtype=float), np.fmin(high, np.inf, dtype=float)  # for any NaN
 
 
+def operands(node: Node, bounds: Callable[[Node], Interval]) -> list[Interval]:
+    """Those for ``enclose``. A repeated factor counts as a power, so a square is not negative."""
+    if node.op != "multiply":
+        return [bounds(arg) for arg in node.args]
+    return [
+        enclose("power", bounds(factor), (n, n)) if n > 1 else bounds(factor)
+        for factor, n in Counter(node.args).items()
+    ]
+
+
+class Enclosures:
+    """The map from a graph to its bounds, given those of its leaves. It keeps what it finds.
+
+    A recursive closure would be a reference cycle, and would keep any mesh behind the leaves.
+    """
+
+    def __init__(self, of_leaf: Callable[[Node], Interval]) -> None:
+        self._of_leaf = of_leaf
+        self._known: dict[Node, Interval] = {}
+
+    def __call__(self, node: Node) -> Interval:
+        """The least and the greatest values, or wider bounds."""
+        if not node.args:
+            return (node.value, node.value) if node.op == "number" else self._of_leaf(node)
+        if node not in self._known:
+            self._known[node] = enclose(node.op, *operands(node, self))
+        return self._known[node]
+
+
 def _enclose(op: str, *args: Interval) -> Interval:
-    (low, high) = args[0]
+    low, high = args[0]
     function = OPERATIONS[op]
     match op:
         case "add" | "min" | "max" | "&&" | "||":

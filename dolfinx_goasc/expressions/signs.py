@@ -56,8 +56,8 @@ def sign_of(surface: Node) -> Node:
 
 def surfaces(signs: Node) -> list[Node]:
     """The surfaces of a sign graph that vary in space."""
-    found = (node.about for node in graph.walk([signs]) if node.about)
-    return [surface for surface in found if surface.depends & X]
+    candidates = (node.about for node in graph.walk([signs]) if node.about)
+    return [surface for surface in candidates if surface.depends & X]
 
 
 class _Signs:
@@ -77,8 +77,8 @@ class _Signs:
             return number(_signum(terms.get(ONE, 0)))
         rules = self._product, self._extremum, self._inverse, self._branch, self._squares
         for rule in (*rules, self._angle):
-            if any(node.depends & X for node in varying) and (found := rule(terms)):
-                return found
+            if any(node.depends & X for node in varying) and (sign := rule(terms)):
+                return sign
         lead = terms[varying[0]]  # scaled, so that a surface is known however it was written
         surface = _sum({node: c / lead for node, c in terms.items()})
         return multiply(number(_signum(lead)), sign_of(surface))

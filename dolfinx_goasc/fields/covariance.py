@@ -17,7 +17,7 @@ import numpy as np
 from scipy import interpolate, linalg, optimize, special
 from scipy.spatial.distance import cdist
 
-from ..sparse_grid.polynomials import Array
+from ..arrays import Array
 
 FAMILIES = "matern", "exponential", "separable-exponential", "gaussian"
 MAX_SMOOTHNESS = 50  # beyond this the Bessel function overflows where the kernel is not yet 1
@@ -172,13 +172,20 @@ def spectrum(cells: Array, covariance: Covariance, terms: int | None, share: flo
         last = size >= MAX_POINTS
         size = min(size, MAX_POINTS)
         count = terms or (MAX_TERMS if last else size // POINTS_PER_MODE[dim])
-        found = _eigenpairs(cells, covariance, size, count)
-        held = np.cumsum(found.eigenvalues) / found.total
+        eigenpairs = _eigenpairs(cells, covariance, size, count)
+        held = np.cumsum(eigenpairs.eigenvalues) / eigenpairs.total
         kept = terms or 1 + int(np.searchsorted(held, share))
-        if kept <= len(held) and (last or found.bias <= MAX_BIAS):
-            values = found.eigenvalues[:kept]
-            vectors = found.coefficients[:, :kept]
-            return Spectrum(values, found.points, vectors, found.weights, found.total, found.bias)
+        if kept <= len(held) and (last or eigenpairs.bias <= MAX_BIAS):
+            values = eigenpairs.eigenvalues[:kept]
+            vectors = eigenpairs.coefficients[:, :kept]
+            return Spectrum(
+                values,
+                eigenpairs.points,
+                vectors,
+                eigenpairs.weights,
+                eigenpairs.total,
+                eigenpairs.bias,
+            )
         if len(held) < min(kept, count):
             raise ValueError(
                 f"The covariance has only {len(held)} modes above round-off. Ask for at most "
@@ -221,11 +228,11 @@ def _eigenpairs(cells: Array, covariance: Covariance, size: int, count: int) -> 
 
 
 def _check_definite(matrix: Array) -> None:
-    slack = 1e-9 * np.trace(matrix)
-    if not linalg.issymmetric(matrix, atol=abs(slack) / len(matrix)):
+    shift = 1e-9 * np.trace(matrix)
+    if not linalg.issymmetric(matrix, atol=abs(shift) / len(matrix)):
         raise ValueError("The covariance function is not symmetric in its two points.")
     shifted = matrix.copy()
-    np.fill_diagonal(shifted, matrix.diagonal() + slack)
+    np.fill_diagonal(shifted, matrix.diagonal() + shift)
     try:
         linalg.cholesky(shifted.T, overwrite_a=True)
     except linalg.LinAlgError:
@@ -295,8 +302,10 @@ def _patches(x: Array, w: Array, members: np.ndarray, count: int) -> Iterator[np
     if count == 1:
         yield members
         return
-    own = x[members]
-    members = members[np.argsort(own[:, np.argmax(np.ptp(own, axis=0))], kind="stable")]
+    of_members = x[members]
+    members = members[
+        np.argsort(of_members[:, np.argmax(np.ptp(of_members, axis=0))], kind="stable")
+    ]
     mass = np.cumsum(w[members])
     half = count // 2
     cut = np.searchsorted(mass, mass[-1] * half / count)

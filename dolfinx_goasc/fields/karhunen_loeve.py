@@ -15,13 +15,13 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 from ufl.core.expr import Expr
 
+from ..arrays import Array
 from ..compatibility import geometry_dofmap, has_simplices
 from ..model.problem import check_mesh
 from ..model.splitting import Splitting
 from ..model.variables import RandomVariable
 from ..parallel import agreement, bcast, gather
 from ..sparse_grid.laws import Law
-from ..sparse_grid.polynomials import Array
 from ..topology import owned_cells
 from .covariance import CELLS, MAX_TERMS, Covariance, Spectrum, mapped, positive, spectrum, volumes
 from .dropped import Dropped, Modes, continuation, nodal
@@ -105,18 +105,18 @@ def karhunen_loeve(
     # Nothing less would fix the basis of an eigenspace, or the part of it that a cut-off keeps.
     with agreement(mesh.comm), threadpool_limits(1):
         if cells is not None:
-            found = spectrum(cells, kernel, terms, share)
-            further = continuation(kernel, found, mesh.topology.dim)
-            answer = found, further, *_resolution(cells, kernel, found, degree, most)
-    found, further, degree, misfit = bcast(mesh.comm, answer)
-    _warn_if_poor(found.bias, misfit)
+            eigenpairs = spectrum(cells, kernel, terms, share)
+            further = continuation(kernel, eigenpairs, mesh.topology.dim)
+            answer = eigenpairs, further, *_resolution(cells, kernel, eigenpairs, degree, most)
+    eigenpairs, further, degree, misfit = bcast(mesh.comm, answer)
+    _warn_if_poor(eigenpairs.bias, misfit)
 
-    size = len(found.eigenvalues)
+    size = len(eigenpairs.eigenvalues)
     y = RandomVariable(mesh, distribution, size, name)
     modes = Modes(fem.functionspace(mesh, ("Lagrange", degree, (size,))), name="modes")
     nodes = modes.function_space.tabulate_dof_coordinates()[:, : mesh.geometry.dim]
     with agreement(mesh.comm), threadpool_limits(1):
-        kept, dropped = nodal(kernel, found, further, nodes)
+        kept, dropped = nodal(kernel, eigenpairs, further, nodes)
     np.multiply(std, kept.ravel(), out=modes.x.array)
     modes.x.scatter_forward()
     modes.dropped = Dropped(y, centre, spread, std, kernel.lengths, dropped)
@@ -125,8 +125,8 @@ def karhunen_loeve(
     field = RandomField(mean + (1 / spread) * ufl.dot(centred, modes))
     field.variable = y
     field.modes = modes
-    field.eigenvalues = std**2 * found.eigenvalues
-    field.variance_left_out = max(1 - float(found.eigenvalues.sum()) / found.total, 0.0)
+    field.eigenvalues = std**2 * eigenpairs.eigenvalues
+    field.variance_left_out = max(1 - float(eigenpairs.eigenvalues.sum()) / eigenpairs.total, 0.0)
     return field
 
 
@@ -143,7 +143,7 @@ def _gathered(mesh: Mesh) -> Array | None:
 
 
 def _resolution(
-    cells: Array, kernel: Covariance, found: Spectrum, degree: int | None, most: int
+    cells: Array, kernel: Covariance, eigenpairs: Spectrum, degree: int | None, most: int
 ) -> tuple[int, float]:
     """The modes' degree, and their relative interpolation error on a sample of the cells."""
     dim = cells.shape[1] - 1
@@ -153,7 +153,7 @@ def _resolution(
 
     def modes(reference: Array) -> Array:
         x = mapped(cells[chosen], reference).reshape(-1, cells.shape[2])
-        values = kernel.apply(x, found.points, found.coefficients)
+        values = kernel.apply(x, eigenpairs.points, eigenpairs.coefficients)
         return values.reshape(len(chosen), len(reference), -1)
 
     for p in [int(degree)] if degree else range(1, most + 1):

@@ -87,7 +87,7 @@ class Interfaces:
                 elif len(surfaces(signs)) == 1:  # a moving point is not worth its cuts
                     self.cut[node] = self._loose[node] = surfaces(signs)
         smooth = [s for signs in self.followed.values() for s in surfaces(signs)]
-        rough = [s for found in self._loose.values() for s in found if not s.depends & Y]
+        rough = [s for of_node in self._loose.values() for s in of_node if not s.depends & Y]
         kinks = (signs for node, signs in self.followed.items() if node.op not in COMPARISONS)
         self.kinks = {s for signs in kinks for s in surfaces(signs)}
         self.fitted = list(dict.fromkeys(smooth + rough))
@@ -99,11 +99,11 @@ class Interfaces:
 
     def of(self, place: Place) -> list[Node]:
         """The surfaces in a place's graphs, fixed or moving."""
-        found = []
+        level_sets = []
         for node in graph.walk(place.nodes):
-            found += surfaces(self.followed[node]) if node in self.followed else []
-            found += self._loose.get(node, [])
-        return list(dict.fromkeys(found))
+            level_sets += surfaces(self.followed[node]) if node in self.followed else []
+            level_sets += self._loose.get(node, [])
+        return list(dict.fromkeys(level_sets))
 
     def relevant(self, level: Level, signs: dict[Node, Interval]) -> dict[Node, np.ndarray]:
         """For each fitted function, the owned cells in which its sign can change some graph.
@@ -115,7 +115,7 @@ class Interfaces:
             signs: The least and greatest value of each ``sign`` leaf on the owned cells.
         """
         spans, seen = dict(signs), {}  # type: ignore[var-annotated]
-        found = {surface: np.zeros(level.owned, dtype=bool) for surface in self.fitted}
+        flags = {surface: np.zeros(level.owned, dtype=bool) for surface in self.fitted}
         stack = [(node, place.mask(level)) for place in self.places for node in place.nodes]
         while stack:
             node, mask = stack.pop()
@@ -126,8 +126,8 @@ class Interfaces:
                 continue
             seen[node] = mask | seen.get(node, False)
             for surface in [node.about] if node.about else self._loose.get(node, ()):
-                if surface in found:
-                    found[surface] |= mask
+                if surface in flags:
+                    flags[surface] |= mask
             if node in self.followed:
                 stack.append((self.followed[node], mask))
             if node.op == "where":
@@ -136,7 +136,7 @@ class Interfaces:
                 stack += zip(node.args, masks, strict=True)
             elif not (node in self.followed and node.op in COMPARISONS):
                 stack += [(arg, mask) for arg in node.args]
-        return found
+        return flags
 
     def _span(self, node: Node, known: dict[Node, Interval]) -> Any:
         """Bounds that are equal where the sides of the surfaces alone decide a graph's value."""
@@ -161,13 +161,13 @@ class Interfaces:
         signs = sign_graph(switch)
         if signs is None or not _is_number(switch, level):
             indicator = graph.apply("where", node, ONE, graph.number(-1))
-            found = [indicator if node.op in COMPARISONS else switch]
+            level_sets = [indicator if node.op in COMPARISONS else switch]
         elif switch.depends & Y or not self._is_plain(signs, level):
-            found = surfaces(signs)
+            level_sets = surfaces(signs)
         else:
             self.followed[node] = signs
             return
-        self.cut[node] = self._loose[node] = found
+        self.cut[node] = self._loose[node] = level_sets
 
     def is_smooth(self, surface: Node) -> bool:
         """Whether a function has a gradient inside each cell."""

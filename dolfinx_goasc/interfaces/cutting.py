@@ -10,11 +10,11 @@ from itertools import combinations, product
 
 import numpy as np
 
+from ..arrays import Array
 from ..elements.sites import Sites, State
 from ..expressions.graph import Node
 from ..meshes.level import Level
-from ..meshes.simplices import opposite
-from ..sparse_grid.polynomials import Array
+from ..meshes.simplices import opposite, split_edges
 
 LATTICE = {1: 32, 2: 8, 3: 4}  # intervals per edge of the points that look for an interface
 SLIVER = 1e-7  # a thinner piece would lose more to rounding than it gains
@@ -68,7 +68,7 @@ class Cutter:
             rows = np.flatnonzero(self.crossed(cells, pieces))
             a, b = self.edges[lengths[rows].argmax(axis=1)].T
             cells = np.append(cells, cells[rows])
-            pieces = _split(pieces, rows, a, b, 0.5)
+            pieces = split_edges(pieces, rows, a, b, 0.5)
         for switch in self.switches:
             (values,) = self._values([switch], cells, pieces)
             values = np.where(np.abs(values) > SLIVER * np.ptp(values, axis=1)[:, None], values, 0)
@@ -79,7 +79,7 @@ class Cutter:
                     known = values[rows][:, [a, b]]
                     t = self._root(switch, cells[rows], ends, known)
                     cells = np.append(cells, cells[rows])
-                    pieces = _split(pieces, rows, a, b, t)
+                    pieces = split_edges(pieces, rows, a, b, t)
                     values = np.vstack([values, values[rows]])
                     values[rows, a] = values[-len(rows) :, b] = 0
         return cells, pieces
@@ -127,16 +127,6 @@ def roots(along: Callable[[Array], Array], values: Array) -> Array:
             if np.all((np.abs(f) <= small) | (np.abs(t1 - t0) < 1e-14)):
                 break
     return t1
-
-
-def _split(
-    pieces: Array, rows: np.ndarray, a: np.ndarray, b: np.ndarray, t: Array | float
-) -> Array:
-    """Split the edges (a, b) of some pieces at t. The halves that keep vertex a go last."""
-    point = (1 - t) * pieces[rows, a] + t * pieces[rows, b]
-    result = np.concatenate([pieces, pieces[rows]])
-    result[rows, a] = result[np.arange(len(pieces), len(result)), b] = point
-    return result
 
 
 @cache

@@ -13,20 +13,20 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..arrays import Array
 from ..elements.pieces import Pieces, bernstein, degree_in_space
 from ..elements.rules import simplex_rule
 from ..elements.sites import Sites, State
 from ..expressions import graph
-from ..expressions.graph import COMPARISONS, Node, U, X
+from ..expressions.graph import COMPARISONS, SIGMOIDS, Node, U, X
 from ..expressions.signs import surfaces
 from ..meshes.level import Level
 from ..meshes.simplices import ROUNDING
 from ..parallel import total
-from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
 from .classification import Interfaces, Place
 
-STEEP = "exp", "tanh", "erf", "atan", "cosh", "sinh"  # with powers, these can make a narrow peak
+STEEP = "exp", "cosh", "sinh", *SIGMOIDS  # with powers, these can make a narrow peak
 HIGH_POWER = 8  # a rule for ordinary integrands sees any lower one
 FIELD = 8  # a function of more variables is a random field, whose modes are searched instead
 TURN = np.cos(np.pi / 4)  # a surface's normal may turn this far from its mean within one cell
@@ -61,7 +61,7 @@ class Curve(Feature):
         """Whether the normal turns too far, and both signs are found."""
         rows = np.flatnonzero(self.present(pieces, y, y))
         near = pieces.subset(rows)
-        found = np.zeros(len(pieces.cells), dtype=bool)
+        is_hidden = np.zeros(len(pieces.cells), dtype=bool)
         positions = np.vstack([_inner_points(near.dim), _corners(near.dim, 0.01)])
         sites = Sites(near.level, near.cells, positions @ near.shapes)
         with np.errstate(all="ignore"):
@@ -81,8 +81,8 @@ class Curve(Feature):
         for sign, low, high in ((-1, 0, np.inf), (1, -np.inf, 0)):
             unseen = both & ~(sign * values > floor[:, None]).any(axis=1)
             both[unseen] = leaves_range(near.subset(unseen), self.node, y, low, high, floor[unseen])
-        found[rows[bent]] = both
-        return found
+        is_hidden[rows[bent]] = both
+        return is_hidden
 
 
 class Jump(Feature):
@@ -104,7 +104,7 @@ class Peak(Feature):
 
     def hidden(self, pieces: Pieces, y: Array) -> np.ndarray:
         """Whether they do not, or the function goes far beyond what the cell's points see."""
-        found = np.zeros(len(pieces.cells), dtype=bool)
+        is_hidden = np.zeros(len(pieces.cells), dtype=bool)
         rows = self.present(pieces, y, y)
         (positions, to_misfit) = _misfit(pieces.dim)
         near = pieces.subset(rows)
@@ -117,10 +117,10 @@ class Peak(Feature):
             excess = np.where(rough, np.inf, np.maximum(2 * (high - low), floor))
         # The spike of 1 / (r + ε) holds no more than its flanks, so its height alone is no reason.
         weak = _order(self.node) <= 1
-        found[rows] = rough | leaves_range(
+        is_hidden[rows] = rough | leaves_range(
             near, self.node, y, low, high, excess, weak * (high - low)
         )
-        return found
+        return is_hidden
 
     def present(self, pieces: Pieces, low: Array, high: Array) -> np.ndarray:
         """Where the function is not flat."""
@@ -178,27 +178,27 @@ def leaves_range(
     """
     count = len(pieces.cells)
     dim = pieces.dim
-    found = np.zeros(count, dtype=bool)
+    leaves = np.zeros(count, dtype=bool)
     owners = np.arange(count)
     limits = np.array([np.broadcast_to(a, count) for a in (low, high, floor, seen)])
     for step in range(dim * HALVINGS):
         if not len(owners):
             break
-        below, above, least_excess, own = limits[:, owners]
+        below, above, least_excess, first_excess = limits[:, owners]
         values = pieces.values(node, _corners(dim, 1)[:1], y)[:, 0]
         least, most = pieces.bounds(node, y, y)
         with np.errstate(all="ignore"):
-            needed = np.maximum(least_excess, own * 2 ** (step / dim))
-            found[owners[np.maximum(below - values, values - above) > needed]] = True
+            needed = np.maximum(least_excess, first_excess * 2 ** (step / dim))
+            leaves[owners[np.maximum(below - values, values - above) > needed]] = True
             reach = np.fmax(below - least, most - above)
-        rows = np.flatnonzero((reach > needed) & ~found[owners])
+        rows = np.flatnonzero((reach > needed) & ~leaves[owners])
         rows = rows[np.lexsort([-reach[rows], owners[rows]])]
         rows = rows[
             np.arange(len(rows)) - np.searchsorted(owners[rows], owners[rows]) < KEPT_PIECES
         ]
         pieces = pieces.subset(rows).bisected(np.arange(len(rows)))
         owners = np.tile(owners[rows], 2)
-    return found
+    return leaves
 
 
 def _unstrained(nodes: Iterable[Node], level: Level) -> list[Node]:

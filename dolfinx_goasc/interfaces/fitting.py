@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..elements.pieces import Pieces, degree_in_space
 from ..elements.rules import simplex_rule
 from ..elements.sites import Sites, State
@@ -19,7 +20,6 @@ from ..expressions.signs import sign_of, surfaces
 from ..meshes.level import Fit, Level
 from ..meshes.refinement import SMALLEST, as_arrays, rebuilt
 from ..parallel import Layout, allgather, fetch
-from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
 from .classification import Interfaces
 from .cutting import SLIVER, roots
@@ -88,9 +88,9 @@ def fitted(background: Level, interfaces: Interfaces, layout: Layout) -> Level:
 
 def unfitted(level: Level) -> Level:
     """A fitted mesh as a background of its own."""
-    own = copy(level)
-    own.fit = None
-    return own
+    plain = copy(level)
+    plain.fit = None
+    return plain
 
 
 def _bulge(level: Level, surface: Node) -> Array:
@@ -195,11 +195,11 @@ class _Splitter:
     def sides(self) -> dict[Node, np.ndarray]:
         """Each surface's sign on each cell."""
         rows = np.arange(len(self.parents))
-        found = {}
+        by_node = {}
         for surface, sides, origin in reversed(self._passes):
-            found[surface] = sides[rows]
+            by_node[surface] = sides[rows]
             rows = origin[rows]
-        return found
+        return by_node
 
     def _values(self, surface: Node, rows: Any, positions: Array) -> Array:
         pieces = Pieces(self._level, self.parents[rows], self.shapes[rows])
@@ -260,9 +260,9 @@ class _Splitter:
         origin: np.ndarray = np.arange(len(values))
         rows = np.flatnonzero(np.isin(self.points, ends).sum(axis=1) > 1)
         while len(rows):
-            own = np.sort(self.points[rows][:, self._edges], axis=2) @ [start + len(t), 1]
-            place = np.searchsorted(keys, own).clip(max=len(keys) - 1)
-            turn = np.where(keys[place] == own, order[place], len(keys))
+            edge_keys = np.sort(self.points[rows][:, self._edges], axis=2) @ [start + len(t), 1]
+            place = np.searchsorted(keys, edge_keys).clip(max=len(keys) - 1)
+            turn = np.where(keys[place] == edge_keys, order[place], len(keys))
             rows = rows[turn.min(axis=1) < len(keys)]
             turn = turn[turn.min(axis=1) < len(keys)]
             k = turn.min(axis=1)

@@ -31,7 +31,8 @@ def jump_levels(level: Level, node: Node) -> list[float]:
         values = segments.values(node, positions, np.empty(0))
         steps = np.diff(values, axis=1)
         # At first the slope is taken out, as a jump may be smaller than the rise beside it.
-        sizes = np.abs(steps - np.median(steps, axis=1, keepdims=True) * (not step))
+        slope = np.median(steps, axis=1, keepdims=True) if step == 0 else 0.0
+        sizes = np.abs(steps - slope)
         rows = np.arange(len(steps))
         worst = sizes.argmax(axis=1)
         pair = np.column_stack([worst, worst + 1])

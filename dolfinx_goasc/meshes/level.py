@@ -15,12 +15,12 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from ..arrays import Array
 from ..bases.cellwise import curved, positions, shape_functions, standing_alone
 from ..compatibility import geometry_dofmap
 from ..expressions.graph import Node
 from ..model.model import Model
 from ..parallel import fetch
-from ..sparse_grid.polynomials import Array
 from ..topology import cell_entities, exterior_mask, owned_cells
 from .simplices import ROUNDING, barycentric, barycentric_gradients, diameters, opposite, rounding
 

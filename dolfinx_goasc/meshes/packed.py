@@ -13,9 +13,9 @@ import ufl
 from dolfinx import cpp, fem
 from dolfinx.mesh import CellType, Mesh
 
+from ..arrays import Array
 from ..bases.cellwise import cell_dofs
 from ..compatibility import cpp_object, geometry_dofmap
-from ..sparse_grid.polynomials import Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

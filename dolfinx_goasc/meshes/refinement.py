@@ -9,10 +9,10 @@ import numpy as np
 import ufl
 from dolfinx import mesh as meshes
 
+from ..arrays import Array
 from ..compatibility import CellGraph, Partition, create_mesh, geometry_dofmap, refine
 from ..model.model import Model
 from ..parallel import Layout, allgather, bcast, fetch, send
-from ..sparse_grid.polynomials import Array
 from ..topology import anywhere, cell_entities
 from .level import Level, corners
 
@@ -43,7 +43,9 @@ def users_level(model: Model, layout: Layout) -> Level:
 def regrouped(level: Level, layout: Layout) -> Level:
     """A copy on each of the layout's groups. Its original cell numbers are the level's."""
     parts = *as_arrays(level.mesh), level.ancestors[: level.owned]
-    wholes = (np.concatenate(own) for own in zip(*allgather(level.comm, parts), strict=True))
+    wholes = (
+        np.concatenate(of_ranks) for of_ranks in zip(*allgather(level.comm, parts), strict=True)
+    )
     x, cells, ancestors = (np.array_split(a, layout.group.size)[layout.group.rank] for a in wholes)
     return rebuilt(level.model, layout, x, cells, ancestors)
 
@@ -104,8 +106,8 @@ def refined(level: Level, marks: np.ndarray, layout: Layout) -> Level | None:
 
 def refined_at(level: Level, vertices: Array, layout: Layout) -> Level | None:
     """As ``refined``, for the edges that end in one of the (n, gdim) vertices."""
-    found = (level.corners[:, :, None] == vertices).all(axis=3).any(axis=2)
-    return refined(level, found[:, edge_vertices(level.dim)].any(axis=2), layout)
+    is_at = (level.corners[:, :, None] == vertices).all(axis=3).any(axis=2)
+    return refined(level, is_at[:, edge_vertices(level.dim)].any(axis=2), layout)
 
 
 def split(level: Level, edges: np.ndarray | None = None) -> tuple[Level, np.ndarray]:
@@ -132,18 +134,18 @@ def halved(level: Level) -> tuple[Level, np.ndarray]:
 
 def oriented(level: Level, layout: Layout) -> Level:
     """The level with each cell turned as its ancestor is, which a stored mesh may not have."""
-    own = slice(level.owned)
-    flipped = _are_flipped(level.corners[own], level.first_corners[level.slot[own]])
+    owned = slice(level.owned)
+    flipped = _are_flipped(level.corners[owned], level.first_corners[level.slot[owned]])
     if not (level.model.is_oriented and anywhere(level.mesh, flipped)):
         return level
     x, cells = as_arrays(level.mesh)
     cells[flipped, -2:] = cells[flipped, :-3:-1]
-    return rebuilt(level.model, layout, x, cells, level.ancestors[own])
+    return rebuilt(level.model, layout, x, cells, level.ancestors[owned])
 
 
 def _are_flipped(simplices: Array, parents: Array) -> np.ndarray:
-    own, theirs = (c[:, 1:] - c[:, :1] for c in (simplices, parents))
-    return np.linalg.det(own @ theirs.mT) < 0
+    edges, theirs = (c[:, 1:] - c[:, :1] for c in (simplices, parents))
+    return np.linalg.det(edges @ theirs.mT) < 0
 
 
 def _origins(mesh: meshes.Mesh) -> np.ndarray:

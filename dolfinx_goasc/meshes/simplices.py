@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..sparse_grid.polynomials import Array
+from ..arrays import Array
 
 ROUNDING = 64 * np.finfo(float).eps  # of a position, after many refinements
 
@@ -46,3 +46,17 @@ def volumes(simplices: Array) -> Array:
     else:  # the Gram determinant would lose a thin simplex to rounding
         parallelotope = np.abs(np.linalg.qr(edges.mT, "r").diagonal(0, 1, 2).prod(axis=1))
     return parallelotope / np.prod(np.arange(1, edges.shape[1] + 1))
+
+
+def split_edges(
+    simplices: Array, rows: np.ndarray, a: np.ndarray | int, b: np.ndarray | int, t: Array | float
+) -> Array:
+    """All (n, corners, ...) simplices, with the edges (a, b) of some split at the share t from a.
+
+    The parts that keep corner a go last.
+    """
+    point = (1 - t) * simplices[rows, a] + t * simplices[rows, b]
+    result = np.concatenate([simplices, simplices[rows]])
+    result[rows, a] = point
+    result[np.arange(len(simplices), len(result)), b] = point
+    return result

@@ -29,14 +29,14 @@ NOT_LINEAR = (
 
 def terminals(expressions: Iterable[Expr]) -> set[Expr]:
     """The symbols and numbers in some expressions."""
-    found = (t for e in expressions for t in traverse_unique_terminals(e))
-    return {t for t in found if not isinstance(t, classes.MultiIndex | classes.Label)}
+    leaves = (t for e in expressions for t in traverse_unique_terminals(e))
+    return {t for t in leaves if not isinstance(t, classes.MultiIndex | classes.Label)}
 
 
 def of_kind(symbols: set[Expr], kind: type) -> list[Any]:
     """The constants or functions of one class, in order of creation."""
-    found: list[Any] = [t for t in symbols if isinstance(t, kind)]
-    return sorted(found, key=lambda t: t.count())
+    of_that_kind: list[Any] = [t for t in symbols if isinstance(t, kind)]
+    return sorted(of_that_kind, key=lambda t: t.count())
 
 
 def outer_expression(goal: Any) -> Expr:

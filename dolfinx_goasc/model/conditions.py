@@ -114,7 +114,9 @@ def _fixed(space: fem.FunctionSpace, component: Any) -> tuple[range, tuple[int, 
 
 
 def _require_traces(space: fem.FunctionSpace, components: Container[int]) -> None:
-    if any(own.fixed_by(components) and not own.on_facet(0) for own in parts(space.ufl_element())):
+    if any(
+        part.fixed_by(components) and not part.on_facet(0) for part in parts(space.ufl_element())
+    ):
         raise ValueError(
             "A discontinuous unknown has no dofs on a facet, so it takes no Dirichlet condition. "
             "Impose the value in the forms, with ds; or name another part with component=. In "
@@ -123,12 +125,12 @@ def _require_traces(space: fem.FunctionSpace, components: Container[int]) -> Non
 
 
 def _from_dofs(bc: Any, space: fem.FunctionSpace) -> tuple[np.ndarray, dict[int, Expr]]:
-    own = cpp_object(bc.function_space)
-    if not (cpp_object(space).contains(own) or _same_dofs(own, space)):
+    constrained = cpp_object(bc.function_space)
+    if not (cpp_object(space).contains(constrained) or _same_dofs(constrained, space)):
         raise ValueError("A fem.dirichletbc belongs to another space than the trial function.")
     held = held_components(space, dofs := bc.dof_indices()[0])
     _require_traces(space, held)
-    values = _values(bc, space, [int(step) for step in own.component()])
+    values = _values(bc, space, [int(step) for step in constrained.component()])
     return whole_facets(space, dofs, held), {c: values[c] for c in held}
 
 

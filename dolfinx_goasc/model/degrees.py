@@ -39,7 +39,9 @@ def _is_a_device(part: Integral, model: Model) -> bool:
     if part.kind != "cell" and any(s.derivative for slots in part.outline for s in slots):
         return True
     degrees = [p.element.degree for p in parts(model.space.ufl_element()) for _ in p.components]
-    needed = (sum(degrees[s.component] - bool(s.derivative) for s in own) for own in part.outline)
+    needed = (
+        sum(degrees[s.component] - bool(s.derivative) for s in slots) for slots in part.outline
+    )
     return 0 <= part.metadata.get("quadrature_degree", -1) < max(needed, default=0)
 
 

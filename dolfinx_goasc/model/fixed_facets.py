@@ -15,13 +15,13 @@ def held_components(space: fem.FunctionSpace, dofs: np.ndarray) -> list[int]:
     """The flattened components to which some of these local dofs belong. Collective."""
     mesh = space.mesh
     fixed = _flags(space, dofs)[cell_dofs(space)]
-    found = list[int]()
+    held = list[int]()
     for part in parts(space.ufl_element()):
         for block, components in part.fixed_by(part.components):
-            found += components if anywhere(mesh, fixed[:, part.dofs[block]]) else ()
-    if not found:
+            held += components if anywhere(mesh, fixed[:, part.dofs[block]]) else ()
+    if not held:
         raise ValueError("A fem.dirichletbc has no dofs on any rank. Check the tag or the locator.")
-    return found
+    return held
 
 
 def whole_facets(space: fem.FunctionSpace, dofs: np.ndarray, components: list[int]) -> np.ndarray:
@@ -113,6 +113,6 @@ def _corner_triangles(mesh: Mesh, full: np.ndarray, free: np.ndarray) -> np.ndar
 
     (_, explained) = around(full)
     (touches, at_an_angle) = around(free)
-    found = np.zeros_like(full)
-    found[outer] = explained.all(axis=1) & (touches & ~at_an_angle).any(axis=1)
-    return found
+    triangles = np.zeros_like(full)
+    triangles[outer] = explained.all(axis=1) & (touches & ~at_an_angle).any(axis=1)
+    return triangles

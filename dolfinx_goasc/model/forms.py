@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from ufl.core.expr import Expr
 
+from ..arrays import Array
 from ..expressions import graph
 from ..expressions.graph import Node, U, Y
 from ..expressions.lowering import Slot, Terms
@@ -117,6 +119,12 @@ class Goal:
         roots = [self.outer, self.event or self.outer]
         return sorted(node.value for node in graph.walk(roots) if node.op == "integral")
 
+    def slopes_at(self, y: Array, functionals: Array) -> Array:
+        """The derivative by each functional, at one point with these values of them."""
+        slopes = np.zeros(len(self.slopes))
+        slopes[self.used] = [outer(self.slopes[j], y, functionals) for j in self.used]
+        return slopes
+
     def alone(self) -> "Goal":
         """The same goal, with nothing in the functionals that only other goals hold."""
         if len(self.used) == len(self.functionals):
@@ -134,6 +142,12 @@ class Goal:
         held = (j for j, slope in enumerate(slopes) if slope is not graph.ZERO)
         terms = (graph.multiply(slopes[j], Node("integral", value=j)) for j in held)
         return Goal(graph.add(*terms), slopes, self.functionals, self.derivatives)
+
+
+def outer(node: Node, y: Array, functionals: Array) -> Any:
+    """A function of the parameters and the goal's functionals, each given along the first axis."""
+    with np.errstate(all="ignore"):
+        return graph.evaluate(node, {}, lambda n: (y if n.op == "y" else functionals)[n.value])
 
 
 def weights(integrals: Iterable[Integral]) -> Iterator[Node]:

@@ -14,9 +14,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from ..arrays import Array
 from ..compatibility import CppFunction, cpp_object, set_cpp_object
 from ..parallel import agreement
-from ..sparse_grid.polynomials import Array
 
 
 @dataclass(eq=False)
@@ -107,13 +107,13 @@ def formula(V: fem.FunctionSpace, function: Callable[[Array], Any]) -> fem.Funct
         raise ValueError("formula needs a whole space, not a mixed one or a part: use collapse().")
     family = "P" if V.ufl_element().sobolev_space == ufl.H1 else "DG"
     f = fem.Function(V)
-    own = Formula(function, V.value_shape, family, V.ufl_element().degree)
+    recipe = Formula(function, V.value_shape, family, V.ufl_element().degree)
     set_cpp_object(f, _Values(cpp_object(V)))
-    cpp_object(f).formula = own
-    f.name = own.name
+    cpp_object(f).formula = recipe
+    f.name = recipe.name
     with agreement(V.mesh.comm):
-        f.interpolate(lambda x: own.checked(x.T[:, : V.mesh.geometry.dim]))
-    own.digest = _digest(cpp_object(f))
+        f.interpolate(lambda x: recipe.checked(x.T[:, : V.mesh.geometry.dim]))
+    recipe.digest = _digest(cpp_object(f))
     return f
 
 
@@ -124,8 +124,10 @@ def formula_of(f: Any) -> Formula | None:
 
 def stand_in(mesh: Mesh, values: Any) -> ufl.Coefficient:
     """A UFL symbol on this mesh for the formula behind a C++ function."""
-    own = values.formula
-    element = basix.ufl.element(own.family, mesh.basix_cell(), own.degree, shape=own.shape or None)
+    recipe = values.formula
+    element = basix.ufl.element(
+        recipe.family, mesh.basix_cell(), recipe.degree, shape=recipe.shape or None
+    )
     symbol = ufl.Coefficient(ufl.FunctionSpace(mesh.ufl_domain(), element))
     set_cpp_object(symbol, values)
     return symbol
@@ -133,13 +135,13 @@ def stand_in(mesh: Mesh, values: Any) -> ufl.Coefficient:
 
 def require_unchanged(f: Any) -> None:
     """Raise ``ValueError`` on this rank if a formula's values were written over."""
-    own = cpp_object(f).formula
-    if own.digest != _digest(cpp_object(f)):
+    recipe = cpp_object(f).formula
+    if recipe.digest != _digest(cpp_object(f)):
         raise ValueError(
-            f"The values of the formula of {own.name} were changed after it was made, and a run "
+            f"The values of the formula of {recipe.name} were changed after it was made, and a run "
             "would ignore that. Make a new formula, or scale this one in UFL."
         )
-    own.fault = None
+    recipe.fault = None
 
 
 def first_fault(functions: Sequence[Any], comm: MPI.Intracomm) -> str:

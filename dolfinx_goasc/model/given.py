@@ -67,13 +67,13 @@ class Given:
 
 def integrals_of(form: Any, negated: bool = False) -> list[Any]:
     """A form's integrals that do not vanish, with their long sums balanced."""
-    found = []
+    all_integrals = []
     for part in () if is_empty(form) else form.integrals():
         if not is_empty(integrand := part.integrand()):
             terms = summands(integrand) if negated else ()  # each stays a term of its own
             integrand = tree_sum([-term for term in terms]) if negated else integrand
-            found.append(part.reconstruct(integrand=_shallow(integrand)))
-    return found
+            all_integrals.append(part.reconstruct(integrand=_shallow(integrand)))
+    return all_integrals
 
 
 def _shallow(expr: Expr) -> Expr:

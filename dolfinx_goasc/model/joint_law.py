@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from ..arrays import Array
 from ..sparse_grid.laws import Law
-from ..sparse_grid.polynomials import Array
 from ..stochastic.copula import Group, correlated_groups
 from .limits import require_few_variables
 
@@ -131,8 +131,8 @@ def _square(correlation: Any) -> Array:
     if matrix.dtype.kind not in "iuf":
         raise TypeError(f"correlation must be {example}, but holds something else.")
     if matrix.ndim != 2 or not matrix.shape[0] == matrix.shape[1] > 0:
-        found = f"has shape {matrix.shape}" if matrix.ndim else "is one number"
-        raise ValueError(f"correlation must be {example}, but {found}.")
+        fault = f"has shape {matrix.shape}" if matrix.ndim else "is one number"
+        raise ValueError(f"correlation must be {example}, but {fault}.")
     return matrix.astype(float)
 
 

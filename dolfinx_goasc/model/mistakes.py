@@ -15,22 +15,22 @@ NAMED = 5  # unused variables in one message
 
 def likely_mistakes(problem: Statement, model: Model) -> list[str]:
     """The warnings that a run begins with."""
-    found = []
+    messages = []
     if unused := model.parameters.unused(problem.u.function_space.mesh):
         more = f"; and {len(unused) - NAMED} more" if len(unused) > NAMED else ""
-        found.append(
+        messages.append(
             f"This run does not use every random variable of its mesh: {'; '.join(unused[:NAMED])}"
             f"{more}. Interpolating a variable into a fem.Function, or reading its value, freezes "
             "it. To keep it random, write the variable itself in the forms, conditions or goal."
         )
     if model.functions and isinstance(problem, Problem) and _is_newton_step(problem):
-        found.append(
+        messages.append(
             "a is the derivative of a form that is nonlinear in a function, and L holds that "
             "function too. The run solves this one linear Newton step, with the function frozen "
             "at its present values, and not the nonlinear equation. For that, write "
             "NonlinearProblem(F, u)."
         )
-    return found
+    return messages
 
 
 def _is_newton_step(problem: Problem) -> bool:

@@ -97,14 +97,16 @@ class Model:
         derivatives = [
             [d for part in form if (d := self._derivative(part, 1))] for form in functionals
         ]
-        blank = Goal(graph.ZERO, [graph.ZERO] * len(functionals), functionals, derivatives)
-        self.goals = {name: self._goal(own, placeholders, blank) for name, own in asked.items()}
+        template = Goal(graph.ZERO, [graph.ZERO] * len(functionals), functionals, derivatives)
+        self.goals = {
+            name: self._goal(request, placeholders, template) for name, request in asked.items()
+        }
         self._is_view = False
         self.goal, *others = self.goals.values()
         if others:
-            self.goal = replace(blank, outer=graph.add(*(g.outer for g in self.goals.values())))
+            self.goal = replace(template, outer=graph.add(*(g.outer for g in self.goals.values())))
 
-    def asking(self, goal: Goal) -> "Model":
+    def for_goal(self, goal: Goal) -> "Model":
         """The model with one goal, in the same functionals."""
         if goal is self.goal:
             return self
@@ -247,7 +249,7 @@ class Model:
         inner = [_degree(form, Y) for form in self.goal.functionals]
         return bool(self.goal.outer.depends & Y or any(inner))
 
-    def _goal(self, request: Request, placeholders: list[IntegralValue], blank: Goal) -> Goal:
+    def _goal(self, request: Request, placeholders: list[IntegralValue], template: Goal) -> Goal:
         statistic = request.statistic
         outer = self._scalar(request.expression)
         if statistic.kind != MEAN and not len(self.parameters):
@@ -259,11 +261,11 @@ class Model:
             event = outer.args[0] if outer.args else outer
             quantity, limit = compared(event)
             statistic = replace(statistic, limit=limit)
-            return replace(blank, outer=quantity, statistic=statistic, event=event)
-        goal = replace(blank, outer=outer, statistic=statistic)
+            return replace(template, outer=quantity, statistic=statistic, event=event)
+        goal = replace(template, outer=outer, statistic=statistic)
         variables = {placeholders[j]: ufl.variable(placeholders[j]) for j in goal.used}
         chain = ufl.replace(request.expression, variables)
-        slopes = list(blank.slopes)
+        slopes = list(template.slopes)
         for j in goal.used:
             slopes[j] = self._scalar(ufl.diff(chain, variables[placeholders[j]]))
         return replace(goal, slopes=slopes)

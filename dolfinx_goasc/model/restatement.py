@@ -18,11 +18,11 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
+from ..arrays import Array
 from ..bases.cellwise import Conversion, holding, jacobians, standing_alone
 from ..bases.parts import Map, is_lagrange, parts
 from ..bases.relatives import broken, on_simplex
 from ..compatibility import cpp_object, geometry_degree, has_simplices
-from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
 from .checks import of_kind
 from .formulas import formula_of, stand_in
@@ -97,14 +97,14 @@ class Restatement:
         if not self._is_needed:
             return expr
         new: dict[Expr, Expr] = {}
-        for own in unique_post_traversal(root := expand_derivatives(ufl.as_ufl(expr))):
-            operands = [new[operand] for operand in own.ufl_operands]
-            if own._ufl_is_terminal_:
-                new[own] = self._terminal(own)
-            elif isinstance(own, classes.Grad):
-                new[own] = self._derivative(operands[0])
+        for node in unique_post_traversal(root := expand_derivatives(ufl.as_ufl(expr))):
+            operands = [new[operand] for operand in node.ufl_operands]
+            if node._ufl_is_terminal_:
+                new[node] = self._terminal(node)
+            elif isinstance(node, classes.Grad):
+                new[node] = self._derivative(operands[0])
             else:
-                new[own] = own._ufl_expr_reconstruct_(*operands)
+                new[node] = node._ufl_expr_reconstruct_(*operands)
         return new[root]
 
     def integrand(self, given: Expr, kind: str) -> Expr:
@@ -122,14 +122,14 @@ class Restatement:
 
     def values(self, given: dict[int, Expr]) -> dict[int, Expr]:
         """Values of the user's unknown, by component, as those of the new one."""
-        found = {component: self(value) for component, value in given.items()}
+        by_component = {component: self(value) for component, value in given.items()}
         for part in parts(self.unknown.ufl_element()) if self.displacement is not None else ():
-            if part.is_piola and part.first_component in found:
-                vector = ufl.as_vector([found[c] for c in part.components])
+            if part.is_piola and part.first_component in by_component:
+                vector = ufl.as_vector([by_component[c] for c in part.components])
                 covariant = part.element.map_type == Map.covariantPiola
                 matrix = self._jacobian.T if covariant else self._volume * self._inverse
-                found |= {c: (matrix * vector)[k] for k, c in enumerate(part.components)}
-        return found
+                by_component |= {c: (matrix * vector)[k] for k, c in enumerate(part.components)}
+        return by_component
 
     def data(self, f: fem.Function) -> fem.Function:
         """The Lagrange or DG function that stands for one of the user's."""
@@ -154,27 +154,30 @@ class Restatement:
         kind = Ball if isinstance(constant, Ball) else fem.Constant
         return kind(self.mesh, np.array(constant.value))
 
-    def _terminal(self, own: Expr) -> Expr:
-        if isinstance(own, ufl.Argument):
-            return self._mapped(ufl.Argument(self.unknown.function_space, own.number()), own)
-        if isinstance(own, ufl.Coefficient):
-            return self._mapped(self.symbols[own], own)
-        if self.splitting is None or not isinstance(own, classes.GeometricQuantity):
-            return self.symbols.get(own, own)
-        straight = type(own)(self.mesh)
-        if isinstance(own, classes.SpatialCoordinate):
+    def _terminal(self, terminal: Expr) -> Expr:
+        if isinstance(terminal, ufl.Argument):
+            return self._mapped(
+                ufl.Argument(self.unknown.function_space, terminal.number()), terminal
+            )
+        if isinstance(terminal, ufl.Coefficient):
+            return self._mapped(self.symbols[terminal], terminal)
+        if self.splitting is None or not isinstance(terminal, classes.GeometricQuantity):
+            return self.symbols.get(terminal, terminal)
+        straight = type(terminal)(self.mesh)
+        if isinstance(terminal, classes.SpatialCoordinate):
             return straight if self.displacement is None else straight + self.displacement
-        if isinstance(own, classes.FacetNormal):
+        if isinstance(terminal, classes.FacetNormal):
             return straight if self.displacement is None else _unit(self._conormal)
-        if isinstance(own, classes.CellNormal):
+        if isinstance(terminal, classes.CellNormal):
             if self.displacement is None:
                 return straight
             return _unit(straight - self._jacobian * (self._inverse * straight))
-        if isinstance(own, SIZES):
+        if isinstance(terminal, SIZES):
             return straight
         raise ValueError(
-            f"ufl.{type(own).__name__} belongs to the reference cell, and the run splits these "
-            "cells into straight simplices. Write the term in SpatialCoordinate and FacetNormal."
+            f"ufl.{type(terminal).__name__} belongs to the reference cell, and the run splits "
+            "these cells into straight simplices. Write the term in SpatialCoordinate and "
+            "FacetNormal."
         )
 
     def _mapped(self, new: Expr, old: Expr) -> Expr:
@@ -184,10 +187,10 @@ class Restatement:
             return new
         entries = list(new)
         for part in turned:
-            own = slice(part.components.start, part.components.stop)
+            of_part = slice(part.components.start, part.components.stop)
             covariant = part.element.map_type == Map.covariantPiola
             matrix = self._inverse.T if covariant else self._jacobian / self._volume
-            entries[own] = list(matrix * ufl.as_vector(entries[own]))
+            entries[of_part] = list(matrix * ufl.as_vector(entries[of_part]))
         return ufl.as_vector(entries)
 
     def _derivative(self, expr: Expr) -> Expr:
@@ -239,7 +242,8 @@ def _derivatives(displacement: fem.Function) -> list[fem.Function]:
     gdim = mesh.geometry.dim
     degree = space.ufl_element().degree
     gradient, normals = (
-        fem.Function(fem.functionspace(mesh, ("DG", own, (gdim, gdim)))) for own in (degree - 1, 0)
+        fem.Function(fem.functionspace(mesh, ("DG", dg_degree, (gdim, gdim))))
+        for dg_degree in (degree - 1, 0)
     )
     frames = jacobians(mesh, holding(normals.ufl_element()).points)
     inverse = np.linalg.pinv(frames)

@@ -11,11 +11,11 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from ..arrays import Array
 from ..bases.cellwise import CellBasis, coordinate_element
 from ..bases.parts import leaves
 from ..compatibility import CellGraph, create_mesh, geometry_dofmap, has_simplices
 from ..parallel import send
-from ..sparse_grid.polynomials import Array
 from ..topology import anywhere, owned_cells
 
 SIMPLICES = basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron
@@ -63,12 +63,12 @@ class Splitting:
     def of_facets(self, flags: np.ndarray) -> np.ndarray:
         """Flags by the user's (owned cell, facet), as flags by (simplex, facet)."""
         sides = basix.topology(SIMPLICES[self._dim - 1])[-2]
-        found = []
+        by_facet = []
         for side in sides:
             faces = basix.topology(self._cell)[-2]
             inside = [np.isin(self._shapes[:, side], face).all(axis=1) for face in faces]
-            found.append((np.transpose(inside) & flags[self.parents]).any(axis=1))
-        return np.transpose(found)
+            by_facet.append((np.transpose(inside) & flags[self.parents]).any(axis=1))
+        return np.transpose(by_facet)
 
     def centres(self) -> tuple[np.ndarray, Array]:
         """The (simplices, 1) global number of each parent, and its (simplices, 1, gdim) centre."""
@@ -88,13 +88,13 @@ class Splitting:
         def gaps(cells: np.ndarray, parents: np.ndarray, frame: Array, positions: Array) -> Array:
             local = x[parents] - x[parents, :1]
             table = element.tabulate(0, positions @ frame)[0, :, :, 0]
-            found = table @ local - positions @ local[:, self._shapes[cells[0]]]
-            found[np.abs(found) < rounding[parents, None, None]] = 0
-            return found * (np.abs(found).max(axis=1) > noise[parents, None])[:, None]
+            differences = table @ local - positions @ local[:, self._shapes[cells[0]]]
+            differences[np.abs(differences) < rounding[parents, None, None]] = 0
+            return differences * (np.abs(differences).max(axis=1) > noise[parents, None])[:, None]
 
         shape = (given.geometry.dim,)
-        found = self._fitted(gaps, element, False, shape, tolerance=noise[self.parents])
-        return found if anywhere(self.mesh, found.x.array) else None
+        field = self._fitted(gaps, element, False, shape, tolerance=noise[self.parents])
+        return field if anywhere(self.mesh, field.x.array) else None
 
     @property
     def has_flat_faces(self) -> bool:
@@ -122,7 +122,7 @@ class Splitting:
             local = field[basis.dofs[parents], None]
             return basis.values(local, parents, at @ frame, slopes[:, None])[..., 0].mT
 
-        broken = any(own.sobolev_space != ufl.H1 for own in leaves(element))
+        broken = any(leaf.sobolev_space != ufl.H1 for leaf in leaves(element))
         shape = tuple(space.value_shape)
         return self._fitted(values, element, broken, shape, element.is_symmetric, degree)
 
@@ -142,32 +142,34 @@ class Splitting:
         highest = element.embedded_superdegree * (1 if is_simplex else self._dim)
 
         def sampled(degree: int) -> tuple[Any, Array]:
-            own = basix.ufl.element("DG", cell, degree).basix_element
-            positions = np.column_stack([1 - own.points.sum(axis=1), own.points])
+            nodal = basix.ufl.element("DG", cell, degree).basix_element
+            positions = np.column_stack([1 - nodal.points.sum(axis=1), nodal.points])
             positions[np.abs(positions) < 1e-15] = 0
             frames, kinds = np.unique(self._shapes, axis=0, return_inverse=True)
-            found = np.empty((len(kinds), own.dim, size))
+            at_nodes = np.empty((len(kinds), nodal.dim, size))
             for kind, frame in enumerate(frames):
                 cells = np.flatnonzero(kinds == kind)
-                found[cells] = sampler(cells, self.parents[cells], self._vertices[frame], positions)
-            return own, found
+                at_nodes[cells] = sampler(
+                    cells, self.parents[cells], self._vertices[frame], positions
+                )
+            return nodal, at_nodes
 
         def element_of(degree: int) -> Any:
             options = {"shape": shape or None, "symmetry": symmetry or None}
             return basix.ufl.element("P", cell, degree, discontinuous=broken, **options)
 
         size = element_of(1).block_size
-        own, values = sampled(highest if degree is None else degree)
+        nodal, values = sampled(highest if degree is None else degree)
         if tolerance is None:
             tolerance = EXACT * np.abs(values).max(axis=(1, 2), initial=0)
         for lower in range(element.embedded_superdegree, highest) if degree is None else ():
             other, fewer = sampled(lower)
-            misfit = np.abs(other.tabulate(0, own.points)[0, :, :, 0] @ fewer - values)
+            misfit = np.abs(other.tabulate(0, nodal.points)[0, :, :, 0] @ fewer - values)
             if not anywhere(self.mesh, misfit.max(axis=(1, 2), initial=0) > tolerance):
-                own = other
+                nodal = other
                 values = fewer
                 break
-        f = fem.Function(fem.functionspace(self.mesh, element_of(own.degree)))
+        f = fem.Function(fem.functionspace(self.mesh, element_of(nodal.degree)))
         f.x.array.reshape(-1, size)[f.function_space.dofmap.list] = values
         f.x.scatter_forward()
         return f
@@ -194,11 +196,11 @@ class Splitting:
             sides = (s for s in entities[dim - 1] if set(s) <= set(vertices) - {apex})
             return [[apex, *base] for side in sides for base in cones(side, dim - 1)]
 
-        found = cones(entities[-1][0], self._dim)
-        for own in found:
-            if np.linalg.det(self._vertices[own[1:]] - self._vertices[own[0]]) < 0:
-                own[-2:] = own[:-3:-1]
-        return found
+        simplices = cones(entities[-1][0], self._dim)
+        for simplex in simplices:
+            if np.linalg.det(self._vertices[simplex[1:]] - self._vertices[simplex[0]]) < 0:
+                simplex[-2:] = simplex[:-3:-1]
+        return simplices
 
 
 def _created(given: Mesh, cells: np.ndarray, corners: Array) -> Mesh:

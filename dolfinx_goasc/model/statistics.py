@@ -71,11 +71,11 @@ def requests(goal: Any) -> dict[str | None, Request]:
         raise ValueError("The dict of goals is empty. Name at least one goal.")
     if len(set(map(str, goal))) < len(goal):
         raise ValueError("Two goals have names that read the same. Give each its own.")
-    found: dict[str | None, Request] = {}
+    by_name: dict[str | None, Request] = {}
     known: dict[int, list[IntegralValue]] = {}  # by the hash of their forms
-    for name, own in goal.items():
+    for name, asked in goal.items():
         try:
-            request = _of_goal(own)
+            request = _of_goal(asked)
         except (TypeError, ValueError) as error:
             raise type(error)(f"In the goal {name!r}: {error}") from None
         same = {}
@@ -84,8 +84,8 @@ def requests(goal: Any) -> dict[str | None, Request]:
             same[j] = next((other for other in alike if other.form.equals(j.form)), j)
             if same[j] is j:
                 alike.append(j)
-        found[str(name)] = Request(request.statistic, ufl.replace(request.expression, same))
-    return found
+        by_name[str(name)] = Request(request.statistic, ufl.replace(request.expression, same))
+    return by_name
 
 
 def compared(event: Node) -> tuple[Node, float]:

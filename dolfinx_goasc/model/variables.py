@@ -13,9 +13,9 @@ from dolfinx.mesh import Mesh
 from scipy import special, stats
 from scipy.stats import qmc
 
+from ..arrays import Array
 from ..compatibility import CppConstant, cpp_object, set_cpp_object
 from ..sparse_grid.laws import Law
-from ..sparse_grid.polynomials import Array
 from ..stochastic.copula import Copula, Group
 from .joint_law import JointLaw, joint_law
 from .limits import require_few_variables
@@ -59,10 +59,10 @@ class _Described(ufl.Constant):
 
     def __repr__(self) -> str:
         # The count comes first, so that neither name nor law can change the order of operands.
-        own = cpp_object(self).declaration
-        name = "" if own.name is None else f" {own.name!r}"
-        size = f", size={own.shape[0]}" if own.shape else ""
-        return f"<RandomVariable #{own.count}{name} ~ {own.law.words}{size}>"
+        declared = cpp_object(self).declaration
+        name = "" if declared.name is None else f" {declared.name!r}"
+        size = f", size={declared.shape[0]}" if declared.shape else ""
+        return f"<RandomVariable #{declared.count}{name} ~ {declared.law.words}{size}>"
 
     def _ufl_compute_hash_(self) -> int:
         return hash(self._repr)  # that of the plain constant, to which this one is equal
@@ -135,13 +135,13 @@ class Parameters:
     """
 
     def __init__(self, constants: Iterable[ufl.Constant]) -> None:
-        found = {d for d in map(declaration, constants) if d is not None}
-        require_few_variables(sum(len(variable.law.marginals) for variable in found))
+        declarations = {d for d in map(declaration, constants) if d is not None}
+        require_few_variables(sum(len(variable.law.marginals) for variable in declarations))
         self.laws: list[Law] = []
         self.names: list[str] = []
         self._first: dict[Declaration, int] = {}
         groups: list[Group] = []
-        for k, variable in enumerate(sorted(found, key=lambda d: d.count)):
+        for k, variable in enumerate(sorted(declarations, key=lambda d: d.count)):
             name = f"y{k}" if variable.name is None else variable.name
             self._first[variable] = first = len(self.names)
             self.names += [f"{name}[{i}]" if i is not None else name for i in _entries(variable)]

@@ -16,15 +16,19 @@ import numpy as np
 
 from ..parallel import agreement
 
-FORMAT, VERSION = "dolfinx-goasc", 6
+FORMAT, VERSION = "dolfinx-goasc", 7
+ON_A_MESH = "mesh"  # the kind of discretisation whose solution ``load`` can read
+CACHE = "cache_"  # before the names of the arrays that are no promise
+FIRST_CACHE = 1  # the version of the caches in files before version 7
+# What every file must hold, and what one with a solution on a mesh must hold too.
 HEADER_KEYS = (
-    "converged reason history names element surrogate_error method memory caveats statistic "
-    "others solves users_element geometry_degree split"
+    "converged reason history names surrogate_error method cache caveats statistic others solves "
+    "discretisation"
 )
-ARRAYS = (
-    "x cells nodes fields points supports quantiles recurrences law_of coefficients "
-    "surrogate_degrees solution_degrees lagrange lagrange_values ancestors first_centres "
-    "fingerprint"
+ARRAYS = "points supports quantiles recurrences law_of coefficients surrogate_degrees fingerprint"
+MESH_KEYS = "element users_element geometry_degree split"
+MESH_ARRAYS = (
+    "x cells nodes fields solution_degrees lagrange lagrange_values ancestors first_centres"
 )
 MESH = "x", "cells", "ancestors"  # the arrays of a mesh; any further mesh has its name before them
 
@@ -117,30 +121,8 @@ def _unpack(file: BinaryIO, path: str | PathLike[str]) -> tuple[dict[str, Any], 
             if not isinstance(header, dict) or header["format"] != FORMAT:
                 raise ValueError("its header names another format")
             if (version := int(header["version"])) <= VERSION:
-                if version == 1:
-                    header["caveats"] = {}  # none were looked for
-                if version < 4:
-                    header |= {"statistic": {"kind": "mean"}, "others": [], "solves": 0}
-                if version < 5 and "element" in header:  # the run kept the user's
-                    header["users_element"] = header["element"]
-                    for row in (r for own in (header, *header["others"]) for r in own["history"]):
-                        row["degree"] = header["element"]["degree"]
-                if version < 6:
-                    header |= {"geometry_degree": 1, "split": None}
-                if missing := set(HEADER_KEYS.split()) - set(header):
-                    raise ValueError(f"its header lacks {sorted(missing)}")
-                if not header["history"]:
-                    raise ValueError("its history is empty")
-                if damaged := archive.testzip():
-                    raise ValueError(f"the checksum of {damaged} is wrong")
-                present = {name[:-4] for name in archive.namelist() if name.endswith(".npy")}
-                meshes = {name.rpartition("_")[0] for name in present if is_mesh(name)} - {""}
-                parts = [f"{mesh}_{part}" for mesh in meshes for part in MESH]
-                parts += ["geometry"] * (header["geometry_degree"] > 1)
-                return header, {
-                    name: np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
-                    for name in present.union(ARRAYS.split(), parts)
-                }
+                _migrate(header, version)
+                return header, _checked_arrays(archive, header)
     except MemoryError:
         raise
     except Exception as error:  # the readers of zip, JSON and NumPy have many ways to fail
@@ -151,3 +133,45 @@ def _unpack(file: BinaryIO, path: str | PathLike[str]) -> tuple[dict[str, Any], 
         f"{path} has format version {version}, which is newer than this package's {VERSION}. "
         "Upgrade dolfinx_goasc to read it. It was left as it is."
     )
+
+
+def _migrate(header: dict[str, Any], version: int) -> None:
+    """Give the header of an earlier version what today's has."""
+    if version < 2:
+        header["caveats"] = {}  # none were looked for
+    if version < 4:
+        header |= {"statistic": {"kind": "mean"}, "others": [], "solves": 0}
+    goals = [header, *header["others"]]
+    if version < 5:  # the run kept the user's element
+        header["users_element"] = header["element"]
+        for row in (row for goal in goals for row in goal["history"]):
+            row["degree"] = header["element"]["degree"]
+    if version < 6:
+        header |= {"geometry_degree": 1, "split": None}
+    if version < 7:
+        header["discretisation"] = ON_A_MESH
+        for goal in goals:
+            goal["cache"] = {"version": FIRST_CACHE, "method": goal.pop("memory")}
+
+
+def _checked_arrays(archive: zipfile.ZipFile, header: dict[str, Any]) -> Arrays:
+    """All arrays, once the header and the checksums are seen to be whole."""
+    is_on_a_mesh = header.get("discretisation") == ON_A_MESH
+    keys = f"{HEADER_KEYS} {MESH_KEYS}" if is_on_a_mesh else HEADER_KEYS
+    if missing := set(keys.split()) - set(header):
+        raise ValueError(f"its header lacks {sorted(missing)}")
+    if not header["history"]:
+        raise ValueError("its history is empty")
+    if damaged := archive.testzip():
+        raise ValueError(f"the checksum of {damaged} is wrong")
+    names = {name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")}
+    names.update(ARRAYS.split())
+    if is_on_a_mesh:
+        meshes = {name.rpartition("_")[0] for name in names if is_mesh(name)} - {""}
+        names.update(MESH_ARRAYS.split(), (f"{mesh}_{part}" for mesh in meshes for part in MESH))
+        if header["geometry_degree"] > 1:
+            names.add("geometry")
+    return {
+        name: np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
+        for name in names
+    }

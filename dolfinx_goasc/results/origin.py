@@ -6,6 +6,7 @@ from functools import partial
 
 from mpi4py import MPI
 
+from ..arrays import Array
 from ..assembly.compiler import Compiler
 from ..bases.cellwise import cell_dofs
 from ..elements.space import Space
@@ -16,8 +17,7 @@ from ..model.limits import deep_stack
 from ..model.model import Model
 from ..parallel import Layout, lasting
 from ..sparse_grid import SparseGrid
-from ..sparse_grid.polynomials import Array
-from ..spatial.discretisation import Context
+from ..spatial.context import Context
 from .packing import Packable, Packed
 
 
@@ -100,6 +100,6 @@ class _PackedOrigins(Packed[Origins]):
         layout.close()  # as the run's was: whoever solves makes a new one
         context = Context(model, layout, compiler, self._options, assembly="graphs")
         return [
-            Origin(context.asking(goal), space, grid, [field[dofs] for field in fields])
+            Origin(context.for_goal(goal), space, grid, [field[dofs] for field in fields])
             for goal, (grid, fields) in zip(model.goals.values(), self._samples, strict=True)
         ]

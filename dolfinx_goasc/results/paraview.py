@@ -41,7 +41,7 @@ def write_fields(result: Result, path: str | PathLike[str], degree: int | None =
     """
     world = result._comm
     group = result.mesh.comm
-    writer = result._writer
+    writer = result._writer()
     with agreement(world):
         if Path(path).suffix != ".vtu":
             raise ValueError(f"ParaView knows the format by its ending: {path} must end in .vtu.")

@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from dolfinx import fem
 
+from ..arrays import Array
 from ..bases.cellwise import coordinate_element, shape_functions
 from ..bases.parts import parts as parts_of
 from ..bases.relatives import side_by_side
 from ..compatibility import geometry_dofmap
 from ..parallel import allgather
-from ..sparse_grid.polynomials import Array
 from ..stochastic.statistic import MEAN, PROBABILITY, STD, VARIANCE
 from ..topology import owned_cells
 from .result import Result, with_error
@@ -235,7 +235,8 @@ def _axes(ax: Any, solid: bool = False) -> Any:
         figure = pyplot.figure(figsize=(5, 3.8), layout="constrained")
         return figure.add_subplot(projection="3d" if solid else None)
     if solid != (ax.name == "3d"):
-        raise ValueError(f"This picture needs axes made with{'out' * (not solid)} projection='3d'.")
+        how = "with" if solid else "without"
+        raise ValueError(f"This picture needs axes made {how} projection='3d'.")
     return ax
 
 

@@ -21,9 +21,8 @@ REPEAT = 10.0  # and between its lines, so that an hour's search fills only a fe
 class Progress:
     """Prints to standard output, if ``enabled``, which only one rank should be."""
 
-    def __init__(self, enabled: bool, shares: tuple[str, str], names: Sequence[str] = ()) -> None:
+    def __init__(self, enabled: bool, names: Sequence[str] = ()) -> None:
         self._enabled = enabled
-        self._shares = shares
         self._width = min(max(map(len, ["goal", *names])), NAME) if names else 0
         self._live = enabled and _is_terminal()
         self._logged = -REPEAT  # when a search was last shown in a line of its own
@@ -53,15 +52,14 @@ class Progress:
         """Show a line above the table."""
         self._line(text)
 
-    def row(self, iteration: int, record: Record) -> None:
-        """Show a finished iteration."""
+    def row(self, iteration: int, record: Record, shares: tuple[str, str]) -> None:
+        """Show a finished iteration, with these two of its parts."""
         if not self._started:
             self._started = True
             self._line(
-                self._named("goal")
-                + ROW.format("step", "value", "error", *self._shares, *LAST_COLUMNS)
+                self._named("goal") + ROW.format("step", "value", "error", *shares, *LAST_COLUMNS)
             )
-        errors = (f"{e:.2e}" for e in (record.error, *(record.parts[s] for s in self._shares)))
+        errors = (f"{e:.2e}" for e in (record.error, *(record.parts[s] for s in shares)))
         sizes = record.dofs, record.points, f"{record.seconds:.1f}", RULES[record.rule]
         row = ROW.format(iteration, f"{record.value:.10g}", *errors, *sizes)
         self._line(self._named(record.goal or "") + row)

@@ -4,7 +4,7 @@ import csv
 import io
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
 
@@ -13,13 +13,15 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from ..arrays import Array
 from ..parallel import lasting
-from ..sparse_grid.polynomials import Array
 from ..stochastic.choice import GRID
 from ..stochastic.statistic import MEAN, PROBABILITY, Statistic
-from . import archive, encoding
-from .origin import Origin, Origins
-from .packing import FOR_A_RUN, Packable, make_room
+from . import archive, encoding, mesh_encoding
+from .encoding import Stored
+from .handover import Handover, Resume
+from .origin import Origin
+from .packing import FOR_A_RUN, make_room
 from .solution import Solution
 from .surrogate import Surrogate
 
@@ -89,14 +91,12 @@ class Result:
     surrogate: Surrogate
     solution: Solution
     _comm: MPI.Intracomm
-    _resume: encoding.Resume
+    _resume: Resume
+    _handover: Handover
     caveats: Mapping[str, float] = field(default_factory=dict)
     solves: int = 0
     _statistic: Statistic = field(default_factory=Statistic)
-    _split: str | None = None  # the name of the user's cells, if they were split
-    _origins: Packable[Origins] | None = None  # of all the run's goals
-    _number: int = 0  # of this goal among them
-    _beyond_bounds: str | None = None
+    _number: int = 0  # of this goal among the run's
 
     @property
     def mesh(self) -> Mesh:
@@ -113,20 +113,25 @@ class Result:
 
     def __repr__(self) -> str:
         last = self.history[-1]
+        label = "E[Q]" if self._statistic.kind == MEAN else str(self._statistic)
+        if last.goal is not None:
+            label = f"{last.goal}: {label}"
+        number = with_error(self.value, self.error, self._statistic.kind)
         state = "converged" if self.converged else "NOT converged"
         noun = "point" if last.rule == GRID else "sample"
-        sizes = ", ".join(f"{key} ({roughly(size)})" for key, size in self.caveats.items())
-        label = "E[Q]" if self._statistic.kind == MEAN else str(self._statistic)
-        label = label if last.goal is None else f"{last.goal}: {label}"
-        number = with_error(self.value, self.error, self._statistic.kind)
-        return (
-            f"{label} = {number} ({state})\n{self.reason}\n"
+        lines = [
+            f"{label} = {number} ({state})",
+            self.reason,
             f"{_counted(len(self.history), 'iteration')}, {last.dofs // last.points:,} mesh dofs x "
             f"{_counted(last.points, noun)}, degree {last.degree}, "
-            f"{_counted(len(self.names), 'parameter')}, {last.seconds:.1f} s"
-            + f"\n{SPLIT.get(self._split or '')}" * (self._split is not None)
-            + f"\nNot covered by the error: {sizes}" * bool(sizes)
-        )
+            f"{_counted(len(self.names), 'parameter')}, {last.seconds:.1f} s",
+        ]
+        if self._handover.split is not None:
+            lines.append(SPLIT[self._handover.split])
+        if self.caveats:
+            sizes = ", ".join(f"{key} ({roughly(size)})" for key, size in self.caveats.items())
+            lines.append(f"Not covered by the error: {sizes}")
+        return "\n".join(lines)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the result, atomically. Collective over the run's ranks.
@@ -168,15 +173,14 @@ class Result:
         csv.writer(text).writerows([head, *rows])
         archive.replace(path, lambda file: file.write(text.getvalue().encode()), self._comm)
 
-    @property
+    def _writer(self) -> int:
+        """The rank of the run at which the first group gathers its data. Collective."""
+        return int(self._comm.allgather(self._handover.stored.has_whole_arrays()).index(True))
+
     def _origin(self) -> Origin | None:
         """What is left of the run. Collective over its ranks, if that has been packed."""
-        return None if self._origins is None else self._origins.get()[self._number]
-
-    @property
-    def _writer(self) -> int:
-        """The rank of the run at which the first group gathers its data."""
-        return int(self._comm.allgather(self.mesh.comm.rank).index(0))
+        origins = self._handover.origins
+        return None if origins is None else origins.get()[self._number]
 
 
 def save_together(results: Sequence[Result], path: str | PathLike[str]) -> None:
@@ -186,7 +190,7 @@ def save_together(results: Sequence[Result], path: str | PathLike[str]) -> None:
 
 def _write(results: Sequence[Result], path: str | PathLike[str], together: bool) -> None:
     header, arrays = encoding.encode(results)
-    archive.write(path, header | {"dict": together}, arrays, results[0]._comm, results[0]._writer)
+    archive.write(path, header | {"dict": together}, arrays, results[0]._comm, results[0]._writer())
 
 
 def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Any:
@@ -196,31 +200,38 @@ def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Any
         A ``Result``; or a dict of them, for the checkpoint of a run that was given a dict of goals.
     """
     header, arrays = archive.read(path, comm)
+    if header["discretisation"] != archive.ON_A_MESH:
+        raise ValueError(f"{path} holds no solution on a mesh, but {header['discretisation']!r}.")
     make_room(comm, FOR_A_RUN)
-    arrays = encoding.shared(arrays, comm)
-    headers = [header, *header["others"]]
+    stored = Stored.shared(header, arrays, comm)
+    on_mesh = mesh_encoding.decode(stored, comm)
+    handover = Handover(solution=on_mesh.solution, stored=on_mesh, split=on_mesh.split)
     results = {}
-    solution, resume = encoding.decode(header, arrays, comm)
-    for k, own in enumerate(headers):
-        history = [Record(**record) for record in own["history"]]
+    for k, goal in enumerate(stored.goals):
+        history = [Record(**record) for record in goal["history"]]
         last = history[-1]
-        (surrogate, points) = encoding.decode_goal(headers, arrays, k)
+        resume = Resume(
+            method=header["method"],
+            fingerprint=stored.arrays["fingerprint"],
+            cache=goal["cache"],
+            tables=stored.tables,
+        )
         results[last.goal] = Result(
             value=last.value,
             error=last.error,
-            converged=own["converged"],
-            reason=own["reason"],
+            converged=goal["converged"],
+            reason=goal["reason"],
             history=history,
-            points=points,
+            points=stored.points(k),
             names=header["names"],
-            surrogate=surrogate,
-            solution=solution,
-            _comm=lasting(comm),
-            _resume=replace(resume, memory=own["memory"]),
-            caveats=own["caveats"],
+            surrogate=stored.surrogate(k),
+            solution=handover.solution,
+            caveats=goal["caveats"],
             solves=header["solves"],
-            _statistic=Statistic(**own["statistic"]),
-            _split=header["split"],
+            _comm=lasting(comm),
+            _resume=resume,
+            _handover=handover,
+            _statistic=Statistic(**goal["statistic"]),
         )
     return results if header.get("dict") else results[last.goal]
 
@@ -231,7 +242,7 @@ def roughly(size: float) -> str:
 
 
 def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def with_error(value: float, error: float, kind: str = MEAN) -> str:

@@ -10,10 +10,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from scipy import sparse
 
+from ..arrays import Array
 from ..bases.relatives import least_degree, of_degree, with_nodes
 from ..parallel import lasting
 from ..sparse_grid.basis import Basis
-from ..sparse_grid.polynomials import Array
 from ..stochastic.copula import INDEPENDENT, Copula
 from .mesh_view import MeshView
 from .packing import FOR_A_FIELD, Packable, make_room
@@ -120,11 +120,6 @@ class Solution:
         """The space in which functions of this element are about to be made."""
         make_room(self._spaces.comm, FOR_A_FIELD)
         return self._spaces.get().of(element)
-
-    def _on(self, space: fem.FunctionSpace, fields: Sequence[Array], element: Any) -> "Solution":
-        """The same polynomial of fields on another space, for a user who has this element."""
-        known = self._basis, self._lagrange, self._names, self._copula
-        return Solution(space, fields, *known, element)
 
     @property
     def _sampled(self) -> bool:

@@ -8,9 +8,9 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
+from ..arrays import Array
 from ..bases.cellwise import Conversion, cell_dofs
 from ..meshes.packed import PackedMesh, former_dofs
-from ..sparse_grid.polynomials import Array
 
 
 class Spaces:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..arrays import Array
 from ..sparse_grid.basis import Basis, draw
 from ..sparse_grid.laws import SCORES
-from ..sparse_grid.polynomials import Array
 from ..stochastic.copula import INDEPENDENT, Copula
 
 CHUNK = 2**20  # numbers in one block of an evaluation, which bounds its memory

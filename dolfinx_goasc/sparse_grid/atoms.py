@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..arrays import Array
 from .distributions import INVALID, family
-from .polynomials import Array
 
 NEGLIGIBLE = 1e-32  # the mass at which a tail is left off
 LISTED = 2**17  # values on each side of the median that are listed one by one
@@ -85,7 +85,7 @@ def _lattice(
     lumped = 0.0
     rooms = {-1: median - low, 1: high - median}
     for start in 2.0 ** np.arange(52):
-        found = sum(part.sum() for part in masses)
+        mass_so_far = sum(part.sum() for part in masses)
         for side, room in list(rooms.items()):
             run = 1 if start < LISTED else start // RUNS + 1  # odd, so that it has a middle
             first = np.arange(start, stop := min(2 * start, room + 1), run)
@@ -93,7 +93,7 @@ def _lattice(
             values.append(median + side * ((first + last) // 2))
             masses.append(np.nan_to_num(pmf(values[-1])) * (last - first + 1))
             lumped += masses[-1].sum() * (run > 1)
-            if stop > room or (masses[-1].sum() < NEGLIGIBLE and found > 1 - 1e-9):
+            if stop > room or (masses[-1].sum() < NEGLIGIBLE and mass_so_far > 1 - 1e-9):
                 del rooms[side]
     if lumped > MAX_LUMPED:
         raise ValueError(

@@ -8,9 +8,10 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
+from ..arrays import Array
 from .laws import SCORES, Law
 from .piecewise import Piecewise
-from .polynomials import Array, Polynomials
+from .polynomials import Polynomials
 
 STENCIL = 6  # table entries per inverse interpolation: near round-off for the usual laws
 

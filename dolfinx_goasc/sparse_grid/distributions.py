@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from .polynomials import Array
+from ..arrays import Array
 
 REACH = 14  # normal scores, or bandwidths, out to which each part of a mixture is followed
 CHUNK = 2**20  # kernel values held at once

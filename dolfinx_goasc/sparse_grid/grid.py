@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..arrays import Array
 from .basis import Basis
 from .indices import Index, parents, shifted
 from .laws import Law
 from .nodes import Axis, Family
 from .piecewise_axis import PiecewiseAxis
-from .polynomials import Array
 
 Point = tuple[tuple[int, Any], ...]
 """The nodes of a point that are not the centre's, as sorted ``(variable, label)`` pairs.

@@ -29,13 +29,13 @@ def parents(index: Index) -> Iterator[Index]:
 
 def closure(indices: Iterable[Index]) -> list[Index]:
     """The smallest monotone set that holds the indices and the root, parents first."""
-    found: set[Index] = {()}
+    closed: set[Index] = {()}
     stack = list(indices)
     while stack:
-        if (index := stack.pop()) not in found:
-            found.add(index)
+        if (index := stack.pop()) not in closed:
+            closed.add(index)
             stack.extend(parents(index))
-    return ordered(found)
+    return ordered(closed)
 
 
 def ordered(indices: Iterable[Index]) -> list[Index]:
@@ -58,12 +58,12 @@ def reduced_margin(indices: Iterable[Index], variables: Iterable[int]) -> list[I
     for index in inside:
         for m, _ in index:
             steps[shifted(index, m, -1)].add(m)
-    found: set[Index] = set()
+    margin: set[Index] = set()
     for index in inside:
         # A step is admissible only if every parent has taken it already.
         shared = variables.intersection(*(steps[parent] for parent in parents(index)))
-        found.update(shifted(index, m, 1) for m in shared - steps[index])
-    return ordered(found)
+        margin.update(shifted(index, m, 1) for m in shared - steps[index])
+    return ordered(margin)
 
 
 def as_index(data: Any) -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .polynomials import Array
+from ..arrays import Array
 
 TOLERANCE = 1e-8  # in the normal score, before the last halving, which gains a factor of 16
 NARROW = 1e-10  # an interval of scores that holds too little mass to be worth halving
@@ -28,18 +28,18 @@ class Inverse:
         knots = knots[:, np.isfinite(knots[1])]
         left = knots[:, :-1]
         right = knots[:, 1:]
-        found = [knots]
+        by_round = [knots]
         for _ in range(HALVINGS):
-            found.append(middle := self._knots((left[0] + right[0]) / 2))
+            by_round.append(middle := self._knots((left[0] + right[0]) / 2))
             miss = np.abs(_cubic(_coefficients(left, right), middle[1]) - middle[0])
             slope = np.minimum(middle[2], (right[0] - left[0]) / (right[1] - left[1] + 1e-300))
             poor = miss > TOLERANCE * slope + 4 * np.spacing(np.abs(middle[0]))
             poor &= right[1] - left[1] > NARROW
-            if not poor.any() or sum(part.shape[1] for part in found) > MAX_KNOTS:
+            if not poor.any() or sum(part.shape[1] for part in by_round) > MAX_KNOTS:
                 break
             left = np.hstack([left[:, poor], middle[:, poor]])
             right = np.hstack([middle[:, poor], right[:, poor]])
-        knots = np.hstack(found)
+        knots = np.hstack(by_round)
         knots = knots[:, np.unique(knots[0], return_index=True)[1]]
         knots[1] = np.maximum.accumulate(knots[1])
         self._y, self._s = knots[:2]

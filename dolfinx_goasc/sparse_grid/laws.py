@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from ..arrays import Array
 from . import distributions
 from .atoms import Atoms, atoms_of
 from .distributions import is_mixture, is_named
 from .inversion import Inverse
 from .panels import Panels
-from .polynomials import Array, Polynomials
+from .polynomials import Polynomials
 
 MAX_DEGREE = 130  # of the orthonormal polynomials; enough for a Gauss rule on 129 nodes
 SCORES = np.linspace(-14.0, 14.0, 3585)  # where quantiles are tabulated: beyond the last node

@@ -6,8 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..arrays import Array
 from .laws import Law
-from .polynomials import Array, lagrange
+from .polynomials import lagrange
 
 Family = Literal["clenshaw-curtis", "leja", "leja-pairs"]
 

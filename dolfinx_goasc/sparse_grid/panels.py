@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .polynomials import Array
+from ..arrays import Array
 
 NODES, WEIGHTS = special.roots_legendre(10)
 MISFIT = 1e-13  # of a panel's mass: what a distribution function can be trusted to

@@ -10,9 +10,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..arrays import Array
 from .laws import Law
 from .piecewise import Local, Map
-from .polynomials import Array, Polynomials, lagrange
+from .polynomials import Polynomials, lagrange
 
 MAX_NODES = 25  # in one piece; a piece that needs more is better split
 POWERS = 0.0, -1.0  # beside 1: for scales of many decades, and for resistances
@@ -90,8 +91,8 @@ class Piece:
         if len(self.y) <= MAX_NODES:
             return [Map()]
         maps = [Map(), *(Map(float(o), power) for power in POWERS for o in outside)]
-        own = max(self.low, self.law.low), min(self.high, self.law.high)
-        maps += [Map(float(o), ROOT) for o in outside if o in own]
+        limits = max(self.low, self.law.low), min(self.high, self.law.high)
+        maps += [Map(float(o), ROOT) for o in outside if o in limits]
         return [m for m in maps if self._skew(m) <= MAX_SKEW]
 
     def with_first_map(self) -> "Piece":
@@ -192,13 +193,15 @@ class Piece:
 
 def pieces(law: Law, edges: "list[float] | Array", centre: float) -> list[Piece]:
     """The pieces with mass between these edges, each cut further until a map suits it."""
-    found = []
+    finished = []
     for low, high in pairwise(edges):
         if not len((piece := Piece.of(law, float(low), float(high), centre)).y):
             continue
         if any(m.power in (0, 1) for m in piece.maps):
-            found.append(piece.with_first_map())
+            finished.append(piece.with_first_map())
             continue
         lower, middle, upper = piece.quantile(np.array([TAIL, 0.5, 1 - TAIL]))
-        found += piece.split(float(upper if piece.y[-1] - middle > middle - piece.y[0] else lower))
-    return found
+        finished += piece.split(
+            float(upper if piece.y[-1] - middle > middle - piece.y[0] else lower)
+        )
+    return finished

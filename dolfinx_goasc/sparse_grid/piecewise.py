@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .polynomials import Array, Polynomials
+from ..arrays import Array
+from .polynomials import Polynomials
 
 
 @dataclass(frozen=True)

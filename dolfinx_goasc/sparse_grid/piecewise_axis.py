@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from .laws import SCORES, Law
 from .nodes import Axis
 from .pieces import MAX_NODES, Piece, pieces
 from .piecewise import Map, Piecewise
-from .polynomials import Array
 
 SPARSE = 0.01  # a density this far below that of the heaviest part is no place for the centre
 
@@ -46,15 +46,15 @@ class PiecewiseAxis:
         """The axis that is cut at the law's gaps and at these values."""
         return cls(pieces(law, np.unique([-np.inf, *law.gaps, *kinks, np.inf]), _centre(law)))
 
-    def memory(self) -> list[Any]:
+    def state(self) -> list[Any]:
         """The centre and the pieces, as JSON data."""
         rows = ([p.low, p.high, p.map.origin, p.map.power, p.frozen] for p in self.pieces)
         return [self.centre, *rows]
 
     @classmethod
-    def recalled(cls, law: Law, memory: list[Any]) -> "PiecewiseAxis":
-        """The axis that gave this memory."""
-        centre, *rows = memory
+    def restored(cls, law: Law, state: list[Any]) -> "PiecewiseAxis":
+        """The axis that gave this state."""
+        centre, *rows = state
         return cls(
             [
                 replace(Piece.of(law, low, high, centre), map=Map(origin, power), frozen=frozen)

@@ -1,1 +1,1 @@
-"""What is the solution on one mesh, and how wrong is its goal?"""
+"""The forms, systems and solutions of a problem on one space, for any kind of equation."""

@@ -10,6 +10,7 @@ from functools import cache
 
 import numpy as np
 
+from ..arrays import Array
 from ..assembly.pattern import scatter
 from ..assembly.quadrature import Accuracy, Patch, patches, reference_table
 from ..elements.sites import State
@@ -17,7 +18,6 @@ from ..elements.space import Space
 from ..expressions.lowering import Slot
 from ..model.model import Model
 from ..parallel import total
-from ..sparse_grid.polynomials import Array
 
 MARGIN = 2.0  # on the bound by first-order terms, each of which is rounded more than once
 

@@ -39,13 +39,15 @@ class Cost:
         return Cost(self.microseconds + other.microseconds, self.numbers + other.numbers)
 
 
-def sample_cost(forms: Discretisation, ellipticity: Ellipticity, batched: bool) -> Cost:
+def sample_cost(forms: Discretisation, ellipticity: Ellipticity) -> Cost:
     """The check, assembly, solve and functionals at one point. Not collective."""
     space = forms.space
     factors = forms.operator.factors
     dofs = space.size_global
     tensor = space.bs * space.nodes.shape[1]
-    cost = Cost((FLOOR if batched else SINGLE) + SOLVE * dofs, 8 * dofs)
+    cost = Cost(
+        (FLOOR if forms.solvers.choice.batches_on_one_rank else SINGLE) + SOLVE * dofs, 8 * dofs
+    )
     if factors is None or len(factors) > 1:
         (scale, power) = FACTOR[space.level.dim]
         entries = space.level.cell_count * tensor**2
@@ -90,12 +92,12 @@ def _assembly(forms: Discretisation, form: Assembler, entries: int, seen: set[No
         integral = part.integral
         cells, sites = _extent(forms, integral)
         nodes = (integral.terms or {}).values()
-        own = _evaluation(nodes, sites, seen if part.takes_batches else set())
-        own += _arithmetic(sites * len(nodes))
-        own += Cost(entries * (ENTRY * cells + PRODUCT * sites * len(nodes)), entries * cells)
+        part_cost = _evaluation(nodes, sites, seen if part.takes_batches else set())
+        part_cost += _arithmetic(sites * len(nodes))
+        part_cost += Cost(entries * (ENTRY * cells + PRODUCT * sites * len(nodes)), entries * cells)
         if integral.terms and interface_moves(integral, level, forms.accuracy):
-            own += Cost(CUT + CUT_CELL * cells)
-        cost += own if part.takes_batches else Cost(COMPILED + 2 * own.microseconds)
+            part_cost += Cost(CUT + CUT_CELL * cells)
+        cost += part_cost if part.takes_batches else Cost(COMPILED + 2 * part_cost.microseconds)
     return cost
 
 

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..arrays import Array
 from ..bases.parts import Map, parts
 from ..elements.rules import simplex_rule
 from ..elements.sites import Sites, State
@@ -22,7 +23,6 @@ from ..model.forms import Integral
 from ..model.model import Model
 from ..parallel import total
 from ..sparse_grid.laws import Law
-from ..sparse_grid.polynomials import Array
 from ..topology import anywhere
 
 MAX_SCORE = 6.0  # the range of a variable ends at this normal score, a tail of 1e-9
@@ -43,32 +43,34 @@ class Ellipticity:
         self._level = level
         vertices = (1 - INSET) * np.eye(level.dim + 1) + INSET / (level.dim + 1)
         positions = np.vstack([simplex_rule(level.dim, 4).positions, vertices])
-        found = []
+        by_integral = []
         for integral in model.operator:
             if (terms := _leading(integral, model)) and integral.kind == "cell":
-                found.append((level.holds(integral.region), terms))
-        nodes = [node for _, terms in found for node in terms.values()]
+                by_integral.append((level.holds(integral.region), terms))
+        nodes = [node for _, terms in by_integral for node in terms.values()]
         cells = np.arange(level.owned)
         self._site_count = level.cell_count * len(positions)
-        if found and not any(node.depends & X for node in nodes):  # one site for each material
-            materials = np.packbits([inside for inside, _ in found], axis=0).T
+        if by_integral and not any(
+            node.depends & X for node in nodes
+        ):  # one site for each material
+            materials = np.packbits([inside for inside, _ in by_integral], axis=0).T
             cells = np.unique(materials, return_index=True, axis=0)[1]
             positions = positions[:1]
-            self._site_count = len(found)
+            self._site_count = len(by_integral)
         self._shape = len(cells), len(positions)
         self._parts = [
             (np.flatnonzero(inside[cells]), Sites(level, cells[inside[cells]], positions), terms)
-            for inside, terms in found
+            for inside, terms in by_integral
         ]
-        self._isotropic = all(i == j for _, terms in found for _, i, j in terms)
+        self._isotropic = all(i == j for _, terms in by_integral for _, i, j in terms)
         self._safe = self._isotropic and all(map(_is_positive, nodes))
         self._random = any(node.depends & Y for node in nodes)
         values = self._eigenvalues(self._centre)
         # The form may be written with either sign, and may lack a direction or a region.
         self._sign = np.zeros(values.shape)
-        for own in (part.components for part in parts(model.space.ufl_element())):
-            votes = level.comm.allreduce(np.sign(values[:, :, own]).sum())
-            self._sign[:, :, own] = (values[:, :, own] != 0) * np.sign(votes + 0.5)
+        for of_part in (part.components for part in parts(model.space.ufl_element())):
+            votes = level.comm.allreduce(np.sign(values[:, :, of_part]).sum())
+            self._sign[:, :, of_part] = (values[:, :, of_part] != 0) * np.sign(votes + 0.5)
 
     def check(self, y: Array) -> None:
         """Raise ``SolveError`` if the coefficient has lost its sign at ``y``."""
@@ -163,8 +165,8 @@ class Ellipticity:
         tensors: dict[int, dict[tuple[int, int], Array]] = {}
         for rows, sites, terms in self._parts:
             cells = slice(None) if len(rows) == self._shape[0] else rows
-            found = sites.values(list(terms.values()), State(y))
-            for (component, i, j), values in zip(terms, found, strict=True):
+            at_sites = sites.values(list(terms.values()), State(y))
+            for (component, i, j), values in zip(terms, at_sites, strict=True):
                 tensor = tensors.setdefault(component, {})
                 key = (max(i, j), min(i, j))
                 if key not in tensor:
@@ -191,8 +193,8 @@ class Ellipticity:
         tensor = np.zeros((*self._shape, bs, *[dim] * (1 if self._isotropic else 2)))
         for rows, sites, terms in self._parts:
             cells = slice(None) if len(rows) == self._shape[0] else rows
-            found = sites.values(list(terms.values()), State(y))
-            for key, values in zip(terms, found, strict=True):
+            at_sites = sites.values(list(terms.values()), State(y))
+            for key, values in zip(terms, at_sites, strict=True):
                 tensor[cells, :, *key[: tensor.ndim - 2]] += values
         if self._isotropic:
             return tensor
@@ -208,12 +210,12 @@ def _leading(integral: Integral, model: Model) -> dict[tuple[int, int, int], Nod
     For a flux in H(div) whose derivatives are in no such term, it is the weight of its square. Of a
     scalar coefficient k f(u) it is k. Any other that holds u has a sign that only a solve shows.
     """
-    own = {
+    highest = {
         s: node for s, node in (integral.terms or {}).items() if s[0].component == s[1].component
     }
     terms = {
         (v.component, v.derivative - 1, u.derivative - 1): node
-        for (v, u), node in own.items()
+        for (v, u), node in highest.items()
         if v.derivative and u.derivative
     }
     for part in parts(model.space.ufl_element()):
@@ -221,7 +223,9 @@ def _leading(integral: Integral, model: Model) -> dict[tuple[int, int, int], Nod
         if part.element.map_type == Map.contravariantPiola and not any(
             u.derivative and v.component in part.components for v, u in pairs
         ):
-            squares = {v.component: n for (v, u), n in own.items() if v[1:] == u[1:] == (v[1], 0)}
+            squares = {
+                v.component: n for (v, u), n in highest.items() if v[1:] == u[1:] == (v[1], 0)
+            }
             terms |= {(c, 0, 0): squares[c] for c in part.components if c in squares}
     if not any(node.depends & U for node in terms.values()):
         return terms

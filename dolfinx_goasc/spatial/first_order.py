@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import STRICT, Array
 from ..assembly.quadrature import Patch, interface_moves, patches
 from ..elements.sites import State
 from ..expressions.graph import Node, Y
 from ..model.forms import Integral
 from ..parallel import total
-from ..sparse_grid.polynomials import Array
 from .costs import evaluation_cost
 from .discretisation import Discretisation
 
@@ -39,15 +39,16 @@ class FirstOrder:
         cost: Roughly the microseconds for one point.
     """
 
-    def __init__(self, forms: Discretisation, centre: Array) -> None:
-        (system, u) = forms.solved(centre)
+    def __init__(self, forms: Discretisation, centre: Array, rtol: float = STRICT) -> None:
+        (system, u) = forms.solved(centre, rtol)
         model = forms.model
         self._forms = forms
         self._state = State(centre, u, forms.space)
         duals = [system.solve(form(self._state), transpose=True) for form in forms.derivatives]
         self._parts: list[tuple[Patch, list[Node], list[Array]]] = []
-        for part in model.operator * (not model.is_nonlinear):  # -F is then the whole load
-            self._add(part, -np.ones(len(duals)), duals)
+        if not model.is_nonlinear:  # otherwise the load is all of -F
+            for part in model.operator:
+                self._add(part, -np.ones(len(duals)), duals)
         for part in model.load:
             self._add(part, np.ones(len(duals)), duals)
         for unit, form in zip(np.eye(len(duals)), model.goal.functionals, strict=True):
@@ -63,9 +64,9 @@ class FirstOrder:
             rows = slice(start, start + step)
             state = self._state._replace(y=y[rows], shared={})
             for patch, nodes, weights in self._parts:
-                for found, own in zip(patch.values(nodes, state), weights, strict=True):
-                    whole = np.broadcast_to(found, (*state.batch, *patch.shape))
-                    values[rows] += whole.reshape(len(whole), -1) @ own
+                for coefficient, table in zip(patch.values(nodes, state), weights, strict=True):
+                    whole = np.broadcast_to(coefficient, (*state.batch, *patch.shape))
+                    values[rows] += whole.reshape(len(whole), -1) @ table
         return np.asarray(total(self._forms.space.comm, values))
 
     def _add(self, part: Integral, factors: Array, duals: list[Array]) -> None:
@@ -76,11 +77,11 @@ class FirstOrder:
         for patch in patches(part, forms.space, forms.accuracy, state) if terms else ():
             weights: dict[Node, Any] = {}
             for slots, node in terms.items():
-                own = factors[:, None, None] * np.outer(patch.measures, patch.rule.weights)
+                weight = factors[:, None, None] * np.outer(patch.measures, patch.rule.weights)
                 for slot in slots:
                     fields = [state.u] if slot.argument else duals
                     at = slot.component, slot.derivative
-                    own = own * [patch.solution(state._replace(u=f), *at) for f in fields]
-                weights[node] = weights.get(node, 0) + own
-            tables = [own.reshape(len(own), -1).T for own in weights.values()]
+                    weight = weight * [patch.solution(state._replace(u=f), *at) for f in fields]
+                weights[node] = weights.get(node, 0) + weight
+            tables = [weight.reshape(len(weight), -1).T for weight in weights.values()]
             self._parts.append((patch, list(weights), tables))

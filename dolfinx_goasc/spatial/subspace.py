@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from ..arrays import Array
 from ..assembly.assembler import Assembler
 from ..elements.sites import State
 from ..elements.space import Space
 from ..parallel import total
-from ..sparse_grid.polynomials import Array
 
 # Fields in the basis. Unless the operator is a stored sum, each costs a product with each matrix.
 MOST_AFFINE, MOST, LEAST = 96, 32, 8

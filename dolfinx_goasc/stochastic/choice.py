@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from ..sparse_grid.polynomials import Array
-from .terms import STUDENT
+from ..arrays import Array
+from .sampling.terms import STUDENT
 
 GRID, SAMPLING = "grid", "sampling"
 SET_UP = 1000  # solves that sampling is taken to cost at least, before it has been tried
 REFIT = 10  # and this many for each point of the grid, to fit a control that is as good
 PATIENCE = 2000  # points after which a grid that is not half done lets sampling try in any case
-LOYALTY = 4.0  # the grid comes back only if it promises this many times less
+HYSTERESIS = 4.0  # the grid comes back only if it promises this many times less
 OVERHEAD = 500.0  # microseconds by which a grid's point costs more than one of a batch
 SLOWEST = 0.25  # the least power of its points as which a grid's error is taken to fall
 ONE_VARIABLE = 3.0, 1.0  # the same for a smooth goal of one variable, and for a rough one
 FIRST_MARGIN = 5  # a forecast from a smooth goal's first levels can be this many times too high
-DEAR = 2000  # a grid stays while sampling is forecast to take this many solves for each point
-YOUNG = 150  # points up to which a stall may be chance, so that the first levels say more
+SAMPLES_PER_POINT = 2000  # a grid stays while sampling is forecast to take more than this
+EARLY_POINTS = 150  # points up to which a stall may be chance, so that the first levels say more
 
 
 @dataclass
@@ -47,7 +47,7 @@ class Choice:
         self.grid = [step for step in self.grid if step[0] < points] + [(points, error)]
         count = max(int(np.sum(effects > target)), 1)
         rates = [SLOWEST, ONE_VARIABLE[rough] / count]
-        if not rough and points < YOUNG and (strength := np.linalg.norm(effects)):
+        if not rough and points < EARLY_POINTS and (strength := np.linalg.norm(effects)):
             # One more order takes twice the dimension times the points, and gains the strength².
             dimension = (effects.sum() / strength) ** 2
             rates.append(-2 * np.log(strength) / np.log(1 + 2 * dimension))
@@ -55,16 +55,17 @@ class Choice:
 
     def after_grid(self, misfit: float, target: float, cost: float, rough: bool) -> None:
         """Choose after that step. Sampling would have to average a ``misfit`` of this L2 norm."""
-        misfit *= not rough  # a fit to the features may then leave far less than the interpolant
+        if rough:  # a fit to the features may then leave far less than the interpolant
+            misfit = 0.0
         points = self.grid[-1][0]
         needed = min(STUDENT * misfit / (target or 1e-300), 1e100) ** 1.5
         expected = max(SET_UP, needed + REFIT * points)
-        dear = expected > DEAR * points and points < PATIENCE
+        dear = expected > SAMPLES_PER_POINT * points and points < PATIENCE
         if self.sampling is not None:
             expected = self.sampling
         elif points >= PATIENCE:
             expected = points
-        elif points < YOUNG and self.rate > SLOWEST and not rough:
+        elif points < EARLY_POINTS and self.rate > SLOWEST and not rough:
             expected *= FIRST_MARGIN
         if self._remaining(target, cost) > expected and not dear:
             self.rule = SAMPLING
@@ -72,7 +73,7 @@ class Choice:
     def after_sampling(self, remaining: float, target: float, cost: float) -> None:
         """Choose after a step of sampling, which forecasts this ``remaining`` cost."""
         self.sampling = remaining / cost
-        if not self.finished and LOYALTY * self._remaining(target, cost) < self.sampling:
+        if not self.finished and HYSTERESIS * self._remaining(target, cost) < self.sampling:
             self.rule = GRID
 
     def give_up_grid(self) -> None:
@@ -80,7 +81,7 @@ class Choice:
         self.rule = SAMPLING
         self.finished = True
 
-    def memory(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         """The state as JSON data."""
         return dict(vars(self))
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import special
 from scipy.sparse.csgraph import connected_components
 
+from ..arrays import Array
 from ..sparse_grid.laws import Law
-from ..sparse_grid.polynomials import Array
 from .score_map import ScoreMap
 
 UNCORRELATED = 1e-14  # a correlation this small is rounding error, and couples nothing
@@ -94,15 +94,15 @@ class Copula:
 
     def behind(self, columns: Iterable[int]) -> tuple[int, ...]:
         """The independent variables that move these: for a correlated one, its whole group."""
-        own = set(columns)
+        given = set(columns)
         groups = (set(group.columns.tolist()) for group in self.groups)
-        return tuple(sorted(own.union(*(group for group in groups if own & group))))
+        return tuple(sorted(given.union(*(group for group in groups if given & group))))
 
     @cached_property
     def marginals(self) -> dict[int, ScoreMap]:
         """Those of the correlated variables, by column."""
         pairs = (zip(group.columns, group.marginals, strict=True) for group in self.groups)
-        return {int(m): marginal for own in pairs for m, marginal in own}
+        return {int(m): marginal for of_group in pairs for m, marginal in of_group}
 
     @cached_property
     def switches(self) -> list[Callable[[Array, Array], Array]]:
@@ -162,9 +162,9 @@ class Copula:
         factors = np.split(arrays["copula_factors"], np.cumsum(sizes**2)[:-1])
         groups = []
         for k, (n, factor) in enumerate(zip(sizes, factors, strict=True)):
-            own = group_of == k
-            marginals = [distinct[row] for row in law_of[own]]
-            groups.append(Group(columns[own], factor.reshape(n, n), marginals))
+            is_member = group_of == k
+            marginals = [distinct[row] for row in law_of[is_member]]
+            groups.append(Group(columns[is_member], factor.reshape(n, n), marginals))
         return cls(groups)
 
     def _mapped(self, function: Callable[[Group, Array], Array], points: Array) -> Array:
@@ -182,16 +182,18 @@ INDEPENDENT = Copula()
 def correlated_groups(laws: Sequence[Law], correlation: Array) -> list[Group]:
     """The diagonal blocks of a valid correlation matrix, without those of a single variable."""
     count, labels = connected_components(np.abs(correlation) > UNCORRELATED, directed=False)
-    blocks = [own for k in range(count) if len(own := np.flatnonzero(labels == k)) > 1]
-    used = {laws[m] for own in blocks for m in own.tolist()}
+    blocks = [
+        members_of for k in range(count) if len(members_of := np.flatnonzero(labels == k)) > 1
+    ]
+    used = {laws[m] for block in blocks for m in block.tolist()}
     maps = {law: ScoreMap(law.low, law.high, law.table, law) for law in used}
     return [
         Group(
-            own,
-            principal_factor(correlation[np.ix_(own, own)]),
-            [maps[laws[m]] for m in own.tolist()],
+            block,
+            principal_factor(correlation[np.ix_(block, block)]),
+            [maps[laws[m]] for m in block.tolist()],
         )
-        for own in blocks
+        for block in blocks
     ]
 
 

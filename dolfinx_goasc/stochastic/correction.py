@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..sparse_grid.polynomials import Array
+from ..arrays import Array
 from .sizes import Scales, scales_like, spread
 
 APART = 0.2  # of a functional's spread: the least over which a slope and an offset are told apart
@@ -49,7 +49,7 @@ def _line(values: Array, changes: Array, deviation: float) -> tuple[float, float
     columns = np.column_stack([np.ones(len(values)), values / size])
     options = []
     both = len(values) >= FEWEST and values.std() > APART * deviation > 0
-    for used in [(0, 1), (1, 0)] + [(1, 1)] * bool(both):
+    for used in [(0, 1), (1, 0), (1, 1)] if both else [(0, 1), (1, 0)]:
         inverse = np.linalg.pinv(columns * used, 1e-10)
         (offset, slope) = inverse @ changes
         leverage = np.einsum("ij,ji->i", columns, inverse)

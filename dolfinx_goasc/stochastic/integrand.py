@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ..arrays import Array
 from ..sparse_grid.grid import Block
-from ..sparse_grid.polynomials import Array
 
 
 class Integrand(Protocol):

@@ -6,7 +6,7 @@ from hashlib import blake2b
 
 import numpy as np
 
-from ..sparse_grid.polynomials import Array
+from ..arrays import Array
 from .integrand import Integrand
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..sparse_grid.polynomials import Array
+from ..arrays import Array
 from .suspects import Path
 
 

@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate
 
+from ..arrays import Array
 from ..sparse_grid.laws import Law
-from ..sparse_grid.polynomials import Array
 from .integrand import Integrand
 from .outline import Features
+from .sampling.strata import Signals
 from .sequences import Points
-from .strata import Signals
 
 REACH = 6.0  # a law's range ends at this score, a tail of 1e-9
 STEP = 0.75  # in scores, at most; resonances that lie closer than twice this can hide each other

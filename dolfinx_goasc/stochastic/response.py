@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..sparse_grid.polynomials import Array
+from ..arrays import Array
 from .reliability.limit_state import LimitState
 from .reliability.locating import Located
 from .reliability.mixture import DEFENSIVE
@@ -41,7 +41,7 @@ class Probe:
     weight: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Response:
     """The response at many points.
 
@@ -88,21 +88,23 @@ class Response:
         counts = np.ones(len(shares), dtype=int)
         while counts.sum() < count:
             counts[np.argmax(list(shares.values()) / counts)] += 1
-        for (label, share), own in zip(shares.items(), counts.tolist(), strict=True):
-            probes += self._drawn(labels == label, own, share / sum(shares.values()), rng)
+        for (label, share), of_label in zip(shares.items(), counts.tolist(), strict=True):
+            probes += self._drawn(labels == label, of_label, share / sum(shares.values()), rng)
         return probes
 
     def _drawn(
         self, flags: np.ndarray, count: int, share: float, rng: np.random.Generator
     ) -> list[Probe]:
         parts = [flags] if self.sides is None else [flags & self.sides, flags & ~self.sides]
-        ends = np.array([np.cumsum(self.masses * own) for own in parts])
+        ends = np.array([np.cumsum(self.masses * part) for part in parts])
         places = (np.arange(count) + rng.uniform(0.02, 0.98)) / count
-        rows = np.column_stack([np.searchsorted(own, places * own[-1]) for own in ends])
+        rows = np.column_stack(
+            [np.searchsorted(cumulative, places * cumulative[-1]) for cumulative in ends]
+        )
         factors = len(parts) * ends[:, -1:] / ends[:, -1].sum()
-        found: list[Any] = [(self.scores[k], factors * self.slopes[k], k[0]) for k in rows]
+        drawn: list[Any] = [(self.scores[k], factors * self.slopes[k], k[0]) for k in rows]
         return [
-            Probe(z.tolist(), s.tolist(), int(self.groups[k]), share / count) for z, s, k in found
+            Probe(z.tolist(), s.tolist(), int(self.groups[k]), share / count) for z, s, k in drawn
         ]
 
 
@@ -115,7 +117,8 @@ def of_tail(located: Located) -> Response:
     wide = pool.widened(np.full(count, 1e-9), 4 * RESOLVED)[0]
     down, up = changes = pool.changes(wide)
     low, high = (
-        tail.excess(pool.values[:, None] + own(changes, 0), level) for own in (np.min, np.max)
+        tail.excess(pool.values[:, None] + extreme(changes, 0), level)
+        for extreme in (np.min, np.max)
     )
     gaps = np.abs(high - low) / wide
     masses = pool.points.weights * gaps.sum(axis=1)
@@ -135,15 +138,19 @@ def of_tail(located: Located) -> Response:
     step = wide.min()
     raised = pool.values + pool.envelope(np.full(count, step))[1]
     rate = np.log(pool.points.weights @ (raised > level) / above) / step if above else 0.0
-    found = (
-        pool.points.scores,
-        slopes,
-        masses,
-        groups,
-        modes,
-        located.search.mixture.centres[DEFENSIVE:],
+    return Response(
+        scores=pool.points.scores,
+        slopes=slopes,
+        masses=masses,
+        groups=groups,
+        modes=modes,
+        centres=located.search.mixture.centres[DEFENSIVE:],
+        sides=None,
+        scales=pool.scales,
+        moved=moved,
+        moved_by=pool.moved,
+        curvature=float(rate),
     )
-    return Response(*found, None, pool.scales, moved, pool.moved, float(rate))
 
 
 def of_spread(goal: LimitState, points: Points, functionals: Array, scales: Scales) -> Response:
@@ -164,8 +171,6 @@ def of_spread(goal: LimitState, points: Points, functionals: Array, scales: Scal
     order = np.argsort(np.abs(influence), kind="stable")
     factor = float(masses.sum())
     zeros = np.zeros(len(order), dtype=int)
-    centre = np.zeros((1, points.scores.shape[1]))
-    found = points.scores[order], slopes[order], masses[order], zeros, zeros, centre
     curvature = np.pi / 2 * factor / deviation if deviation else 0.0
 
     def moved_by(shifts: Array) -> float:
@@ -173,8 +178,19 @@ def of_spread(goal: LimitState, points: Points, functionals: Array, scales: Scal
         changes = np.abs(goal.changes(points.y, functionals, shifts * sizes)).max(axis=0)
         return float(np.sqrt(weights @ changes.sum(axis=1) ** 2))
 
-    moves = scales, lambda shift: factor * shift, moved_by
-    return Response(*found, influence[order] > 0, *moves, float(curvature))
+    return Response(
+        scores=points.scores[order],
+        slopes=slopes[order],
+        masses=masses[order],
+        groups=zeros,
+        modes=zeros,
+        centres=np.zeros((1, points.scores.shape[1])),
+        sides=influence[order] > 0,
+        scales=scales,
+        moved=lambda shift: factor * shift,
+        moved_by=moved_by,
+        curvature=float(curvature),
+    )
 
 
 def variance(values: Array, weights: Array) -> float:

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ..arrays import Array
 from ..sparse_grid.basis import Marginal, to_reference
 from ..sparse_grid.laws import HERMITE, SCORES, Law
-from ..sparse_grid.polynomials import Array
 
 MIDDLE = len(SCORES) // 2
 FAR = 6.0  # the score of a tail of 1e-9, which stands for a support's end
@@ -66,10 +66,10 @@ class ScoreMap:
         rises = np.diff(table)
         beside = np.minimum(np.append(rises[1:], np.inf), np.append(np.inf, rises[:-1]))
         spread = np.ptp(self.table[np.abs(SCORES) <= 1])
-        found = np.flatnonzero(rises > ABRUPT * beside + NEGLIGIBLE * spread)
+        steps = np.flatnonzero(rises > ABRUPT * beside + NEGLIGIBLE * spread)
         # Among equal jumps, as of a count, the likeliest matter most.
-        found = found[np.lexsort((np.abs(found - len(rises) / 2), -rises[found]))[:GAPS]]
-        return sorted((table[found] + rises[found] / 2).tolist())
+        steps = steps[np.lexsort((np.abs(steps - len(rises) / 2), -rises[steps]))[:GAPS]]
+        return sorted((table[steps] + rises[steps] / 2).tolist())
 
     @cached_property
     def _normal(self) -> tuple[float, float] | None:

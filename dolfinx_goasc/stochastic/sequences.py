@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
+from ..arrays import Array
 from ..errors import ExhaustedError
 from ..sparse_grid.laws import Law
-from ..sparse_grid.polynomials import Array
 
 REPLICATES = 16  # independent sequences, whose scatter gives the bar
 ALL = range(REPLICATES)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..sparse_grid.polynomials import Array
+from ..arrays import Array
 
 Scales = Callable[[Array], Array]  # from (n, functionals) values to their sizes
 

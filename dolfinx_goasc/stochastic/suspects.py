@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
+from ..arrays import Array
 from ..sparse_grid.laws import Law
-from ..sparse_grid.polynomials import Array
 from . import tails
 from .integrand import Integrand
 from .sequences import Points
@@ -26,11 +26,11 @@ Function = Callable[[Array], Array]  # from (M, n) variables to n values
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """The (n, M) ``points``, the falling ``masses`` beyond them, and what to say if it diverges."""
+    """The (n, M) ``points``, the falling ``masses`` beyond them, and the ``cause`` of growth."""
 
     points: Array
     masses: Array
-    reason: str
+    cause: tails.Divergence
 
     def grows(self, values: Array) -> bool:
         """Whether values at the first points end by growing as fast as the mass falls.
@@ -43,8 +43,8 @@ class Path:
         return bool(last > max(least, NOISE * abs(values[-1])))
 
 
-def divergence(paths: Sequence[Path], integrand: Integrand) -> str | None:
-    """The reason of the first path along which the goal grows too fast, to its very end."""
+def divergence(paths: Sequence[Path], integrand: Integrand) -> tails.Divergence | None:
+    """The cause of the first path along which the goal grows too fast, to its very end."""
     for k, path in enumerate(paths):
         keys: list[Hashable] = [("path", k, row) for row in range(len(path.points))]
         for count in range(tails.FIRST, len(keys) + 1):
@@ -52,7 +52,7 @@ def divergence(paths: Sequence[Path], integrand: Integrand) -> str | None:
             if not path.grows(integrand.outputs(keys[:count])[:, 0]):
                 break
             if count == len(keys):
-                return path.reason
+                return path.cause
     return None
 
 
@@ -61,7 +61,7 @@ def along_tail(laws: Sequence[Law], m: int, side: int, name: str) -> Path:
     masses, y = tails.quantiles(laws[m], side)
     points = np.tile(tails.bases(tuple(laws))[0], (len(y), 1))
     points[:, m] = y
-    return Path(points, masses, tails.no_mean(name))
+    return Path(points, masses, tails.Divergence(name))
 
 
 def along_score(
@@ -71,7 +71,7 @@ def along_score(
     points = np.tile(tails.bases(tuple(laws))[0], (len(masses), 1))
     steps = -special.ndtri(masses) - points[:, columns] @ weights
     points[:, columns] += np.outer(steps, weights)
-    return Path(points, masses, tails.no_mean(name))
+    return Path(points, masses, tails.Divergence(name))
 
 
 def towards_poles(
@@ -84,8 +84,10 @@ def towards_poles(
 
     def at(scores: Array) -> Array:
         points = np.tile(tails.bases(tuple(laws))[0], (len(scores), 1))
-        own = [laws[m] for m in columns]
-        points[:, columns] = Points(own, np.arange(len(scores)), scores, np.ones(len(scores))).y
+        of_columns = [laws[m] for m in columns]
+        points[:, columns] = Points(
+            of_columns, np.arange(len(scores)), scores, np.ones(len(scores))
+        ).y
         return points
 
     ends = divisor(at(np.vstack([np.zeros(len(columns)), STEP * np.eye(len(columns))])).T)
@@ -95,15 +97,15 @@ def towards_poles(
     def on_line(distances: Array | float) -> Array:
         return at(np.outer(distances, direction))
 
-    reason = (
-        f"The mean does not seem to exist: a divisor vanishes inside the law of {name}, and the "
-        "goal has a pole there. Truncate the law, or keep the divisor from zero."
-    )
     signs = np.sign(divisor(on_line(SCORES).T))
     distances = tails.MASSES[:NEAR]
     for k in np.flatnonzero(signs[:-1] * signs[1:] < 0):
         root = optimize.bisect(lambda s: divisor(on_line(s).T)[0], *SCORES[k : k + 2], xtol=1e-15)
-        path = Path(on_line(root - np.copysign(distances, root)), distances, reason)
+        path = Path(
+            on_line(root - np.copysign(distances, root)),
+            distances,
+            tails.Divergence(name, is_pole=True),
+        )
         values = quotient(path.points.T)
         if np.isfinite(values).all() and path.grows(values):
             yield path

@@ -11,9 +11,9 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
+from ..arrays import Array
 from ..sparse_grid.distributions import is_mixture
 from ..sparse_grid.laws import Law
-from ..sparse_grid.polynomials import Array
 from .integrand import Integrand
 from .lines import Line
 
@@ -68,19 +68,33 @@ class Tail:
         last = self.masses[-1]
         rate = self.rate
         rest = self.changes[-1] * last * (min(mass, last) / last) ** rate / rate
-        if mass > last:
+        if mass > last and self.changes.any():
             logs = np.linspace(np.log(last), np.log(mass), 200)
             sizes = np.interp(-logs, -np.log(self.masses), np.log(self.changes + 1e-300))
-            rest += np.trapezoid(np.exp(sizes + logs), logs) * self.changes.any()
+            rest += np.trapezoid(np.exp(sizes + logs), logs)
         return SAFETY * float(rest)
 
 
-def no_mean(name: str) -> str:
-    """What a run says of a variable along which the goal diverges."""
-    return (
-        f"The mean does not seem to exist: far out in the law of {name}, the goal grows about as "
-        "fast as the probability falls, or faster. Truncate that heavy tail, or bound the goal."
-    )
+@dataclass(frozen=True)
+class Divergence:
+    """Why an expectation seems not to exist: a ``variable``'s heavy tail, or a pole in its law."""
+
+    variable: str
+    is_pole: bool = False
+
+    def reason(self, statistic: str = "mean", integrand: str = "the goal") -> str:
+        """What a run says of a ``statistic`` that needs the mean of this ``integrand``."""
+        if self.is_pole:
+            return (
+                f"The {statistic} does not seem to exist: a divisor vanishes inside the law of "
+                f"{self.variable}, and {integrand} has a pole there. Truncate the law, or keep "
+                "the divisor from zero."
+            )
+        return (
+            f"The {statistic} does not seem to exist: far out in the law of {self.variable}, "
+            f"{integrand} grows about as fast as the probability falls, or faster. Truncate that "
+            "heavy tail, or bound the goal."
+        )
 
 
 @lru_cache(64)
@@ -88,7 +102,7 @@ def heavy_ends(law: Law) -> tuple[int, ...]:
     """The sides on which the law has a heavy tail, or ends at 0 with much mass near it."""
     if law.uniform or (law.discrete and law.bounded):
         return ()
-    found = []
+    sides = []
     for side, end in ((-1, law.low), (1, law.high)):
         if np.isfinite(end) and (end or law.discrete):
             continue
@@ -101,8 +115,8 @@ def heavy_ends(law: Law) -> tuple[int, ...]:
         order = orders[FIRST - 2]
         steady = order < POWER_LAW and orders[: FIRST + 1][-1] < 1.02 * order
         if (order < HEAVY or steady) if end else order < STEEP_END:
-            found.append(side)
-    return tuple(found)
+            sides.append(side)
+    return tuple(sides)
 
 
 @lru_cache(64)

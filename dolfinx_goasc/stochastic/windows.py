@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from ..sparse_grid.polynomials import Array
+from ..arrays import Array
 from .outline import WindowFormula
 from .sequences import STREAMS, TRAINING, VIEWS, Points, Sequences, joined
 
@@ -27,7 +27,7 @@ RIM = 4.0  # and it ends here: within this, a Gaussian in two variables has 98% 
 AT_PEAK = 12  # so many points in the core show that there is a peak, and no pole
 LEAST_RISE = 0.2  # of the logarithm in a stage; on a ring, for one, a normal density gets no closer
 NARROW = 1 / 12  # of its peak: under a smaller mean, the grid's dozen check points expect no hit
-FAINT = 1e-6  # of the mean of the window's square: a higher part that holds less is left out
+NEGLIGIBLE = 1e-6  # of the mean of the window's square: a higher part that holds less is left out
 MAX_SCORE = 13.0  # few quantile functions work further out
 
 
@@ -122,12 +122,12 @@ def narrow_window(logarithm: Callable[[Points], Array], sequences: Sequences) ->
         square = max(square, part)
         rise = logs[highest[-1]] - level
         level = logs[highest[-1]]
-        is_faint = part < square + np.log(FAINT)
-        if is_faint or peak - level <= CORE or rise < LEAST_RISE or len(stages) == MOST_STAGES:
+        is_negligible = part < square + np.log(NEGLIGIBLE)
+        if is_negligible or peak - level <= CORE or rise < LEAST_RISE or len(stages) == MOST_STAGES:
             break
         stages.append(Stage.fitted(points.scores[highest, :MOST_VARIABLES], weights))
         points = stages[-1].moved(plain)
-    if not stages or not (is_faint or peak - logs[order[AT_PEAK]] <= CORE):
+    if not stages or not (is_negligible or peak - logs[order[AT_PEAK]] <= CORE):
         return None
     return Window(logarithm=logarithm, peak=float(peak), stages=stages, core=points.taking(highest))
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...sparse_grid.polynomials import Array
+from ...arrays import Array
+from ..sampling.strata import Strata
+from ..sampling.terms import UNSEEN
 from ..sequences import REPLICATES, STREAMS, Points
 from ..statistic import TAIL_MEAN
-from ..strata import Strata
-from ..terms import UNSEEN
 from .mixture import WIDE
 from .pool import RESOLVED, Pool
 from .search import LEAST
@@ -72,16 +72,16 @@ class Checks:
         (wide, _) = pool.widened(misfits.typical, max(2 * count, RESOLVED))
         distances = np.minimum(pool.distances(wide, misfits.margins(pool)), 1e30)
         # This falls about as the root of the chance that a normal misfit crosses the level.
-        doubts = (1 + distances**2 / 8) ** -4
+        urgencies = (1 + distances**2 / 8) ** -4
         near = distances < BAND
         # Under a poor fit, the weights alone would send all points into the bulk. And a polynomial
         # may swing far past the level where the goal does not.
-        parts = [doubts, doubts * weights, weights * (pool.values > pool.level)]
+        parts = [urgencies, urgencies * weights, weights * (pool.values > pool.level)]
         shares = SHARES
         if pool.tail.kind == TAIL_MEAN:
             parts[2] = parts[2] * sum(pool.envelope(wide))
             shares = TAIL_SHARES
-        masses = np.dot(shares, [own / (own.sum() or 1) for own in parts])
+        masses = np.dot(shares, [part / (part.sum() or 1) for part in parts])
         if (border := weights * misfits.bordering).any():
             masses = (1 - BORDER) * masses + BORDER * border / border.sum()
         if not (near.any() and masses.any()):
@@ -93,7 +93,14 @@ class Checks:
         places = np.searchsorted(ends, ends[-1] * (np.arange(count) + rng.random()) / count)
         # A point counts once, or the replicates would agree for no other reason than to share it.
         places, repeats = np.unique(places, return_counts=True)
-        return cls(pool, misfits, chances / ends[-1], near, order[places], repeats)
+        return cls(
+            pool=pool,
+            misfits=misfits,
+            chances=chances / ends[-1],
+            near=near,
+            rows=order[places],
+            repeats=repeats,
+        )
 
     @property
     def points(self) -> Points:
@@ -117,15 +124,15 @@ class Checks:
         wide, factor = pool.widened(ratios[-1] * self.misfits.typical)
         distances = pool.distances(wide, self.misfits.margins(pool))
         rows = np.flatnonzero(distances <= 1)
-        beyond = len(ratios) - np.searchsorted(ratios, distances[rows] * ratios[-1])
-        wrong = np.minimum((beyond / 2 + 1) / len(ratios), 1) / factor
+        larger = len(ratios) - np.searchsorted(ratios, distances[rows] * ratios[-1])
+        wrong = np.minimum((larger / 2 + 1) / len(ratios), 1) / factor
         masses = wrong * pool.points.weights[rows]
         hits = wrong * np.minimum(count * self.chances[rows], pools)
         if tail.kind == TAIL_MEAN:  # its excess is off by about the misfit, not by 1
             down, up = pool.envelope(ratios.mean() * self.misfits.typical)
             masses = masses * (down + up)[rows] / 2 + 1e-300
         order = np.argsort(hits / masses, kind="stable")
-        hits, masses = (np.append(0, np.cumsum(own[order])) for own in (hits, masses))
+        hits, masses = (np.append(0, np.cumsum(terms[order])) for terms in (hits, masses))
         return float(np.interp(UNSEEN, hits, masses))
 
     def _ratios(self, solved: Array) -> Array:

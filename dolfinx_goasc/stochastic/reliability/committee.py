@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...sparse_grid.polynomials import Array
+from ...arrays import Array
 from ..sizes import spread
 from .network import Network, trained
 

@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from ...sparse_grid.polynomials import Array
+from ...arrays import Array
 from ..sizes import spread
 
 

@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from ...arrays import Array
 from ...errors import SolveError
 from ...sparse_grid.laws import Law, rough_quantiles
-from ...sparse_grid.polynomials import Array
 from ..correction import Correction
 from ..sequences import REPLICATES, Points
 from ..sizes import Scales, spread
@@ -186,14 +186,14 @@ class Locator:
         parts: list[Function] = [partial(of_scores, way) for way in ways if len(ways) > 1]
         rival = utmost if predictor.has_networks else None
         search = Search(whole, parts, len(laws), training.starts, tail.excess, rng, rival)
-        found = search(0.0) if kind == PROBABILITY else search(np.inf, tail.mass)
-        pool = pool_of(tail, found.mixture, laws, predict, scales, rng)
+        searched = search(0.0) if kind == PROBABILITY else search(np.inf, tail.mass)
+        pool = pool_of(tail, searched.mixture, laws, predict, scales, rng)
         if kind != PROBABILITY and tail.mass < 0.1 and np.mean(pool.values > pool.level) < 0.1:
             # The search found more mass than the simulation that gave it its level.
-            found = search(pool.level)
-            pool = pool_of(tail, found.mixture, laws, predict, scales, rng)
+            searched = search(pool.level)
+            pool = pool_of(tail, searched.mixture, laws, predict, scales, rng)
         above = pool.points.weights @ (pool.values > pool.level)
-        radius = max(float(-special.ndtri(min(above, 0.5))), 2.0) if above else found.radius
+        radius = max(float(-special.ndtri(min(above, 0.5))), 2.0) if above else searched.radius
 
         # A functional that passes through zero at the level is measured by its spread there.
         at_level = pool.functionals[pool.nearest(RESOLVED)]
@@ -204,7 +204,7 @@ class Locator:
         expected = np.quantile(relative, TYPICAL, 0, method="inverted_cdf", weights=weights**2)
         located = Located(
             pool=pool,
-            search=found,
+            search=searched,
             sign=sign,
             predict=predict,
             correct=correct,

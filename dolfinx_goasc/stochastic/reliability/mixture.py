@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...arrays import Array
 from ...sparse_grid.laws import Law
-from ...sparse_grid.polynomials import Array
+from ..sampling.strata import MAX_SCORE
 from ..sequences import STREAMS, Points
-from ..strata import MAX_SCORE
 
 SLOTS = 64  # equal shares of the points, which the components divide among them
 PLAIN, WIDE, DEFENSIVE = 0, 1, 2  # the two components that every mixture begins with; their number
@@ -38,8 +38,8 @@ class Mixture:
             slots[DEFENSIVE:] += np.diff(ends, prepend=0)
         else:
             slots += room // 2
-        own = np.outer([1, wide_width(radius, count)], np.ones(count))
-        return cls(np.vstack([0 * own, centres]), np.vstack([own, widths]), slots)
+        defensive = np.outer([1, wide_width(radius, count)], np.ones(count))
+        return cls(np.vstack([0 * defensive, centres]), np.vstack([defensive, widths]), slots)
 
     def components(self, places: np.ndarray, count: int) -> np.ndarray:
         """The component of each place among ``count``. Runs of places keep a sequence's order."""
@@ -54,8 +54,8 @@ class Mixture:
         mirrors = self.centres / (np.linalg.norm(self.centres, axis=1, keepdims=True) + 1e-300)
         mirrors[:, 0] += np.copysign(1, mirrors[:, 0])
         mirrors /= np.linalg.norm(mirrors, axis=1, keepdims=True)
-        own = mirrors[components]
-        turned = normals - 2 * np.einsum("ij,ij->i", normals, own)[:, None] * own
+        mirror = mirrors[components]
+        turned = normals - 2 * np.einsum("ij,ij->i", normals, mirror)[:, None] * mirror
         return self.centres[components] + self.widths[components] * turned
 
     def ratios(self, scores: Array) -> Array:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from ...sparse_grid.polynomials import Array
+from ...arrays import Array
 
 # The units in the two layers, and the steps of a fit. With these, a fit takes about 0.1 s, and
 # follows the kinked benchmarks' systems of up to four members in ten variables.

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...sparse_grid.polynomials import Array
+from ...arrays import Array
 from ..sequences import Points
 from ..sizes import Scales, spread
 from ..statistic import PROBABILITY, QUANTILE, TAIL_MEAN
@@ -128,8 +128,8 @@ class Pool:
         wide, factor = self.widened(shifts)
         (down, up) = self.envelope(wide)
         weights = self.points.weights
-        low, own, high = (self.tail.of(self.values + step, weights) for step in (-down, 0, up))
-        return max(high - own, own - low) / factor
+        low, middle, high = (self.tail.of(self.values + step, weights) for step in (-down, 0, up))
+        return max(high - middle, middle - low) / factor
 
     def nearest(self, count: int) -> np.ndarray:
         """Flags on the points whose values lie nearest to the level, and on their ties."""

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...sparse_grid.polynomials import Array
-from ..control import MOST_FEATURES, Control
-from ..sampling import prediction_cost
+from ...arrays import Array
+from ..sampling.control import MOST_FEATURES, Control
+from ..sampling.sampler import prediction_cost
 from ..sequences import Points
 from .committee import MEMBERS, Committee, Scaling
 from .mixture import points_at

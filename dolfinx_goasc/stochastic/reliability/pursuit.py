@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...sparse_grid.polynomials import Array
+from ...arrays import Array
 from ..sequences import Points
 from ..sizes import spread
 from .checks import MAX_SCORE

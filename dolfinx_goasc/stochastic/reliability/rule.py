@@ -12,14 +12,14 @@ from functools import partial
 
 import numpy as np
 
+from ...arrays import Array
 from ...errors import ExhaustedError
-from ...sparse_grid.polynomials import Array
 from ..correction import NO_CORRECTION, Correction
-from ..sampling import GROWTH, MOST, MOST_DENSE, MOST_FLAT, Map
+from ..sampling.sampler import GROWTH, MOST, MOST_DENSE, MOST_FLAT, Map
+from ..sampling.terms import UNSEEN, Term, bar, has_mean, planned
 from ..sequences import ALL, REPLICATES, split
 from ..sizes import spread
 from ..statistic import PROBABILITY, TAIL_MEAN, Statistic
-from ..terms import UNSEEN, Term, bar, has_mean, planned
 from .checks import EXPLORING, Checks
 from .limit_state import LimitState
 from .locating import Located, Locator, pool_of
@@ -55,7 +55,7 @@ class State:
     misfit: float = 1.0
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class TailValue:
     """What a round says.
 
@@ -112,11 +112,11 @@ class TailRule:
         scale = max(spread(pool.values[pool.components == PLAIN]), abs(pool.level)) or 1.0
         # The levels are closest around the guess, and the last round's is better than the pool's.
         guess = pool.level if state.level is None else located.sign * state.level
-        blank = partial(Survival, tail, guess, scale)
-        survival = blank()
+        new_survival = partial(Survival, tail, guess, scale)
+        survival = new_survival()
         dense = Term(state.dense, located.predictor.cost)
         step = int(np.clip(2**16 // state.dense, 1, REPLICATES // 2))
-        task = partial(self._predicted, located, blank)
+        task = partial(self._predicted, located, new_survival)
         for sums, term in self._share(task, [ALL[k : k + step] for k in ALL[::step]]):
             survival.sums += sums
             dense.merge(term)
@@ -132,12 +132,24 @@ class TailRule:
             nearest = pool.points.weights @ pool.nearest(RESOLVED)
             checks.floor = max(checks.floor, UNSEEN * nearest / (REPLICATES * state.checks), LEAST)
         reading = survival.read(dense.unseen + checks.unseen)
-        value = located.sign * reading.value + (tail.kind == PROBABILITY and located.sign < 0)
+        value = located.sign * reading.value
+        if tail.kind == PROBABILITY and located.sign < 0:  # the opposite event was the rare one
+            value += 1
         heavy = tail.kind == TAIL_MEAN and not has_mean(
             tail.excess(pool.values, pool.level), pool.points.weights, len(pool.values)
         )
-        found = [dense, checks], scores, solved, empty, reading.gap, heavy
-        return TailValue(float(value), reading.error, located.sign * reading.level, located, *found)
+        return TailValue(
+            value=float(value),
+            error=reading.error,
+            level=located.sign * reading.level,
+            located=located,
+            terms=[dense, checks],
+            scores=scores,
+            solved=solved,
+            empty=empty,
+            gap=reading.gap,
+            heavy=heavy,
+        )
 
     def learn(self, last: TailValue) -> None:
         """Begin the next round, with the last one's check points in the training."""
@@ -170,13 +182,13 @@ class TailRule:
         self.state.dense = max(self.state.dense // 4, self._least_dense)
 
     def _predicted(
-        self, located: Located, blank: Callable[[], Survival], streams: range
+        self, located: Located, new_survival: Callable[[], Survival], streams: range
     ) -> tuple[Array, Term]:
         """The part of the first term that some sequences give, as sums by level and as a term."""
         sequences = self._training.sequences
         count = self.state.dense
         pool = located.pool
-        survival = blank()
+        survival = new_survival()
         term = Term(count, 0.0)
         step = sequences.step(len(streams))
         mixture = located.search.mixture

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ...sparse_grid.polynomials import Array
-from ..terms import UNSEEN
+from ...arrays import Array
+from ..sampling.terms import UNSEEN
 from .mixture import DEFENSIVE, SLOTS, Mixture, fitted, wide_width
 
 LEAST = 1e-9  # the probability at which the search ends, as a law's range does
@@ -78,13 +78,15 @@ class Search:
         radius = max(float(-special.ndtri(probability)), 2.0)
         level = reached if level == np.inf else level
         climbs += [self._climbed(way, level, LEAST) for way in ways]
-        groups = list(zip([self.function, *ways], [own for own, _, _ in climbs], strict=True))
+        groups = list(
+            zip([self.function, *ways], [particles for particles, _, _ in climbs], strict=True)
+        )
         if len(scattered := self._scattered(reached, radius)):
             groups.append((self.function, scattered))
         exact = []
         rough = [fitted(particles, np.ones(len(particles)), WORTH)]
-        for function, own in groups:
-            clusters = _clusters(own, int(np.clip(MOST_NUMBERS // self.count**2, 1, CLUSTERS)))
+        for function, of_way in groups:
+            clusters = _clusters(of_way, int(np.clip(MOST_NUMBERS // self.count**2, 1, CLUSTERS)))
             means = np.array([cluster.mean(axis=0) for cluster in clusters])
             exact += list(self._design_points(function, level, means))
             rough += [fitted(cluster, np.ones(len(cluster)), WORTH) for cluster in clusters]
@@ -98,7 +100,9 @@ class Search:
             exact += list(self._design_points(self.function, level, scattered[lost]))
             mixture = self._weighed(sorted(exact, key=np.linalg.norm), rough, reached, radius)
         regions = [
-            (mass, float(mixture.weights(own).mean())) for own, top, mass in climbs if top >= level
+            (mass, float(mixture.weights(particles).mean()))
+            for particles, top, mass in climbs
+            if top >= level
         ]
         return Found(mixture, radius, regions)
 
@@ -119,13 +123,13 @@ class Search:
             rows = np.flatnonzero(values > step)
             reached = step
             probability = probability * len(rows) / PARTICLES
-            scores, values = (own[np.resize(rows, PARTICLES)] for own in (scores, values))
+            scores, values = (array[np.resize(rows, PARTICLES)] for array in (scores, values))
             for _ in range(MOVES):
                 noise = stride * self.rng.standard_normal(scores.shape)
-                found = function(trial := np.sqrt(1 - stride**2) * scores + noise)
-                taken = found > step
+                at_trial = function(trial := np.sqrt(1 - stride**2) * scores + noise)
+                taken = at_trial > step
                 scores[taken] = trial[taken]
-                values[taken] = found[taken]
+                values[taken] = at_trial[taken]
                 stride = min(stride * np.exp(2 * (taken.mean() - 0.35)), 1.0)
         return scores, max(reached, float(np.nextafter(values.min(), -np.inf))), probability
 
@@ -166,7 +170,9 @@ class Search:
         reach = -special.ndtri(LEAST) + 1
         kept = _distinct([(c, ones) for c in exact if np.linalg.norm(c) < reach])
         kept = kept[: MOST_COMPONENTS // 2]
-        kept += [fitted(own, np.ones(len(own))) for own in self.events[: MOST_COMPONENTS // 4]]
+        kept += [
+            fitted(event, np.ones(len(event))) for event in self.events[: MOST_COMPONENTS // 4]
+        ]
         candidates = _distinct(rough, kept)[:MOST_COMPONENTS]
         trial = _mixture(candidates, np.ones(len(candidates)), radius)
         size = max(min(SCATTERED, MOST_NUMBERS // self.count), SLOTS)
@@ -199,12 +205,12 @@ def _distinct(
     components: list[tuple[Array, Array]], kept: Sequence[tuple[Array, Array]] = ()
 ) -> list[tuple[Array, Array]]:
     """The kept components, and those of the others that differ from all before them."""
-    found = list(kept)
+    distinct = list(kept)
     for centre, widths in components:
-        gaps = (np.linalg.norm([centre - c, 2 * np.log(widths / w)]) for c, w in found)
+        gaps = (np.linalg.norm([centre - c, 2 * np.log(widths / w)]) for c, w in distinct)
         if all(gap > APART for gap in gaps):
-            found.append((centre, widths))
-    return found
+            distinct.append((centre, widths))
+    return distinct
 
 
 def _clusters(scores: Array, count: int) -> list[Array]:
@@ -213,7 +219,7 @@ def _clusters(scores: Array, count: int) -> list[Array]:
     leader = np.argmin(np.sum(scores**2, axis=1))
     distances = np.sum((scores - scores[leader]) ** 2, axis=1)
     for k in range(1, count):
-        own = np.sum((scores - scores[np.argmax(distances)]) ** 2, axis=1)
-        labels[own < distances] = k
-        distances = np.minimum(own, distances)
+        to_farthest = np.sum((scores - scores[np.argmax(distances)]) ** 2, axis=1)
+        labels[to_farthest < distances] = k
+        distances = np.minimum(to_farthest, distances)
     return [scores[labels == k] for k in np.unique(labels)]

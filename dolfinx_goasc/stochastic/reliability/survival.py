@@ -4,15 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...sparse_grid.polynomials import Array
+from ...arrays import Array
+from ..sampling.terms import STUDENT
 from ..sequences import REPLICATES, Points
 from ..statistic import PROBABILITY, QUANTILE
-from ..terms import STUDENT
 from .pool import Tail
 
-WIDER = (
-    1.3  # on Student's interval, which is often the whole bar here; it then fails once in 10,000
-)
+# On Student's interval, which is often the whole bar here. It then fails once in 10,000 times.
+WIDER = 1.3
 OCTAVES, PER_OCTAVE = (-46, 8), 48  # the levels' distances from the first guess, over its scale
 
 
@@ -46,8 +45,8 @@ class Survival:
         offsets = values - self._guess
         weights = factor * points.weights
         bins = points.streams * self.sums.shape[2] + np.searchsorted(self._offsets, offsets)
-        for sums, own in zip(self.sums, (weights, weights * offsets), strict=True):
-            sums += np.bincount(bins, own, sums.size).reshape(sums.shape)
+        for sums, terms in zip(self.sums, (weights, weights * offsets), strict=True):
+            sums += np.bincount(bins, terms, sums.size).reshape(sums.shape)
 
     def read(self, unseen: float) -> Reading:
         """The statistic. ``unseen`` is the bar's further term, for the mean of its influence.
@@ -60,7 +59,7 @@ class Survival:
         offsets = self._offsets
         if tail.kind == PROBABILITY:
             return Reading(float(mass[0]), float(scatter[0] + unseen), 0.0)
-        bar = scatter + unseen * (tail.kind == QUANTILE)
+        bar = scatter + unseen if tail.kind == QUANTILE else scatter
         below = np.flatnonzero(mass - bar > tail.mass)
         above = np.flatnonzero(mass + bar < tail.mass)
         if not (len(below) and len(above)):

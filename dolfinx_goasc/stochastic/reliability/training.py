@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from ...arrays import Array
 from ...sparse_grid import SparseGrid
-from ...sparse_grid.polynomials import Array
 from .. import resonances
-from .. import strata as signals
-from ..control import Control
 from ..integrand import Integrand
-from ..levels import Level
 from ..outline import Features, Outline
-from ..regressors import Variables
-from ..sampling import MOST_TRAINING, PILOT, known_signals, training_points
+from ..sampling import strata as signals
+from ..sampling.control import Control
+from ..sampling.levels import Level
+from ..sampling.regressors import Variables
+from ..sampling.sampler import MOST_TRAINING, PILOT, known_signals, training_points
 from ..sequences import REPLICATES, TRAINING, Points, Sequences, joined
 from ..sizes import scales_like
 from .mixture import points_at

@@ -1,0 +1,1 @@
+"""One estimator for each kind of statistic. Start at ``estimator.py``."""

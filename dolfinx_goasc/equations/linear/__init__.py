@@ -1,0 +1,1 @@
+"""The equation a(u, v) = L(v) of a ``Problem``."""

@@ -5,6 +5,7 @@ all seeded families without them, and list the problems that then miss or slow.
 """
 
 import argparse
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -16,6 +17,7 @@ from guards import GUARDS, switched_off
 from report import table
 
 SLOWER = 2.0  # times the work: a run that takes less is not said to slow
+TEST_SECONDS = 40  # no test that is a witness takes a quarter of this
 WORLD = MPI.COMM_WORLD
 
 
@@ -28,19 +30,23 @@ def with_and_without(names, problem, seconds=60):
 
 def harm(usual, without):
     """What went wrong without some guards, or nothing."""
-    if without.misses:
-        return f"misses, with a ratio of {without.ratio:.2g} for {usual.ratio:.2g}"
-    if not without.converged:
+    if without.ratio < 1 and (usual.ratio >= 1 or without.converged > usual.converged):
+        return "misses"
+    if usual.converged and not without.converged:
         return "does not converge"
-    if without.work >= SLOWER * usual.work:
-        return f"takes {without.work / usual.work:.2g} times the work"
+    if usual.converged and without.work >= SLOWER * usual.work:
+        return f"takes {without.work / usual.work:.0f} times the work"
     return None
 
 
 def fails_without(name, test):
-    """Whether a test fails once the guard is off."""
+    """Whether a test fails once the guard is off, or no longer ends."""
     command = [sys.executable, "-m", "pytest", "-x", f"tests/{test}", "--without", name]
-    run = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True)
+    settings = {"cwd": Path(__file__).parents[1], "env": os.environ | {"LONG": "1"}}
+    try:
+        run = subprocess.run(command, capture_output=True, timeout=TEST_SECONDS, **settings)
+    except subprocess.TimeoutExpired:
+        return True
     return run.returncode == 1
 
 
@@ -61,7 +67,7 @@ def search(names, seconds):
     """Print the problems that hold with these guards, but not without. The ranks share them."""
     for problem in families.problems()[WORLD.rank :: WORLD.size]:
         usual, without = with_and_without(names, problem, seconds)
-        if usual.holds and (effect := harm(usual, without)):
+        if effect := harm(usual, without):
             print(problem, effect, flush=True)
     return 0
 

@@ -3,11 +3,13 @@
 import warnings
 from contextlib import redirect_stderr
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from io import StringIO
 
 from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs MPI loaded first)
 
+import aimed_equations
+import aimed_functions
 import axes
 import features
 import functions
@@ -40,10 +42,6 @@ class Score:
     def misses(self):
         return self.converged and self.ratio < 1
 
-    @property
-    def holds(self):
-        return self.converged and self.ratio >= 1
-
 
 def scored(problem, goal, exact, tolerance, seconds, precision=0.0):
     """The tolerance is ``rtol``, or a dict of keywords. The truth has a relative ``precision``."""
@@ -51,9 +49,9 @@ def scored(problem, goal, exact, tolerance, seconds, precision=0.0):
     try:
         result, _ = timed(problem, goal, max_seconds=seconds, **options)
     except goasc.SolveError:
-        return Score(converged=False, ratio=0.0, work=np.inf)
-    true = abs(result.value - exact) - precision * abs(exact)
-    ratio = result.error / true if true > ROUNDING * max(abs(exact), 1) else np.inf
+        return Score(converged=False, ratio=np.inf, work=np.inf)
+    true = abs(result.value - exact) - precision * abs(result.value)
+    ratio = result.error / true if true > ROUNDING * max(abs(result.value), 1) else np.inf
     last = result.history[-1]
     return Score(bool(result.converged), float(ratio), result.solves * last.dofs / last.points)
 
@@ -90,6 +88,17 @@ def of_resonances(seed, seconds):
     problem, goal = case.posed(COMM)
     asked = goal if name == "mean" else getattr(goasc, name)(goal)
     return scored(problem, asked, exact, tolerances, seconds, resonances.PRECISION)
+
+
+def of_aimed_function(run, seed, seconds):
+    answer, exact = run(np.random.default_rng(seed))
+    true = abs(answer.value - exact)
+    ratio = answer.error / true if true > ROUNDING * abs(exact) else np.inf
+    return Score(bool(answer.converged), float(ratio), answer.solves)
+
+
+def of_aimed_equation(build, seed, seconds):
+    return scored(*build(np.random.default_rng(seed)), seconds)
 
 
 def kind_and_seed(number, names):
@@ -140,6 +149,8 @@ FAMILIES = {
     "kinked-tails": (numbers(kinked_tails.SEEDS, kinked_tails.KINDS), posed_by(kinked_problem)),
     "statistics": (span(known_laws.FIRST_SEED, 240), posed_by(known_laws.known_problem)),
 }
+for aimed, scorer in (aimed_functions, of_aimed_function), (aimed_equations, of_aimed_equation):
+    FAMILIES |= {name: (range(100), partial(scorer, each)) for name, each in aimed.FAMILIES.items()}
 
 
 def problems():

@@ -1,5 +1,6 @@
 """Each guard and safety factor of the error bar, and how to switch it off."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,13 +14,12 @@ MESH, GRID, TAIL = "equations.finite_elements", "stochastic.grid.control", "stoc
 class Guard:
     """A name in the package, and the change that switches it off.
 
-    Without it, the ``witness`` misses, or slows if the guard is there to ``save_work``.
+    Without it, the ``witness`` misses or slows. That is a problem of ``families.py``, or a test.
     """
 
     path: str
-    off: object
-    witness: str = ""
-    saves_work: bool = False
+    off: Callable
+    witness: str
 
     @property
     def is_shown_by_test(self):
@@ -71,118 +71,272 @@ def no_pursuit(usual):
     return lambda located, plain, scores, values, *others: (scores[:0], values[:0])
 
 
-def saving(path, off, witness=""):
-    return Guard(path, off, witness, saves_work=True)
-
-
 GUARDS = {
     # The discretisation
-    "safety on the history": Guard(f"{BAR}.SAFETY", to(1.0)),
-    "floor": Guard(f"{BAR}.FLOOR", to(0.0)),
-    "safety on the change's scatter": Guard(f"{BAR}.ON_SAMPLING", to(1.0)),
-    "safety on layers": Guard(f"{BAR}.LAYER_SAFETY", to(1.0)),
-    "settled beside the goal": saving(f"{BAR}.SETTLED", to(0.0)),
-    "settled beside rounding": saving(f"{BAR}.NEAR_NOISE", to(0.0)),
-    "settled beside a layer": saving(f"{BAR}.BESIDE_LAYER", to(0.0)),
-    "range of the designs": Guard(f"{BAR}.error_bar", one_design),
-    "rough goal": Guard(f"{BAR}.error_bar", ignoring(is_rough=False)),
-    "safety after a step in the degree": Guard(f"{BAR}.error_bar", as_if_halved),
-    "saturation": Guard(f"{BAR}.error_bar", ignoring(saturation_error=0.0)),
-    "misfit of the correction": Guard(f"{BAR}.error_bar", ignoring(misfit=0.0)),
-    "growth from the centre": Guard(f"{BAR}.error_bar", ignoring(growth=1.0)),
-    "least error without a pilot grid": Guard(f"{BAR}.error_bar", ignoring(least_multiple=0.0)),
-    "shift on the grid": Guard(f"{STATISTICS}.on_grid.OnGrid.shift", returning(0.0)),
-    "shift under sampling": Guard(f"{STATISTICS}.on_samples.OnSamples.shift", returning(0.0)),
-    "skipping the pilot grid": saving(f"{STATISTICS}.on_grid._if_decisive", returning(None)),
-    "wider pilot grid": Guard(f"{STATISTICS}.on_grid.PILOT_POINTS", to(0)),
-    "pilots for a steep error": Guard(f"{STATISTICS}.on_grid.STEEP", to(np.inf)),
-    "pilots in pieces": Guard(f"{GRID}.PILOT_NODES", to(0)),
-    "pilots at the mass": Guard(f"{STATISTICS}.on_grid.LACKING", to(0.0)),
-    "damping in tails": saving(f"{STATISTICS}.pilots._damping", returning(1.0)),
-    "typical size": Guard(f"{STATISTICS}.pilots.TYPICAL", to(0.0)),
-    "functionals watched apart": Guard(f"{STATISTICS}.probes.SEEN", to(0.0)),
-    "safety on those": Guard(f"{STATISTICS}.probes.ELSEWHERE", to(1.0)),
-    "probes in new regions": Guard(f"{STATISTICS}.probes.NEW_SHARE", to(np.inf)),
-    "probes at short lengths": Guard(f"{STATISTICS}.extreme_probes.MOST", to(0)),
-    "fall before calibration": Guard("adaptive.calibration.FALL", to(1.25)),
-    "measurable fall": saving("adaptive.calibration.MEASURABLE", to(1.0)),
-    "more pairs if biased": saving("adaptive.calibration.MAX_PAIRS", to(1)),
-    "a step that calibrates": saving("adaptive.default_method.CALIBRATING", to(1.0)),
-    "refining where points stall": saving("adaptive.default_method.ROUGH_STALL", to(10**6)),
-    "the degree below": saving(
-        "adaptive.default_method.DefaultMethod._may_look_below", returning(False)
+    "safety on the history": Guard(f"{BAR}.SAFETY", to(1.0), "high-powers 1137"),
+    "floor": Guard(f"{BAR}.FLOOR", to(0.0), "aliased-energy 42"),
+    "safety on layers": Guard(f"{BAR}.LAYER_SAFETY", to(1.0), "hidden-layer 25"),
+    "steady falls if unresolved": Guard(
+        "adaptive.calibration.RESOLVED", to(1e100), "aliased-energy 18"
     ),
-    "unfitting a stalled mesh": saving(
-        "adaptive.calibration.Calibration.has_stalled", returning(False)
+    "settled beside the goal": Guard(
+        f"{BAR}.SETTLED",
+        to(0.0),
+        "equations/test_large_spaces.py::test_an_exact_space_is_recognised_through_the_solvers_errors[multigrid]",
     ),
-    "safety on the solver": Guard("adaptive.solver_error.AMPLIFIED", to(1.0)),
-    "safety on nonsmooth errors": Guard("estimation.enrichment.REMAINS", to(1.0)),
-    "stagnant vertices": Guard(f"{MESH}.marking.STAGNANT", to(np.inf)),
-    "dominant vertices": Guard(f"{MESH}.marking.DOMINANT", to(2.0)),
-    "halving if nonsmooth": Guard(f"{MESH}.direction.SMOOTH", to(np.inf)),
-    "unresolved waves": Guard("estimation.waves.MAX_PHASE", to(1e100)),
-    "unresolved layers": Guard(f"{BAR}.error_bar", ignoring(layers=0.0)),
+    "settled beside rounding": Guard(
+        f"{BAR}.NEAR_NOISE",
+        to(0.0),
+        "interfaces/test_interfaces.py::test_an_interface_too_near_the_vertices_to_be_split_is_in_the_bar",
+    ),
+    "settled beside a layer": Guard(
+        f"{BAR}.BESIDE_LAYER",
+        to(0.0),
+        "estimation/test_lengths.py::test_a_layer_within_the_tolerance_is_in_the_bar_and_is_not_resolved[0.001]",
+    ),
+    "range of the designs": Guard(f"{BAR}.error_bar", one_design, "unseen-mode 55"),
+    "safety after a step in the degree": Guard(
+        f"{BAR}.error_bar", as_if_halved, "high-powers 1137"
+    ),
+    "saturation": Guard(f"{BAR}.error_bar", ignoring(saturation_error=0.0), "high-powers 1137"),
+    "shift on the grid": Guard(
+        f"{STATISTICS}.on_grid.OnGrid.shift", returning(0.0), "soft-threshold 16"
+    ),
+    "shift under sampling": Guard(
+        f"{STATISTICS}.on_samples.OnSamples.shift", returning(0.0), "scorecard 67"
+    ),
+    "skipping the pilot grid": Guard(
+        f"{STATISTICS}.on_grid.OnGrid._skips_pilot_grid",
+        returning(False),
+        "equations/test_large_spaces.py::test_a_large_space_is_enriched_at_few_points",
+    ),
+    "wider pilot grid": Guard(
+        f"{STATISTICS}.on_grid.PILOT_POINTS",
+        to(0),
+        "equations/test_toy_equation.py::test_an_error_that_lies_in_the_tails_of_one_variable[0.2]",
+    ),
+    "pilots for a steep error": Guard(
+        f"{STATISTICS}.on_grid.STEEP",
+        to(np.inf),
+        "equations/test_toy_equation.py::test_an_error_that_lies_in_the_tails_of_one_variable[0.3]",
+    ),
+    "confirming it on a large space": Guard(
+        f"{STATISTICS}.on_grid.OnGrid._steepness_further_out",
+        returning(np.inf),
+        "equations/test_large_spaces.py::test_an_exact_centre_is_not_taken_for_a_steep_error",
+    ),
+    "pilots in pieces": Guard(
+        f"{GRID}.GridControl.pilots_in_pieces", returning([]), "rare-ripple 4"
+    ),
+    "damping in tails": Guard(
+        f"{STATISTICS}.pilots._damping",
+        returning(1.0),
+        "interfaces/test_interfaces.py::test_a_thin_moving_layer_is_covered",
+    ),
+    "functionals watched apart": Guard(f"{STATISTICS}.probes.SEEN", to(0.0), "unseen-mode 0"),
+    "probes at short lengths": Guard(
+        f"{STATISTICS}.extreme_probes.MOST",
+        to(0),
+        "adaptive/test_hidden_failures.py::test_an_event_in_layers_that_the_mesh_hides_beside_one_that_it_shows",
+    ),
+    "fall before calibration": Guard(
+        "adaptive.calibration.FALL", to(1.25), "slightly-unbounded 18"
+    ),
+    "a step that calibrates": Guard(
+        "adaptive.default_method.CALIBRATING",
+        to(1.0),
+        "interfaces/test_features.py::test_a_deep_smooth_dip_is_resolved_in_its_reciprocal",
+    ),
+    "refining where points stall": Guard(
+        "adaptive.default_method.ROUGH_STALL",
+        to(10**6),
+        "interfaces/test_interfaces.py::test_a_moving_interface_is_covered[3]",
+    ),
+    "the degree below": Guard(
+        "adaptive.default_method.DefaultMethod._may_look_below",
+        returning(False),
+        "equations/test_degree.py::test_a_first_mesh_that_is_fine_enough_is_not_refined",
+    ),
+    "unfitting a stalled mesh": Guard(
+        "adaptive.calibration.Calibration.has_stalled", returning(False), "thin-source 1"
+    ),
+    "safety on nonsmooth errors": Guard("estimation.enrichment.REMAINS", to(1.0), "odd-waves 31"),
+    "dominant vertices": Guard(
+        f"{MESH}.marking.DOMINANT",
+        to(2.0),
+        "adaptive/test_error_bar.py::test_a_singularity_that_floating_point_cannot_resolve_is_named",
+    ),
+    "unresolved waves": Guard(
+        "estimation.waves.MAX_PHASE",
+        to(1e100),
+        "estimation/test_lengths.py::test_a_wave_that_no_cell_carries_is_not_reflected_whole",
+    ),
+    "unresolved layers": Guard(
+        f"{BAR}.error_bar",
+        ignoring(layers=0.0),
+        "estimation/test_lengths.py::test_a_layer_within_the_tolerance_is_in_the_bar_and_is_not_resolved[0.0001]",
+    ),
     # The grid
-    "safety on the remainder": Guard("stochastic.grid.margin.REMAINDER", to(1.0)),
-    "safety on misfits": Guard("stochastic.grid.margin.MISFIT", to(1.0)),
-    "marking by variance": Guard("stochastic.grid.margin.SPREAD", to(0.0)),
-    "bias of a small margin": Guard("stochastic.grid.margin.FEW", to(1e-9)),
-    "slow decay": Guard("stochastic.grid.margin.SLOW", to(np.inf)),
-    "even part of a surplus": Guard("stochastic.grid.margin.EVEN", to(0.0)),
-    "amplification": Guard("stochastic.grid.surpluses.Surpluses.amplification", returning(1.0)),
-    "prerequisites": saving("stochastic.grid.surpluses.Surpluses.prerequisites", returning([])),
-    "sweep of an axis": Guard("stochastic.grid.surpluses.Surpluses.sweep_norm", own_norm),
-    "recent surpluses": Guard("stochastic.grid.surpluses.Surpluses.recent_norm", own_norm),
-    "safety on predictions": Guard("stochastic.grid.surpluses.COUPLING", to(1.0)),
-    "unopened indices": Guard(f"{GRID}.GridControl._unopened", returning([])),
-    "flat indices": Guard(f"{GRID}.GridControl._turns_flat", returning(False)),
+    "safety on the remainder": Guard("stochastic.grid.margin.REMAINDER", to(1.0), "axes 80153"),
+    "safety on misfits": Guard(
+        "stochastic.grid.margin.MISFIT",
+        to(1.0),
+        "adaptive/test_peaks.py::test_a_spread_whose_bar_ends_at_zero_is_checked_for_resonances_too",
+    ),
+    "marking by variance": Guard("stochastic.grid.margin.SPREAD", to(0.0), "axes 80531"),
+    "bias of a small margin": Guard(
+        "stochastic.grid.margin.FEW",
+        to(1e-9),
+        "stochastic/test_axes.py::test_a_surplus_that_is_small_by_accident",
+    ),
+    "slow decay": Guard(
+        "stochastic.grid.margin.SLOW",
+        to(np.inf),
+        "adaptive/test_peaks.py::test_a_spread_whose_bar_ends_at_zero_is_checked_for_resonances_too",
+    ),
+    "prerequisites": Guard(
+        "stochastic.grid.surpluses.Surpluses.prerequisites",
+        returning([]),
+        "stochastic/test_axes.py::test_what_lies_past_a_flat_or_a_slow_axis[40653]",
+    ),
+    "sweep of an axis": Guard(
+        "stochastic.grid.surpluses.Surpluses.sweep_norm",
+        own_norm,
+        "equations/test_roots.py::test_a_bend_in_the_bulk_counts_while_the_nodes_go_to_the_tails",
+    ),
+    "unopened indices": Guard(
+        f"{GRID}.GridControl._unopened",
+        returning([]),
+        "stochastic/test_axes.py::test_what_lies_past_a_flat_or_a_slow_axis[40653]",
+    ),
+    "flat indices": Guard(
+        f"{GRID}.GridControl._turns_flat",
+        returning(False),
+        "stochastic/test_axes.py::test_what_lies_past_a_flat_or_a_slow_axis[40653]",
+    ),
     "variables without a main effect": Guard(
-        f"{GRID}.GridControl._without_main_effect",
+        f"{GRID}.GridControl._of_idle_variables",
         lambda usual: lambda control, batch, misfits, *others: 0 * misfits,
+        "idle-variables 5",
     ),
-    "unresolved margin": Guard(f"{GRID}.RESOLVED", to(1e100)),
-    "more checks if rough": Guard(f"{GRID}.ROUGH_CHECKS", to(12)),
-    "interactions at the worst point": saving("stochastic.grid.random_points.INTERACTING", to(1)),
-    "checks in rare parts": Guard("stochastic.grid.random_points.in_rare_parts", returning(None)),
-    "safety on inactive groups": Guard("stochastic.grid.inactive.GROUP_SAFETY", to(1.0)),
-    "checks at rare events": Guard("stochastic.grid.rare_check.unseen_error", returning(0.0)),
-    "safety on rare events": Guard("stochastic.grid.rare_check.RARE", to(1.0)),
-    "narrow windows": Guard("stochastic.grid.rare_check.misses_window", returning(False)),
-    "checks at peaks": Guard("stochastic.grid.mass_check.at_the_peaks", no_mass_error),
-    "checks at resonances": Guard("stochastic.grid.mass_check.at_resonances", no_mass_error),
-    "safety on cut tails": Guard("stochastic.tails.SAFETY", to(1.0)),
+    "safety on their products": Guard(f"{GRID}.SKEWED", to(1.0), "idle-variables 16"),
+    "unresolved margin": Guard(
+        f"{GRID}.RESOLVED",
+        to(1e100),
+        "adaptive/test_peaks.py::test_the_flank_of_a_peak_that_no_formula_shows_is_not_trusted_under_atol",
+    ),
+    "interactions at the worst point": Guard(
+        "stochastic.grid.random_points.INTERACTING",
+        to(1),
+        "stochastic/test_axes.py::test_what_happens_only_in_rare_pieces_is_found",
+    ),
+    "checks in rare parts": Guard(
+        "stochastic.grid.random_points.in_rare_parts",
+        returning(None),
+        "stochastic/test_axes.py::test_what_happens_only_in_rare_pieces_is_found",
+    ),
+    "safety on inactive groups": Guard(
+        "stochastic.grid.inactive.GROUP_SAFETY", to(1.0), "functions 5000679"
+    ),
+    "checks at rare events": Guard(
+        "stochastic.grid.rare_check.unseen_error",
+        returning(0.0),
+        "stochastic/test_sampling.py::test_a_smooth_step_that_no_node_meets_is_found",
+    ),
+    "safety on rare events": Guard(
+        "stochastic.grid.rare_check.RARE",
+        to(1.0),
+        "stochastic/test_sampling.py::test_a_rare_excess_whose_few_test_points_are_too_low",
+    ),
+    "narrow windows": Guard(
+        "stochastic.grid.rare_check.misses_window",
+        returning(False),
+        "adaptive/test_peaks.py::test_a_window_on_a_background_is_found_though_no_solve_differs",
+    ),
+    "checks at peaks": Guard(
+        "stochastic.grid.mass_check.at_the_peaks",
+        no_mass_error,
+        "adaptive/test_peaks.py::test_a_damping_that_matters_only_on_a_peak_is_checked_there",
+    ),
+    "checks at resonances": Guard(
+        "stochastic.grid.mass_check.at_resonances", no_mass_error, "resonances 5070"
+    ),
+    "safety on cut tails": Guard(
+        "stochastic.tails.SAFETY",
+        to(1.0),
+        "stochastic/test_axes.py::test_the_remainder_bounds_a_tail_and_costs_ordinary_laws_nothing",
+    ),
     # The choice of rule
-    "a blind grid": saving("stochastic.grid.rule.UNEXPLAINED", to(1e100)),
-    "a stalled grid": saving("stochastic.grid.rule.GridRule._has_stalled", returning(False)),
-    "a crawling grid": saving("stochastic.grid.rule.GridRule._crawls_at_window", returning(False)),
-    "effects of a square": saving(
-        "stochastic.grid.rule.GridRule._for_forecast", lambda usual: lambda rule, effects: effects
+    "a blind grid": Guard(
+        "stochastic.grid.rule.UNEXPLAINED",
+        to(1e100),
+        "adaptive/test_sampled_runs.py::test_a_rare_overload_of_two_variables",
     ),
-    "margin on first forecasts": saving("stochastic.choice.FIRST_MARGIN", to(1)),
-    "dear sampling": saving("stochastic.choice.SAMPLES_PER_POINT", to(np.inf)),
-    "patience with the grid": saving("stochastic.choice.PATIENCE", to(np.inf)),
-    "hysteresis": saving("stochastic.choice.HYSTERESIS", to(1.0)),
+    "a stalled grid": Guard(
+        "stochastic.grid.rule.GridRule._has_stalled",
+        returning(False),
+        "adaptive/test_peaks.py::test_sampling_is_not_blamed_for_the_stall_of_the_grid_before_it",
+    ),
+    "a crawling grid": Guard(
+        "stochastic.grid.rule.GridRule._crawls_at_window", returning(False), "hidden-window 81"
+    ),
+    "margin on first forecasts": Guard(
+        "stochastic.choice.FIRST_MARGIN", to(1), "functions 5000159"
+    ),
+    "dear sampling": Guard(
+        "stochastic.choice.SAMPLES_PER_POINT",
+        to(np.inf),
+        "stochastic/test_axes.py::test_a_young_grid_stays_if_sampling_is_dear[70867]",
+    ),
+    "patience with the grid": Guard("stochastic.choice.PATIENCE", to(np.inf), "functions 5000422"),
     # Sampling
-    "unseen sets": Guard("stochastic.sampling.terms.UNSEEN", to(0.0)),
-    "unseen jumps": Guard("stochastic.sampling.terms.JUMP", to(0.0)),
-    "heavy tails": Guard("stochastic.sampling.terms.has_mean", returning(True)),
+    "unseen sets": Guard(
+        "stochastic.sampling.terms.UNSEEN",
+        to(0.0),
+        "stochastic/test_reliability.py::test_the_bar_covers_a_known_statistic"
+        "[a thin band in the bulk]",
+    ),
+    "unseen jumps": Guard("stochastic.sampling.terms.JUMP", to(0.0), "exact-step 16"),
+    "heavy tails": Guard("stochastic.sampling.terms.has_mean", returning(True), "resonances 5029"),
     "the control's excess": Guard(
-        "stochastic.sampling.summands.Summands.predicted", without_excess
+        "stochastic.sampling.summands.Summands.predicted",
+        without_excess,
+        "stochastic/test_sampling.py::test_a_control_does_not_run_off_where_a_feature_nears_zero[4000737]",
     ),
     "floor for steep goals": Guard(
-        "stochastic.sampling.steepness.Steepness.largest", returning(0.0)
+        "stochastic.sampling.steepness.Steepness.largest", returning(0.0), "step-of-a-poor-fit 27"
     ),
-    "hits in rare events": Guard("stochastic.sampling.sampler.HITS", to(2)),
-    "dense hits in rare events": Guard("stochastic.sampling.sampler.DENSE_HITS", to((8, 8))),
+    "hits in rare events": Guard(
+        "stochastic.sampling.sampler.DENSE_HITS", to((0, 0)), "rare-overload 18"
+    ),
     # Tails
-    "wider interval": Guard(f"{TAIL}.survival.WIDER", to(1.0)),
-    "exploring checks": Guard(f"{TAIL}.checks.EXPLORING", to(1e-3)),
-    "checks at borders": Guard(f"{TAIL}.checks.BORDER", to(0.0)),
-    "what the checks miss": Guard(f"{TAIL}.checks.Checks.unseen", returning(0.0)),
-    "outlying misfits": saving(f"{TAIL}.checks.OUTLYING", to(1e100)),
-    "pursuit of misfits": Guard(f"{TAIL}.pursuit.pursued", no_pursuit),
-    "stray failures": Guard(f"{TAIL}.pursuit.stray_mass", returning(0.0)),
-    "regions of the search": Guard(f"{TAIL}.search.ROUGHLY", to(0.0)),
-    "handicap of polynomials": saving(f"{TAIL}.predictor.HANDICAP", to(1.0)),
-    "more points if hidden": Guard(f"{TAIL}.rule.LEAST_IF_HIDDEN", to((1024, 2))),
+    "wider interval": Guard(f"{TAIL}.survival.WIDER", to(1.0), "plane-limit 52"),
+    "exploring checks": Guard(f"{TAIL}.checks.EXPLORING", to(1e-3), "late-mode 52"),
+    "checks at borders": Guard(
+        f"{TAIL}.checks.BORDER",
+        to(0.0),
+        "kinked-tails 18019",
+    ),
+    "what the checks miss": Guard(
+        f"{TAIL}.checks.Checks.unseen",
+        returning(0.0),
+        "stochastic/test_reliability.py::test_a_quantile_in_a_gap_is_not_guessed",
+    ),
+    "outlying misfits": Guard(f"{TAIL}.checks.OUTLYING", to(1e100), "kinked-tails 18048"),
+    "pursuit of misfits": Guard(
+        f"{TAIL}.pursuit.pursued",
+        no_pursuit,
+        "adaptive/test_hidden_failures.py::test_a_weak_resonance_on_a_slope_is_not_ruled_out_before_a_solve_has_met_it[2--0.4]",
+    ),
+    "stray failures": Guard(
+        f"{TAIL}.pursuit.stray_mass",
+        returning(0.0),
+        "adaptive/test_hidden_failures.py::test_a_weak_resonance_on_a_slope_is_not_ruled_out_before_a_solve_has_met_it[2--0.4]",
+    ),
+    "regions of the search": Guard(
+        f"{TAIL}.search.ROUGHLY",
+        to(0.0),
+        "stochastic/test_reliability.py::test_the_bar_covers_a_known_statistic"
+        "[a thin band in the bulk]",
+    ),
 }

@@ -51,7 +51,7 @@ def layout_by_marker(request, monkeypatch):
         monkeypatch.setattr(placement, "MANY", float("inf"))
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, scope="session")
 def without_guards(request):
     with switched_off(request.config.getoption("without")):
         yield

@@ -9,8 +9,8 @@ from ..sparse_grid.indices import as_index
 from .evidence import Evidence, Readings
 
 FALL = 2.5  # of the indicators, after which the goal's movement says what they are worth
-MEASURABLE = 1.25  # a smaller fall is too noisy to divide by
-PAIRS, MAX_PAIRS = 1, 16  # in a batch of enriched random points
+RESOLVED = 0.1  # of the goal's magnitude: larger indicators show that it has not been seen
+STEADY = 3  # falls in a row, which data with whole periods in some meshes' cells do not give
 
 
 @dataclass(eq=False)
@@ -19,26 +19,19 @@ class Calibration:
 
     Attributes:
         history: The readings at each of them.
-        pairs: The number of new pairs of random points that a resolution gets.
         raised_order: Whether the last of them differs from the present one only in its order.
     """
 
     history: list[Readings] = field(default_factory=list)
-    pairs: int = PAIRS
     raised_order: bool = False
-
-    def archive(self, readings: Readings, is_biased: bool) -> None:
-        """Remember a resolution that the run is leaving."""
-        self.history.append(readings)
-        if is_biased:
-            self.pairs = min(2 * self.pairs, MAX_PAIRS)
 
     def ratio(self, evidence: Evidence) -> tuple[float, bool]:
         """How far the enriched goal has moved per fall of the indicators, and whether that counts.
 
         It counts if some earlier resolution had ``FALL`` times today's indicators, and the last
         refinement lowered them too. All resolutions back to that one are compared with today's. If
-        there is none, the readings at one order less stand for one.
+        there is none, the readings at one order less stand for one. A fall from a resolution that
+        had not seen the goal may be an accident, so several are then needed.
         """
         ratio = 0.0
         is_falling = True
@@ -53,10 +46,11 @@ class Calibration:
             now = weights @ sizes_now
             if age == 0:
                 is_falling = bool(now < before)
-            if before > MEASURABLE * now:
+            if before > now:
                 ratio = max(ratio, float(weights @ np.abs(goals_then - goals_now) / (before - now)))
             if before >= FALL * now:
-                return ratio, is_falling
+                was_resolved = before * max(evidence.sizes) <= RESOLVED * evidence.magnitude * now
+                return ratio, is_falling and (was_resolved or self._has_fallen_steadily(evidence))
         return max(ratio, 1.0), False
 
     def has_stalled(self, readings: Readings) -> bool:
@@ -66,12 +60,18 @@ class Calibration:
     def state(self) -> dict[str, Any]:
         """All of it as JSON data."""
         history = [[[key, *reading] for key, reading in past.items()] for past in self.history]
-        return {"history": history, "pairs": self.pairs, "raised_order": self.raised_order}
+        return {"history": history, "raised_order": self.raised_order}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Take up a stored state."""
         self.history = [
             {as_index(key): (goal, size) for key, goal, size in rows} for rows in state["history"]
         ]
-        self.pairs = state["pairs"]
         self.raised_order = state["raised_order"]
+
+    def _has_fallen_steadily(self, evidence: Evidence) -> bool:
+        """Whether each of the last ``STEADY`` refinements has lowered the indicators."""
+        recent = [*self.history[-STEADY:], evidence.readings]
+        keys = [key for key in evidence.weights if all(key in readings for readings in recent)]
+        sizes = [sum(evidence.weights[key] * each[key][1] for key in keys) for each in recent]
+        return len(sizes) > STEADY and bool(np.all(np.diff(sizes) < 0))

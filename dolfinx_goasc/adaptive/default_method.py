@@ -34,7 +34,6 @@ PARAMETER = "parameter"  # the source of error that more points lower
 STALL = 50  # iterations within which the error must halve
 ROUGH_STALL = 8  # and at one resolution, if an interface moves through its cells
 CALIBRATING = 0.35  # of the indicators: what a step that is to calibrate them should leave
-AFFORDABLE = 0.85  # of the tolerance: where solves learn, more points cost less than refinement
 MAX_STATES = 200_000
 ROUNDING = "The error is down to rounding error, and is still not within the tolerance. Loosen it."
 TOO_MANY_POINTS = (
@@ -136,7 +135,7 @@ class DefaultMethod(Method):
         raised_order = last.degree != self._store.discrete.resolution.degree
         self._calibration.raised_order = raised_order
         if not last.is_blind:  # such a resolution says nothing
-            self._calibration.archive(last.statistic.readings, last.statistic.is_biased)
+            self._calibration.history.append(last.statistic.readings)
         for direction in self._directions:
             direction.move(raised_order)
         self._estimator.move()
@@ -355,7 +354,7 @@ class DefaultMethod(Method):
             is_trusted=statistic.is_trusted,
             share=statistic.balance.share,
             lead=statistic.balance.lead,
-            affordable=AFFORDABLE if statistic.is_on_grid and self._store.discrete.learns else 0.0,
+            affordable=statistic.balance.affordable if self._store.discrete.learns else 0.0,
             is_dear=statistic.is_on_grid and self._has_large_enrichment(),
             sees_resolution=has_stalled and self._goal.has_rough_functionals,
         )

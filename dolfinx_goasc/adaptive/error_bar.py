@@ -9,7 +9,6 @@ from .evidence import Evidence
 # These two were set to cover the manufactured problems' mesh errors with a margin of 1.3.
 SAFETY = 2.5  # on the error that the goal's movement predicts
 FLOOR = 0.15  # the share of the indicators that is reported where all looks smooth
-ON_SAMPLING = 4.0  # on the sampling error of the mean change, which as few as two pairs measure
 SETTLED = 1e-9  # indicators this small beside the goal's magnitude are solver noise
 NEAR_NOISE = 10.0  # and so are those within this factor of the rounding error
 LAYER_SAFETY = 2.0  # on a hidden layer, whose effect is the larger of two terms that may add up
@@ -33,17 +32,16 @@ def error_bar(evidence: Evidence, calibration: Calibration) -> DiscretisationErr
     predicted = SAFETY * ratio * size + sampling_error
 
     # The history shows the error that stays in the richer goal only once it leads.
-    staying = max(evidence.saturation_error, size if evidence.is_rough else 0.0)
+    staying = evidence.saturation_error
     # A step in the order says little of a singularity, and nothing shows how strong that is.
     by_order = calibration.raised_order or not calibration.history
     least = max(FLOOR * size, SAFETY * staying if by_order and not is_settled else staying)
     # The mean change is the less certain, the more the indicators differ between the designs.
-    uncertain = FLOOR * size + ON_SAMPLING * sampling_error + np.ptp(evidence.sizes)
+    uncertain = FLOOR * size + sampling_error + np.ptp(evidence.sizes)
     floor = max(least, min(np.hypot(uncertain, staying), size + sampling_error))
 
-    at_points = max(floor, predicted) + evidence.noise + layers + evidence.misfit
-    beyond_points = evidence.least_multiple * size, SAFETY * evidence.shift
-    error = max(evidence.growth * at_points, *beyond_points)
+    at_points = max(floor, predicted) + evidence.noise + layers
+    error = max(at_points, SAFETY * evidence.shift)
 
     indicators = evidence.indicators
     # A layer's term does not fall until it is resolved, so it is no help in calibrating the rest.

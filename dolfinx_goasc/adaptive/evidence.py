@@ -47,12 +47,7 @@ class Evidence:
 
     Attributes:
         change, sampling_error: The mean change under enrichment, and about its standard error.
-        is_rough: Whether there are branches in the parameters. A few points then say little about
-            the change at the others.
-        misfit: What the correction of the statistic misses of the change at these points.
         shift: The mean absolute change of a steep goal, over all of the parameters.
-        growth: How much larger the goal is on average than at these points.
-        least_multiple: The least error, over the indicators' sum.
     """
 
     sizes: list[float]
@@ -71,16 +66,7 @@ class Evidence:
 
     change: float = 0.0
     sampling_error: float = 0.0
-    is_rough: bool = False
-    misfit: float = 0.0
     shift: float = 0.0
-    growth: float = 1.0
-    least_multiple: float = 0.0
-
-    @property
-    def is_biased(self) -> bool:
-        """Whether new points have a far larger error than those that shaped the resolution."""
-        return bool(self.sizes[-1] > 3 * max(self.sizes[:-1], default=np.inf))
 
 
 def gather_evidence(

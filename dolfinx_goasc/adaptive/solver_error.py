@@ -12,7 +12,6 @@ SHARE = 2.5e-2  # of the tolerance
 FEW_POINTS = 40  # a larger grid gets less in proportion, since its margin adds up the errors
 FIRST = 3e-4  # of the goal's rtol, before a smooth mean knows its size
 LOOSEST = 1e-4
-AMPLIFIED = 2.0  # on the term in the bar, since a grid has negative weights
 
 
 def first_rtol(goal_rtol: float) -> float:
@@ -31,7 +30,7 @@ def size(rtol: float, sensitivity: float) -> float:
     """The term in the bar. The strict tolerance counts as none, as a solver's usual one does."""
     if rtol <= STRICT:
         return 0.0
-    return math.inf if math.isnan(sensitivity) else AMPLIFIED * rtol * sensitivity
+    return math.inf if math.isnan(sensitivity) else rtol * sensitivity
 
 
 def _confined(rtol: float) -> float:

@@ -12,7 +12,6 @@ GRID, SAMPLING = "grid", "sampling"
 SET_UP = 1000  # solves that sampling is taken to cost at least, before it has been tried
 REFIT = 10  # and this many for each point of the grid, to fit a control that is as good
 PATIENCE = 2000  # points after which a grid that is not half done lets sampling try in any case
-HYSTERESIS = 4.0  # the grid comes back only if it promises this many times less
 OVERHEAD = 500.0  # microseconds by which a grid's point costs more than one of a batch
 SLOWEST = 0.25  # the least power of its points as which a grid's error is taken to fall
 ONE_VARIABLE = 3.0, 1.0  # the same for a smooth goal of one variable, and for a rough one
@@ -73,7 +72,7 @@ class Choice:
     def after_sampling(self, remaining: float, target: float, cost: float) -> None:
         """Choose after a step of sampling, which forecasts this ``remaining`` cost."""
         self.sampling = remaining / cost
-        if not self.finished and HYSTERESIS * self._remaining(target, cost) < self.sampling:
+        if not self.finished and self._remaining(target, cost) < self.sampling:
             self.rule = GRID
 
     def give_up_grid(self) -> None:

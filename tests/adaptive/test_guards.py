@@ -17,7 +17,7 @@ BY_TEST = [name for name, guard in GUARDS.items() if guard.is_shown_by_test]
 @pytest.mark.parametrize("name", [name for name in GUARDS if name not in BY_TEST])
 def test_a_guard_is_needed(name):
     usual, without = with_and_without([name], GUARDS[name].witness)
-    assert usual.holds
+    assert not usual.misses
     assert harm(usual, without)
 
 
@@ -30,8 +30,8 @@ def test_a_test_that_is_named_as_a_witness_exists(name):
 
 def test_a_switch_reaches_every_importer_and_is_undone():
     usual = error_bar.error_bar
-    with switched_off(["rough goal", "floor"]):
+    with switched_off(["saturation", "safety on the history"]):
         assert on_grid.error_bar is error_bar.error_bar is not usual
-        assert error_bar.FLOOR == 0
+        assert error_bar.SAFETY == 1
     assert on_grid.error_bar is error_bar.error_bar is usual
-    assert error_bar.FLOOR > 0
+    assert error_bar.SAFETY > 1

@@ -24,7 +24,7 @@ def after(sizes, worth):
     """The bar on the last of some resolutions, if the true error is ``worth`` times the size."""
     calibration = Calibration()
     for size in sizes[:-1]:
-        calibration.archive(evidence(size, worth * size).readings, is_biased=False)
+        calibration.history.append(evidence(size, worth * size).readings)
     return error_bar(evidence(sizes[-1], worth * sizes[-1]), calibration)
 
 
@@ -50,6 +50,6 @@ def test_a_goal_that_does_not_move_keeps_a_floor():
     assert 1e-4 < after([1e-2, 1e-3], 0).error < 1e-3
 
 
-@pytest.mark.parametrize("term", ["sampling_error", "misfit", "shift", "layers", "noise"])
+@pytest.mark.parametrize("term", ["sampling_error", "shift", "layers", "noise"])
 def test_each_further_term_is_covered(term):
     assert error_bar(replace(evidence(1e-6, 0), **{term: 1e-2}), Calibration()).error >= 1e-2

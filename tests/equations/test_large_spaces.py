@@ -13,6 +13,7 @@ from ufl import dx, grad, inner
 from workbench import discretised
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc.adaptive.store.point_errors import PointErrors
 from dolfinx_goasc.assembly import stored
 from dolfinx_goasc.equations.linear import reduced
 from dolfinx_goasc.equations.linear.enrichment import LinearEnrichment
@@ -49,6 +50,38 @@ def quarters(kind, degree=2):
     problem = goasc.Problem(a, v * part(1), [held])
     w = problem.u
     return problem, (w.dx(0) ** 2 if kind == "quadratic" else w) * part(4)
+
+
+@pytest.fixture
+def enriched_counts(monkeypatch):
+    """How many points each call for enrichment has asked for."""
+    counts = []
+    point_errors = PointErrors.__call__
+
+    def counted(errors, wanted):
+        counts.append(len(wanted))
+        return point_errors(errors, wanted)
+
+    monkeypatch.setattr(PointErrors, "__call__", counted)
+    return counts
+
+
+def test_a_large_space_is_enriched_at_few_points(large, enriched_counts):
+    """They are the centre and two pairs."""
+    assert solve(*quarters("plain"), rtol=0.02).converged
+    assert max(enriched_counts) <= 5
+
+
+def test_an_exact_centre_is_not_taken_for_a_steep_error(large, enriched_counts):
+    """With equal materials the solution is a parabola, which degree 2 holds."""
+    msh = mesh.create_unit_square(WORLD, 8, 8)
+    u, v, _ = cases.symbols(msh, 2)
+    y = goasc.RandomVariable(msh, stats.uniform(0.5, 1), size=4)
+    part = cases.cell_measure(msh, lambda x: 1 + (x[0] > 0.5) + 2 * (x[1] > 0.5))
+    a = sum(y[i] * inner(grad(u), grad(v)) * part(i + 1) for i in range(4))
+    problem = goasc.Problem(a, v * dx, [goasc.Dirichlet(0.0, cases.side(msh, 0, 0))])
+    assert solve(problem, problem.u * dx, rtol=1e-3).converged
+    assert max(enriched_counts) <= 5
 
 
 def points(count):

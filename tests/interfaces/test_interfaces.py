@@ -141,6 +141,12 @@ def test_a_moving_interface_is_covered(seed):
     assert_covers(solve(problem, goal, rtol=rtol, comm=WORLD), exact)
 
 
+@pytest.mark.slow
+def test_a_thin_moving_layer_is_covered():
+    problem, goal, exact, _, _ = cut_problem(3, moving=True)
+    assert_covers(solve(problem, goal, rtol=0.008), exact)
+
+
 @pytest.mark.parallel
 @pytest.mark.slow
 def test_a_moving_interface_is_covered_before_it_converges():

@@ -19,6 +19,7 @@ class Balance:
 
     share: float
     lead: float
+    affordable: float = 0.0  # counts only where solves learn from each other
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +44,7 @@ class StatisticEstimate:
         value: With the change that enrichment makes.
         error, is_trusted: That of the rule in the parameters, and whether it may end a run.
         discretisation: The error of the resolution.
-        readings, is_biased: What the calibration is to keep of it. See ``Evidence``.
+        readings: What the calibration is to keep of it. See ``Evidence``.
         scale: A size beside which a far smaller value counts as zero.
         is_on_grid: Whether the rule was a grid.
         obstacle: Why the statistic seems not to exist, if so.
@@ -54,7 +55,6 @@ class StatisticEstimate:
     is_trusted: bool
     discretisation: DiscretisationError
     readings: Readings = field(default_factory=dict)
-    is_biased: bool = False
     scale: float
     balance: Balance
     is_on_grid: bool = False

@@ -45,7 +45,7 @@ class MeanEstimator(Estimator):
         error = error_bar(evidence, self.calibration)
         sensitivity = self._sensitivity(samples[()], max(error.magnitude, average.scale))
         estimate = self._estimate(average, replace(error, sensitivity=sensitivity))
-        return replace(estimate, readings=evidence.readings, is_biased=evidence.is_biased)
+        return replace(estimate, readings=evidence.readings)
 
     def verify(self) -> bool:
         """Solve a grid's margin anew, and move to new check points."""

@@ -1,6 +1,5 @@
 """The sparse grid as a rule for an expectation, with a pilot grid for enrichment."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,21 +7,21 @@ import numpy as np
 
 from ...equations.protocols import Goal
 from ...results.surrogate import Surrogate
+from ...sparse_grid.grid import SparseGrid
 from ...sparse_grid.indices import Index, as_index, closure
-from ...stochastic.grid import mass
 from ...stochastic.grid.axes import piecewise
-from ...stochastic.grid.random_points import RandomPoints, evaluate, latin_hypercube
+from ...stochastic.grid.inactive import first_active
+from ...stochastic.grid.random_points import RandomPoints, evaluate, far_pair, latin_hypercube
 from ...stochastic.grid.rule import GridRule
 from ...stochastic.outline import Outline
 from ...stochastic.tails import Divergence
 from ..calibration import Calibration
 from ..error_bar import error_bar
-from ..evidence import Evidence
 from ..method import Outcome, Tolerance
 from ..store.samples import Samples
 from ..store.store import Store
 from .estimator import Balance, Workload
-from .pilots import Pilots, enrich_at, mirrored_batches, typical_size
+from .pilots import Pilots, enrich_at, mirrored_batches
 from .rule import Average
 
 PILOT_MISFIT = 0.2  # the pilot grid follows the goal and the field this closely,
@@ -32,11 +31,7 @@ STEEP = 10.0
 # Enriched dofs from which the centre alone may mark a mesh. It is a poor guide if its materials
 # happen to be equal.
 ALONE = 100_000
-UNPILOTED = 1.25  # times the indicators: the least error without a pilot grid
-# Of the tolerance: for an error outside these, a pilot grid would decide nothing.
-WELL_WITHIN, FAR_OVER = 0.6, 2.0
-LACKING = 0.3  # of the goal's size: a pilot grid with less has missed where the mass lies,
-AT_THE_MASS = 4  # and so many enriched points go there: as many as sampling draws
+FAR_OVER = 2.0  # times the tolerance: such an error at the centre calls for refinement in any case
 
 
 class OnGrid:
@@ -47,7 +42,7 @@ class OnGrid:
         is_verified: Whether ``verify`` has been called in the present iteration.
     """
 
-    balance = Balance(share=0.6, lead=10)
+    balance = Balance(share=0.6, lead=10, affordable=0.85)
 
     def __init__(self, goal: Goal, outline: Outline, store: Store) -> None:
         self.rule = GridRule(store.first_grid(goal.branches), goal.branches, outline)
@@ -59,7 +54,8 @@ class OnGrid:
         self._pilot = self.rule.grid
         self._full_size = 0  # of the last grid with its margin
         self._measured: dict[str, Any] | None = None  # the state at the last measurement
-        self._batches: tuple[Any, list[RandomPoints]] | None = None  # and the axes they are on
+        self._batches: list[RandomPoints] = []  # of this resolution's enriched pairs
+        self._batch_axes: object = None  # those that they were drawn on
 
     def solve(self, samples: Samples, tolerance: Tolerance) -> None:
         """Solve what the grid and its margin lack."""
@@ -75,30 +71,30 @@ class OnGrid:
         """Enrich on the pilot grid and at some random points, or at fewer if those are dear."""
         grid = self.rule.grid
         surpluses = self.rule.control.surpluses
-        if not self._batches or self._batches[0] is not grid.axes:
-            self._batches = grid.axes, mirrored_batches(grid, calibration)
-        batches = self._batches[1]
+        if self._batch_axes is not grid.axes:
+            self._batch_axes = grid.axes
+            self._batches = mirrored_batches(grid, calibration)
+        batches = self._batches
         mean = surpluses.mean(surpluses.solved)
-        scale = surpluses.norm(surpluses.solved)
-        size = typical_size(mean, scale)
-        enrich = partial(enrich_at, self._store, self._goal, size=size)
+        enrich = partial(enrich_at, self._store, self._goal, mean=mean)
 
-        enrichment = self._store.discrete.enriched()
-        is_smooth = not (self._goal.is_rough or self._outline.steep or grid.piecewise)
-        if enrichment.is_large and is_smooth:
-            for some in ([], batches) if enrichment.dofs > ALONE else (batches,):
-                pilots = enrich(grid.on([()]), some)
-                if self.is_verified and pilots.steepness > STEEP:
-                    break
-                if evidence := _if_decisive(pilots, calibration, scale, tolerance(mean)):
-                    return replace(pilots, evidence=evidence, plain_batches=batches)
+        centre = grid.on([()])
+        skips_grid = self._skips_pilot_grid()
+        if skips_grid and self._store.discrete.enriched().dofs > ALONE:
+            alone = enrich(centre, [])
+            if _calls_for_refinement(alone, calibration, tolerance(mean)):
+                return alone
+        steepness = enrich(centre, batches).steepness if self.is_verified else 1.0
+        is_steep = steepness > STEEP
+        if skips_grid and is_steep:
+            is_steep = self._steepness_further_out(mean) > STEEP * steepness
+        if skips_grid and not is_steep:
+            return enrich(centre, batches)
 
         self._widen_pilot(samples, PILOT_MISFIT)
-        if self.is_verified and enrich(grid.on([()]), batches).steepness > STEEP:
+        if is_steep:
             # The error lies in the tails, along variables that may hardly move the goal.
             self._widen_pilot(samples, 0.0)
-        if self._pilot_lacks_mass(samples, size):
-            return enrich(self._pilot, batches, by_mass=self._pairs_at_the_mass(calibration))
         return enrich(self._pilot, batches)
 
     def measure(
@@ -109,7 +105,7 @@ class OnGrid:
         surpluses = rule.control.surpluses
         parameters = self._store.equation.parameters
         value = surpluses.mean(rule.grid.indices) + (pilots.change[0, 0] if pilots else 0)
-        spare = pilots.plain_batches if pilots else [latin_hypercube(rule.grid, 0, 2)]
+        spare = self._batches if pilots else [latin_hypercube(rule.grid, 0, 2)]
         rule.measure(samples, spare, tolerance(value), noise)
         last = rule.last
 
@@ -173,7 +169,7 @@ class OnGrid:
         self.rule.control.surpluses.fresh.clear()
         self.rule.control.checked = False
         self.is_verified = False
-        self._batches = None
+        self._batch_axes = None
 
     def state(self) -> dict[str, Any] | None:
         """The state at the last measurement, if there has been one."""
@@ -191,11 +187,22 @@ class OnGrid:
         self.is_verified = state["is_verified"]
         self._measured = state
 
+    def _skips_pilot_grid(self) -> bool:
+        """On a large space, the centre and the pairs must do for a smooth goal."""
+        is_smooth = not (self._goal.is_rough or self._outline.steep or self.rule.grid.piecewise)
+        return is_smooth and self._store.discrete.enriched().is_large
+
+    def _steepness_further_out(self, mean: float) -> float:
+        """The centre may be exact by accident, and one more pair costs less than a pilot grid."""
+        grid = self.rule.grid
+        far = far_pair(grid, first_active(len(grid.axes)))
+        return enrich_at(self._store, self._goal, grid.on([()]), [far], mean=mean).steepness
+
     def _widen_pilot(self, samples: Samples, misfit: float) -> None:
         """Add the largest surpluses to the pilot grid, until goal and field have this misfit."""
-        self._pilot = self.rule.control.pilot(self._pilot)
+        self._pilot = _on_axes_of(self.rule.grid, self._pilot)
         surpluses = self.rule.control.surpluses
-        chosen = self._pilot.indices
+        chosen = closure([*self._pilot.indices, *self.rule.control.pilots_in_pieces()])
         known = surpluses.known
         scale = surpluses.norm(surpluses.solved) or 1
         rest = sorted(
@@ -211,40 +218,16 @@ class OnGrid:
             self._pilot = self.rule.grid.on(chosen)
         surpluses.refresh(chosen, samples)
 
-    def _pilot_lacks_mass(self, samples: Samples, size: float) -> bool:
-        """Whether the goal on the pilot grid is far below its typical ``size``."""
-        weights = np.abs(self._pilot.weights)
-        goals = np.abs(samples.outputs(self._pilot.keys)[:, 0])
-        return bool(weights @ goals < LACKING * size * weights.sum())
 
-    def _pairs_at_the_mass(self, calibration: Calibration) -> RandomPoints:
-        """Points that are drawn in proportion to the interpolant. Each is its own partner."""
-        full, coefficients = self.rule.control.surpluses.interpolant()
-        pool = mass.pool_between_nodes(full, len(calibration.history))
-        sizes = np.abs(evaluate(full.basis, coefficients[:, 0], pool))
-        points = mass.in_proportion(pool, sizes, AT_THE_MASS)
-        return points.taking(np.tile(np.arange(len(points.y)), 2), np.tile(points.weights, 2) / 2)
+def _on_axes_of(grid: SparseGrid, pilot: SparseGrid) -> SparseGrid:
+    """The pilot grid without its indices along axes that the grid has replaced."""
+    if pilot.axes is grid.axes:
+        return pilot
+    kept = {m for m, axis in enumerate(grid.axes) if axis is pilot.axes[m]}
+    return grid.on([index for index in pilot.indices if kept.issuperset(dict(index))])
 
 
-def _if_decisive(
-    pilots: Pilots, calibration: Calibration, scale: float, allowed: float
-) -> Evidence | None:
-    """The evidence from the centre and any pairs, if a pilot grid would decide nothing more.
-
-    That is so if the resolution must be refined anyway, or if its error is well within the
-    tolerance. ``scale`` is the goal's root mean square.
-    """
-    evidence = pilots.evidence
-    at_points = error_bar(evidence, calibration)
-    # The centre may hold a small share of the goal, and so of its error.
-    growth = scale / evidence.magnitude if scale > evidence.magnitude > 0 else 1.0
-    if pilots.batches:
-        evidence = replace(evidence, least_multiple=growth * UNPILOTED)
-    else:
-        evidence = replace(evidence, growth=growth)
-    if at_points.least > allowed or at_points.error > FAR_OVER * allowed:
-        return evidence
-    enough = max(WELL_WITHIN * allowed, 1.1 * at_points.error)
-    if pilots.batches and error_bar(evidence, calibration).error <= enough:
-        return evidence
-    return None
+def _calls_for_refinement(pilots: Pilots, calibration: Calibration, allowed: float) -> bool:
+    """Whether the error is so large that more enriched points would decide nothing."""
+    bar = error_bar(pilots.evidence, calibration)
+    return bar.least > allowed or bar.error > FAR_OVER * allowed

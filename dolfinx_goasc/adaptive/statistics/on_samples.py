@@ -20,7 +20,7 @@ from ..store.samples import Samples
 from ..store.store import Store
 from . import enriched_points
 from .estimator import Balance, Workload
-from .pilots import Pilots, enrich_at, mirrored_batches, typical_size
+from .pilots import Pilots, enrich_at, mirrored_batches
 from .rule import Average
 
 SHARE = 0.7  # of the tolerance, for which the levels are chosen
@@ -37,8 +37,8 @@ class OnSamples:
     """
 
     # Halving the error of sampling takes three times the work, and a finer mesh slows only a few of
-    # the samples.
-    balance = Balance(share=0.45, lead=100)
+    # the samples. To leave the mesh what is affordable doubles their number.
+    balance = Balance(share=0.45, lead=100, affordable=0.65)
 
     def __init__(self, goal: Goal, outline: Outline, store: Store) -> None:
         self.sampler = Sampler(store.root(), outline, store.settings.seed, share=store.workers.map)
@@ -82,14 +82,15 @@ class OnSamples:
             self._drawn = enriched_points.drawn(
                 self.last.strata,
                 partial(self.sampler.predicted, self.last),
-                pairs=max(calibration.pairs, PAIRS),
+                pairs=PAIRS,
                 seed=len(calibration.history),
             )
         fixed = mirrored_batches(root, calibration)[:1]
         by_mass = enriched_points.as_batch(self._drawn, self._store.equation.parameters.independent)
         samples.solve_grid(root)
-        size = typical_size(self.last.value, np.sqrt(self.last.variance))
-        return enrich_at(self._store, self._goal, root, fixed, size=size, by_mass=by_mass)
+        return enrich_at(
+            self._store, self._goal, root, fixed, mean=self.last.value, by_mass=by_mass
+        )
 
     def measure(
         self, samples: Samples, tolerance: Tolerance, noise: float, pilots: Pilots | None

@@ -23,8 +23,6 @@ from ..calibration import Calibration
 from ..evidence import Design, Evidence, gather_evidence
 from ..store.store import Store
 
-TYPICAL = 0.2  # of a goal's root mean square: below its mean size, unless its tail is very heavy
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Pilots:
@@ -32,7 +30,6 @@ class Pilots:
 
     Attributes:
         grid, batches: The pilot grid, and the random points.
-        plain_batches: Random points that follow the laws themselves.
         errors: At each point and pair, by its key.
         change: Orthonormal coefficients, on the pilot grid, of the change in the outputs.
         evidence: For the error of the enriched mean.
@@ -42,27 +39,21 @@ class Pilots:
 
     grid: SparseGrid
     batches: list[RandomPoints]
-    plain_batches: list[RandomPoints]
     errors: dict[Hashable, PointError]
     change: Array
     evidence: Evidence
     steepness: float
 
 
-def typical_size(mean: float, root_mean_square: float) -> float:
-    """About the least that a goal's mean absolute value can be."""
-    return max(abs(mean), TYPICAL * root_mean_square)
-
-
 def mirrored_batches(grid: SparseGrid, calibration: Calibration) -> list[RandomPoints]:
-    """The unit pair and, after the first resolution, a batch of this one's own."""
+    """The unit pair and, after the first resolution, a random pair of this one's own."""
     if not grid.axes:
         return []
     mirror_from = first_active(len(grid.axes))
     batches = [unit_pair(grid, mirror_from)]
     if calibration.history:
         seed = len(calibration.history)
-        batches.append(latin_hypercube(grid, seed, calibration.pairs, mirror_from))
+        batches.append(latin_hypercube(grid, seed, 1, mirror_from))
     return batches
 
 
@@ -72,7 +63,7 @@ def enrich_at(
     grid: SparseGrid,
     plain: list[RandomPoints],
     *,
-    size: float,
+    mean: float,
     by_mass: RandomPoints | None = None,
 ) -> Pilots:
     """Enrich on a solved pilot grid and at some random pairs. Collective over the run's ranks.
@@ -82,7 +73,7 @@ def enrich_at(
         goal: The one whose mean is asked.
         grid: The pilot grid.
         plain: Batches of pairs that follow the laws.
-        size: The goal's typical size, which the pilot grid lacks if the load vanishes there.
+        mean: About the goal's mean, which the pilot grid lacks if the load vanishes there.
         by_mass: Any further pairs, which were drawn in proportion to the goal.
     """
     samples = store.samples(goal)
@@ -97,7 +88,7 @@ def enrich_at(
         return np.array(richer) - samples.outputs(keys)
 
     designs = [Design(grid.keys, np.abs(grid.weights) / np.abs(grid.weights).sum())]
-    magnitude = max(designs[0].mean(errors, lambda error: error.magnitude), size)
+    magnitude = max(designs[0].mean(errors, lambda error: error.magnitude), abs(mean))
     change = grid.coefficients(differences(grid.keys))
     misfits = []
     for batch in batches:
@@ -120,12 +111,10 @@ def enrich_at(
         gather_evidence(errors, designs, enrichment.comm),
         change=change[0, 0],
         sampling_error=sampling_error,
-        is_rough=goal.is_rough,
     )
     return Pilots(
         grid=grid,
         batches=batches,
-        plain_batches=plain,
         errors=errors,
         change=change,
         evidence=evidence,

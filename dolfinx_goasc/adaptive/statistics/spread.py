@@ -129,7 +129,6 @@ class SpreadEstimator(Estimator):
             is_trusted=square.is_trusted and mean.is_trusted,
             discretisation=discretisation,
             readings=probed.readings,
-            is_biased=probed.is_biased,
             scale=scale,
             balance=self._square.rule().balance,
             is_on_grid=self._square.is_on_grid,

@@ -87,7 +87,6 @@ class TailEstimator(Estimator):
             is_trusted=not last.heavy,
             discretisation=probed.error,
             readings=probed.readings,
-            is_biased=probed.is_biased,
             scale=0.0
             if self._kind == PROBABILITY
             else spread(pool.values[pool.components == PLAIN]),
@@ -134,7 +133,7 @@ class TailEstimator(Estimator):
         for number in range(ROUNDS):
             located = self._rule.locate(probes.correction(training.values[training.plain]))
             response = of_tail(located)
-            if number == ROUNDS - 1 or not probes.cover(response, regions=number == 0):
+            if number == ROUNDS - 1 or not probes.cover(response):
                 break
         return located, response
 

@@ -7,12 +7,11 @@ from ...spatial.context import Context
 from ..protocols import Aim, Assessment, DiscretisationError
 from . import degree, reasons
 from .discrete import MESH, MeshDiscrete
-from .marking import STAGNANT, MeshMarker, edges_at
+from .marking import MeshMarker, edges_at
 from .resolution import Change, Marks
 
 POINTLIKE = 1e-9  # the smallest cell over the largest, at which a vertex ends the run
 UNMOVED = 0.99  # if a halving leaves this much of its indicator
-SMOOTH = 0.1  # a step in the degree calibrates only if no more of the indicators is nonsmooth
 NOTICEABLE = 0.02  # of the error: well before rounding, at a quarter, would end the run
 
 
@@ -27,7 +26,7 @@ class MeshDirection:
         self._chooses_degree = self._allows_any_degree and context.degree is None
         self._marker = MeshMarker()
         # These describe the last assessment, and what was done about it.
-        self._is_smooth = False  # whether neither a vertex nor cut cells dominate the error
+        self._is_smooth = False  # whether no vertex dominates the error
         self._was_marked = False
 
     def assess(
@@ -38,10 +37,9 @@ class MeshDirection:
         dominant = self._marker.dominant(discrete.enriched().vertices, error.indicators)
         # Refining elsewhere would only hide the error of such a vertex from the calibration.
         smallest = next((vertex for vertex in dominant if vertex.is_smallest), None)
-        # Only a halving shows how the error falls at a dominant vertex, or in cells that are cut.
-        self._is_smooth = not dominant and error.nonsmooth_share <= SMOOTH
-        is_stagnant = any(vertex.rate > STAGNANT for vertex in dominant)
-        needs_halving = is_stagnant or (error.by_order and not self._is_smooth)
+        # Only a halving shows how the error falls at a dominant vertex.
+        self._is_smooth = not dominant
+        needs_halving = error.by_order and not self._is_smooth
         is_calibrated = error.is_calibrated and (error.is_settled or not needs_halving)
 
         obstacle = None

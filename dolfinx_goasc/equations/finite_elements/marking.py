@@ -19,7 +19,6 @@ from .resolution import Marks
 LEAST_BULK, MOST_BULK = 0.4, {1: 0.95, 2: 0.9, 3: 0.75}
 DOMINANT = 0.05  # a vertex with this share of the indicators dominates, and may be a singular point
 SLOW = 0.15  # it is one if a halving leaves this much; smooth parts keep 1/16 at most
-STAGNANT = 0.95  # and the goal may be unbounded there if it leaves this much
 MAX_PASSES = 4
 
 
@@ -60,11 +59,11 @@ class MeshMarker:
         rows, rates = self._rates(vertices, indicators * marked, indicators)
         # Deeper than the unmarked rest, or than the tolerance asks, would be wasted.
         aim = max(reduction / 2, 0.02) * total(comm, indicators.sum()) / max(len(rows), 1)
-        passes = np.ones(len(rows), dtype=int)
-        singular = rates > SLOW
-        needed = np.log(aim / rows[singular, -1]) / np.log(np.minimum(rates[singular], STAGNANT))
-        passes[singular] = np.clip(np.ceil(needed), 1, MAX_PASSES)
-        passes[rates > 2] = 1  # a feature that is only now being found
+        halvings = np.arange(1, MAX_PASSES)
+        is_over_aim = rows[:, -1:] * rates[:, None] ** halvings > aim
+        # An indicator that has more than doubled is at a feature that is only now being found.
+        is_singular = (rates > SLOW) & (rates <= 2)
+        passes = np.where(is_singular, 1 + is_over_aim.sum(axis=1), 1)
         passes = np.clip(_halvings_left(level, rows[:, :-1]), 1, passes).astype(int)
         self.previous = np.column_stack([rows, passes]).tolist()
         return Marks(edges, [rows[passes > k, :-1] for k in range(1, passes.max(initial=1))])

@@ -20,12 +20,14 @@ from .random_points import RandomPoints, evaluate, latin_hypercube
 from .surpluses import Surpluses
 
 BULK = 0.6  # Dörfler's fraction for indices
-CHECKS, ROUGH_CHECKS = 12, 64  # check points, solved before a run may stop
+CHECKS = 12  # check points, solved before a run may stop
 PILOT_NODES = 100  # that piecewise axes may add to a pilot grid; each is an enriched solve
 FLAT = 1e-3  # a fall this steep in one level is exactness, not convergence
 RULE_ERROR = 1e-11  # of the goal's size: that of the rule from which a piece has its weights
 DOMINANT = 0.9  # of the norm of all variables' effects, for one group
 RESOLVED = 0.3  # a margin that adds more than this share of the goal is not believed at all
+# On an interaction that no surplus shows. It is a product, so most points see little of its mean.
+SKEWED = 10.0
 # On the check points' misfit, in the surrogate's error. On 73 smooth functions, they found less
 # than a third of it one time in seven.
 CHECKED = 3.0
@@ -143,14 +145,15 @@ class GridControl:
             batch = self._check_points(full, coefficients, spare)
             misfits = misfits_at(batch)
             misfit = float(np.sqrt(batch.weights @ misfits**2))
+            of_idle = self._of_idle_variables(batch, misfits, misfits_at, allowed, noise)
             # A smooth goal's misfit mostly averages out, unless the margin does not explain it.
-            if not self._rough and batch.weights @ np.abs(misfits) <= 2 * margin_norm + 10 * noise:
+            if not self._rough and _is_explained(batch, misfits, margin_norm, noise):
                 bias = float(batch.weights @ misfits) if self.checked else 0.0
                 remainder = margin.remainder(misfit, bias, margin_norm)
                 error += remainder
                 by_index = by_index + remainder * margin.remainder_shares()
-                misfits = self._without_main_effect(batch, misfits, misfits_at, allowed)
-            sizes = batch.weights * np.abs(misfits)
+                misfits = of_idle
+            sizes = batch.weights * np.maximum(np.abs(misfits), np.abs(of_idle))
             rare = self._points_in_rare_parts()
             if rare is not None:
                 sizes = np.append(sizes, rare.weights * np.abs(misfits_at(rare)))
@@ -265,25 +268,24 @@ class GridControl:
         self.checks = state["checks"]
         self.checked = state["checked"]
 
-    def pilot(self, old: SparseGrid) -> SparseGrid:
-        """A pilot grid moved to the present axes, with the first levels of the piecewise ones.
+    def pilots_in_pieces(self) -> list[Index]:
+        """The first levels of the piecewise axes that a pilot grid has room for, at least one.
 
         A rare piece or a heavy tail adds little to the field, but its solutions may need a mesh of
         their own.
         """
         grid = self.surpluses.grid
         known = self.surpluses.known
-        kept = [i for i in old.indices if all(old.axes[m] is grid.axes[m] for m, _ in i)]
         solved = set(self.surpluses.solved)
         room = PILOT_NODES
+        chosen: list[Index] = []
         for level in (1, 2):
             candidates = [((m, level),) for m in piecewise(grid) if ((m, level),) in solved]
             for index in sorted(candidates, key=lambda index: -float(f"{known[index].norm:.6e}")):
                 room -= len(grid.block(index).new)
-                if room >= 0 or len(kept) == 1:
-                    kept.append(index)
-        kept = closure(kept)
-        return old if old.axes is grid.axes and kept == old.indices else grid.on(kept)
+                if room >= 0 or not chosen:
+                    chosen.append(index)
+        return chosen
 
     def _start(self, grid: SparseGrid) -> None:
         self.surpluses = Surpluses(grid)
@@ -348,7 +350,7 @@ class GridControl:
             return random_points.joined(spare)
         if self._rough:
             points, functionals = self.dense(full, coefficients)
-            return random_points.by_branch(self._branches, points, functionals, ROUGH_CHECKS)
+            return random_points.by_branch(self._branches, points, functionals, CHECKS)
         return latin_hypercube(full, self.checks, CHECKS)
 
     def _points_in_rare_parts(self) -> RandomPoints | None:
@@ -356,16 +358,26 @@ class GridControl:
             return None
         return random_points.in_rare_parts(self.surpluses.grid, self._edges, self.checks)
 
-    def _without_main_effect(
+    def _of_idle_variables(
         self,
         batch: RandomPoints,
         misfits: Array,
         misfits_at: Callable[[RandomPoints], Array],
         allowed: float,
+        noise: float,
     ) -> Array:
         """The part of the misfits that is due to variables with no effect along their own axes."""
-        known = self.surpluses.known
-        negligible = [m for m in self._inactive.active if known[((m, 1),)].norm < 0.01 * allowed]
-        if not (negligible and self.checked):
+        surpluses = self.surpluses
+        main_effects = {m: surpluses.known[((m, 1),)].norm for m in self._inactive.active}
+        idle = [m for m, norm in main_effects.items() if norm < 0.01 * allowed]
+        if self._rough or not (idle and self.checked):
             return np.zeros_like(misfits)
-        return misfits - misfits_at(batch.centred(negligible, self.surpluses.grid))
+        part = misfits - misfits_at(batch.centred(idle, surpluses.grid))
+        indices = surpluses.grid.indices + surpluses.margin
+        seen = surpluses.norm(index for index in indices if dict(index).keys() & idle)
+        return part if _is_explained(batch, part, seen, noise) else SKEWED * part
+
+
+def _is_explained(batch: RandomPoints, misfits: Array, norm: float, noise: float) -> bool:
+    """Whether surpluses of this norm account for the misfits."""
+    return bool(batch.weights @ np.abs(misfits) <= 2 * norm + 10 * noise)

@@ -14,7 +14,6 @@ MISFIT = 2.0  # on their whole mean misfit, where none of it can be expected to
 SPREAD = 0.3  # the weight of an index's variance, so that the statistics converge with the mean
 FEW, NEGLIGIBLE = 2, 0.01  # surpluses of the margin, without those below this share of its norm
 SLOW = 0.3  # along an axis that decays more slowly, the next surplus counts in full
-EVEN = 0.3  # the share of a surplus that is even in one more variable, and so can have a mean
 NEXT = 1.5  # on the next surpluses' decay, as each has several children; chosen with CHECKED
 
 
@@ -29,8 +28,8 @@ class MarginEffects:
     def __init__(self, surpluses: Surpluses, scale: float, rough: bool) -> None:
         self._surpluses = surpluses
         self._scale = scale
-        if rough:  # no cancellation can be counted on, and the surpluses jump about
-            mean = sizes = np.array([surpluses.recent_norm(index) for index in surpluses.margin])
+        if rough:  # no cancellation can be counted on
+            mean = sizes = np.array([surpluses.known[index].norm for index in surpluses.margin])
             ahead = np.zeros(len(mean))
         else:
             mean, expected, guard, norm, tail, ahead = self._table()
@@ -38,11 +37,10 @@ class MarginEffects:
             self._in_mean = max(np.maximum(mean, expected).sum(), np.linalg.norm(norm * tail) / 4)
             guard /= max(guard.sum() / (np.linalg.norm(norm) or 1), 1)  # no mean exceeds the norm
             sizes = mean + SPREAD * guard
-        guarded = sizes * self._amplifications()
-        self.indicators = guarded + ahead
+        self.indicators = sizes + ahead
         # The remainder covers a mean that vanishes by accident, unless its points can miss a piece.
         self.error = float(
-            (guarded if surpluses.grid.piecewise else mean).sum() + np.linalg.norm(ahead)
+            (sizes if surpluses.grid.piecewise else mean).sum() + np.linalg.norm(ahead)
         )
 
     def remainder(self, misfit: float, bias: float, unresolved: float) -> float:
@@ -103,7 +101,7 @@ class MarginEffects:
             # Over several pieces the decay of one would hide that of another, so none is assumed.
             plain = prod(d for m, d in decays.items() if m not in surpluses.grid.piecewise)
             slowest = max(surpluses.slowest_decay(index, m, scale) for m, _ in index)
-            tail = min(2 * slowest, 1) * EVEN ** (len(index) - 1)
+            tail = min(2 * slowest, 1) if len(index) == 1 else 0.0
             expected = surplus.norm * prod(decays.values())
             # Slow decay comes from a tail or an end, which a few check points do not reach.
             is_slow = len(index) == 1 and slowest > SLOW
@@ -112,16 +110,3 @@ class MarginEffects:
                 [abs(surplus.mean), expected, surplus.norm * plain, surplus.norm, tail, ahead]
             )
         return np.reshape(rows, (-1, 6)).T
-
-    def _amplifications(self) -> Array:
-        """For each margin index, by how much its children along piecewise axes may exceed it.
-
-        The centre of a heavy-tailed variable can hold a small share of the goal's mean.
-        """
-        surpluses = self._surpluses
-        known = [m for m in surpluses.grid.piecewise if ((m, 1),) in surpluses.known]
-        factors = {m: f for m in known if (f := surpluses.amplification(m)) > 1}
-        if not factors:
-            return np.ones(len(surpluses.margin))
-        lacking = ([f for m, f in factors.items() if m not in dict(i)] for i in surpluses.margin)
-        return np.array([max(of_index, default=1.0) for of_index in lacking])

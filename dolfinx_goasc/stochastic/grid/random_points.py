@@ -70,8 +70,16 @@ def unit_pair(grid: SparseGrid, mirror_from: int) -> RandomPoints:
 
     It has each variable's own variance, whereas a random pair leaves some at their medians.
     """
-    signs = np.random.default_rng(0).choice([-1, 1], (1, len(grid.axes)))
-    return _at_scores(grid, signs.astype(float), ("unit",), mirror_from)
+    return _at_scores(grid, _signs(grid), ("unit",), mirror_from)
+
+
+def far_pair(grid: SparseGrid, mirror_from: int) -> RandomPoints:
+    """The unit pair with twice its normal scores."""
+    return _at_scores(grid, 2 * _signs(grid), ("far",), mirror_from)
+
+
+def _signs(grid: SparseGrid) -> Array:
+    return np.random.default_rng(0).choice([-1, 1], (1, len(grid.axes))).astype(float)
 
 
 def _at_scores(

@@ -5,11 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array
 from ...errors import ExhaustedError
 from ...sparse_grid import SparseGrid
 from .. import suspects, tails
-from ..choice import EARLY_POINTS, GRID, HYSTERESIS, Choice
+from ..choice import EARLY_POINTS, GRID, Choice
 from ..integrand import Branches, Integrand
 from ..outline import Outline
 from ..sequences import Sequences
@@ -22,6 +21,7 @@ from .rare_check import misses_window, unseen_error
 UNEXPLAINED = 10.0  # times its own estimate: a grid that misses more cannot find the rest
 SLOW = 20  # points of a grid from which a search for resonances at most doubles its cost
 STALL = 20  # steps in which a grid must halve its error if the operator may resonate
+FAR = 4.0  # times its target: a slow grid with more error than this does not finish a window
 
 
 class GridRule:
@@ -126,7 +126,7 @@ class GridRule:
 
     def _grow(self, integrand: Integrand, choice: Choice, target: float, cost: float) -> None:
         scale = self.last.scale or 1
-        effects = self._for_forecast(self.control.main_effects / scale)
+        effects = self.control.main_effects / scale
         choice.record(len(self.last.full), self.error, effects, target / scale, self._rough)
         choice.after_grid(self.last.misfit, target, cost, self._rough)
         if self._crawls_at_window(choice, target):
@@ -137,16 +137,10 @@ class GridRule:
                 last = replace(last, worst=self._at_mass.worst)
             self.grid = self.control.grown(last, integrand)
 
-    def _for_forecast(self, effects: Array) -> Array:
-        """The interactions of a square are products of its root's effects."""
-        if self._outline.square and len(self.last.full) >= EARLY_POINTS:
-            return np.sqrt(effects)
-        return effects
-
     def _crawls_at_window(self, choice: Choice, target: float) -> bool:
         """Unless a window is wide the grid only crawls, and its forecasts would call it back."""
         is_slow = choice.rule != GRID or len(self.last.full) >= EARLY_POINTS
-        return self._outline.hides_window and is_slow and self.error > HYSTERESIS * target
+        return self._outline.hides_window and is_slow and self.error > FAR * target
 
     def _misses_window(self, is_final: bool) -> bool:
         """Whether a narrow window needs sampling. In one variable, the grid may yet resolve it."""

@@ -12,10 +12,7 @@ from ...sparse_grid.indices import Index, as_index, parents, shifted
 from ..integrand import Integrand
 
 MANY_MIXED = 16  # more new mixed indices than this are predicted, and solved only once marked
-# A mixed surplus over the product of its parents': 1 for exp(a + b), 2 for 1 / (a + b).
-COUPLING = 2.0
 SWEEP = 4  # Leja nodes return to each part of a law within about one in this many of their levels
-MAX_AMPLIFICATION = 1e5  # more would make much of a surplus that is only rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,12 +105,6 @@ class Surpluses:
         ratios = (self.decay(shifted(index, variable, -k), variable, scale) for k in steps)
         return max(ratios, default=0.0)
 
-    def recent_norm(self, index: Index) -> float:
-        """The largest norm of the last three surpluses along the index's deepest variable."""
-        variable, level = max(index, key=lambda pair: pair[1])
-        steps = range(max(min(level - 1, 3), 1))
-        return max(self.known[shifted(index, variable, -k)].norm for k in steps)
-
     def sweep_norm(self, index: Index) -> float:
         """For an index in one variable, the largest norm since its nodes last swept the law.
 
@@ -122,17 +113,6 @@ class Surpluses:
         ((variable, level),) = index
         steps = range(max(level // SWEEP, 1))
         return max(self.known[shifted(index, variable, -k)].norm for k in steps)
-
-    def amplification(self, variable: int) -> float:
-        """How much larger the other variables' effects are along this one than at its centre.
-
-        Until a mixed index shows it, the goal is taken for a product. It is at least 1.
-        """
-        first = (variable, 1)
-        mixed: list[Index] = [i for i in self.solved if len(i) == 2 and first in i]
-        mixed = mixed or [(first,)]
-        below = self.norm(shifted(index, variable, -1) for index in mixed)
-        return float(np.clip(self.norm(mixed) / below, 1, MAX_AMPLIFICATION)) if below else 1.0
 
     def prerequisites(self, index: Index) -> list[Index]:
         """Parents of this index's children that must join the grid whatever their own size.
@@ -188,9 +168,5 @@ class Surpluses:
         a, b, base = (self.known[i] for i in (first, second, shifted(first, index[-1][0], -1)))
         if not (top := max(a.norm, b.norm, base.norm)):
             return Surplus(0.0, 0.0)
-        mean = (
-            COUPLING**2
-            * abs(a.mean * b.mean)
-            / (max(abs(a.mean), abs(b.mean), abs(base.mean)) or 1)
-        )
-        return Surplus(mean, COUPLING * a.norm * b.norm / top)
+        largest_mean = max(abs(a.mean), abs(b.mean), abs(base.mean))
+        return Surplus(abs(a.mean * b.mean) / (largest_mean or 1), a.norm * b.norm / top)

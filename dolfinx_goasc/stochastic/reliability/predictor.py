@@ -15,7 +15,6 @@ from .training import Training
 POOR = 0.02  # of a functional's spread: below this misfit, the checks cost less than the networks
 LEAST_POINTS = 100  # for networks, which have about as many coefficients in two variables
 MOST_VARIABLES = 32  # a step of their fit costs as the square of this
-HANDICAP = 2.0  # on a polynomial's misfit, which is flattered by the choice of its terms
 COMMITTEE_COST = 1.0  # measured microseconds of a prediction
 
 
@@ -85,7 +84,7 @@ class Predictor:
             return
         # A network is local, so a sharp focus on the level only makes it stray elsewhere.
         committee = Committee(self._inputs(points), values, np.sqrt(weights), training.plain)
-        if weights @ errors(committee.misfits) < HANDICAP * weights @ before:
+        if weights @ errors(committee.misfits) < weights @ before:
             self._committees[j] = committee
             self.misfits[:, j] = committee.misfits
 

@@ -30,10 +30,7 @@ from .search import LEAST
 from .survival import Survival
 from .training import Training
 
-# The least lengths of the sequences without and with solves; and if a branch is hidden. Its level
-# set has corners, and a round is then too dear to be repeated for want of predictions.
-LEAST_DENSE, LEAST_CHECKS = 1024, 2
-LEAST_IF_HIDDEN = 4096, 16
+LEAST_DENSE, LEAST_CHECKS = 1024, 2  # the least lengths of the sequences without and with solves
 BATCH = 2**10  # the most check points that are drawn from one pool
 OVERHEAD = 2e5  # microseconds of a round's fit and search
 
@@ -95,9 +92,7 @@ class TailRule:
         self._locator = Locator(statistic, limit_state, training)
         self._share = share
         self._seed = seed
-        least = LEAST_IF_HIDDEN if training.outline.hidden else (LEAST_DENSE, LEAST_CHECKS)
-        self._least_dense, self._least_checks = least
-        self.state = State(dense=self._least_dense, checks=self._least_checks)
+        self.state = State(dense=LEAST_DENSE, checks=LEAST_CHECKS)
 
     def locate(self, correct: Correction = NO_CORRECTION) -> Located:
         """Fit the functionals, and find the tail of their corrected values."""
@@ -178,8 +173,8 @@ class TailRule:
 
     def relax(self) -> None:
         """Lower the counts for a new level. The fit that they paid for stays."""
-        self.state.checks = max(self.state.checks // 4, self._least_checks)
-        self.state.dense = max(self.state.dense // 4, self._least_dense)
+        self.state.checks = max(self.state.checks // 4, LEAST_CHECKS)
+        self.state.dense = max(self.state.dense // 4, LEAST_DENSE)
 
     def _predicted(
         self, located: Located, new_survival: Callable[[], Survival], streams: range

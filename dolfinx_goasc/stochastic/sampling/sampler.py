@@ -40,9 +40,8 @@ LEAST_DENSE, LEAST_LOWEST, LEAST = 256, 16, 4
 MOST_DENSE, MOST = 2**24, 2**19
 MOST_FLAT = 256  # a goal that has not varied by this length is given up
 PILOT, MOST_TRAINING = 32, 4096  # points that compare the levels, and that fit a control
-HITS = 8  # points that each rare event must expect
-# Its weights are skewed, so the term without solves takes the first number in any case, and the
-# second if that needs no more points than this.
+# Points of the term without solves that each rare event must expect. Their weights are skewed, so
+# it takes the second number if that needs no more points than this.
 DENSE_HITS, AFFORDABLE = (64, 512), 2**17
 POOL = 2**13  # points at which a steep goal is probed
 # The goal's extremes begin this many times its usual range beyond that, at 2.3 deviations if it is
@@ -324,8 +323,7 @@ class Sampler:
         names = [DENSE, *(level.name for level in self.chain)]
         few, many = (strata.least(hits, boosted=False) for hits in DENSE_HITS)
         least = [max(LEAST_DENSE, few / REPLICATES, min(many, AFFORDABLE) / REPLICATES)]
-        least += [max(LEAST_LOWEST, strata.least(HITS) / REPLICATES)]
-        least += [max(LEAST, strata.least(HITS // 2) / REPLICATES)] * (len(names) - 2)
+        least += [LEAST_LOWEST] + [LEAST] * (len(names) - 2)
         above = 0
         for name, count in reversed(list(zip(names, least, strict=True))):
             above = max(above, self.counts.get(name, 0), 2 ** int(np.ceil(np.log2(count))))

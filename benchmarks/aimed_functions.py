@@ -132,6 +132,28 @@ def plane_limit(rng):
 
 
 @family
+def faint_ripple(rng):
+    """A ripple that no fit follows moves the limit so little that no check point crosses it."""
+    edge = rng.uniform(0, 3)
+    height = 10 ** rng.uniform(-2.7, -1.7)
+    wavenumber = rng.uniform(20, 60)
+
+    def ripple(t):
+        return height * np.sin(wavenumber * t) ** 8
+
+    answer = tail_statistic(
+        lambda y: y[:, 0] + ripple(y[:, 1]) - edge,
+        [NORMAL, UNIT],
+        Statistic(PROBABILITY),
+        LimitState(lambda y, functionals: functionals[0]),
+        rtol=10 ** rng.uniform(-3, -2),
+        max_solves=3000,
+    )
+    midpoints = (np.arange(10**5) + 0.5) / 10**5
+    return answer, sf(edge - ripple(midpoints)).mean()
+
+
+@family
 def late_mode(rng):
     """A second way to fail leads only far out, inside the functional."""
     edge = rng.uniform(3, 4.2)

@@ -320,7 +320,7 @@ GUARDS = {
     "what the checks miss": Guard(
         f"{TAIL}.checks.Checks.unseen",
         returning(0.0),
-        "stochastic/test_reliability.py::test_a_quantile_in_a_gap_is_not_guessed",
+        "faint-ripple 10",
     ),
     "outlying misfits": Guard(f"{TAIL}.checks.OUTLYING", to(1e100), "kinked-tails 18048"),
     "pursuit of misfits": Guard(

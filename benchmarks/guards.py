@@ -52,6 +52,11 @@ def own_norm(usual):
     return lambda surpluses, index: surpluses.known[index].norm
 
 
+def uncapped(shared):
+    """The shares of a remainder too small to meet the cap, scaled back up."""
+    return lambda margin, remainder: 1e30 * shared(margin, 1e-30 * remainder)
+
+
 def no_mass_error(usual):
     from dolfinx_goasc.stochastic.grid.mass_check import MassError
 
@@ -184,6 +189,11 @@ GUARDS = {
         "adaptive/test_peaks.py::test_a_spread_whose_bar_ends_at_zero_is_checked_for_resonances_too",
     ),
     "marking by variance": Guard("stochastic.grid.margin.SPREAD", to(0.0), "axes 80531"),
+    "cap on a share of the remainder": Guard(
+        "stochastic.grid.margin.MarginEffects.remainder_by_index",
+        uncapped,
+        "adaptive/test_error_bar.py::test_a_weak_variable_that_holds_the_error_is_not_passed_over",
+    ),
     "bias of a small margin": Guard(
         "stochastic.grid.margin.FEW",
         to(1e-9),

@@ -280,6 +280,15 @@ def test_a_spent_budget_returns_the_last_result(budget):
     assert abs(result.value - exact) <= result.error == result.history[-1].error
 
 
+def test_a_weak_variable_that_holds_the_error_is_not_passed_over():
+    """The fourth variable of setup 1 decays fastest, so little of the remainder is put on it."""
+    problem, goal, exact = cases.setup1(WORLD)
+    result = solve(problem, goal, rtol=1e-4)
+    assert_holds(result, exact, 1e-4)
+    errors = np.array([step.error for step in result.history])
+    assert np.all(errors[6:] < errors[:-6] / 2)
+
+
 def reacting_cube(comm, degree):
     """The problem of `cases.cube`, whose exact value takes longer to sum than a short run."""
     msh = mesh.create_unit_cube(comm, 4, 4, 4)

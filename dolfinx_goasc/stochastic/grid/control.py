@@ -151,7 +151,7 @@ class GridControl:
                 bias = float(batch.weights @ misfits) if self.checked else 0.0
                 remainder = margin.remainder(misfit, bias, margin_norm)
                 error += remainder
-                by_index = by_index + remainder * margin.remainder_shares()
+                by_index = by_index + margin.remainder_by_index(remainder)
                 misfits = of_idle
             sizes = batch.weights * np.maximum(np.abs(misfits), np.abs(of_idle))
             rare = self._points_in_rare_parts()

@@ -76,17 +76,25 @@ class MarginEffects:
             sizes.append(surplus.norm * (1 if surplus.values is None else min(NEXT * decay, 1)))
         return float(np.linalg.norm(sizes))
 
-    def remainder_shares(self) -> Array:
-        """Each margin index's share in the remainder: its norm, times the decay after it."""
+    def remainder_by_index(self, remainder: float) -> Array:
+        """Share the remainder among the margin's indices, by their norms times their decay.
+
+        None is blamed for more than its own norm. Indices that decay slowly but add next to
+        nothing would otherwise be marked step after step, ahead of one that holds the error.
+        """
         surpluses = self._surpluses
         scale = self._scale
-        sizes = np.zeros(len(surpluses.margin))
+        norms = np.zeros(len(surpluses.margin))
+        ahead = np.zeros(len(surpluses.margin))
         for k, index in enumerate(surpluses.margin):
             for m, level in index:
                 rate = surpluses.slowest_decay(index, m, scale) or surpluses.decay(index, m, scale)
                 parent = surpluses.known[shifted(index, m, -1)].norm if level > 2 else 0
-                sizes[k] += max(surpluses.known[index].norm, parent * rate) * rate
-        return sizes / (sizes.sum() or 1)
+                # The norm may be small by accident, so it is also forecast from the parent's.
+                norm = max(surpluses.known[index].norm, parent * rate)
+                norms[k] = max(norms[k], norm)
+                ahead[k] += norm * rate
+        return np.asarray(np.minimum(remainder * ahead / (ahead.sum() or 1), norms))
 
     def _table(self) -> Array:
         """By index: its mean, that to expect, a guard, its norm and decay, and its slow child."""

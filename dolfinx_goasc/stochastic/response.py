@@ -49,7 +49,7 @@ class Response:
         scores, slopes: As in ``Probe``, (n, M) and (n, functionals).
         masses: Each point's share in the response.
         groups: Its leading functional, and the sign of that one's slope.
-        modes: The number of the region that it lies in.
+        modes, centres: Which of the regions with these (K, M) centres it lies in.
         sides: For a spread, whether it lies above the mean. A probe is then a pair, in which a
             shift of the whole goal cancels.
         scales: Gives the sizes of the functionals.
@@ -63,6 +63,7 @@ class Response:
     masses: Array
     groups: np.ndarray
     modes: np.ndarray
+    centres: Array
     sides: np.ndarray | None
     scales: Scales
     moved: Callable[[float], float]
@@ -81,7 +82,7 @@ class Response:
 
     def spread(self, count: int, rng: np.random.Generator) -> list[Probe]:
         """At least ``count`` probes, and one for each group in each region."""
-        labels = self.groups * (self.modes.max() + 1) + self.modes
+        labels = self.groups * len(self.centres) + self.modes
         shares = self.shares(labels)
         probes = []
         counts = np.ones(len(shares), dtype=int)
@@ -143,6 +144,7 @@ def of_tail(located: Located) -> Response:
         masses=masses,
         groups=groups,
         modes=modes,
+        centres=located.search.mixture.centres[DEFENSIVE:],
         sides=None,
         scales=pool.scales,
         moved=moved,
@@ -182,6 +184,7 @@ def of_spread(goal: LimitState, points: Points, functionals: Array, scales: Scal
         masses=masses[order],
         groups=zeros,
         modes=zeros,
+        centres=np.zeros((1, points.scores.shape[1])),
         sides=influence[order] > 0,
         scales=scales,
         moved=lambda shift: factor * shift,

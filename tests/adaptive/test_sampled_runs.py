@@ -8,7 +8,7 @@ import cases
 import numpy as np
 import pytest
 import ufl
-from data import make_format_3
+from data import make_format_3, make_format_5
 from dolfinx import mesh
 from matplotlib import pyplot
 from scipy import integrate, special, stats
@@ -224,3 +224,10 @@ def test_a_sample_without_a_goal_is_named():
     problem, total = torsion(stats.uniform(), load=load, size=2)
     with pytest.raises(goasc.SolveError, match=r"not finite at y\[0\] = "):
         solve(problem, ufl.sqrt(goasc.integral(total)))
+
+
+def test_a_load_that_vanishes_at_the_centre_and_the_unit_pair_is_calibrated():
+    problem, goal = make_format_5.problem_and_goal(WORLD)
+    result = solve(problem, goal, rtol=3e-3, degree=1, max_iterations=10)
+    assert_covers(result, make_format_5.EXACT)
+    assert result.history[-1].rule == "sampling"

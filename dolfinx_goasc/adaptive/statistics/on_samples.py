@@ -8,11 +8,14 @@ import numpy as np
 from ...arrays import Array
 from ...equations.protocols import Goal
 from ...results.surrogate import Surrogate
+from ...stochastic.grid.inactive import first_active
+from ...stochastic.grid.random_points import latin_hypercube
 from ...stochastic.outline import Outline
 from ...stochastic.sampling.sampler import PILOT, SampledMean, Sampler, known_signals
 from ...stochastic.sampling.strata import Strata, of_tails
 from ...stochastic.sequences import Points
 from ..calibration import Calibration
+from ..error_bar import SETTLED
 from ..method import Outcome, Sampled, Tolerance
 from ..store.field_moments import TERMS
 from ..store.sampled_levels import CheapLevelError
@@ -88,9 +91,15 @@ class OnSamples:
         fixed = mirrored_batches(root, calibration)[:1]
         by_mass = enriched_points.as_batch(self._drawn, self._store.equation.parameters.independent)
         samples.solve_grid(root)
-        return enrich_at(
-            self._store, self._goal, root, fixed, mean=self.last.value, by_mass=by_mass
+        enrich = partial(
+            enrich_at, self._store, self._goal, root, mean=self.last.value, by_mass=by_mass
         )
+        pilots = enrich(fixed)
+        # Only the fixed points can calibrate, and a load such as y0 - y1 may vanish at all of them.
+        *at_fixed, at_drawn = pilots.evidence.sizes
+        if max(at_fixed) < SETTLED * at_drawn:
+            return enrich([*fixed, latin_hypercube(root, 0, 1, first_active(len(root.axes)))])
+        return pilots
 
     def measure(
         self, samples: Samples, tolerance: Tolerance, noise: float, pilots: Pilots | None

@@ -21,6 +21,7 @@ from ..store.store import Store
 
 FRESH = 2  # probes that are new at each resolution, at least
 MOST_KEPT = 8
+NEW_SHARE = 0.1  # of the response, in regions that have no probe, for which all are drawn anew
 SEEN = 0.05  # a functional with a smaller share in all probes of either kind is watched apart
 UNIT_SHIFT = 1e-3  # at which the statistic's slope is taken, for the caveats
 
@@ -41,12 +42,14 @@ class ProbeState:
         kept: The probes that stay at every resolution, so that the history can calibrate them.
             There is one for each functional that leads somewhere.
         fresh: Those that are new at this one.
+        centres: Those of the regions from which these were drawn.
         calibrated: The functionals that are watched apart, and have been calibrated once.
         slope, curvature: How the statistic follows a relative shift of the functionals.
     """
 
     kept: list[Probe] = field(default_factory=list)
     fresh: list[Probe] = field(default_factory=list)
+    centres: list[list[float]] = field(default_factory=list)
     calibrated: list[int] = field(default_factory=list)
     slope: float = 0.0
     curvature: float = 0.0
@@ -98,8 +101,8 @@ class Probes:
         )
         return self._correction
 
-    def cover(self, response: Response) -> bool:
-        """Add probes for new groups. Say whether there were any."""
+    def cover(self, response: Response, regions: bool = True) -> bool:
+        """Add probes for new groups, and maybe for new ``regions``. Say whether there were any."""
         state = self._state
         self._response = response
         known = {probe.group for probe in state.kept}
@@ -107,9 +110,17 @@ class Probes:
         groups = groups[: MOST_KEPT - len(known)]
         rng = np.random.default_rng([0, len(known)])
         state.kept += [response.typical(group, rng) for group in groups]
-        if groups:
+
+        def is_new(centre: Array) -> bool:
+            gaps = (np.linalg.norm(centre - other) for other in state.centres)
+            return all(gap > 1 + np.linalg.norm(centre) / 2 for gap in gaps)
+
+        shares = response.shares(response.modes)
+        lacking = sum(share for mode, share in shares.items() if is_new(response.centres[mode]))
+        needs_more = bool(groups) or (regions and lacking > NEW_SHARE)
+        if needs_more:
             self._draw(response)
-        return bool(groups)
+        return needs_more
 
     def error(
         self, response: Response, extremes: Iterable[tuple[Array, DiscretisationError]] = ()
@@ -171,6 +182,7 @@ class Probes:
         self._state = ProbeState(
             kept=[Probe(**probe) for probe in state["kept"]],
             fresh=[Probe(**probe) for probe in state["fresh"]],
+            centres=state["centres"],
             calibrated=list(state["calibrated"]),
             slope=state["slope"],
             curvature=state["curvature"],
@@ -254,6 +266,7 @@ class Probes:
     def _draw(self, response: Response) -> None:
         rng = np.random.default_rng([1, len(self._calibration.history)])
         self._state.fresh = response.spread(FRESH, rng)
+        self._state.centres = response.centres[[*response.shares(response.modes)]].tolist()
 
     def _enriched(self, slopes: Array) -> tuple[Array, list[PointError]]:
         """At the probes' points, the functionals, and the errors of these sums of them."""

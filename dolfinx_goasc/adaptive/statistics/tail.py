@@ -133,7 +133,7 @@ class TailEstimator(Estimator):
         for number in range(ROUNDS):
             located = self._rule.locate(probes.correction(training.values[training.plain]))
             response = of_tail(located)
-            if number == ROUNDS - 1 or not probes.cover(response):
+            if number == ROUNDS - 1 or not probes.cover(response, regions=number == 0):
                 break
         return located, response
 

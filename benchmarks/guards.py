@@ -139,6 +139,9 @@ GUARDS = {
         "interfaces/test_interfaces.py::test_a_thin_moving_layer_is_covered",
     ),
     "functionals watched apart": Guard(f"{STATISTICS}.probes.SEEN", to(0.0), "unseen-mode 0"),
+    "misfit of the correction": Guard(
+        f"{BAR}.error_bar", ignoring(misfit=0.0), "weak-resonances 0"
+    ),
     "probes in new regions": Guard(
         f"{STATISTICS}.probes.NEW_SHARE", to(1e100), "weak-resonances 30"
     ),

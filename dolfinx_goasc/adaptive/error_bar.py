@@ -21,7 +21,8 @@ def error_bar(evidence: Evidence, calibration: Calibration) -> DiscretisationErr
 
     It is what the history predicts from the indicators, but no less than a floor. The floor
     holds the error that is seen to stay in the richer goal, and how uncertain the correction is.
-    Rounding and hidden layers are added, since neither falls with the indicators.
+    Rounding and hidden layers are added, since neither falls with the indicators. So is the part
+    of the enrichment that the value's correction has missed.
     """
     size = float(np.max([abs(evidence.change), *evidence.sizes]))
     sampling_error = evidence.sampling_error
@@ -40,7 +41,7 @@ def error_bar(evidence: Evidence, calibration: Calibration) -> DiscretisationErr
     uncertain = FLOOR * size + sampling_error + np.ptp(evidence.sizes)
     floor = max(least, min(np.hypot(uncertain, staying), size + sampling_error))
 
-    at_points = max(floor, predicted) + evidence.noise + layers
+    at_points = max(floor, predicted) + evidence.noise + layers + evidence.misfit
     error = max(at_points, SAFETY * evidence.shift)
 
     indicators = evidence.indicators

@@ -47,6 +47,7 @@ class Evidence:
 
     Attributes:
         change, sampling_error: The mean change under enrichment, and about its standard error.
+        misfit: What the correction of the statistic misses of the change at these points.
         shift: The mean absolute change of a steep goal, over all of the parameters.
     """
 
@@ -66,6 +67,7 @@ class Evidence:
 
     change: float = 0.0
     sampling_error: float = 0.0
+    misfit: float = 0.0
     shift: float = 0.0
 
 

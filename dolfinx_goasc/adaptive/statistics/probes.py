@@ -259,6 +259,7 @@ class Probes:
             gather_evidence(errors, designs, self._store.discrete.enriched().comm),
             change=float(weights @ [errors[key].change for key in keys]) / 2,
             sampling_error=weights @ np.abs(misfits) / 2 / np.sqrt(len(keys)),
+            misfit=abs(float(weights @ misfits)) / 2,
         )
         error = error_bar(evidence, self._calibration)
         return Probed(error=error, readings=evidence.readings)

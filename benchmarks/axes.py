@@ -168,9 +168,9 @@ def main(first=80_000, count=900):
     for label, others in ("alone", 0), ("with others", 1):
         _, done, missed, ratios, solves = runs[runs[:, 0] == others].T
         counts = len(done), done.sum(), missed.sum(), *np.quantile(solves, [0.5, 0.9, 1])
-        rows.append([label, *map(int, counts), np.median(ratios)])
-    head = "variable, runs, converged, missed, median solves, 90% solves, most solves, median ratio"
-    table(head, rows)
+        rows.append([label, *map(int, counts), ratios.min(), np.median(ratios)])
+    head = "variable, runs, converged, missed, median solves, 90% solves, most solves"
+    table(head + ", least ratio, median ratio", rows)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,11 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 LAW_ADVICE = "Use a bounded or positive law, such as stats.truncnorm or stats.lognorm."
+FROZEN_ADVICE = (
+    "Interpolating a variable into a fem.Function, putting it into a fem.Constant or an array, or "
+    "reading its value, freezes it. To keep it random, write the variable itself in the forms, "
+    "conditions or goal, with ufl.as_vector for a vector."
+)
 MEMORY_ADVICE = "Spread the mesh over more memory, loosen the tolerance, or set max_dofs."
 
 
@@ -14,6 +19,14 @@ class SolveError(RuntimeError):
     Attributes:
         result: The result of the last finished iteration, or ``None`` if there is none. For a dict
             of goals it is a dict.
+
+    Example:
+        >>> insulated = goasc.Problem(a, L)
+        >>> try:
+        ...     goasc.solve(insulated, insulated.u * dx, progress=False)
+        ... except goasc.SolveError as error:
+        ...     print("singular" in str(error), error.result)
+        True None
     """
 
     result: Any = None

@@ -4,6 +4,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import CoefficientDerivative
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ..errors import FROZEN_ADVICE
 from ..expressions.sums import tree_sum
 from .checks import terminals
 from .given import integrals_of
@@ -20,8 +21,7 @@ def likely_mistakes(problem: Statement, model: Model) -> list[str]:
         more = f"; and {len(unused) - NAMED} more" if len(unused) > NAMED else ""
         messages.append(
             f"This run does not use every random variable of its mesh: {'; '.join(unused[:NAMED])}"
-            f"{more}. Interpolating a variable into a fem.Function, or reading its value, freezes "
-            "it. To keep it random, write the variable itself in the forms, conditions or goal."
+            f"{more}. {FROZEN_ADVICE}"
         )
     if model.functions and isinstance(problem, Problem) and _is_newton_step(problem):
         messages.append(

@@ -14,6 +14,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..bases.parts import is_continuous_lagrange
 from ..bases.relatives import of_degree
 from ..copies import altered
+from ..errors import FROZEN_ADVICE
 from ..expressions import graph
 from ..expressions.graph import Node, U, Y
 from ..expressions.lowering import Lowering, Outlining, Terms, UnsupportedError
@@ -255,7 +256,8 @@ class Model:
         if statistic.kind != MEAN and not len(self.parameters):
             raise ValueError(
                 f"The problem has no random variable, so the goal is one number, and its "
-                f"{statistic.kind} says nothing. Solve for the goal itself."
+                f"{statistic.kind} says nothing. Solve for the goal itself, unless a variable "
+                f"has been lost. {FROZEN_ADVICE}"
             )
         if statistic.kind == PROBABILITY:
             event = outer.args[0] if outer.args else outer

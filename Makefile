@@ -1,4 +1,4 @@
-# Each target first does the set-up that it needs: see docs/install.md.
+# Each target first does the set-up that it needs: see docs/start/install.md.
 
 # The interpreter in which to look for an installed DOLFINx.
 PYTHON ?= python3
@@ -8,7 +8,7 @@ TIMEOUT ?= 1800
 # `$(with) EXTRAS COMMAND` runs a command in an environment that has those extras.
 with = $(PYTHON) scripts/with_environment.py
 
-.PHONY: demo test test-more lint benchmarks pictures
+.PHONY: demo test test-more lint docs benchmarks pictures
 .NOTPARALLEL:
 
 demo:
@@ -28,8 +28,11 @@ lint:
 	$(with) lint python -m ruff format --check .
 	$(with) lint,plot python -m mypy
 
+docs:
+	$(with) docs python -m sphinx --fail-on-warning --fresh-env --quiet docs build/docs
+
 benchmarks:
 	$(with) plot,benchmarks python benchmarks/run.py $(ARGS)
 
 pictures:
-	$(with) plot,gmsh python benchmarks/pictures.py $(ARGS)
+	$(with) plot,gmsh python scripts/manual.py $(ARGS)

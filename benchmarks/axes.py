@@ -159,7 +159,8 @@ def main(first=80_000, count=900):
     for seed in range(first + world.rank, first + count, world.size):
         (kind, name, others, rtol), found, true, size = run(seed)
         # The reference has about nine digits.
-        missed, ratio = true > found.error + 1e-9 * size, found.error / max(true, 1e-9 * size)
+        ratio = found.error / (true - 1e-9 * size) if true > 1e-9 * size else np.inf
+        missed = ratio < 1
         if missed or not found.converged:
             text = f"{seed} {kind} {name} +{others} {rtol=:.0e} {true=:.1e} {found}"
             print(text, file=sys.stderr, flush=True)
@@ -168,7 +169,7 @@ def main(first=80_000, count=900):
     for label, others in ("alone", 0), ("with others", 1):
         _, done, missed, ratios, solves = runs[runs[:, 0] == others].T
         counts = len(done), done.sum(), missed.sum(), *np.quantile(solves, [0.5, 0.9, 1])
-        rows.append([label, *map(int, counts), ratios.min(), np.median(ratios)])
+        rows.append([label, *map(int, counts), ratios.min(), np.median(ratios[ratios < np.inf])])
     head = "variable, runs, converged, missed, median solves, 90% solves, most solves"
     table(head + ", least ratio, median ratio", rows)
 

@@ -85,6 +85,18 @@ def table(head, rows):
         print("".join(f"| {' | '.join(line)} |\n" for line in lines), flush=True)
 
 
+def coverage(title, scores):
+    """Print a row for each group. A score is a group, a seed, whether it converged, and a ratio."""
+    rows = []
+    for group in sorted({row[0] for row in scores}):
+        done, ratios = np.array([row[2:] for row in scores if row[0] == group]).T
+        good, rest = ratios[done == 1], ratios[done == 0]
+        rows.append([group, len(done), len(good), int(sum(good >= 1)), good.min(initial=np.inf)])
+        rows[-1] += [np.median(good[good < np.inf]), f"{sum(rest >= 1)} of {len(rest)}"]
+    head = "runs, converged, of these covered, least ratio, median ratio, others covered"
+    table(f"{title}, {head}", rows)
+
+
 def sweep(title, build, seeds, needed):
     """Run seeded problems, shared among the ranks, and print a table by group.
 
@@ -93,7 +105,7 @@ def sweep(title, build, seeds, needed):
     Returns 1 if a converged run is not covered, or less than the share ``needed`` converge of
     those that do not move.
     """
-    world, mine, rows = MPI.COMM_WORLD, [], []
+    world, mine = MPI.COMM_WORLD, []
     for seed in seeds[world.rank :: world.size]:
         problem, goal, exact, tolerance, budget, group, text = build(seed)
         options = tolerance if isinstance(tolerance, dict) else {"rtol": tolerance}
@@ -109,12 +121,6 @@ def sweep(title, build, seeds, needed):
         print(f"{seed} {text}: ratio {ratio:.3g}, {seconds:.1f} s {state}", file=sys.stderr)
         mine.append((group, seed, result.converged, ratio))
     scores = world.allreduce(mine)
-    for group in sorted({row[0] for row in scores}):
-        done, ratios = np.array([row[2:] for row in scores if row[0] == group]).T
-        good, rest = ratios[done == 1], ratios[done == 0]
-        rows.append([group, len(done), len(good), int(sum(good >= 1)), good.min(initial=np.inf)])
-        rows[-1] += [np.median(good[good < np.inf]), f"{sum(rest >= 1)} of {len(rest)}"]
-    head = "runs, converged, of these covered, least ratio, median ratio, others covered"
-    table(f"{title}, {head}", rows)
+    coverage(title, scores)
     fixed = [row[2] for row in scores if not row[0].startswith("moving")]
     return int(any(row[2] and row[3] < 1 for row in scores) or np.mean(fixed) < needed)

@@ -1,7 +1,7 @@
-"""Run the benchmarks, and write their tables into docs/performance.md.
+"""Run the benchmarks, print their tables, and write the main ones into the manual.
 
-Name some sections to run only those; `timed` stands for all that give seconds, and the line on
-the machine. Keep the machine otherwise idle.
+Name some sections to run only those. `coverage` stands for the seeded families, and `timed` for the
+manual's tables of time. Keep the machine otherwise idle.
 """
 
 import argparse
@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 HERE = Path(__file__).parent
-PAGE = HERE.parent / "docs" / "performance.md"
+PAGE = HERE.parent / "docs" / "theory" / "performance.md"
 TWO_RANKS = "mpirun", "-n", "2", sys.executable
 
 
@@ -21,8 +21,8 @@ def call(module, function):
     return sys.executable, "-c", f"import {module}; {module}.{function}()"
 
 
-SECTIONS = {
-    "machine": call("machine", "describe"),
+FAMILIES = {
+    "unseen": (*TWO_RANKS, "unseen.py"),
     "scorecard": (*TWO_RANKS, "scorecard.py"),
     "iterative": (*TWO_RANKS, "iterative.py"),
     "kinds": (*TWO_RANKS, "kinds.py"),
@@ -37,6 +37,10 @@ SECTIONS = {
     "high-powers": (*TWO_RANKS, "high_powers.py"),
     "kinked-tails": (*TWO_RANKS, "kinked_tails.py"),
     "statistics": (*TWO_RANKS, "known_laws.py"),
+}
+SECTIONS = {
+    **FAMILIES,
+    "machine": call("machine", "describe"),
     "ablation": (sys.executable, "ablation.py"),
     "ratios": call("speed", "ratios"),
     "race": call("speed", "race"),
@@ -58,18 +62,45 @@ SECTIONS = {
     "bounds": (sys.executable, "certified.py", "cost"),
     "bounds-coverage": (sys.executable, "certified.py", "iterations", "manufactured"),
 }
-TIMED = "ratios race sampling together large profile size ranks model assembly".split()
-TIMED += "default reference bounds".split()
+GROUPS = {
+    "coverage": list(FAMILIES),
+    "timed": ["machine", "race", "sampling", "openturns", "large", "ranks"],
+}
+
+
+def columns(text):
+    """Those of the Markdown table in a text, by their heads."""
+    lines = [line.strip("| ").split(" | ") for line in text.splitlines() if line.startswith("|")]
+    head, _, *rows = lines
+    return dict(zip(head, zip(*rows, strict=True), strict=True))
+
+
+def family_row(name, text):
+    """One row for the table that a family prints, which has a row for each kind of problem."""
+    table = columns(text)
+
+    def numbers(head):
+        return [float(cell.replace(",", "")) for cell in table[head]]
+
+    runs, converged = sum(numbers("runs")), sum(numbers("converged"))
+    if "missed" in table:
+        missed = sum(numbers("missed"))
+    else:
+        missed = converged - sum(numbers("of these covered"))
+    medians = numbers("median ratio")
+    counts = f"{runs:,.0f} | {runs - converged:,.0f} | {missed:.0f}"
+    ratios = f"{min(numbers('least ratio')):g} | {min(medians):,.0f}–{max(medians):,.0f}"
+    return f"| `{name}` | {counts} | {ratios} |"
 
 
 def write(name, text):
-    pattern = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    page, found = pattern.subn(
-        lambda m: f"{m[1]}\n{text.strip()}\n\n{m[2]}", PAGE.read_text("utf-8")
-    )
-    if found != 1:
-        sys.exit(f"{PAGE} must have one place for the section {name}.")
-    PAGE.write_text(page, "utf-8")
+    """Replace a family's row or a section's tables, if the manual shows them."""
+    page = PAGE.read_text("utf-8")
+    if name in FAMILIES:
+        place, new = rf"^\| `{name}` \|.*", family_row(name, text)
+    else:
+        place, new = rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", f"\n{text.strip()}\n\n"
+    PAGE.write_text(re.sub(place, lambda _: new, page, flags=re.MULTILINE), "utf-8")
 
 
 def main():
@@ -77,7 +108,7 @@ def main():
     parser.add_argument("sections", nargs="*", default=list(SECTIONS))
     names = []
     for name in parser.parse_args().sections:
-        names += ["machine", *TIMED] if name == "timed" else [name]
+        names += GROUPS.get(name, [name])
     if unknown := set(names) - set(SECTIONS):
         parser.error(f"no such section: {' '.join(sorted(unknown))}")
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}

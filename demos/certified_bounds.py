@@ -51,7 +51,7 @@ figure, (left, right) = common.panels("The bounds", "Their half-width, and the e
 left.fill_between(steps, lower, upper, alpha=0.25, label="certified")
 left.vlines(steps, lower, upper)
 left.axhline(EXACT, color="black", linewidth=0.8, label="known value")
-left.set_ylabel("E[Q]")
+left.set_ylabel("expected average over the window")
 right.semilogy(steps, (upper - lower) / 2, "o-", label="certified half-width")
 right.semilogy(steps, errors, "s--", label="estimated error")
 right.semilogy(steps, abs(values - EXACT), "k.:", label="true error of the value")

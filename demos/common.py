@@ -82,7 +82,10 @@ def panels(*titles, columns=None, solid=()):
 
 def draw_field(result, statistic, field, ax):
     """The title takes the statistic's name from the function that draws it, so the two agree."""
-    ax.set_title(f"{STATISTICS[statistic]} {field}")
+    words = STATISTICS[statistic]
+    if statistic is goasc.plot.mean and result.solution.mean().ufl_shape:
+        words = "Norm of the mean"  # which is less than the mean of the norm
+    ax.set_title(f"{words} {field}")
     return statistic(result, ax)
 
 
@@ -97,7 +100,7 @@ def overview(result, statistic, field, goal):
     goasc.plot.mesh(result, axes[0])
     draw_field(result, statistic, field, axes[1])
     goasc.plot.distribution(result, axes[2]).set_xlabel(goal)
-    goasc.plot.sobol(result, axes[3])
+    goasc.plot.sobol(result, axes[3]).set_xlabel("share of the variance")
     return figure
 
 
@@ -109,10 +112,10 @@ def save(figure, flags):
     say(f"Wrote {flags.output / flags.name}.png and .pdf")
 
 
-def compare(result, exact, flags):
-    """Print the distance from the known value, and draw the paper's two figures."""
+def compare(result, exact, goal, flags):
+    """Print the distance from the known value, and draw the paper's two figures of a named goal."""
     say(f"Known value {exact}, distance {abs(result.value - exact):.2e}")
     figure, axes = panels("Convergence", "Adapted mesh")
-    goasc.plot.convergence(result, axes[0], exact=exact)
+    goasc.plot.convergence(result, axes[0], exact=exact).set_ylabel(f"error in the {goal}")
     goasc.plot.mesh(result, axes[1])
     save(figure, flags)

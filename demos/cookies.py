@@ -8,54 +8,43 @@ uncertainty quantification. This demo needs the gmsh package. Try --help.
 """
 
 import itertools
-import warnings
 
 from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs MPI loaded first)
 
 import common
 import gmsh
-import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.io.gmsh import model_to_mesh
+from matplotlib.patches import Circle, Rectangle
 from scipy import stats
 
 import dolfinx_goasc as goasc
 
 PUBLISHED = 0.064202367  # from a mesh that does not follow the discs, so expect four decimals
 CENTRES = [c for c in itertools.product((0.2, 0.5, 0.8), repeat=2) if c != (0.5, 0.5)]
+RADIUS = 0.13
 HEATER, AIR, WALL = 9, 10, 11  # physical groups; the cookies are 1 to 8
 flags = common.parse(__doc__, atol=5e-5)
 
 
-def draw_oven(radius=0.13, sides=32):
-    """Mesh the oven in Gmsh's current model."""
-    geo = gmsh.model.geo
-
-    def polygon(corners):
-        points = [geo.addPoint(x, y, 0) for x, y in corners]
-        lines = [geo.addLine(p, q) for p, q in itertools.pairwise([*points, points[0]])]
-        return geo.addCurveLoop(lines), lines
-
-    # Refinement never moves a boundary, so the error bar cannot see the gap between a polygon and
-    # a disc. Giving the polygon the disc's area removes that error's leading term.
-    angles = 2 * np.pi * np.arange(sides) / sides
-    ring = np.column_stack([np.cos(angles), np.sin(angles)])
-    ring *= radius * np.sqrt(angles[1] / np.sin(angles[1]))
-    square = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
-    inner = [polygon(centre + ring)[0] for centre in CENTRES]
-    inner.append(polygon(0.4 + 0.2 * square)[0])
-    outer, wall = polygon(square)
-    surfaces = [geo.addPlaneSurface([loop]) for loop in inner]
-    surfaces.append(geo.addPlaneSurface([outer, *inner]))
-    geo.synchronize()
-    for group, surface in enumerate(surfaces, start=1):
+def draw_oven():
+    """Mesh the oven in Gmsh's current model, with curved cells that follow the discs."""
+    occ = gmsh.model.occ
+    inner = [(2, occ.addDisk(x, y, 0, RADIUS, RADIUS)) for x, y in CENTRES]
+    inner.append((2, occ.addRectangle(0.4, 0.4, 0, 0.2, 0.2)))
+    surfaces, _ = occ.fragment([(2, occ.addRectangle(0, 0, 0, 1, 1))], inner)
+    occ.synchronize()
+    air = [surface for surface in surfaces if surface not in inner]
+    for group, (_, surface) in enumerate([*inner, *air], start=1):
         gmsh.model.addPhysicalGroup(2, [surface], group)
+    wall = [curve for _, curve in gmsh.model.getBoundary(surfaces, oriented=False)]
     gmsh.model.addPhysicalGroup(1, wall, WALL)
-    # Start coarse, whatever the length of the polygons' sides: the run refines where it must.
-    gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
-    gmsh.option.setNumber("Mesh.MeshSizeMax", 0.055)
+    # Refinement keeps the cells' shape, so a polygon would never become a disc. Cubic cells follow
+    # a circle closely even on a coarse mesh, and the run refines where it must.
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 0.06)
     gmsh.model.mesh.generate(2)
+    gmsh.model.mesh.setOrder(3)
 
 
 gmsh.initialize(readConfigFiles=False, interruptible=False)
@@ -78,11 +67,14 @@ for group, centre in enumerate(CENTRES, start=1):
 cold = goasc.Dirichlet(0.0, oven.facet_tags.find(WALL))
 problem = goasc.Problem(a, 100 * v * dx(HEATER), bcs=[cold])
 
-# The polygons have the discs' area, which the mesh cannot show, so the caveat is far too large.
-warnings.filterwarnings("ignore", '.*caveat "geometry"')
 result = goasc.solve(problem, problem.u * dx(HEATER), **flags.options)
 common.say(result)
 common.say(f"Published value {PUBLISHED}, distance {abs(result.value - PUBLISHED):.2e}")
 
 figure = common.overview(result, goasc.plot.standard_deviation, "temperature", "heat in the centre")
+mesh_axes, field_axes = figure.axes[:2]
+for centre in CENTRES:
+    mesh_axes.add_patch(Circle(centre, RADIUS, color="#e69f00", alpha=0.5, zorder=0))
+    field_axes.add_patch(Circle(centre, RADIUS, fill=False, color="white"))
+mesh_axes.add_patch(Rectangle((0.4, 0.4), 0.2, 0.2, color="#d55e00", alpha=0.5, zorder=0))
 common.save(figure, flags)

@@ -97,8 +97,9 @@ if flags.benchmark:
 
 figure, axes = common.panels("Adapted mesh", "", "", "Distribution", columns=2)
 goasc.plot.mesh(result, axes[0])
-common.draw_field(result, goasc.plot.mean, "speed", axes[1])
+common.draw_field(result, goasc.plot.mean, "velocity", axes[1])
 common.draw_field(result, goasc.plot.standard_deviation, "velocity", axes[2])
+figure.set_figheight(5.4)
 for ax in axes[:3]:
     ax.set_xlim(0, 0.8)
 goasc.plot.distribution(result, axes[3]).set_xlabel("drag coefficient")

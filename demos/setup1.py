@@ -16,7 +16,7 @@ from dolfinx import fem
 
 import dolfinx_goasc as goasc
 
-KNOWN = 0.124120702  # from a program without collocation: see docs/demos.md
+KNOWN = 0.124120702  # from a program without collocation: see docs/gallery/index.md
 flags = common.parse(__doc__, atol=1e-6, published_atol=1e-4)
 
 # The mesh and the space are plain DOLFINx. They are only where the adaptive run starts.
@@ -35,4 +35,4 @@ goal = ufl.conditional(inside, 4, 0) * problem.u * ufl.dx
 
 result = goasc.solve(problem, goal, **flags.options)
 common.say(result)
-common.compare(result, KNOWN, flags)
+common.compare(result, KNOWN, "mean window average", flags)

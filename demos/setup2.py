@@ -15,7 +15,7 @@ from dolfinx import fem
 
 import dolfinx_goasc as goasc
 
-KNOWN = 0.05386988976  # from a program without collocation: see docs/demos.md
+KNOWN = 0.05386988976  # from a program without collocation: see docs/gallery/index.md
 flags = common.parse(__doc__, atol=1e-6, published_atol=1e-4)
 
 msh = goasc.slit_square(flags.mesh_comm)
@@ -33,4 +33,4 @@ goal = goasc.point_value(problem.u, (0.4, -0.5), radius=0.15)
 
 result = goasc.solve(problem, goal, **flags.options)
 common.say(result)
-common.compare(result, KNOWN, flags)
+common.compare(result, KNOWN, "mean point value", flags)

@@ -16,7 +16,7 @@ from dolfinx import fem
 
 import dolfinx_goasc as goasc
 
-KNOWN = 0.000317602372  # from a program without collocation: see docs/demos.md
+KNOWN = 0.000317602372  # from a program without collocation: see docs/gallery/index.md
 flags = common.parse(__doc__, atol=1e-8, published_atol=1e-4)
 
 msh = goasc.unit_square(flags.mesh_comm)
@@ -35,4 +35,4 @@ goal = 100 * average**2
 
 result = goasc.solve(problem, goal, **flags.options)
 common.say(result)
-common.compare(result, KNOWN, flags)
+common.compare(result, KNOWN, "second moment", flags)

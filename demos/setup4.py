@@ -16,7 +16,7 @@ from dolfinx import fem
 
 import dolfinx_goasc as goasc
 
-KNOWN = -0.002478116179  # from a program without collocation: see docs/demos.md
+KNOWN = -0.002478116179  # from a program without collocation: see docs/gallery/index.md
 flags = common.parse(__doc__, atol=1e-7, published_atol=1e-4)
 
 msh = goasc.l_shape(flags.mesh_comm)
@@ -34,4 +34,4 @@ goal = ufl.conditional(x[0] + x[1] > 1, 2, 0) * w * (w.dx(0) + w.dx(1)) * ufl.dx
 
 result = goasc.solve(problem, goal, **flags.options)
 common.say(result)
-common.compare(result, KNOWN, flags)
+common.compare(result, KNOWN, "mean convection term", flags)

@@ -64,7 +64,7 @@ def new_python():
             return python
     sys.exit(
         "Found neither DOLFINx nor a Python 3.12 or newer with its venv module, which the wheel "
-        "needs. Install one and run `make PYTHON=/path/to/python`, or see docs/install.md."
+        "needs. Install one and run `make PYTHON=/path/to/python`, or see docs/start/install.md."
     )
 
 
@@ -91,7 +91,12 @@ def install(folder, extras):
     print(f"Installing the package with [{','.join(extras)}] in {folder.name}", flush=True)
     note.write_text(" ".join(extras))
     pip = [python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *again]
-    run("The installation failed: see docs/install.md.", *pip, "-e", f"{ROOT}[{','.join(extras)}]")
+    run(
+        "The installation failed: see docs/start/install.md.",
+        *pip,
+        "-e",
+        f"{ROOT}[{','.join(extras)}]",
+    )
     note.unlink()
     return True
 
@@ -152,7 +157,9 @@ def main():
     else:
         folder, changed = on_host(extras) if hosted else with_wheel(extras)
     if changed:
-        require_dolfinx(folder / "bin" / "python", "DOLFINx does not load: see docs/install.md.")
+        require_dolfinx(
+            folder / "bin" / "python", "DOLFINx does not load: see docs/start/install.md."
+        )
     programs = [folder / "bin"]
     if folder.name == ".venv-host" and (Path(sys.base_prefix) / "conda-meta").is_dir():
         programs.append(Path(sys.base_prefix) / "bin")  # its C compiler, if it is not activated

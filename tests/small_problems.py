@@ -2,9 +2,7 @@
 
 import base64
 import os
-import re
 import sys
-from pathlib import Path
 from xml.etree import ElementTree
 
 from mpi4py import MPI
@@ -94,12 +92,6 @@ def assembled(form):
 
 def cell_count(msh):
     return msh.topology.index_map(msh.topology.dim).size_global
-
-
-def blocks(page, language):
-    """The code blocks of a page in docs/."""
-    text = (Path(__file__).parents[1] / "docs" / page).read_text()
-    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
 def child_environment():

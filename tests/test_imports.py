@@ -81,5 +81,5 @@ def test_a_kind_of_equation_is_known_only_where_it_is_chosen(kind):
 
 
 def test_the_map_of_the_code_has_every_folder():
-    text = (PACKAGE.parent / "docs" / "code-map.md").read_text("utf-8")
+    text = (PACKAGE.parent / "docs/contributing/code-map.md").read_text("utf-8")
     assert [name for name in ORDER if not re.search(rf"`{name}(/|\.py)`", text)] == []

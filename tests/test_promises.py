@@ -13,7 +13,6 @@ import pytest
 import scipy
 from data import make_release_0_1 as release
 from numpy.lib import NumpyVersion
-from small_problems import blocks
 
 import dolfinx_goasc as goasc
 
@@ -36,7 +35,13 @@ def pickles(kind):
     ]
 
 
-MANUAL = {page: list(map("".join, code)) for page, code in recorded("manual").items()}
+def manuals():
+    """The code blocks of each page, once if both releases have the same."""
+    pages = {}
+    for folder in RELEASES:
+        for page, code in recorded("manual", folder).items():
+            pages.setdefault(tuple(map("".join, code)), f"{folder.name} {page}")
+    return [pytest.param(blocks, id=name) for blocks, name in pages.items()]
 
 
 @pytest.mark.parametrize(("folder", "name"), pickles("surrogates"))
@@ -107,20 +112,12 @@ def test_the_released_names_take_the_released_calls(folder):
             assert accepts_all_calls(now, released), path
 
 
-def is_run_by_test_docs(page):
-    """Whether today's page still begins with the released code."""
-    try:
-        today = blocks("../README.md" if page == "README.md" else page, "python")
-    except FileNotFoundError:  # a page that has gone, or a script that was shown as a diff
-        return False
-    return today[: len(MANUAL[page])] == MANUAL[page]
-
-
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:The run did not converge")
-@pytest.mark.parametrize("page", [page for page in MANUAL if not is_run_by_test_docs(page)])
-def test_the_code_of_the_released_manual_runs(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("blocks", manuals())
+def test_the_code_of_a_released_manual_runs(blocks, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    for block in MANUAL[page]:
-        exec(compile(block, page, "exec"), names)
+    for block in blocks:
+        exec(block, names)
     assert all(value.converged for value in names.values() if isinstance(value, goasc.Result))

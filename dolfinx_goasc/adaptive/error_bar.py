@@ -7,8 +7,8 @@ from .calibration import Calibration
 from .evidence import Evidence
 
 # These two were set to cover the manufactured problems' mesh errors with a margin of 1.3.
-SAFETY = 2.5  # on the error that the goal's movement predicts
-FLOOR = 0.15  # the share of the indicators that is reported where all looks smooth
+SAFETY = 2.5  # on the error that the goal's movement predicts, whose ratio drifts between meshes
+FLOOR = 0.15  # of the indicators: where all is smooth, the error of the mean change leads
 SETTLED = 1e-9  # indicators this small beside the goal's magnitude are solver noise
 NEAR_NOISE = 10.0  # and so are those within this factor of the rounding error
 LAYER_SAFETY = 2.0  # on a hidden layer, whose effect is the larger of two terms that may add up

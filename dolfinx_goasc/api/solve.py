@@ -74,6 +74,10 @@ def solve(
     What the error cannot cover is sized in ``result.caveats``, with a warning if it exceeds the
     tolerance. Collective over ``comm``.
 
+    The parameters are the random variables in the forms, the conditions and the goal, in order of
+    creation. A mean may have none. The same input gives the same result: to the last digit on one
+    rank, and to rounding on a fixed number of several.
+
     Args:
         problem: A ``Problem`` or a ``NonlinearProblem``.
         goal: A UFL functional of ``problem.u``, or a scalar expression in ``integral`` terms;
@@ -87,20 +91,24 @@ def solve(
             of them share a mesh. If it is given, each group that holds the mesh stays as it is,
             and the groups share out the points.
         max_iterations: The longest history.
-        max_dofs: The most mesh dofs times points. By default, what fits in memory.
+        max_dofs: The most mesh dofs times points. By default, what fits in memory. The first
+            iteration is always made. Under sampling it counts the samples on the finest mesh.
         max_seconds: Once there is a result, no work is begun that would end well after this.
             Before that, only a long search is given up, such as one for a nonlinear solution.
         petsc_options: Options for PETSc's linear solvers. With ``ksp_type``, ``pc_type`` or
             ``pc_factor_mat_solver_type`` they replace the package's choice. Those that begin with
-            ``snes_`` go to Newton's method. No option loosens the run's stopping rules.
-        progress: Whether to print a table.
-        callback: Gets each history record as it is made, on every rank.
+            ``snes_`` go to Newton's method. No option loosens the run's stopping rules. All ranks
+            must give the same.
+        progress: Whether rank 0 prints a table. A terminal also gets a bar within long iterations.
+        callback: Gets each history record as it is made, on every rank. It may end the run by
+            raising an exception, which is then raised on all ranks.
         checkpoint: A path. The run is saved there after each iteration, and continues from it
             if it exists.
         assembly: ``"dolfinx"`` sends every integral through FFCx and DOLFINx. ``"auto"`` tabulates
             those that it can, which is faster and compiles nothing.
         degree: ``"auto"`` lets the default method raise the degree of the user's space, unless
-            the forms' meaning depends on it. A number is the degree of the whole run.
+            the forms' meaning depends on it. A number is the degree of the whole run: from 1
+            to 10, or the space's own. In a mixed space it is that of the highest part.
 
     Returns:
         A ``Result``; or for a dict of goals, a dict of them under the same names.
@@ -109,6 +117,18 @@ def solve(
         ValueError, TypeError: For bad input, before any solve.
         SolveError: If a sample cannot be solved, or time ends before the first solution is found.
             Like any error after the first iteration, it has the last result as its ``result``.
+
+    Warns:
+        RuntimeWarning: If the run does not converge.
+        UserWarning: For a caveat above the tolerance, an unused random variable, a frozen Newton
+            step, a first root that Newton's method jumped to, or a slightly unbalanced load.
+
+    Example:
+        >>> goals = {"mean": goal, "spread": goasc.std(goal)}
+        >>> rtol = {"mean": 1e-4, "spread": 1e-2}
+        >>> results = goasc.solve(problem, goals, rtol=rtol, progress=False)
+        >>> round(results["mean"].value, 5)  # c ln 2
+        0.02436
     """
     if not isinstance(problem, tuple(EQUATIONS)):
         raise TypeError(

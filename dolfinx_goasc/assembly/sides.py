@@ -2,6 +2,9 @@
 
 Between a curve and its chord, a comparison's true outcome is not that of the cell's side. Each
 fixed comparison therefore gets a flag per cell: 1 if it is to hold, -1 if not, and 0 for the truth.
+
+With the true coefficient, the sliver of a stiff material between chord and arc would stiffen the
+whole cell, and the error would grow with the contrast.
 """
 
 from functools import reduce

@@ -1,1 +1,1 @@
-"""Between which two numbers does the answer lie? The bounds of docs/certified-bounds.md."""
+"""Between which two numbers does the answer lie? See docs/theory/certified-bounds.md."""

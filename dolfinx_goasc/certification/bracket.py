@@ -15,6 +15,11 @@ class Bracket:
         parts: The shares of the half-width. ``"residuals"`` is the error of the mesh and the grid,
             and ``"data"`` is for what the fluxes cannot balance, with round-off. Both are proven.
             ``"quadrature"`` is the estimated error of evaluating the bound.
+
+    Example:
+        >>> bounds = goasc.certify(result)
+        >>> round(sum(bounds.parts.values()) / (bounds.upper - bounds.lower), 6)
+        0.5
     """
 
     lower: float

@@ -1,4 +1,4 @@
-"""The entry point: check the assumptions, and evaluate the bound of docs/certified-bounds.md."""
+"""The entry point: check the assumptions, and evaluate the bound."""
 
 import math
 from dataclasses import replace
@@ -46,10 +46,16 @@ def certify(result: Result) -> Bracket:
     points.
 
     Args:
-        result: From ``solve``, by either method, converged or not.
+        result: From ``solve``, by either method, converged or not. A loaded result has no forms:
+            resume it with ``checkpoint=``, and certify that.
 
     Raises:
         ValueError: If the theory does not cover the result. The message names the term.
+
+    Example:
+        >>> bounds = goasc.certify(result)
+        >>> bounds.lower <= 0.02436014 <= bounds.upper  # c ln 2
+        True
     """
     if not isinstance(result, Result):
         raise TypeError(f"certify takes the result of solve, not {type(result).__name__}.")

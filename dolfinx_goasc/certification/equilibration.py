@@ -1,4 +1,8 @@
-"""The fluxes s and t at the grid's points, which balance the load and the goal."""
+"""The fluxes s and t at the grid's points, which balance the load and the goal.
+
+The Lagrange polynomials sum to one. So for a deterministic load, the interpolated flux has the
+projected load as its divergence at every y, and not only at the grid's points.
+"""
 
 import numpy as np
 

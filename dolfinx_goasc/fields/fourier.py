@@ -18,6 +18,12 @@ def fourier_field(mesh: Mesh, terms: int, name: str = "y") -> Expr:
     """The field 1 + Σ 0.547 m⁻² cos(2π i x₁) cos(2π j x₂) y_m, with y_m uniform on [-1, 1].
 
     The wave numbers (i, j) run through (0, 1), (1, 0), (0, 2), (1, 1), (2, 0) and so on.
+
+    Example:
+        >>> square = goasc.unit_square(MPI.COMM_SELF)
+        >>> field = goasc.fourier_field(square, terms=2)
+        >>> round(fem.assemble_scalar(fem.form(field * dx)), 6)  # at the medians
+        1.0
     """
     if mesh.geometry.dim != 2:
         raise ValueError("The Fourier modes are planar: they need a two-dimensional mesh.")

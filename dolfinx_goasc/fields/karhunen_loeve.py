@@ -41,6 +41,14 @@ class RandomField(ufl.classes.Variable):
         eigenvalues: The λₖ, largest first.
         variance_left_out: The share of the variance, integrated over the domain, that the
             dropped terms hold.
+
+    Example:
+        >>> line = mesh.create_unit_interval(MPI.COMM_WORLD, 16)
+        >>> field = goasc.karhunen_loeve(line, "gaussian", correlation_length=1.0, terms=3)
+        >>> field.variable.ufl_shape, field.modes.ufl_shape
+        ((3,), (3,))
+        >>> round(float(field.eigenvalues.sum() + field.variance_left_out), 2)
+        1.0
     """
 
     variable: RandomVariable
@@ -67,24 +75,32 @@ def karhunen_loeve(
 
     Args:
         mesh: The problem's mesh. The modes do not depend on how it is distributed.
-        covariance: With d = (x - y) / ``correlation_length``: ``"exponential"`` is exp(-|d|₂),
-            ``"separable-exponential"`` exp(-|d|₁), ``"gaussian"`` exp(-|d|₂² / 2), and
-            ``"matern"`` the Matérn function of √(2ν) |d|₂. Or a function of two arrays of
+        covariance: With d = (x - y) / ``correlation_length``: ``"exponential"`` is exp(-‖d‖₂),
+            ``"separable-exponential"`` exp(-‖d‖₁), ``"gaussian"`` exp(-‖d‖₂² / 2), and
+            ``"matern"`` the Matérn function of √(2ν) ‖d‖₂. Or a function of two arrays of
             points, axis first, such as ``lambda x, y: np.minimum(x[0], y[0])``.
         correlation_length: One number, or one per axis. For the named covariances only.
         std: The standard deviation before truncation. Its square multiplies the covariance.
         mean: A number or a scalar UFL expression.
         terms: The number of terms. Give either this or ``variance_share``.
         variance_share: Keep the fewest terms that hold this share of the variance.
-        smoothness: The Matérn ν; 1.5 by default.
+        smoothness: The Matérn ν, up to 50; 1.5 by default.
         distribution: The law of each term's variable; standard normal by default. It is shifted
             and scaled to mean 0 and variance 1, so it does not change the covariance.
-        degree: The modes' Lagrange degree; by default the lowest that resolves them.
+        degree: The modes' Lagrange degree; by default the lowest that holds the field to 0.5%, and
+            at most 10, 6 and 4 in one, two and three dimensions, 3 on quadrilaterals and 2 on
+            hexahedra. Refinement does not change the modes.
         name: The variable's name in results and messages.
 
     Returns:
         A UFL scalar with the attributes ``variable``, ``modes``, ``eigenvalues`` and
         ``variance_left_out``.
+
+    Example:
+        >>> line = mesh.create_unit_interval(MPI.COMM_WORLD, 16)
+        >>> brownian = goasc.karhunen_loeve(line, lambda x, y: np.minimum(x[0], y[0]), terms=3)
+        >>> brownian.eigenvalues.round(3)  # 1 / (π (k + 1/2))²
+        array([0.405, 0.045, 0.016])
     """
     if not isinstance(mesh, Mesh):
         raise TypeError("The first argument of karhunen_loeve is the DOLFINx mesh.")

@@ -13,17 +13,35 @@ SQUARES = 8
 
 
 def unit_square(comm: MPI.Intracomm) -> Mesh:
-    """The square (0, 1)². Collective over ``comm``."""
+    """The square (0, 1)². Collective over ``comm``.
+
+    Example:
+        >>> domain = goasc.unit_square(MPI.COMM_SELF)
+        >>> round(fem.assemble_scalar(fem.form(1 * dx(domain))), 6)
+        1.0
+    """
     return _distribute(comm, *_triangles(0, 1))
 
 
 def l_shape(comm: MPI.Intracomm) -> Mesh:
-    """The square (-1, 1)² without its lower left quarter. Collective over ``comm``."""
+    """The square (-1, 1)² without its lower left quarter. Collective over ``comm``.
+
+    Example:
+        >>> domain = goasc.l_shape(MPI.COMM_SELF)
+        >>> round(fem.assemble_scalar(fem.form(1 * dx(domain))), 6)
+        3.0
+    """
     return _distribute(comm, *_triangles(-1, 1, keep=lambda centres: centres.max(axis=1) > 0))
 
 
 def slit_square(comm: MPI.Intracomm, opening: float = 0.005) -> Mesh:
-    """The square (-1, 1)² without the wedge from the origin to (-1, ±opening). Collective."""
+    """The square (-1, 1)² without the wedge from the origin to (-1, ±opening). Collective.
+
+    Example:
+        >>> domain = goasc.slit_square(MPI.COMM_SELF)
+        >>> round(fem.assemble_scalar(fem.form(1 * dx(domain))), 6)
+        3.995
+    """
     if not 0 <= opening < 2 / SQUARES:
         raise ValueError(f"The opening must lie in [0, {2 / SQUARES}), not {opening}.")
     x, cells = _triangles(-1, 1)

@@ -28,6 +28,12 @@ class Dirichlet:
         component: What to fix; ``None`` for all. It is a component of a vector unknown, or a part
             of a mixed one, as in ``W.sub(component)``. A tuple goes on to a component of that part.
             Of a part in H(div) or H(curl), the value's normal or tangential trace is imposed.
+
+    Example:
+        >>> left = mesh.locate_entities_boundary(msh, 1, lambda p: p[0] < 1e-9)
+        >>> held = goasc.Problem(a, L, bcs=[goasc.Dirichlet(k, left)])
+        >>> round(goasc.solve(held, held.u * dx, progress=False).value, 2)  # E[k + 1 / (3 k)]
+        1.73
     """
 
     def __init__(

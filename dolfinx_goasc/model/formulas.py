@@ -89,12 +89,20 @@ def formula(V: fem.FunctionSpace, function: Callable[[Array], Any]) -> fem.Funct
     """The interpolant of ``function`` in ``V``, which remembers the function.
 
     In a plain DOLFINx script it is an ordinary ``fem.Function``. A run evaluates ``function``
-    itself, on each mesh, so no interpolation error stays. Collective over the mesh's ranks.
+    itself, on each mesh, so no interpolation error stays. The function may jump. Its gradient is
+    taken by differences, and it is refused if its values have been written over. Write
+    ``f[i]`` for a component, since ``f.sub(i)`` is plain data. Collective over the mesh's ranks.
 
     Args:
         V: A space on the problem's mesh.
         function: As for ``fem.Function.interpolate``: from (3, n) points to n values, or to
             (components, n) values. It must give the same value at a point on every call.
+
+    Example:
+        >>> f = goasc.formula(V, lambda p: np.sin(np.pi * p[0]) * np.sin(np.pi * p[1]))
+        >>> heated = goasc.Problem(a, f * v * dx, bcs=[goasc.Dirichlet(0.0)])
+        >>> round(goasc.solve(heated, heated.u * dx, progress=False).value, 4)  # 2 ln 2 / π⁴
+        0.0142
     """
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError("The first argument of formula is a space from fem.functionspace.")

@@ -36,6 +36,11 @@ def integral(form: ufl.Form) -> Expr:
 
     ``integral(u * dx) ** 2`` is a goal, and so is a quotient of two integrals. The result cannot
     stand inside an integrand.
+
+    Example:
+        >>> centroid = goasc.integral(x[0] * problem.u * dx) / goasc.integral(problem.u * dx)
+        >>> round(goasc.solve(problem, centroid, progress=False).value, 2)
+        0.5
     """
     if not isinstance(form, ufl.Form) or form.empty():
         raise TypeError("integral takes a UFL functional, such as problem.u * ufl.dx.")
@@ -48,13 +53,19 @@ def point_value(u: Expr, point: Sequence[float] | float, radius: float) -> ufl.F
     """The average of a scalar expression with a smooth bump of unit mass around a point.
 
     The bump is proportional to exp(-1 / (1 - r²)), with r the distance over the radius. A true
-    point value is unbounded on H1. Collective over the mesh's ranks.
+    point value is unbounded on H1. For a smooth solution the two differ by a multiple of the radius
+    squared. A curved surface or line is refused. Collective over the mesh's ranks.
 
     Args:
         u: A scalar expression, such as ``problem.u``, ``problem.u[1]`` or ``problem.u.dx(0)``.
         point: The centre. On a flat mesh in a larger space, the ball is a disc or a segment, and
             last coordinates that are the same all over the mesh may be left out.
         radius: The ball must lie inside the domain. It may be far smaller than the cells.
+
+    Example:
+        >>> centre = goasc.point_value(problem.u, (0.5, 0.5), radius=0.02)
+        >>> round(goasc.solve(problem, centre, progress=False).value, 3)
+        0.051
     """
     if not isinstance(u, Expr) or u.ufl_shape or len(domains := extract_domains(u)) != 1:
         raise ValueError("point_value averages a scalar expression, such as problem.u or u[0].")

@@ -51,6 +51,13 @@ class Problem(Statement):
     Attributes:
         a, L: As given.
         u: The function in which goals are written. A run does not change it.
+
+    Example:
+        >>> cooled = goasc.Problem(a + u * v * ufl.ds, L)
+        >>> round(goasc.solve(cooled, cooled.u * ufl.ds, progress=False).value, 3)  # all the heat
+        1.0
+        >>> cooled.L is L and cooled.a.arguments() == a.arguments()
+        True
     """
 
     def __init__(
@@ -103,6 +110,15 @@ class NonlinearProblem(Statement):
 
     Attributes:
         F, u: As given.
+
+    Example:
+        >>> w = fem.Function(V)
+        >>> F = ((k + w**2) * ufl.inner(ufl.grad(w), ufl.grad(v)) + w * v - v) * dx
+        >>> warm = goasc.NonlinearProblem(F, w)
+        >>> round(goasc.solve(warm, warm.u * dx, progress=False).value, 3)
+        1.0
+        >>> warm.F is F
+        True
     """
 
     def __init__(

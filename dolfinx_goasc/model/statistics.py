@@ -30,12 +30,23 @@ class Request:
 
 
 def variance(goal: Any) -> Request:
-    """Asks ``solve`` for the variance of a goal."""
+    """Asks ``solve`` for the variance of a goal.
+
+    Example:
+        >>> spread = goasc.solve(problem, goasc.variance(goal), progress=False)
+        >>> print(f"{spread.value:.1e}")  # c² (1/2 - ln² 2)
+        2.4e-05
+    """
     return _request(Statistic(VARIANCE), goal)
 
 
 def std(goal: Any) -> Request:
-    """Asks ``solve`` for the standard deviation of a goal."""
+    """Asks ``solve`` for the standard deviation of a goal.
+
+    Example:
+        >>> round(goasc.solve(problem, goasc.std(goal), progress=False).value, 4)
+        0.0049
+    """
     return _request(Statistic(STD), goal)
 
 
@@ -44,6 +55,11 @@ def probability(condition: Condition) -> Request:
 
     The condition compares expressions in ``integral`` terms and random variables. Several are
     joined by ``ufl.And``, ``ufl.Or`` and ``ufl.Not``.
+
+    Example:
+        >>> too_hot = goasc.probability(goasc.integral(goal) > 0.03)
+        >>> round(goasc.solve(problem, too_hot, rtol=1e-2, progress=False).value, 2)  # c / 0.03 - 1
+        0.17
     """
     if not isinstance(condition, Condition):
         raise TypeError(
@@ -54,12 +70,28 @@ def probability(condition: Condition) -> Request:
 
 
 def quantile(goal: Any, p: float) -> Request:
-    """Asks ``solve`` for the least value that a goal stays at or below with probability ``p``."""
+    """Asks ``solve`` for the least value that a goal stays at or below with probability ``p``.
+
+    ``p`` must be at least 1e-8 from 0 and 1.
+
+    Example:
+        >>> high = goasc.quantile(goal, 0.9)
+        >>> round(goasc.solve(problem, high, progress=False).value, 3)  # c / 1.1
+        0.032
+    """
     return _request(Statistic(QUANTILE, _probability(p)), goal)
 
 
 def tail_mean(goal: Any, p: float) -> Request:
-    """Asks ``solve`` for the mean of a goal's quantiles from ``p`` to 1: the expected shortfall."""
+    """Asks ``solve`` for the mean of a goal's quantiles from ``p`` to 1: the expected shortfall.
+
+    ``p`` must be at least 1e-8 from 0 and 1.
+
+    Example:
+        >>> worst_half = goasc.tail_mean(goal, 0.5)
+        >>> round(goasc.solve(problem, worst_half, progress=False).value, 4)  # 2 c ln 1.5
+        0.0285
+    """
     return _request(Statistic(TAIL_MEAN, _probability(p)), goal)
 
 

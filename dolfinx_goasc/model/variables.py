@@ -84,7 +84,19 @@ class RandomVariable(_Described, fem.Constant):
             or ``correlation`` gives it; otherwise the variable is a scalar.
         name: Its name in results and messages.
         correlation: The matrix of a Gaussian copula: the correlations of the normal scores
-            Φ⁻¹(Fᵢ(yᵢ)), where Fᵢ is the distribution function of component i.
+            Φ⁻¹(Fᵢ(yᵢ)), where Fᵢ is the distribution function of component i. An entry ρ is the
+            correlation of two normal variables, or of the logarithms of two lognormal ones. For
+            any continuous laws, ρ = 2 sin(π r / 6) fits Spearman's rank correlation r. The matrix
+            must be positive definite, and symmetric with a unit diagonal to within 1e-6.
+
+    Example:
+        >>> rod = mesh.create_unit_interval(MPI.COMM_WORLD, 8)
+        >>> load = goasc.RandomVariable(rod, stats.norm(5, 1), name="load")
+        >>> float(load.value)
+        5.0
+        >>> laws = [stats.lognorm(0.3), stats.lognorm(0.5)]
+        >>> goasc.RandomVariable(rod, laws, correlation=[[1, 0.7], [0.7, 1]]).ufl_shape
+        (2,)
     """
 
     def __init__(

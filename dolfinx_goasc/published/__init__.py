@@ -8,7 +8,7 @@ The paper's letters are defined here, and nowhere else in the package:
 
 Each is an *estimate*, which decides when to stop. With ``_bar`` it is the *cumulative indicator*
 that goes with that estimate, and steers the refinement. ``theta`` is Dörfler's fraction.
-docs/published.md gives each formula beside its function.
+docs/theory/published.md gives the file of each step.
 """
 
 from .method import Published

@@ -9,7 +9,11 @@ from typing import Literal, get_args, get_type_hints
 class BPRS:
     """The algorithm of Bespalov, Praetorius, Round and Savinov, by default as published.
 
-    It needs degree 1 and bounded laws. Its estimate hides constants, and is no error bar.
+    Its estimate hides constants, and is no error bar.
+
+    It takes the mean of a goal, for a linear equation in a continuous Lagrange space of degree 1 on
+    straight cells, with independent, continuous, bounded laws. It refuses all else, null spaces
+    included, since its theory does not cover them.
 
     Attributes:
         theta_mesh, theta_grid: Dörfler's fractions for edge midpoints and for indices.
@@ -22,9 +26,18 @@ class BPRS:
             the smaller ``"enlarged"`` by as many of the other's largest. ``"primal"`` ignores the
             dual in all marking, which is adaptivity without regard to the goal.
         estimate_every: The estimates, with their solves on the fine mesh, are made on every
-            such step.
+            such step. On the others, ``error`` is infinite.
         quadrature: Where the correction cannot be integrated exactly, use the ``"nested"`` grid
             with its reduced margin, or the ``"gauss"`` sparse rule on the same indices.
+
+    Example:
+        >>> linear = fem.functionspace(msh, ("Lagrange", 1))
+        >>> w, z = ufl.TrialFunction(linear), ufl.TestFunction(linear)
+        >>> form = k * ufl.inner(ufl.grad(w), ufl.grad(z)) * dx
+        >>> paper = goasc.Problem(form, z * dx, bcs=[goasc.Dirichlet(0.0)])
+        >>> run = goasc.solve(paper, paper.u * dx, atol=5e-4, method=goasc.BPRS(), progress=False)
+        >>> round(run.value, 3)
+        0.024
     """
 
     theta_mesh: float = 0.3

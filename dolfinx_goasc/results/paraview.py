@@ -31,6 +31,10 @@ def write_fields(result: Result, path: str | PathLike[str], degree: int | None =
     geometry's if that is higher. Each part of a mixed space has arrays of its own, whose names end
     in its number. It is written atomically, by one rank. Collective over the run's ranks.
 
+    The arrays are ``mean``, ``standard_deviation`` and ``variance``. The last two are exact at the
+    nodes only. Raise ParaView's Nonlinear Subdivision Level to see inside the cells. Vectors in 2D
+    get a third component of zero, so that Warp By Vector takes them.
+
     Args:
         result: From ``solve`` or ``load``.
         path: A name that ends in ``.vtu``, in a folder that exists.
@@ -38,6 +42,9 @@ def write_fields(result: Result, path: str | PathLike[str], degree: int | None =
 
     Raises:
         ValueError: On every rank, if the path has another ending or cannot be written.
+
+    Example:
+        >>> goasc.write_fields(result, "fields.vtu", degree=result.degree)
     """
     world = result._comm
     group = result.mesh.comm

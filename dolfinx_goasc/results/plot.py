@@ -1,27 +1,26 @@
 """Pictures of a result.
 
-Each function draws on the Matplotlib axes ``ax``, or on new ones, and returns them. ``mesh``,
-``mean`` and ``standard_deviation`` are collective over the mesh's ranks; the others need no
-communication. Every rank gets the whole picture, so save it from one.
+Each function draws on the Matplotlib axes ``ax``, or on new ones, and returns them. It needs no
+screen, and takes a loaded result too. A goal from a dict is labelled by its name, as plain text.
+
+``mesh``, ``mean`` and ``standard_deviation`` are collective over the mesh's ranks, and copy the
+whole mesh to each. The others need no communication. Every rank gets the whole picture, so save it
+from one.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dolfinx import fem
 
 from ..arrays import Array
-from ..bases.cellwise import coordinate_element, shape_functions
 from ..bases.parts import parts as parts_of
 from ..bases.relatives import side_by_side
-from ..compatibility import geometry_dofmap
-from ..parallel import allgather
 from ..stochastic.statistic import MEAN, PROBABILITY, STD, VARIANCE
-from ..topology import owned_cells
+from .flat_pieces import PIECES, gathered_cells, outlines, sampled_pieces, surface
 from .result import Result, with_error
 
 if TYPE_CHECKING:
@@ -30,9 +29,10 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "distribution", "mean", "mesh", "points", "sobol", "standard_deviation"]
 
 BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#d55e00", "#777777"  # safe for colour blindness
+PALE = np.array([0.86, 0.91, 0.94])  # the colour of a solid's mesh
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # users' names are not markup
 BESIDE = (1.04, 0, 0.045, 1)  # a colour bar as tall as the domain, whatever its shape
-PIECES = 30_000  # cells are cut into about this many flat pieces, which look smooth in print
+LIGHT = np.array([0.12, -0.6, 0.79])  # tells apart the three sides that the default view shows
 
 
 def convergence(result: Result, ax: Axes | None = None, *, exact: float | None = None) -> Axes:
@@ -40,6 +40,9 @@ def convergence(result: Result, ax: Axes | None = None, *, exact: float | None =
 
     The default method's picture has the mesh and parameter shares. That of ``BPRS`` has the
     uncorrected value's error and, in 2D, the paper's slope of -2/3.
+
+    Example:
+        >>> goasc.plot.convergence(result, exact=0.02436014).figure.savefig("convergence.png")
     """
     ax = _axes(ax)
     history = result.history
@@ -55,7 +58,8 @@ def convergence(result: Result, ax: Axes | None = None, *, exact: float | None =
         if published:
             curves += [("uncorrected error", parts["uncorrected"] - exact, "s-", BLUE)]
     noun = "expected goal" if result._statistic.kind == MEAN else result._statistic
-    ax.set(xlabel="degrees of freedom (mesh × points)", ylabel=f"error in the {noun}")
+    ax.set_xlabel("degrees of freedom (mesh × points)")
+    ax.set_ylabel(f"error in {_name(result) or f'the {noun}'}", **PLAIN)
     drawn = False
     for label, y, style, colour in curves:
         # BPRS may skip an estimate, and a share may be exactly zero.
@@ -78,11 +82,14 @@ def convergence(result: Result, ax: Axes | None = None, *, exact: float | None =
 def mesh(result: Result, ax: Axes | None = None, *, cutaway: bool = False) -> Axes:
     """The last mesh: cell lengths in 1D, and the surface in 3D, where ``ax`` must be 3D axes.
 
-    A very fine 2D mesh is coloured by cell size. With ``cutaway``, the cells in the front half of a
-    solid are left out.
+    Above 30,000 cells, a 2D mesh is coloured by their size. With ``cutaway``, a solid loses the
+    half of lower y. Use that where the boundary values are fixed, and the surface shows nothing.
+
+    Example:
+        >>> goasc.plot.mesh(result).figure.savefig("mesh.png")
     """
     ax = _axes(ax, _is_solid(result))
-    (nodes, _) = _cells(result)
+    (nodes, _) = gathered_cells(result)
     x = nodes[:, : result.mesh.topology.dim + 1]
     if result.mesh.geometry.dim == 1:
         ends = np.sort(x[np.argsort(x[:, :, 0].sum(axis=1)), :, 0])
@@ -92,13 +99,13 @@ def mesh(result: Result, ax: Axes | None = None, *, cutaway: bool = False) -> Ax
         ax.plot(ends.ravel(), lengths, ".-", color=BLUE, ms=4)
         ax.set(xlabel="$x$", ylabel="cell length")
     elif _is_solid(result):
-        x = x[_surface(x, cutaway)] if x.shape[1] == 4 else x
-        _solid(ax, x, facecolors="#dbe7f0", edgecolors="black", linewidths=0.25)
+        x = x[surface(x, cutaway)] if x.shape[1] == 4 else x
+        _solid(ax, x, facecolors=_shaded(PALE, x), edgecolors="black", linewidths=0.25)
     else:
         from matplotlib.collections import PolyCollection
 
         cells = PolyCollection(
-            list(_outlines(result, nodes)[:, :, :2]), lw=min(16 / np.sqrt(len(x)), 0.5)
+            list(outlines(result, nodes)[:, :, :2]), lw=min(16 / np.sqrt(len(x)), 0.5)
         )
         ax.add_collection(cells)
         if len(x) <= PIECES:
@@ -114,9 +121,12 @@ def mesh(result: Result, ax: Axes | None = None, *, cutaway: bool = False) -> Ax
 def mean(
     result: Result, ax: Axes | None = None, *, component: int | None = None, cutaway: bool = False
 ) -> Axes:
-    """The mean field; of a vector, one ``component`` or the length. See ``mesh`` for 3D.
+    """The mean field; of a vector, one ``component`` or the mean's norm. See ``mesh`` for 3D.
 
     In a mixed space the components of all parts are counted through. The default is the first part.
+
+    Example:
+        >>> goasc.plot.mean(result).figure.savefig("mean.png")
     """
     return _field(
         result, ax, result.solution._mean(_space(result)), component, cutaway, "mean", "viridis"
@@ -126,14 +136,23 @@ def mean(
 def standard_deviation(
     result: Result, ax: Axes | None = None, *, component: int | None = None, cutaway: bool = False
 ) -> Axes:
-    """As ``mean``. For a whole vector, this is the root of its components' summed variances."""
+    """As ``mean``. For a whole vector, this is the root of its components' summed variances.
+
+    Example:
+        >>> goasc.plot.standard_deviation(result).figure.savefig("deviation.png")
+    """
     f = result.solution._variance(_space(result))
     np.sqrt(f.x.array, out=f.x.array)
     return _field(result, ax, f, component, cutaway, "standard deviation", "magma")
 
 
 def points(result: Result, ax: Axes | None = None, *, columns: Sequence[int] | None = None) -> Axes:
-    """The collocation points in one or two ``columns``; by default, the two with most nodes."""
+    """The collocation points in one or two ``columns``; by default, the two with most nodes.
+
+    Example:
+        >>> goasc.plot.points(result).get_xlabel()
+        'k'
+    """
     y = result.points
     if columns is None:
         nodes = np.array([len(np.unique(column)) for column in y.T])
@@ -159,12 +178,17 @@ def distribution(
     """The goal's density, from samples of the surrogate. ``rng`` is a seed or a generator.
 
     The run's statistic is marked, with its error bar. For a probability the mark is the limit.
+    The outer 0.05% of the samples on each side are left out.
+
+    Example:
+        >>> _ = goasc.plot.distribution(result).set_xlabel("mean temperature (K)")
     """
     if samples < 2:
         raise ValueError(f"samples must be at least 2, not {samples}.")
     ax = _axes(ax)
     values = result.surrogate.sample(samples, rng)
-    ax.set(xlabel="goal", ylabel="probability density")
+    ax.set_xlabel(_name(result) or "goal", **PLAIN)
+    ax.set_ylabel("probability density")
     # A polynomial's far tails would squeeze all else into one bar.
     low, high = np.quantile(values, [5e-4, 1 - 5e-4])
     if high - low <= 1e-12 * abs(high):
@@ -172,9 +196,9 @@ def distribution(
     counts, edges = np.histogram(values, int(np.clip(np.sqrt(samples) / 4, 5, 80)), (low, high))
     ax.stairs(counts / (samples * np.diff(edges)), edges, fill=True, color=BLUE, alpha=0.6)
     _mark_statistic(ax, result)
-    ax.margins(y=0.05 if result._statistic.kind == MEAN else 0.3)  # room for the legend
+    ax.margins(y=0.3)  # room for the legend
     ax.locator_params(axis="x", nbins=5)
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", loc="upper right", framealpha=1)
     return ax
 
 
@@ -184,7 +208,7 @@ def _mark_statistic(ax: Axes, result: Result) -> None:
     error = result.error
     label = f"{statistic} {with_error(value, error, statistic.kind).replace('+-', '±')}"
     if statistic.kind == MEAN:
-        ax.axvline(value, color="black", lw=1.2, label=f"mean {value:.4g}")
+        ax.axvline(value, color="black", lw=1.2, label=label)
     elif statistic.kind == PROBABILITY:
         ax.axvline(statistic.limit or 0, color=RED, label=f"limit {statistic.limit:.4g}\n{label}")
     elif statistic.kind in (VARIANCE, STD):
@@ -199,7 +223,11 @@ def _mark_statistic(ax: Axes, result: Result) -> None:
 
 
 def sobol(result: Result, ax: Axes | None = None, *, most: int = 10) -> Axes:
-    """The Sobol indices of the ``most`` variables that matter most. Correlated ones are one."""
+    """The Sobol indices of the ``most`` variables that matter most. Correlated ones are one.
+
+    Example:
+        >>> goasc.plot.sobol(result, most=5).figure.savefig("sobol.png")
+    """
     if most < 1:
         raise ValueError(f"most must be at least 1, not {most}.")
     ax = _axes(ax)
@@ -216,11 +244,17 @@ def sobol(result: Result, ax: Axes | None = None, *, most: int = 10) -> Axes:
     ax.barh(rows - 0.2, indices.total_order[chosen], 0.4, color=BLUE, label="with interactions")
     ax.barh(rows + 0.2, indices.first_order[chosen], 0.4, color=ORANGE, label="alone")
     ax.set_yticks(rows, [labels[m] for m in chosen], **PLAIN)
-    ax.set(xlabel="share of the goal's variance", xlim=(0, None), ylim=(len(rows), -0.6))
+    ax.set_xlabel(f"share of the variance of {_name(result) or 'the goal'}", **PLAIN)
+    ax.set(xlim=(0, None), ylim=(len(rows), -0.6))
     if len(chosen) < len(labels):
         ax.set_ylabel(f"largest {len(chosen)} of {len(labels)}")
     ax.legend(fontsize="small", loc="lower right")
     return ax
+
+
+def _name(result: Result) -> str | None:
+    """The goal's name, if it was in a dict."""
+    return result.history[-1].goal
 
 
 def _axes(ax: Any, solid: bool = False) -> Any:
@@ -256,68 +290,6 @@ def _space(result: Result) -> fem.FunctionSpace:
     return result.solution._target(side_by_side(result.solution._element))
 
 
-def _cells(result: Result, f: fem.Function | None = None) -> tuple[Array, Array]:
-    """All (cells, n, 3) points, vertices first, and (cells, nodes, components) values of ``f``."""
-    msh = result.solution._space.mesh  # unpacked, while all its ranks are here
-    owned = owned_cells(msh)
-    x = msh.geometry.x[geometry_dofmap(msh)[:owned]]
-    values = np.empty(0)
-    if f is not None:
-        dofmap = f.function_space.dofmap
-        values = f.x.array.reshape(-1, dofmap.bs)[dofmap.list[:owned]]
-    xs, fields = zip(*allgather(msh.comm, (x, values)), strict=True)
-    return np.concatenate(xs), np.concatenate(fields)
-
-
-def _outlines(result: Result, nodes: Array) -> Array:
-    """The (cells, k, 3) polygons that follow the sides of triangles."""
-    element = coordinate_element(result.mesh)
-    t = np.linspace(0, 1, 1 if element.degree == 1 else 8, endpoint=False)
-    rim = np.hstack([[t, 0 * t], [1 - t, t], [0 * t, 1 - t]]).T.copy()
-    return np.asarray(element.tabulate(0, rim)[0, :, :, 0] @ nodes)
-
-
-def _surface(x: Array, cutaway: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The (faces, 1) cells and (faces, 3) local vertices of the outside of some tetrahedra."""
-    depth = x[:, :, 1].mean(axis=1)
-    cells = np.flatnonzero((depth >= (depth.min() + depth.max()) / 2) | (not cutaway))
-    vertices = np.unique(x[cells].reshape(-1, 3), axis=0, return_inverse=True)[1].reshape(-1, 4)
-    local = np.array(list(combinations(range(4), 3)))
-    faces = np.sort(vertices[:, local]).reshape(-1, 3)
-    _, first, count = np.unique(faces, axis=0, return_index=True, return_counts=True)
-    cell, face = np.divmod(first[count == 1], 4)
-    return cells[cell, None], local[face]
-
-
-def _pieces(vertices: int, n: int) -> Array:
-    """The barycentric corners of the pieces of an interval or triangle with edges cut in ``n``."""
-    if vertices == 2:
-        steps = np.array([[[i], [i + 1]] for i in range(n)])
-    else:
-        up = [[(i, j), (i + 1, j), (i, j + 1)] for i in range(n) for j in range(n - i)]
-        down = [[b, c, (b[0], c[1])] for _, b, c in up if b[0] + c[1] <= n]
-        steps = np.array(up + down)
-    return np.concatenate([n - steps.sum(axis=2, keepdims=True), steps], axis=2) / n
-
-
-def _sampled(result: Result, f: fem.Function, cutaway: bool) -> tuple[Array, Array]:
-    """The (pieces, corners, 3) positions and (pieces, corners, components) values to draw."""
-    (x, nodal) = _cells(result, f)
-    dim = result.mesh.topology.dim
-    frames = np.eye(dim + 1)[None]  # each visible simplex's corners, barycentric in its cell
-    if dim == 3:
-        cells, local = _surface(x[:, :4], cutaway)
-        x = x[cells[:, 0]]
-        nodal = nodal[cells[:, 0]]
-        frames = np.eye(4)[local]
-    corners = frames.shape[1]
-    cuts = int(np.clip((PIECES / len(x)) ** (1 / (corners - 1)), 1, 16))
-    positions = _pieces(corners, cuts).reshape(-1, corners) @ frames
-    values = shape_functions(f.function_space.element.basix_element, positions)[0] @ nodal
-    x = shape_functions(coordinate_element(result.mesh), positions)[0] @ x
-    return x.reshape(-1, corners, 3), values.reshape(-1, corners, nodal.shape[2])
-
-
 def _field(
     result: Result,
     ax: Any,
@@ -331,7 +303,7 @@ def _field(
     if component is not None and component not in range(space.dofmap.bs):
         raise ValueError(f"component must be an index below {space.dofmap.bs}, not {component!r}.")
     ax = _axes(ax, _is_solid(result))
-    x, values = _sampled(result, f, cutaway)
+    x, values = sampled_pieces(result, f, cutaway)
     if component is None:
         values = values[:, :, parts_of(result.solution._element)[0].components]
     whole = component is None and values.shape[2] > 1
@@ -343,10 +315,14 @@ def _field(
         ax.plot(x[:, :, 0].ravel()[order], values.ravel()[order], color=BLUE)
         ax.set(xlabel="$x$", ylabel=label)
     elif _is_solid(result):
+        from matplotlib.cm import ScalarMappable
+
+        scale = ScalarMappable(cmap=colours)
+        scale.set_array(values.mean(axis=1))
+        ax.figure.colorbar(scale, ax=ax, label=label, shrink=0.7, pad=0.17)
+        shaded = _shaded(scale.to_rgba(values.mean(axis=1))[:, :3], x)
         # Edges in the faces' colours close the hairlines between pieces.
-        image = _solid(ax, x, array=values.mean(axis=1), cmap=colours, linewidths=0.4)
-        image.set(edgecolor="face", rasterized=True)
-        ax.figure.colorbar(image, ax=ax, label=label, shrink=0.7, pad=0.16)
+        _solid(ax, x, facecolors=shaded, edgecolors=shaded, linewidths=0.4, rasterized=True)
     else:
         triangles = np.arange(values.size).reshape(-1, 3)
         flat = x.reshape(-1, 3).T[:2]
@@ -364,10 +340,23 @@ def _frame(ax: Axes, x: Array) -> None:
     ax.locator_params(nbins=4, steps=[1, 2, 2.5, 5, 10])
 
 
-def _solid(ax: Any, x: Array, **style: Any) -> Any:
+def _shaded(colours: Array, x: Array) -> Array:
+    """The (faces, 3) colours of faces with these (faces, corners, 3) positions, under a light.
+
+    Faces that turn from the light get darker. The others get whiter, so dark colours show it too.
+    """
+    lit = np.ones((len(x), 1))
+    if x.shape[1] == 3:
+        normals = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
+        lit[:, 0] = np.abs(normals @ LIGHT) / np.linalg.norm(normals, axis=1)
+    dimmed = colours * (0.65 + 0.35 * lit)
+    return np.asarray(dimmed + (1 - dimmed) * 0.35 * lit**2)
+
+
+def _solid(ax: Any, x: Array, **style: Any) -> None:
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    ax.add_collection(faces := Poly3DCollection(x, **style))
+    ax.add_collection(Poly3DCollection(x, **style))
     low = x.min(axis=(0, 1))
     high = x.max(axis=(0, 1))
     high = np.maximum(high, low + (high - low).max() / 20)  # a flat surface still needs a box
@@ -380,4 +369,5 @@ def _solid(ax: Any, x: Array, **style: Any) -> Any:
         ax.locator_params(axis=name, nbins=bins, prune=None if name == "x" else "lower")
     ax.tick_params(pad=1, labelsize="small")
     ax.grid(False)
-    return faces
+    for axis in ax.xaxis, ax.yaxis, ax.zaxis:
+        axis.pane.set_visible(False)

@@ -37,14 +37,25 @@ class Record:
 
     Attributes:
         value, error: As in ``Result``.
-        dofs: Mesh dofs times ``points``.
+        dofs: Mesh dofs times ``points``, over all ranks and with the Dirichlet dofs.
         points: The number of collocation points, without the margin; or that of the samples on
             this iteration's mesh.
-        seconds: The run's time so far.
-        parts: The method's own figures.
+        seconds: The run's time so far, with that of the runs that it resumes.
+        parts: The method's own figures. The default method has the shares ``"mesh"`` and
+            ``"parameter"`` of the error, and ``"newton"`` for a nonlinear equation. ``BPRS`` has
+            the paper's estimates and indicators, and the ``"uncorrected"`` value.
         rule: ``"grid"`` or ``"sampling"``: how the parameters were integrated over.
         goal: Its goal's name, if ``solve`` was given a dict.
         degree: That of the elements.
+
+    Example:
+        >>> last = result.history[-1]
+        >>> (last.value, last.error, last.degree) == (result.value, result.error, result.degree)
+        True
+        >>> last.rule, last.goal, last.dofs % last.points, last.seconds > 0
+        ('grid', None, 0, True)
+        >>> last.parts["mesh"] < last.error
+        True
     """
 
     value: float
@@ -62,6 +73,8 @@ class Record:
 class Result:
     """The outcome of ``solve``. Every rank holds the same numbers.
 
+    It prints the value to the digits that its error supports, and then any caveats.
+
     Attributes:
         value: The goal's expectation, or the statistic that was asked for.
         error: The method's estimate of the error in ``value``.
@@ -69,16 +82,29 @@ class Result:
         reason: Why the run ended.
         history: One record per iteration.
         points: The (n, M) collocation points without the margin, or the samples on the last
-            mesh, in the variables' own units.
+            mesh, in the variables' own units. Samples may be weighted, so a plain average over
+            them is not the mean.
         names: The names of the M columns.
         surrogate: The goal as a function of the parameters. For a probability, the quantity that is
-            compared with a limit.
+            compared with a number; or else the difference of the two sides, with the largest for
+            ``Or`` and the least for ``And``.
         solution: The field as a function of the parameters.
         caveats: What ``error`` cannot cover, with a rough size of its effect on ``value``. The
             keys are ``"geometry"``, ``"data"`` and ``"truncation"``; one that does not apply is
             absent, and one whose size could not be estimated is infinite.
         solves: The number of points that the run has solved, on all its meshes and for all its
             goals. Those in the enriched space count too.
+
+    Example:
+        >>> result.converged, result.names, result.caveats
+        (True, ['k'], {})
+        >>> abs(result.value - 0.02436014) <= result.error
+        True
+        >>> result.reason
+        'The estimated error is within the tolerance.'
+        >>> result.mesh.topology.dim, result.points.shape[1], result.solves > len(result.points)
+        (2, 1, True)
+        >>> result.save_history("history.csv")
     """
 
     value: float
@@ -102,7 +128,9 @@ class Result:
     def mesh(self) -> Mesh:
         """The last mesh. Its cells are simplices, which are curved if the user's cells were.
 
-        One rank may read it alone.
+        One rank may read it alone. If the result has been packed to spare communicators, that rank
+        has ``comm``, the geometry's arrays, the index maps' sizes and the cells' vertices, and any
+        other use is collective.
         """
         return self.solution._mesh
 
@@ -142,7 +170,10 @@ class Result:
         _write([self], path, together=False)
 
     def save_history(self, path: str | PathLike[str]) -> None:
-        """Write the history as CSV, one row per iteration. Collective over the run's ranks."""
+        """Write the history as CSV, one row per iteration. Collective over the run's ranks.
+
+        The column ``sampled`` is the record's ``rule``, as 0 or 1.
+        """
         text = io.StringIO()
         parts = list(self.history[-1].parts)
         rows = [
@@ -198,6 +229,11 @@ def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Any
 
     Returns:
         A ``Result``; or a dict of them, for the checkpoint of a run that was given a dict of goals.
+
+    Example:
+        >>> result.save("run.goasc")
+        >>> goasc.load("run.goasc").value == result.value
+        True
     """
     header, arrays = archive.read(path, comm)
     if header["discretisation"] != archive.ON_A_MESH:

@@ -27,6 +27,18 @@ class Solution:
     The mesh and the points were adapted to the goal, so the field carries no error bar. Functions
     come in the user's element, unless a ``degree`` is given. With ``result.degree`` they hold all
     that was computed.
+
+    Under sampling the fields are noisy. They come from the last mesh's samples, often about a
+    hundred, without those of rare events. The part that follows the goal is corrected by its known
+    mean and variance. A field at one point is then a least-squares polynomial of at most 48 terms.
+
+    Example:
+        >>> field = result.solution([2.0], degree=result.degree)
+        >>> mean, variance = result.solution.mean(), result.solution.variance()
+        >>> [round(float(f.x.array.max()), 3) for f in (field, mean)]  # at the centre
+        [0.037, 0.051]
+        >>> round(float(variance.x.array.max()) ** 0.5, 2)
+        0.01
     """
 
     def __init__(

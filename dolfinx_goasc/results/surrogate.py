@@ -25,6 +25,11 @@ class SobolIndices:
         first_order, total_order: One entry for each variable.
         groups: The columns of each group of correlated variables. Their shares cannot be told
             apart, so each member has the index of its whole group. Count it once in a sum.
+
+    Example:
+        >>> shares = result.surrogate.sobol()
+        >>> shares.first_order.round(3), shares.total_order.round(3), shares.groups
+        (array([1.]), array([1.]), ())
     """
 
     first_order: Array
@@ -38,8 +43,23 @@ class Surrogate:
     Only the statistic that was asked for carries the run's error bar. The surrogate's values,
     variance and Sobol indices are as good as ``error`` says.
 
+    On the grid it is a polynomial that interpolates the goal, in pieces where a law has gaps or the
+    goal kinks. Under sampling it is a least-squares fit, which smooths any jump across the axes.
+    It can be pickled, and evaluates in blocks. A point outside a law's support gives a warning.
+
     Attributes:
         error: The estimated root-mean-square error of its values, from the parameters alone.
+
+    Example:
+        >>> surrogate = result.surrogate
+        >>> surrogate([[1.0], [2.0]]).round(3)  # c / k
+        array([0.035, 0.018])
+        >>> round(surrogate.mean(), 4), round(surrogate.variance() ** 0.5, 4)
+        (0.0244, 0.0049)
+        >>> surrogate.error < 1e-4
+        True
+        >>> round(float(np.median(surrogate.sample(100_000, rng=0))), 3)
+        0.023
     """
 
     _copula = INDEPENDENT  # for the pickles of releases that had none
@@ -65,7 +85,11 @@ class Surrogate:
         return values if y.ndim == 2 else values[0]
 
     def mean(self) -> float:
-        """The surrogate's mean."""
+        """The surrogate's mean, which has no bar of its own.
+
+        On the grid it uses the margin's points too. Under sampling it equals the result's value, if
+        the mean was asked for.
+        """
         return float(self._coefficients[0])
 
     def variance(self) -> float:

@@ -59,6 +59,18 @@ class SparseGrid:
     Attributes:
         keys: The points by their node numbers, index by index.
         rows: The slice of the points that each index adds.
+
+    Example:
+        >>> axes = [sparse_grid.Axis(stats.uniform(0, 1)), sparse_grid.Axis(stats.norm())]
+        >>> indices = map(sparse_grid.multi_index, [(0, 0), (1, 0), (0, 1), (1, 1)])
+        >>> grid = sparse_grid.SparseGrid(axes, indices)
+        >>> values = grid.points.prod(axis=1)
+        >>> round(float(grid.weights @ values**2), 4), round(float(values @ grid.gram @ values), 4)
+        (0.3333, 0.3333)
+        >>> round(float(np.sum(grid.coefficients(values) ** 2)), 4)
+        0.3333
+        >>> grid.interpolate(values, np.array([[0.25, 2.0]])).round(4)
+        array([0.5])
     """
 
     def __init__(self, axes: Sequence[Any], indices: Iterable[Index] = ((),)) -> None:

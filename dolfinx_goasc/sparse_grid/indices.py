@@ -11,7 +11,12 @@ Index = tuple[tuple[int, int], ...]
 
 
 def multi_index(levels: Iterable[int]) -> Index:
-    """The index that has these levels, one per variable."""
+    """The index that has these levels, one per variable.
+
+    Example:
+        >>> sparse_grid.multi_index([0, 2, 1])  # each variable whose level is not 0, with that
+        ((1, 2), (2, 1))
+    """
     return tuple((m, int(level)) for m, level in enumerate(levels) if level)
 
 
@@ -44,14 +49,26 @@ def ordered(indices: Iterable[Index]) -> list[Index]:
 
 
 def margin(indices: Iterable[Index], variables: Iterable[int]) -> list[Index]:
-    """The indices outside a monotone set that have a parent in it."""
+    """The indices outside a monotone set that have a parent in it.
+
+    Example:
+        >>> indices = [sparse_grid.multi_index(levels) for levels in [(0, 0), (1, 0)]]
+        >>> sorted(sparse_grid.margin(indices, range(2)))
+        [((0, 1), (1, 1)), ((0, 2),), ((1, 1),)]
+    """
     inside = set(indices)
     variables = list(variables)
     return ordered({shifted(index, m, 1) for index in inside for m in variables} - inside)
 
 
 def reduced_margin(indices: Iterable[Index], variables: Iterable[int]) -> list[Index]:
-    """The indices outside a monotone set that have all their parents in it."""
+    """The indices outside a monotone set that have all their parents in it.
+
+    Example:
+        >>> indices = [sparse_grid.multi_index(levels) for levels in [(0, 0), (1, 0)]]
+        >>> sorted(sparse_grid.reduced_margin(indices, range(2)))
+        [((0, 2),), ((1, 1),)]
+    """
     inside = set(indices)
     variables = set(variables)
     steps: dict[Index, set[int]] = {index: set() for index in inside}

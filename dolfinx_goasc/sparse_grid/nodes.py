@@ -25,6 +25,12 @@ class Axis:
             law. ``"leja"`` adds one weighted Leja node per level, and ``"leja-pairs"`` two, so
             that each level sees both odd and even functions. Leja nodes start at the mean of
             the reference variable.
+
+    Example:
+        >>> axis = sparse_grid.Axis(stats.uniform(0, 1), "clenshaw-curtis")
+        >>> grid = sparse_grid.SparseGrid([axis], map(sparse_grid.multi_index, [(0,), (1,)]))
+        >>> np.sort(grid.points[:, 0]).round(3)
+        array([0. , 0.5, 1. ])
     """
 
     def __init__(self, distribution: Any, family: Family = "leja-pairs") -> None:

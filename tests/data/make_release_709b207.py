@@ -1,6 +1,7 @@
 """Record the pickles and the calls that commit 709b207 promised.
 
-This was run in a checkout of that commit. The files must not be made again.
+This was run in a checkout of that commit. The files must not be made again. Beside them,
+manual.json has the Python blocks of its README and docs.
 """
 
 import inspect

@@ -1,4 +1,4 @@
-"""The recipes of docs/goals.md against closed forms, and the derivatives of nonlinear goals."""
+"""The manual's recipes against closed forms, and the derivatives of nonlinear goals."""
 
 import basix.ufl
 import cases
@@ -8,9 +8,10 @@ import ufl
 from cases import symbols
 from certify_problems import mapped_square
 from dolfinx import fem, mesh
+from manual import ROOT, blocks
 from numpy import cos, pi, sin
 from scipy import integrate, special, stats
-from small_problems import WORLD, assembled, assert_covers, blocks, solve
+from small_problems import WORLD, assembled, assert_covers, solve
 
 import dolfinx_goasc as goasc
 from dolfinx_goasc.assembly.compiler import Compiler
@@ -27,7 +28,7 @@ from dolfinx_goasc.spatial.context import Context
 def page():
     """The page's names. Its solution is u = 1 - x + sin(πx) (1 + cos(πy)) / k."""
     names = {}
-    exec("\n".join(blocks("goals.md", "python")), names)
+    exec("\n".join(blocks(ROOT / "docs/guides/goals.md", "python")), names)
     return names
 
 

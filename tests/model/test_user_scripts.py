@@ -1,20 +1,23 @@
 """Ordinary DOLFINx scripts and conditions mean the same here as in LinearProblem."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 import ufl
 from cases import side, symbols
 from dolfinx import fem, mesh
+from manual import ROOT, blocks
 from scipy import stats
-from small_problems import WORLD, assert_covers, blocks, cell_count, nodal_values, solve
+from small_problems import WORLD, assert_covers, cell_count, nodal_values, solve
 from ufl import dx, grad, inner
 
 import dolfinx_goasc as goasc
 from dolfinx_goasc.compatibility import geometry_dofmap
 
-DIFFS = dict(zip(["heat", "beam"], blocks("your-model.md", "diff"), strict=True))
+(HEAT,) = blocks(ROOT / "docs/guides/your-model.md", "diff")
+DIFFS = {"heat": HEAT, "beam": Path(__file__).with_name("beam.diff").read_text("utf-8")}
 
 
 def version(diff, dropped):
@@ -174,3 +177,15 @@ def test_facets_that_only_join_fixed_vertices_stay_free(dim):
     x, u = nodal_values(solve(problem, problem.u * dx, rtol=0.1).solution.mean())
     on_wall = np.isclose(np.abs(x[:, :2] - 0.5).max(axis=1), 0.5)
     assert np.array_equal(u[:, 0] == 0, on_wall)
+
+
+def test_a_variable_that_is_frozen_in_a_constant_is_explained():
+    msh = mesh.create_unit_square(WORLD, 2, 2)
+    u, v, _ = symbols(msh, 1, (2,))
+    density = goasc.RandomVariable(msh, stats.lognorm(0.1), name="density")
+    weight = fem.Constant(msh, np.float64((0, -9.81 * density)))
+    problem = goasc.Problem(inner(u, v) * dx, inner(weight, v) * dx)
+    with pytest.raises(ValueError, match=r"into a fem\.Constant.*ufl\.as_vector"):
+        solve(problem, goasc.std(problem.u[1] * dx))
+    with pytest.warns(UserWarning, match=r"density.*into a fem\.Constant"):
+        solve(problem, problem.u[1] * dx)

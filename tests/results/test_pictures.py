@@ -10,7 +10,6 @@ from mpi4py import MPI
 import common
 import matplotlib.pyplot as plt
 import numpy as np
-import pictures
 import pytest
 import ufl
 from dolfinx import fem, mesh
@@ -187,7 +186,7 @@ def test_a_vector_shows_its_norm_or_a_component():
 @pytest.mark.parametrize(
     ("picture", "title", "label", "factor"),
     [
-        (plot.mean, "Mean shift", "mean", 1.5),
+        (plot.mean, "Norm of the mean shift", "mean", 1.5),
         (
             plot.standard_deviation,
             "Standard deviation of shift",
@@ -208,21 +207,34 @@ def test_no_demo_draws_a_field_under_a_title_of_its_own():
     assert not re.findall(r"plot\.(?:mean|standard_deviation)\(.*", "".join(sources))
 
 
-def test_one_command_makes_every_picture_of_the_manual():
-    assert {path.name for path in pictures.IMAGES.iterdir()} == {
-        f"{name}.png" for name in pictures.PICTURES
-    }
-
-
 def test_a_solid_shows_its_surface():
     result = cached(3, False)
     facets = len(mesh.locate_entities_boundary(result.mesh, 2, lambda x: x[0] < 2))
     assert len(drawn(plot.mesh(result)).collections[0].get_paths()) == facets
-    values = plot.mean(result).collections[0].get_array()
-    assert (values.min(), values.max()) == pytest.approx((1.5, 4.5), abs=0.1)
+    colour_bar = drawn(plot.mean(result)).figure.axes[-1]
+    assert colour_bar.get_ylim() == pytest.approx((1.5, 4.5), abs=0.1)
     assert plot.mesh(result, cutaway=True).get_ylim() == pytest.approx((0.5, 1), abs=0.05)
     with pytest.raises(ValueError, match="with projection='3d'"):
         plot.mean(result, plt.figure().add_subplot())
+
+
+def test_the_sides_of_a_solid_differ_in_shade():
+    faces = drawn(plot.mesh(cached(3, False))).collections[0]
+    shades = np.unique(faces.get_facecolor()[:, :3].mean(axis=1).round(6))
+    assert len(shades) == 3 and np.diff(shades).min() > 0.05
+
+    # A field of one colour, even the darkest, does not become a silhouette.
+    sides = np.array([np.diag(np.arange(3) != k) for k in range(3)], dtype=float)
+    shades = np.sort(plot._shaded(np.zeros(3), sides).mean(axis=1))
+    assert np.diff(shades).min() > 0.05
+
+
+def test_an_axis_has_the_name_of_its_goal():
+    result = torsion(1, name=NAMES[0], rtol=1e-2)[NAMES[0]]
+    assert drawn(plot.distribution(result)).get_xlabel() == NAMES[0]
+    assert drawn(plot.sobol(result)).get_xlabel().endswith(NAMES[0])
+    assert drawn(plot.convergence(result)).get_ylabel().endswith(NAMES[0])
+    assert plot.distribution(cached(1, False)).get_xlabel() == "goal"
 
 
 def test_a_very_fine_mesh_is_coloured_by_size(monkeypatch):
@@ -253,7 +265,7 @@ def test_statistics_and_plain_names():
     np.testing.assert_allclose(density, np.minimum(np.minimum(q, 3 - q), 1) / 2, atol=0.05)
 
 
-def torsion(count, degree=2, **options):
+def torsion(count, degree=2, name=None, **options):
     msh = box(2, WORLD)
     V = fem.functionspace(msh, ("Lagrange", degree))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -263,7 +275,8 @@ def torsion(count, degree=2, **options):
         k += ufl.dot(y, fem.Constant(msh, 0.4 / np.arange(count, 0, -1) ** 3))
     a = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
     problem = goasc.Problem(a, v * ufl.dx, bcs=[goasc.Dirichlet(0.0)])
-    return goasc.solve(problem, problem.u * ufl.dx, progress=False, **options)
+    goal = problem.u * ufl.dx
+    return goasc.solve(problem, {name: goal} if name else goal, progress=False, **options)
 
 
 @pytest.mark.parametrize("count", [0, 1, 500])

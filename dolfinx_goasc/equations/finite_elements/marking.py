@@ -19,7 +19,7 @@ from .resolution import Marks
 LEAST_BULK, MOST_BULK = 0.4, {1: 0.95, 2: 0.9, 3: 0.75}
 DOMINANT = 0.05  # a vertex with this share of the indicators dominates, and may be a singular point
 SLOW = 0.15  # it is one if a halving leaves this much; smooth parts keep 1/16 at most
-MAX_PASSES = 4
+MAX_PASSES = 4  # halvings at a singular vertex in one step
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

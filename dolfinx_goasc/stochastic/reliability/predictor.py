@@ -1,4 +1,8 @@
-"""The fit of the functionals for a tail: polynomials, or networks where these do not follow."""
+"""The fit of the functionals for a tail: polynomials, or networks where these do not follow.
+
+A polynomial's misfit spreads from a kink into the bulk. Ruling out failure there by solves alone
+leaves a bar of about 10 over their number, however small the probability is. So networks compete.
+"""
 
 from collections.abc import Sequence
 

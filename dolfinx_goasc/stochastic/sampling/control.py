@@ -11,7 +11,7 @@ from ..sequences import Points
 from .regression import Fit, combination, fit
 from .regressors import Regressor, of_features, widened_range
 
-MOST_FEATURES = 16
+MOST_FEATURES = 16  # that a control takes from the formulas
 TRIAL = 700  # points on which a fit and that of the logarithm are compared
 # A prediction may leave the fitted range by this many times its width, and a logarithm by no more
 # than this. Tighter limits would hide a tail, and none would let a polynomial's tail swamp all.

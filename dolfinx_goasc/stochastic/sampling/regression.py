@@ -15,7 +15,7 @@ from ...arrays import Array
 from ...sparse_grid.indices import Index, shifted
 
 MOST_TERMS = 400  # beyond this the fit costs more than the solves that it saves
-POINTS_PER_TERM = 3
+POINTS_PER_TERM = 3  # of a fit, at least
 PAIRED = 64  # leading variables whose products are tried even if they do nothing alone
 SHORT_LIST = 96  # candidates of one round that are orthogonalised
 SIGNIFICANT = 2.0  # times log(candidates): the squared t statistic that noise alone reaches

@@ -37,7 +37,7 @@ from .terms import STUDENT, UNSEEN, Term, bar, has_mean, planned
 DENSE = "control"  # the name of the term that needs no solves
 # The least length of each sequence: for that term, on the lowest level, and on the others.
 LEAST_DENSE, LEAST_LOWEST, LEAST = 256, 16, 4
-MOST_DENSE, MOST = 2**24, 2**19
+MOST_DENSE, MOST = 2**24, 2**19  # the greatest length: for that term, and on a level
 MOST_FLAT = 256  # a goal that has not varied by this length is given up
 PILOT, MOST_TRAINING = 32, 4096  # points that compare the levels, and that fit a control
 # Points of the term without solves that each rare event must expect. Their weights are skewed, so

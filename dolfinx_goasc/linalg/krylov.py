@@ -23,13 +23,16 @@ class Krylov:
     Attributes:
         gain: How far the preconditioned residual may fall short of the error, for the matrix that
             the preconditioner was made for: the reciprocal of the least Ritz value seen.
+        pace: The most iterations that a digit has taken for that matrix.
+        stale_iterations: Those under a stale preconditioner, since its owner last reset this.
     """
 
     def __init__(self, ksp: Any, gain: float, clock: Callable[[], None]) -> None:
         self.ksp = ksp
         self.gain = gain
         self._clock = clock
-        self._pace = 0.0  # iterations per digit for that matrix
+        self.pace = 0.0
+        self.stale_iterations = 0
         self._stale = False
         self._first = 0.0
         self._last = 0.0
@@ -43,6 +46,8 @@ class Krylov:
         """Solve as the KSP is set. With a ``stale`` preconditioner, give up if it is too slow."""
         self._stale = stale
         (self.ksp.solveTranspose if transpose else self.ksp.solve)(b, x)
+        if stale:
+            self.stale_iterations += self.ksp.its
         if self._refusal is not None:
             refusal = self._refusal
             self._refusal = None
@@ -76,7 +81,7 @@ class Krylov:
             self.solve(b, x, transpose, drift is not None)
             if drift is not None or ksp.its < 2 or ksp.getConvergedReason() < 0:
                 return
-            self._pace = max(self._pace, ksp.its / max(self._digits, 1))
+            self.pace = max(self.pace, ksp.its / max(self._digits, 1))
             least_ritz_value = np.abs(ksp.computeEigenvalues()).min(initial=1)
             self.gain = max(self.gain, 1 / max(least_ritz_value, 1e-9))
 
@@ -99,5 +104,5 @@ class Krylov:
                 self._clock()
         except Exception as refusal:
             self._refusal = refusal
-        slow = self._stale and iteration > REUSE + self._pace * self._digits
+        slow = self._stale and iteration > REUSE + self.pace * self._digits
         return int(reasons.DIVERGED_MAX_IT if slow or self._refusal else reasons.ITERATING)

@@ -19,10 +19,10 @@ from ..parallel import total
 from . import failures, multigrid
 from .choice import SolverChoice
 from .failures import Failure, SolverError
-from .krylov import TIGHT, Krylov
+from .krylov import REUSE, TIGHT, Krylov
 from .matrices import Assembled, Scales, Unassembled
 from .options import can_transpose
-from .strategy import Strategy, cost_of_lu
+from .strategy import SLOW_PACE, Strategy, beats_multigrid, cost_of_lu
 
 RTOL = 1e-10  # relative residual at which an iteration stops
 FAILED_RESIDUAL = 1e-4  # relative residual above which even the last resort has failed
@@ -60,7 +60,7 @@ class Solver:
     The symbolic factorisation is made once, and a numeric one only when the matrix changes by
     more than a factor. On a large space, a factor or a coarse level stays as the preconditioner of
     later matrices, until that costs more than a new one. It is then called stale. If a solve
-    fails, the ``Strategy`` says what is tried next.
+    fails, the ``Strategy`` says what is tried next. Slow multigrid gives way to a small factor.
 
     The clock is asked before an LU takes over from multigrid, and while an iteration goes on.
 
@@ -76,6 +76,7 @@ class Solver:
         self._choice = choice
         self._clock = clock
         self._strategy = Strategy.first(choice)
+        self._has_weighed_factor = False
         self.is_doubtful = False
 
         has_levels = choice.multigrid and (space.degree > 1 or sparsity.coarser is not None)
@@ -126,6 +127,8 @@ class Solver:
         self._transpose = None
         self._is_stale = self._main is not None
         self._waited += 1
+        if self._around_factor is not None:
+            self._around_factor.stale_iterations = 0
         if is_skew:
             self._strategy = replace(self._strategy, symmetric=False)
             self._drop()
@@ -155,6 +158,7 @@ class Solver:
         size = self._set_load(load)
         if not size:
             return np.zeros(space.size)
+        self._reconsider()
         scale = size / (self._unit * self._multiple)
         self._x.array[:] = 0 if guess is None else guess[: space.owned] / scale
         while failure := self._attempt(transpose, rtol, sure) or self._check(transpose, rtol):
@@ -230,6 +234,22 @@ class Solver:
         assert self._kept_diagonal is not None
         ratios = self._kept_diagonal / (scales.diagonal() + 1e-100)
         return float(total(self._space.comm, ratios[~self._sparsity.fixed].max(initial=1), MPI.MAX))
+
+    def _reconsider(self) -> None:
+        """Factor the matrix, if the solves so far show that iterating is the dearer way."""
+        around = self._around_factor
+        if around is not None and self._is_stale and around.stale_iterations > REUSE:
+            self._renew()
+        pace = self._main.pace if self._main and self._strategy.multigrid else 0.0
+        if pace > SLOW_PACE and not self._has_weighed_factor:
+            self._has_weighed_factor = True
+            assembled = self._assembled()
+            if beats_multigrid(assembled.petsc, self._space.comm, pace):
+                self._strategy = replace(self._strategy, multigrid=False)
+                self._drop()
+                self._take(assembled)
+            elif assembled is not self._matrix:
+                assembled.petsc.destroy()
 
     def _attempt(self, transpose: bool, rtol: float, sure: bool) -> Failure | None:
         """Solve, and return the failure that PETSc reports on the first rank that has one."""
@@ -331,19 +351,24 @@ class Solver:
         self._strategy = following
         self._drop()
         if leaves_multigrid:
-            self._assemble()
+            self._take(self._assembled())
             forecast = partial(cost_of_lu, self._matrix.petsc, self._space.comm)
             self._clock.permit("the factorisation that multigrid gave way to", forecast)
 
-    def _assemble(self) -> None:
-        """Sum the ranks' shares of the matrix, as a factorisation needs."""
-        if not self._has_levels:
-            return
+    def _assembled(self) -> Assembled:
+        """The matrix with the ranks' shares summed, as a factorisation needs."""
+        if isinstance(self._matrix, Assembled):
+            return self._matrix
         assert self._local is not None
-        unassembled = self._matrix
-        self._matrix = Assembled(self._space, self._sparsity.pattern, self._sparsity.fixed)
-        unassembled.petsc.destroy()
-        self._matrix.fill(self._local.data, self._unit)
+        assembled = Assembled(self._space, self._sparsity.pattern, self._sparsity.fixed)
+        assembled.fill(self._local.data, self._unit)
+        return assembled
+
+    def _take(self, matrix: Assembled) -> None:
+        """Go on with this form of the matrix."""
+        if matrix is not self._matrix:
+            self._matrix.petsc.destroy()
+            self._matrix = matrix
 
     def _renew(self) -> None:
         """Have the next solve make the preconditioner for the present matrix."""

@@ -18,6 +18,10 @@ from .failures import Failure
 MOST_ITERATIONS = 1000
 INDEFINITE_ITERATIONS = 200
 MORE_ROOM, MOST_ROOM = 5, 125  # times MUMPS's spare workspace: for another try, and at most
+# Iterations for a digit. Multigrid took at most 5 on compact bodies, and 12 to 21 on a slender one,
+# whose bending its coarse level of degree 1 cannot follow. But a slender body has a small factor.
+SLOW_PACE = 8.0
+MOST_FILL = 12.0  # times the matrix's entries: such a factor about doubles a run's memory
 EFFICIENCY = 0.5  # a large factorisation's flops per second, over a dense product's
 
 
@@ -78,10 +82,25 @@ class Strategy:
         return options | {"ksp_type": "gmres"}
 
 
-def cost_of_lu(matrix: Any, comm: MPI.Intracomm) -> tuple[float, float]:
-    """Seconds, and bytes per rank, by MUMPS's analysis; zeros without MUMPS. Collective."""
+@dataclass(frozen=True, kw_only=True)
+class Analysis:
+    """What MUMPS forecasts of an LU. All is zero without MUMPS.
+
+    Attributes:
+        flops: Those of the factorisation.
+        entries: Those of both factors.
+        size: The bytes on the fullest rank.
+    """
+
+    flops: float = 0.0
+    entries: float = 0.0
+    size: float = 0.0
+
+
+def analysed(matrix: Any, comm: MPI.Intracomm) -> Analysis:
+    """The forecast for an assembled PETSc matrix. Collective over its ranks."""
     if not PETSc.Sys.hasExternalPackage("mumps"):
-        return 0.0, 0.0
+        return Analysis()
     pc = PETSc.PC().create(comm)
     try:
         pc.setOperators(matrix)
@@ -91,10 +110,28 @@ def cost_of_lu(matrix: Any, comm: MPI.Intracomm) -> tuple[float, float]:
         factor = pc.getFactorMatrix()
         factor.setMumpsIcntl(23, 1)  # with one megabyte it stops after the analysis
         pc.setUp()
-        flops = factor.getMumpsRinfog(1)
-        megabytes = factor.getMumpsInfog(16)
+        entries = factor.getMumpsInfog(20)  # a negative count is in millions
+        return Analysis(
+            flops=factor.getMumpsRinfog(1),
+            entries=max(entries, -1e6 * entries),
+            size=1e6 * factor.getMumpsInfog(16),
+        )
     finally:
         pc.destroy()
+
+
+def beats_multigrid(matrix: Any, comm: MPI.Intracomm, pace: float) -> bool:
+    """Whether to factor a matrix on which multigrid takes so many iterations for a digit.
+
+    That pays if a substitution costs less than one digit does. Collective over its ranks.
+    """
+    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    return bool(0 < analysed(matrix, comm).entries <= min(pace, MOST_FILL) * entries)
+
+
+def cost_of_lu(matrix: Any, comm: MPI.Intracomm) -> tuple[float, float]:
+    """Its seconds, and its bytes per rank. Collective over the matrix's ranks."""
+    analysis = analysed(matrix, comm)
     block = np.ones((300, 300))
     speed = 2 * len(block) ** 3 / min(repeat(lambda: block @ block, number=1, repeat=3))
-    return flops / (EFFICIENCY * total(comm, speed)), 1e6 * megabytes
+    return analysis.flops / (EFFICIENCY * total(comm, speed)), analysis.size

@@ -151,3 +151,35 @@ def test_the_vertex_shares_add_up_to_the_change():
         enrichment.close()
     assert abs(change.change) > 1e-3
     assert abs(change.remainder) < 1e-13
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("length", "preconditioner"), [(2, "mg"), (40, "cholesky")])
+@pytest.mark.both_layouts
+def test_slow_multigrid_gives_way_to_a_small_factor(length, preconditioner):
+    """A bar is stretched by a unit stress. The random loads also bend it."""
+    msh = mesh.create_box(WORLD, [(0, 0, 0), (length, 1, 1)], (18, 4, 4))
+    u, v, _ = cases.symbols(msh, 2, (3,))
+    a = goasc.RandomVariable(msh, cases.UNIFORM) * inner(ufl.sym(grad(u)), grad(v)) * dx
+    end = cases.facet_measure(msh, cases.side(msh, 0, length))(1)
+    problem = goasc.Problem(a, v[0] * end, [goasc.Dirichlet((0, 0, 0), cases.side(msh, 0, 0))])
+    with discretised(problem, problem.u[0] * end) as forms:
+        system = forms.system(Y)
+        system.require_regular()
+        assert forms.functionals(Y, system.primal())[0] == pytest.approx(length / Y[0], rel=1e-7)
+        assert forms.solvers.linear()._main.ksp.pc.getType() == preconditioner
+
+
+@pytest.mark.parallel
+def test_an_old_factor_serves_a_few_solves_of_a_new_matrix_and_not_many():
+    msh = mesh.create_unit_cube(WORLD, 7, 7, 7)
+    u, v, x = cases.symbols(msh, 2)
+    k = 1 + goasc.RandomVariable(msh, cases.UNIFORM) * x[0]
+    problem = goasc.Problem(k * inner(grad(u), grad(v)) * dx, v * dx, [goasc.Dirichlet(0.0)])
+    with discretised(problem, problem.u * dx) as forms:
+        forms.system(Y).require_regular()
+        system, stale = forms.system(2 * Y), []
+        for _ in range(8):
+            system.require_regular()
+            stale.append(forms.solvers.linear()._is_stale)
+    assert stale[0] and not stale[-1]

@@ -35,7 +35,7 @@ class MeshEnrichment:
         self.comm = enrichment.coarse.space.comm
         self.places: Mapping[str, slice] = {MESH: slice(None)}
         self.dofs = enrichment.rich.space.size_global
-        self.is_large = enrichment.rich.is_large
+        self.is_large = enrichment.rich.solvers.choice.keeps_preconditioner
 
     def estimate(
         self, y: Array, state: Array, outputs: Sequence[Output], rtol: float

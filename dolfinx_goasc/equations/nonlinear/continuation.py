@@ -77,6 +77,16 @@ class Continuation:
         root = self.root(equation, guess, rtol, far=False, leeway=float(leeway))
         return root if root and self.is_connected(start, root, far=False) else None
 
+    def beside(self, start: Root, rtol: float) -> Root | None:
+        """The root to which the chord method contracts from a field that is nearly one.
+
+        That needs no test for a fold. A root at which J₀⁻¹J₁ has a negative eigenvalue repels it.
+        """
+        u = self._newton(start.equation, start.u, rtol, Steps.CHORD)
+        if u is None or self.has_pole(start, root := Root(start.equation, u)):
+            return None
+        return root
+
     def to_point(self, start: Root, end: NonlinearSystem, rtol: float) -> Root:
         """Follow the branch from one sample to another.
 

@@ -9,7 +9,7 @@ from the part of it that is due to the nonlinearity, in which a close second roo
 that breaks a symmetry of both roots is in neither, so a perfect column stays straight.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from mpi4py import MPI
@@ -65,10 +65,15 @@ def crosses_fold(start: Root, end: Root, jacobian: System, far: bool) -> bool:
 
     def is_opposed(other: System) -> bool:
         steps = FAR_STEPS if far else NEAR_STEPS
-        values = ritz_values(
-            lambda field: solved(other.times(field)), first, weights, steps, space.comm
-        )
-        return bool(np.any(values.real < 0))
+        visited = []
+
+        def operator(field: Array) -> Array | None:
+            visited.append(field)
+            return solved(other.times(field))
+
+        if np.all(ritz_values(operator, first, weights, steps, space.comm).real >= 0):
+            return False
+        return not _are_definite((other, jacobian), np.array(visited))
 
     if is_opposed(start.equation.jacobian(start.u)):
         return True
@@ -117,6 +122,20 @@ def ritz_values(
             break
         basis.append(image / hessenberg[k + 1, k])
     return np.linalg.eigvals(hessenberg[: k + 1, : k + 1])
+
+
+def _are_definite(jacobians: Sequence[System], fields: Array) -> bool:
+    """Whether all have one sign on the span of some (n, local dofs) fields. Collective.
+
+    No blend of them is then singular there. J₁⁻¹J₀ is far from normal for a slender body that has
+    turned, and may have a Ritz value on the left although all its eigenvalues are positive.
+    """
+    energies = []
+    for jacobian in jacobians:
+        loads = np.array([jacobian.times(field) for field in fields])
+        products = total(jacobian.forms.space.comm, loads @ fields.T)
+        energies.append(np.linalg.eigvalsh(products + products.T))
+    return bool(np.min(energies) > 0 or np.max(energies) < 0)
 
 
 def _solved(jacobian: System, load: Array) -> Array | None:

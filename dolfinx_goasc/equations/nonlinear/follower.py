@@ -82,12 +82,15 @@ class Follower:
 
     def near(self, y: Array, coarser: Array, rtol: float) -> Array:
         """The solution beside that of a coarser space, or else the one on this space's branch."""
+        if any(np.array_equal(sample.y, y) for sample in self._known):
+            return self.solution(y, rtol)
         continuation = self._continuation
         start = Root(self._equation(y), coarser)
         # Between its own rule's points, the coarser solution may lie beyond a pole.
         if not (self._branch.is_near_guess and continuation.has_pole(self._guess(), start, False)):
             with suppress(NewtonError):
-                root = continuation.step(start, start.equation, coarser, rtol)
+                root = continuation.beside(start, rtol)
+                root = root or continuation.step(start, start.equation, coarser, rtol)
                 self._branch.samples += 1
                 return (root or continuation.from_guess(coarser, start.equation, rtol)).u
         return self.solution(y, rtol)

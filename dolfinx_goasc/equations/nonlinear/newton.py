@@ -22,6 +22,7 @@ from ...spatial.discretisation import Discretisation
 from ...spatial.forms import failure_at
 from ...spatial.system import System
 from .branch import Branch
+from .folds import HIDDEN
 from .system import NonlinearSystem
 
 NEAR_STEPS, FAR_STEPS = 12, 50  # from a solution nearby, and from any guess
@@ -40,8 +41,14 @@ class Steps(Enum):
     """How the method moves. From a start that is near, it must not jump to another branch."""
 
     NEAR = "full steps, which end within the first one's length of where that led"
+    CHORD = "the same, all with the first Jacobian"
     FULL = "full steps, wherever they lead"
     DAMPED = "a line search"
+
+    @property
+    def stay_near(self) -> bool:
+        """Whether they are few, and are given up if they drift."""
+        return self in (Steps.NEAR, Steps.CHORD)
 
 
 class Newton:
@@ -68,7 +75,8 @@ class Newton:
         self._after_first_step: Array
         self._rtol = 0.0
         self._leeway = 0.0
-        self._near = False
+        self._steps = Steps.NEAR
+        self._correction: Array | None = None  # of the last iterate, by the last Jacobian
         self._root: Array | None = None
         self._last_correction = np.inf
         self._residuals: list[float] = []
@@ -100,13 +108,14 @@ class Newton:
         leeway: float = 0.0,
     ) -> Array | None:
         """The solution, or ``None``. ``NEAR`` steps may end further away by the ``leeway``."""
-        near = steps is Steps.NEAR
+        near = steps.stay_near
         forms = self._forms
         snes = self._snes
         options = self._forms.context.snes_options
         self._equation = equation
         self._rtol = rtol
-        self._near = near
+        self._steps = steps
+        self._correction = None
         self._leeway = leeway
         self._root = None
         self.jacobian = None
@@ -162,7 +171,12 @@ class Newton:
     def divide(self, f: Any, x: Any) -> None:
         """The inverse of that."""
         x.set(np.nan)
-        self._guarded(lambda: np.copyto(x.array, self._step(f)[: x.local_size]))()
+        step = self._correction  # the chord method's test has found its next step already
+        self._correction = None
+        if step is None:
+            step = self._guarded(self._step)(f)
+        if step is not None:
+            x.array[:] = step[: x.local_size]
 
     def _is_making_headway(self) -> bool:
         """Whether the later half of the steps all lowered the residual, as none do past a fold."""
@@ -201,8 +215,11 @@ class Newton:
 
     def _linearise(self, _: Any, x: Any, *__: Any) -> None:
         forms = self._forms
-        self.jacobian = None
         forms.context.clock.permit("Newton's next step")
+        if self._steps is Steps.CHORD and self.jacobian is not None:
+            return
+        self.jacobian = None
+        self._correction = None
         self._branch.steps += 1
         system = self._equation.jacobian(forms.space.field(x.array_r))
         advice = "Start from another guess in u."
@@ -233,14 +250,16 @@ class Newton:
             return Reason.CONVERGED_FNORM_ABS
         if not steps or self.jacobian is None:
             return Reason.CONVERGED_ITERATING
-        error = self._step(snes.getFunction()[0])
+        error = self._correction = self._step(snes.getFunction()[0])
         if steps == 1:
             self._after_first_step = u
         first = self._after_first_step
-        fields = np.array([u, error, first - self._start, u - error - first])
+        # The drift leaves out the correction. A rotation stretches a slender body, and the old
+        # Jacobian takes that for a large load, where the next step only undoes it.
+        fields = np.array([u, error, first - self._start, u - first])
         squares = total(space.comm, np.square(fields[:, : space.owned]).sum(axis=1))
         size, correction, first_step, drift = np.sqrt(squares)
-        if self._near and not drift <= first_step + DRIFT * size + self._leeway:
+        if self._steps.stay_near and not drift <= first_step + DRIFT * size + self._leeway:
             return Reason.DIVERGED_DTOL
         scale = size + DRIFT * first_step
         has_stalled = self._last_correction / 2 < correction <= STALLED * scale
@@ -248,6 +267,8 @@ class Newton:
         # Where the Jacobian is near singular the steps shrink slowly, and one is not the whole way.
         growth = max(1 - correction / (SLOW * step_length or np.inf), SLOWEST) ** -2
         is_close = growth * correction <= np.sqrt(self._rtol) * scale
+        if self._steps is Steps.CHORD:
+            is_close = is_close and correction <= HIDDEN * first_step
         is_close = is_close and self._is_within_rtol(u, growth * error)
         if is_close or has_stalled or correction <= EPSILON * scale:
             self._root = u - error

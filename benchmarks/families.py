@@ -24,6 +24,7 @@ import numpy as np
 import resonances
 import roots
 import scorecard
+import stabilised
 import weak_resonances
 from report import COMM, ROUNDING, timed
 
@@ -141,6 +142,7 @@ FAMILIES = {
     "axes": (span(80_000, 900), of_axes),
     "interfaces": (span(interfaces.FIRST_SEED, 330), posed_by(cut_problem)),
     "features": (span(features.FIRST_SEED, 120), posed_by(features.narrow_problem)),
+    "stabilised": (numbers(stabilised.SEEDS), posed_by(stabilised.tuned_problem)),
     "lengths": (span(lengths.FIRST_SEED, 120), posed_by(lengths.seeded_problem)),
     "resonances": (span(resonances.FIRST_SEED, resonances.COUNT), of_resonances),
     "weak-resonances": (numbers(weak_resonances.SEEDS), posed_by(weak_resonances.resonant_problem)),

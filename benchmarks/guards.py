@@ -103,6 +103,7 @@ GUARDS = {
     "safety after a step in the degree": Guard(
         f"{BAR}.error_bar", as_if_halved, "high-powers 1137"
     ),
+    "shorter cells at a higher degree": Guard("model.degrees.SHORTER", to(1.0), "stabilised 141"),
     "saturation": Guard(f"{BAR}.error_bar", ignoring(saturation_error=0.0), "high-powers 1137"),
     "shift on the grid": Guard(
         f"{STATISTICS}.on_grid.OnGrid.shift", returning(0.0), "soft-threshold 16"

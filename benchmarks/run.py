@@ -30,6 +30,7 @@ FAMILIES = {
     "axes": (*TWO_RANKS, "axes.py"),
     "interfaces": (*TWO_RANKS, "interfaces.py"),
     "features": (*TWO_RANKS, "features.py"),
+    "stabilised": (*TWO_RANKS, "stabilised.py"),
     "lengths": (*TWO_RANKS, "lengths.py"),
     "resonances": (*TWO_RANKS, "resonances.py"),
     "weak-resonances": (*TWO_RANKS, "weak_resonances.py"),

@@ -23,6 +23,7 @@ from ..expressions import graph
 from ..expressions.graph import Node
 from ..expressions.sums import tree_sum
 from ..model.checks import NOT_LINEAR
+from ..model.degrees import at_degree
 from ..model.forms import Integral
 from ..model.model import Model
 from .affine import separated
@@ -91,7 +92,7 @@ class Compiler:
             metadata = _rule_of_graphs(integral, space, accuracy)
             symbols |= _at_quadrature_points(integral, model, metadata)
 
-        integrand = _integrand(integral, model)
+        integrand = at_degree(_integrand(integral, model), integral, model, space.degree)
         flags = None
         weights = None
         tests: list[Node] = []

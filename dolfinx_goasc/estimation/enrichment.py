@@ -20,7 +20,7 @@ from ..interfaces.cutting import SLIVER
 from ..linalg.solver import EPSILON
 from ..meshes.level import Level
 from ..meshes.refinement import halved
-from ..model.degrees import is_by_refinement
+from ..model.degrees import is_by_refinement, is_stabilised
 from ..model.forms import Goal
 from ..parallel import total
 from ..spatial.discretisation import Discretisation
@@ -130,6 +130,7 @@ class Enrichment(ABC):
         self._spectrum = Spectrum(self._best)
         self._resolution = ResolutionCheck(space, self._best, self._local)
         self._has_nodes = all(part.element.family == ElementFamily.P for part in space.parts)
+        self._is_stabilised = is_stabilised(coarse.model)
         self._embed, self._restrict = transfers(space, richer, self._parents)
 
     @abstractmethod
@@ -230,7 +231,7 @@ class Enrichment(ABC):
             remainder=change - explained,
             quadrature=of_rules,
             nonsmooth=nonsmooth,
-            energy=step.energy,
+            energy=self._local.of_diffusion(fields.u, z) if self._is_stabilised else step.energy,
             saturation=self._saturation(np.maximum(step.slowness, self._slowness(z))),
             magnitude=magnitude,
             noise=noise,
@@ -249,9 +250,10 @@ class Enrichment(ABC):
         finer = self._by_parent(self.rich.by_cell(y, step.embedded, goal.used))
         load += local.of_cells(slopes[goal.used] @ (finer - coarser))
         shares = local.at_vertices(load)
-        if self._parents is not None and not self._has_nodes:
-            # A penalty changes with the cells, and only at nodes do the hats split that without
-            # large parts that cancel. It is left to the remainder.
+        if self._is_stabilised or (self._parents is not None and not self._has_nodes):
+            # A stabilisation changes with the degree, and a penalty with the cells. The hats would
+            # split that into large parts that cancel, but for a penalty at nodes. It is left to the
+            # remainder.
             shares = np.zeros_like(shares)
         if self.coarse.solvers.is_matrix_free:
             # What the rounding of the fields can explain cancels in the sum.

@@ -5,6 +5,8 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..elements.space import Space, interpolation, lagrange
+from ..meshes.simplices import volumes
+from ..parallel import total
 from .background import ToBackground
 
 
@@ -50,6 +52,18 @@ class Localisation:
         nodes = self.linear.nodes[: len(values)]
         shares = np.repeat(values / nodes.shape[1], nodes.shape[1])
         return np.bincount(nodes.ravel(), shares, self.linear.size).astype(float)
+
+    def of_diffusion(self, u: Array, z: Array) -> Array:
+        """Each owned vertex's fraction of ∫ h |∇u| |∇z|, for two fields of the richer space.
+
+        A stabilisation is a diffusion of the order of the cells' size h, so its effect lies there.
+        """
+        level = self._richer.level
+        dofs = self._richer.dofs[: level.owned]
+        rise_of_u, rise_of_z = (np.ptp(field[dofs], axis=2).sum(axis=1) for field in (u, z))
+        sizes = volumes(level.corners[: level.owned]) / level.diameters[: level.owned]
+        parts = self.at_vertices(self.of_cells(sizes * rise_of_u * rise_of_z))
+        return parts / (total(level.comm, parts.sum()) or 1)
 
 
 def _owned_hats(interpolant: sparse.csr_array, space: Space) -> sparse.sparray:

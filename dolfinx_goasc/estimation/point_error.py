@@ -80,7 +80,8 @@ class PointError:
         remainder: The part that it does not explain.
         quadrature: The part of the shares that is due to finer quadrature rules.
         nonsmooth: Each place's share in the errors that a higher order does not show.
-        energy: Each place's share in the energy of the change in the solution; they sum to one.
+        energy: Each place's share in the energy of the change in the solution, or in that of a
+            stabilisation. They sum to one.
         saturation: At each place, the error that stays in the richer goal, over its share. It is
             near zero where the solution and the dual are smooth.
         magnitude: The size of the goal if nothing in it cancelled.

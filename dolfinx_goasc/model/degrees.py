@@ -1,30 +1,36 @@
-"""Whether a form would mean something else at another degree."""
+"""What a form that was tuned for the user's elements means at another degree."""
 
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..bases.parts import parts
 from ..bases.relatives import has_degrees
 from .checks import terminals
 from .forms import Integral
 from .model import Model
+from .restatement import SIZES
 
 OF_THE_DOMAIN = classes.SpatialCoordinate, classes.FacetNormal, classes.CellNormal
+# On the cells' lengths, for each degree above the user's. That is about the 1 / p² which keeps a
+# penalty or a stabilisation stable. And one more degree then removes two thirds of the error of an
+# inconsistent term, of which it would otherwise show nothing.
+SHORTER = 1 / 3
 
 
 def depends_on_degree(model: Model) -> bool:
-    """Whether the forms hold a device that was chosen for the user's elements."""
+    """Whether the forms hold a device that may fail at another degree."""
     if not has_degrees(model.space.ufl_element()):
         return True
-    symbols = terminals(e for part in model.integrals for e in part.integrands)
-    geometry = (t for t in symbols if isinstance(t, classes.GeometricQuantity))
-    return (
-        any(not isinstance(t, OF_THE_DOMAIN) for t in geometry)  # a penalty or a stabilisation
-        or any(_is_a_device(part, model) for part in model.operator)
-        or any(_has_special_rule(part) or _has_hessian(part, model) for part in model.integrals)
-    )
+    if _has_consistent_penalty(model):
+        return True
+    for part in model.integrals:
+        if model.is_lagrange and _has_only_sizes(part):
+            continue
+        if _of_the_cells(part) or _has_hessian(part, model) or _has_special_rule(part):
+            return True
+    return False
 
 
 def is_by_refinement(model: Model) -> bool:
@@ -32,17 +38,50 @@ def is_by_refinement(model: Model) -> bool:
     return not model.is_lagrange and depends_on_degree(model)
 
 
-def _is_a_device(part: Integral, model: Model) -> bool:
-    """Whether a part of the operator is a penalty or Nitsche's term, or has a reduced rule."""
-    if part.kind == "interior_facet":
-        return True
-    if part.kind != "cell" and any(s.derivative for slots in part.outline for s in slots):
-        return True
-    degrees = [p.element.degree for p in parts(model.space.ufl_element()) for _ in p.components]
-    needed = (
-        sum(degrees[s.component] - bool(s.derivative) for s in slots) for slots in part.outline
-    )
-    return 0 <= part.metadata.get("quadrature_degree", -1) < max(needed, default=0)
+def is_stabilised(model: Model) -> bool:
+    """Whether one more degree measures the error, and changes a term of the equation in cells."""
+    in_cells = (part for part in model.operator + model.load if part.kind == "cell")
+    return model.is_lagrange and any(map(_has_only_sizes, in_cells))
+
+
+def at_degree(integrand: Expr, part: Integral, model: Model, degree: int) -> Expr:
+    """The integrand of a part, with the cells' sizes that suit this degree.
+
+    It is as if the cells were smaller, so the limit of ever finer meshes stays the same.
+    """
+    source = part.parent or part
+    if degree <= model.degree or not _has_only_sizes(source):
+        return integrand
+    if part.kind != "cell" and _has_consistent_penalty(model):  # it adds no error of its own
+        return integrand
+    factor = SHORTER ** (degree - model.degree)
+    dim = model.mesh.topology.dim
+    powers = {classes.CellVolume: dim, classes.FacetArea: dim - 1}
+    scaled = {size: factor ** powers.get(type(size), 1) * size for size in _of_the_cells(source)}
+    return ufl.replace(integrand, scaled)
+
+
+def _of_the_cells(part: Integral) -> list[Expr]:
+    """The quantities in it that belong to the cells, and not to the domain."""
+    symbols = terminals(part.integrands if part.terms is None else ())
+    geometry = (t for t in symbols if isinstance(t, classes.GeometricQuantity))
+    return [t for t in geometry if not isinstance(t, OF_THE_DOMAIN)]
+
+
+def _has_only_sizes(part: Integral) -> bool:
+    """Whether it holds sizes of the cells, and no Jacobian or special rule that goes with them."""
+    quantities = _of_the_cells(part)
+    are_sizes = bool(quantities) and all(isinstance(each, SIZES) for each in quantities)
+    return are_sizes and not _has_special_rule(part)
+
+
+def _has_consistent_penalty(model: Model) -> bool:
+    """Whether the operator has an interior penalty or Nitsche's terms."""
+    for part in model.operator:
+        has_gradient = any(slot.derivative for slots in part.outline for slot in slots)
+        if part.kind == "interior_facet" or (part.kind != "cell" and has_gradient):
+            return True
+    return False
 
 
 def _has_special_rule(part: Integral) -> bool:

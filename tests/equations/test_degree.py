@@ -6,6 +6,7 @@ import warnings
 import cases
 import numpy as np
 import pytest
+import stabilised
 import ufl
 from data import make_format_1, make_format_5
 from dolfinx import fem, mesh
@@ -109,14 +110,16 @@ def forms(msh, u, v):
         "plain": (stiffness * dx + u * v * ds, False),
         "a generous rule": (tilted * stiffness * dx(degree=4), False),
         "no graph": (ufl.bessel_I(0, tilted) * stiffness * dx, False),
-        "streamline diffusion": ((stiffness + h * u.dx(0) * v.dx(0)) * dx, True),
+        "streamline diffusion": ((stiffness + h * u.dx(0) * v.dx(0)) * dx, False),
+        "a penalty alone": (stiffness * dx + u * v / h * ds, False),
+        "a Jacobian": (abs(ufl.JacobianDeterminant(msh)) * stiffness * dx, True),
         "Nitsche": (stiffness * dx + (80 * u * v - inner(grad(u), n) * v) * ds, True),
         "interior penalty": (
             stiffness * dx + ufl.jump(grad(u), n) * ufl.jump(grad(v), n) * dS,
             True,
         ),
         "least squares": ((stiffness + 0.01 * ufl.div(grad(u)) * ufl.div(grad(v))) * dx, True),
-        "reduced integration": (stiffness * dx + u * v * dx(degree=1), True),
+        "reduced integration": (stiffness * dx + u * v * dx(degree=1), False),
         "a lumped mass": (stiffness * dx + u * v * dx(scheme="vertex", degree=1), True),
     }
 
@@ -129,14 +132,35 @@ def test_which_forms_depend_on_their_degree():
         assert depends_on_degree(Model(problem, problem.u * dx)) == expected, name
 
 
-def test_a_stabilised_form_keeps_its_degree():
+def test_a_form_with_nitsches_terms_keeps_its_degree():
     msh = mesh.create_unit_square(WORLD, 8, 8)
     u, v, _ = cases.symbols(msh, 1)
-    a = (1 + 0.01 * ufl.CellDiameter(msh) ** 2) * inner(grad(u), grad(v)) * dx
-    problem = goasc.Problem(a, v * dx, [goasc.Dirichlet(0.0)])
+    h, n = ufl.CellDiameter(msh), ufl.FacetNormal(msh)
+    weak = 20 / h * u * v - inner(grad(u), n) * v - inner(grad(v), n) * u
+    problem = goasc.Problem(inner(grad(u), grad(v)) * dx + weak * ds, v * dx)
     result = solve(problem, problem.u * dx, rtol=3e-4)
     assert_covers(result, cases.SQUARE_TORSION)
     assert result.degree == 1 and cell_count(result.mesh) > 1000
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("seed", [1, 6, 11, 36, 37, 141], ids=lambda k: stabilised.KINDS[k % 8])
+@pytest.mark.both_layouts
+def test_the_error_of_a_stabilisation_or_a_reduced_rule_is_covered(seed):
+    problem, goal, exact, rtol, *_ = stabilised.tuned_problem(seed, WORLD)
+    assert_covers(solve(problem, goal, rtol=rtol, max_dofs=3e5), exact)
+
+
+def test_the_error_of_artificial_diffusion_is_refined_where_it_lies():
+    """Shared by hat functions it does not fall, and by the solution's change it falls slowly."""
+    msh = mesh.create_unit_square(WORLD, 9, 9)
+    u, v, x = cases.symbols(msh, 2)
+    along = (ufl.CellDiameter(msh) / 2 * u.dx(0) * v.dx(0) + u.dx(0) * v) * dx
+    a = 0.04 * inner(grad(u), grad(v)) * dx + along
+    problem = goasc.Problem(a, ufl.sin(ufl.pi * x[1]) * v * dx, [goasc.Dirichlet(0.0)])
+    result = solve(problem, problem.u * dx, rtol=1.5e-2, max_dofs=2e4)
+    assert_covers(result, 2 / np.pi * stabilised.layer_integral(0.04, 1, 0.04 * np.pi**2))
+    assert result.degree > 2
 
 
 @pytest.mark.parallel

@@ -19,6 +19,16 @@ BEFORE_0_11 = not hasattr(meshes.Geometry, "cmaps")
 # The most cells that may meet in a facet, where there is no limit. 0.10 takes only an integer.
 ANY_NUMBER_OF_LINKS = np.iinfo(np.int32).max if BEFORE_0_11 else None
 
+VTK_LINEAR = {
+    "interval": 3,
+    "triangle": 5,
+    "quadrilateral": 9,
+    "tetrahedron": 10,
+    "hexahedron": 12,
+    "prism": 13,
+    "pyramid": 14,
+}
+
 CppConstant = cpp.fem.Constant_float64
 CppFunction = cpp.fem.Function_float64
 
@@ -81,6 +91,19 @@ def is_real_element(element: Any) -> bool:
     return element.family_name == "real"  # 0.10 has no ``is_real``
 
 
+def vtk_cells(space: fem.FunctionSpace) -> tuple[np.ndarray, int]:
+    """A Lagrange space's (owned cells, n) nodes in VTK's order, and VTK's number for its cells.
+
+    ``dolfinx.plot.vtk_mesh`` lacks prisms and pyramids of degree 1.
+    """
+    topology = space.mesh.topology
+    nodes = space.dofmap.list[: topology.index_map(topology.dim).size_local]
+    nodes = nodes[:, np.argsort(cpp.io.perm_vtk(topology.cell_type, nodes.shape[1]))]
+    if space.ufl_element().degree == 1:
+        return nodes, VTK_LINEAR[topology.cell_name()]
+    return nodes, int(cpp.io.get_vtk_cell_type(topology.cell_type, topology.dim))
+
+
 class CellGraph:
     """What DOLFINx hands to a partitioner: this rank's cells, and those across their facets.
 
@@ -125,14 +148,15 @@ def create_mesh(
     ghosted: bool,
     partition: Partition,
 ) -> meshes.Mesh:
-    """A mesh of simplices that is distributed by ``partition``. Collective over ``comm``."""
+    """A mesh that is distributed by ``partition``. Collective over ``comm``."""
 
     def ranks(*arguments: Any) -> Any:
         lists = partition(CellGraph(*arguments))
         return cpp.graph.AdjacencyList_int32(*(part.astype(np.int32) for part in lists))
 
     mode = meshes.GhostMode.shared_facet if ghosted else meshes.GhostMode.none
-    may_branch = x.shape[1] >= cells.shape[1]  # a curve or a surface in space
+    dim = basix.geometry(domain.ufl_coordinate_element().cell_type).shape[1]
+    may_branch = x.shape[1] > dim  # a curve or a surface in space
     links = ANY_NUMBER_OF_LINKS if may_branch else 2
     options: dict[str, Any]
     if comm.size == 1:

@@ -40,6 +40,15 @@ class IllConditionedError(SolveError):
     """Rounding error left no sure digits in the solution for one load."""
 
 
+class NotRefinableError(ValueError):
+    """The problem means something on the user's own mesh and space only."""
+
+    def __str__(self) -> str:
+        return (
+            f"{super().__str__()} Or pass refine=False, to take the mesh and the space as they are."
+        )
+
+
 class ExhaustedError(Exception):
     """The run cannot go on. The message says why."""
 

@@ -6,6 +6,8 @@ import numpy as np
 from dolfinx import la
 from dolfinx.mesh import Mesh
 
+from .compatibility import geometry_degree, has_simplices
+
 
 def owned_cells(mesh: Mesh) -> int:
     """The number of cells that this rank owns."""
@@ -49,3 +51,22 @@ def anywhere(mesh: Mesh, flags: np.ndarray | bool) -> bool:
     is_here = bool(np.any(flags))
     comm = mesh.comm
     return is_here if comm.size == 1 else bool(comm.allreduce(is_here, MPI.LOR))
+
+
+def has_one_kind_of_facet(mesh: Mesh) -> bool:
+    """Whether the cells are no prisms or pyramids, whose facets DOLFINx's forms do not take."""
+    return mesh.topology.cell_name() not in ("prism", "pyramid")
+
+
+def require_facets(mesh: Mesh, what: str) -> None:
+    """Raise ``ValueError`` for prisms and pyramids."""
+    if not has_one_kind_of_facet(mesh):
+        raise ValueError(
+            f"{what} needs facets, and DOLFINx has none on a mesh of {mesh.topology.cell_name()}s. "
+            "Use dx, and fem.dirichletbc with fem.locate_dofs_geometrical."
+        )
+
+
+def has_straight_simplices(mesh: Mesh) -> bool:
+    """Whether the cells are intervals, triangles or tetrahedra, with a geometry of degree 1."""
+    return has_simplices(mesh) and geometry_degree(mesh) == 1

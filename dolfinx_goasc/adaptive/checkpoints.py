@@ -59,7 +59,7 @@ def open_for(
     if not _match(stored.arrays["fingerprint"], fingerprint):
         raise ValueError(
             f"The checkpoint {path} belongs to another problem: its mesh, degree, forms, "
-            f"conditions, laws or goal differ. {advice}"
+            f"conditions, laws, goal or refine= differ. {advice}"
         )
     if header["method"] != goals[0].method.name:
         raise ValueError(

@@ -113,7 +113,7 @@ class DefaultMethod(Method):
         self._store = store
         self._goal = goal
         self._directions = store.equation.directions(number)
-        self.shares = (self._directions[0].source if self._directions else PARAMETER), PARAMETER
+        self.shares = (self._directions[0].source if self._directions else ""), PARAMETER
         self._calibration = Calibration()
         calibration = self._calibration if self._directions else None
         self._estimator = ESTIMATORS[goal.statistic.kind](goal, store, calibration)
@@ -122,8 +122,10 @@ class DefaultMethod(Method):
         self._errors: list[float] = []  # of the iterations that were marked
         self._errors_here: list[float] = []  # those at the present resolution
         is_smooth_mean = goal.statistic.kind == MEAN and not goal.outline.steep
+        # Only enrichment shows how much cancels in the functionals, which magnifies a loose solve.
+        may_be_loose = is_smooth_mean and bool(self._directions)
         store.workers.rtol_by_goal[goal] = (
-            solver_error.first_rtol(tolerance.rtol) if is_smooth_mean else STRICT
+            solver_error.first_rtol(tolerance.rtol) if may_be_loose else STRICT
         )
 
     def start(self) -> None:

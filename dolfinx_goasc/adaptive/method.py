@@ -90,7 +90,7 @@ class Method(ABC):
     Attributes:
         name: Identifies the method in a checkpoint.
         cache_version: Identifies the layout of its ``state``. Raise it whenever that changes.
-        shares: The two ``parts`` that the progress table shows.
+        shares: The two ``parts`` that the progress table shows. A name may be empty.
         goal_name, statistic, tolerance: What is asked.
         grid: The collocation grid, without its margin.
         anchor: The centre of the plain axes, at which released checkpoints know their problem.

@@ -8,6 +8,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from ..adaptive.method import Tolerance
 from ..bases.relatives import has_degrees, least_degree
 from ..model.problem import Statement
@@ -57,8 +59,10 @@ def check_limits(max_iterations: Any, max_dofs: Any, max_seconds: Any) -> None:
         raise ValueError(f"max_seconds must not be negative, but is {max_seconds}.")
 
 
-def check_kinds(method: Any, callback: Any, checkpoint: Any, assembly: Any) -> None:
+def check_kinds(method: Any, callback: Any, checkpoint: Any, assembly: Any, refine: Any) -> None:
     """Refuse values of the wrong kind."""
+    if not isinstance(refine, bool | np.bool_):
+        raise TypeError(f"refine must be True or False, not {refine!r}.")
     if not (isinstance(assembly, str) and assembly in ("auto", "dolfinx")):
         raise ValueError(f'assembly must be "auto" or "dolfinx", not {assembly!r}.')
     if not (method is None or isinstance(method, BPRS)):
@@ -69,7 +73,7 @@ def check_kinds(method: Any, callback: Any, checkpoint: Any, assembly: Any) -> N
         raise TypeError(f"checkpoint must be a path, not {checkpoint!r}.")
 
 
-def fixed_degree(degree: Any, method: BPRS | None, problem: Statement) -> int | None:
+def fixed_degree(degree: Any, method: BPRS | None, problem: Statement, refine: bool) -> int | None:
     """The degree of the whole run; ``None`` if the method may choose."""
     element = problem.u.ufl_element()
     given = int(element.degree)
@@ -78,6 +82,10 @@ def fixed_degree(degree: Any, method: BPRS | None, problem: Statement) -> int | 
     if not isinstance(degree, Integral) or isinstance(degree, bool):
         kind = ValueError if isinstance(degree, str) else TypeError
         raise kind(f'degree must be "auto" or an integer, not {degree!r}.')
+    if not refine and degree != given:
+        raise ValueError(
+            f"refine=False keeps the degree of the space, {given}, so degree cannot be {degree}."
+        )
     least = least_degree(element)
     most = max(MOST_DEGREE, given) if has_degrees(element) else given
     if not least <= int(degree) <= most:

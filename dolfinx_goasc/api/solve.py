@@ -24,14 +24,14 @@ from ..adaptive.store.store import Store
 from ..assembly.compiler import Compiler
 from ..compatibility import release_ufl_traversers
 from ..equations.finite_elements.equation import MeshEquation
-from ..equations.finite_elements.meshes import Meshes
+from ..equations.finite_elements.meshes import GivenMesh, Meshes
 from ..equations.linear.equation import LinearEquation
 from ..equations.nonlinear.equation import NonlinearEquation
 from ..errors import attach_result
 from ..linalg.options import check_options
 from ..model.limits import deep_stack, require_few_goals
 from ..model.mistakes import likely_mistakes
-from ..model.model import Model
+from ..model.model import model_of
 from ..model.problem import NonlinearProblem, Problem, Statement
 from ..parallel import Layout, agreement
 from ..published import BPRS, PlainMeshes, Published, require_theory
@@ -65,6 +65,7 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     assembly: Literal["auto", "dolfinx"] = "auto",
     degree: int | Literal["auto"] = "auto",
+    refine: bool = True,
 ) -> Any:
     """The expectation of a goal, or another statistic of it, with its error.
 
@@ -109,6 +110,8 @@ def solve(
         degree: ``"auto"`` lets the default method raise the degree of the user's space, unless
             the forms' meaning depends on it. A number is the degree of the whole run: from 1
             to 10, or the space's own. In a mixed space it is that of the highest part.
+        refine: ``False`` takes the user's mesh, element and quadrature as the model, on any cell
+            and element that DOLFINx assembles. The error then covers the parameters alone.
 
     Returns:
         A ``Result``; or for a dict of goals, a dict of them under the same names.
@@ -144,8 +147,8 @@ def solve(
             names = list(goal) if isinstance(goal, Mapping) else None
             tolerances = keywords.tolerances(names, atol, rtol)
             keywords.check_limits(max_iterations, max_dofs, max_seconds)
-            keywords.check_kinds(method, callback, checkpoint, assembly)
-            fixed_degree = keywords.fixed_degree(degree, method, problem)
+            keywords.check_kinds(method, callback, checkpoint, assembly, refine)
+            fixed_degree = keywords.fixed_degree(degree, method, problem, refine)
             options, snes_options = check_options({} if petsc_options is None else petsc_options)
         keywords.require_same(
             world,
@@ -159,6 +162,7 @@ def solve(
             assembly=assembly,
             comm=comm is None,
             degree=fixed_degree,
+            refine=refine,
             petsc_options={key: str(value) for key, value in (options | snes_options).items()},
         )
         # These two may well differ: a time left until a deadline, or a path made on each rank.
@@ -174,7 +178,7 @@ def solve(
         deadline = Deadline(layout, budget, display)
 
         with agreement(layout.across), deep_stack():
-            model = Model(problem, goal)
+            model = model_of(problem, goal, refine)
             if method is not None:
                 require_theory(model)
             context = Context(
@@ -187,8 +191,9 @@ def solve(
                 snes_options=snes_options,
                 clock=deadline,
             )
-            regroups = comm is None and group.size > 1
-            meshes = Meshes(context, regroups) if method is None else PlainMeshes(context, regroups)
+            regroups = comm is None and group.size > 1 and not model.is_native
+            maker = PlainMeshes if method is not None else Meshes if refine else GivenMesh
+            meshes = maker(context, regroups)
             kind = next(kind for given, kind in EQUATIONS.items() if isinstance(problem, given))
             equation = kind(context, meshes)
             store = Store(equation, deadline)

@@ -37,11 +37,16 @@ class Binding:
         self._level = level
         self._mesh = space.mesh
         form = compiled.form.ufl_form
-        unknown = compiled.symbols[level.model.unknown]
-        self._functions = {
-            f: fem.Function(space if f == unknown else _space_of(f, space.mesh))
-            for f in form.coefficients()
-        }
+        model = level.model
+        unknown = compiled.symbols[model.unknown]
+        self._functions = {}
+        for f in form.coefficients():
+            if f == unknown:
+                self._functions[f] = fem.Function(space)
+            elif model.is_native and f not in model.functions:
+                self._functions[f] = f
+            else:
+                self._functions[f] = fem.Function(_space_of(f, space.mesh))
         self._u = self._functions.get(unknown)
         self._constants = {
             c: fem.Constant(space.mesh, np.array(getattr(c, "value", np.zeros(c.ufl_shape))))
@@ -50,8 +55,10 @@ class Binding:
         columns = [(copy, level.model.parameters.columns(c)) for c, copy in self._constants.items()]
         self._random = [(copy, at) for copy, at in columns if at is not None]
         self._factors = parameter_functions(compiled.factors or [])
-        cellwise = basix.ufl.element("DG", space.mesh.basix_cell(), 0)
-        self._spaces = [space] * rank or [fem.functionspace(space.mesh, cellwise)]
+        self._spaces = [space] * rank
+        if not rank and form.arguments():
+            cellwise = basix.ufl.element("DG", space.mesh.basix_cell(), 0)
+            self._spaces = [fem.functionspace(space.mesh, cellwise)]
         self.restrict(entities)
         self._matrix = fem.create_matrix(self._form) if rank == 2 else None
 
@@ -74,8 +81,13 @@ class Binding:
         compiled = self._compiled
         model = self._level.model
         for k, f in enumerate(model.functions):
-            if (bound := self._functions.get(f)) is not None:
-                _assign(bound, level.at(level.data[k], cells, _nodes(bound, corners)))
+            if (bound := self._functions.get(f)) is None:
+                continue
+            data = level.data[k]
+            if model.is_native:
+                _assign(bound, data.values[data.nodes[level.slot[cells]]])
+            else:
+                _assign(bound, level.at(data, cells, _nodes(bound, corners)))
         for f in model.formulas:
             if (bound := self._functions.get(compiled.symbols[f])) is not None:
                 x = level.placed(cells, _nodes(bound, corners))
@@ -105,6 +117,10 @@ class Binding:
         if self._matrix is not None:
             self._matrix.data[:] = 0
             return np.asarray(fem.assemble_matrix(self._matrix, self._form).data)
+        if not self._spaces:  # the first cell stands for all
+            values = np.zeros(len(self._level.corners))
+            values[:1] = fem.assemble_scalar(self._form)
+            return values
         dofmap = self._spaces[0].dofmap
         values = np.zeros(dofmap.bs * (dofmap.index_map.size_local + dofmap.index_map.num_ghosts))
         fem.assemble_vector(values, self._form)

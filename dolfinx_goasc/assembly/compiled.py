@@ -14,6 +14,7 @@ from ..arrays import Array
 from ..elements.sites import State
 from ..expressions.graph import Node
 from ..meshes.level import Level
+from ..model.domains import Domains
 from ..model.forms import Integral
 from ..topology import cell_entities, shared_mask
 from .binding import Binding, listed
@@ -98,6 +99,8 @@ class Compiled:
 
 def _entities(integral: Integral, level: Level) -> np.ndarray:
     """This rank's cells or facets of an integral, as ``fem.create_form`` takes them."""
+    if isinstance(regions := level.model.regions, Domains):
+        return regions.entities[integral.region]
     if integral.kind != "interior_facet":
         return listed(cells_by_facet(integral, level))
     mesh = level.mesh

@@ -40,7 +40,7 @@ class CompiledForm:
 
     Attributes:
         form: The compiled form. A functional has a piecewise constant test function, which
-            splits it by cells.
+            splits it by cells, unless the model is native.
         symbols: The symbol of the unknown and of each formula.
         flags, tests: The symbol that tells each cell its side of these comparisons, if any.
         weights, factors: For a sum of terms c(y) w, the constant for the factors, and these.
@@ -101,7 +101,8 @@ class Compiler:
         if products := separated(integrand, model):
             weights = ufl.Constant(domain, (len(products),))
             integrand = tree_sum([weights[k] * w for k, w in enumerate(products.values())])
-        if not extract_arguments(integrand := on_space(integrand)):
+        integrand = on_space(integrand)
+        if not (extract_arguments(integrand) or model.is_native):
             constants = basix.ufl.element("DG", model.mesh.basix_cell(), 0)
             cellwise = ufl.TestFunction(ufl.FunctionSpace(domain, constants))
             integrand *= ufl.avg(cellwise) if integral.kind == "interior_facet" else cellwise

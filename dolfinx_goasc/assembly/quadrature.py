@@ -202,6 +202,8 @@ def _degree_in_x(node: Node, unknown: int, data: tuple[int, ...], excess: float)
 
 def interfaces(integral: Integral, level: Level, accuracy: Accuracy) -> list[Node]:
     """The switches at which an integrand's cells must be cut, inner ones first."""
+    if is_literal(integral, accuracy):
+        return []
     nodes = ((integral.parent or integral).terms or {}).values()
     if accuracy.fitted and level.fit:
         return list(level.fit.interfaces.to_cut(nodes))
@@ -226,7 +228,7 @@ def patches(integral: Integral, space: Space, accuracy: Accuracy, state: State) 
     level = space.level
     degree = rule_degree(integral, space, accuracy)
     literal = is_literal(integral, accuracy)
-    switches = [] if literal else interfaces(integral, level, accuracy)
+    switches = interfaces(integral, level, accuracy)
     halvings = halvings_for(switches, level, accuracy.halvings)
     fitted = accuracy.fitted
     rim = rim_of(integral, level)

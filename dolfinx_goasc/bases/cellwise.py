@@ -14,7 +14,8 @@ from dolfinx.mesh import Mesh
 
 from ..arrays import Array
 from ..compatibility import geometry_dofmap, interpolate_geometry
-from .parts import Part, parts
+from .parts import Part, is_supported, parts
+from .relatives import with_nodes
 
 CHUNK = 2**22  # numbers in a work array
 
@@ -78,6 +79,18 @@ class CellBasis:
         local[:, part.dofs[0]] = _moments(part, units, jacobians, table)[:, 0]
         return self._turned(local, cells, list(map(np.linalg.inv, self._turns)))[:, part.dofs[0]]
 
+    def on_reference(self, field: Array, cells: np.ndarray) -> Array:
+        """A field's (cells, dofs per cell) dofs, as those of the reference cell."""
+        return self._turned(field[self.dofs[cells], None], cells, self._turns)[:, :, 0]
+
+    def from_reference(self, local: Array) -> Array:
+        """The field that has these in all local cells."""
+        cells = np.arange(len(local))
+        field = np.zeros(self.dofs.max(initial=-1) + 1)
+        turns = list(map(np.linalg.inv, self._turns))
+        field[self.dofs] = self._turned(local[:, :, None], cells, turns)[:, :, 0]
+        return field
+
     def _turn(self, code: int) -> Array:
         """From a cell's dofs to those of the reference cell. The dofmap holds mere permutations."""
         whole = np.eye(self.dofs.shape[1])
@@ -123,6 +136,18 @@ class Conversion:
             local = self._target.interpolated(values, cells, self._nodal, of_cells)
             result[self._target.dofs[cells]] = local[:, :, 0]
         return result
+
+
+def is_convertible(space: fem.FunctionSpace) -> bool:
+    """Whether a ``CellBasis`` knows its values. Only a run with ``refine=False`` has others."""
+    element = space.ufl_element()
+    is_embedded = space.mesh.geometry.dim > space.mesh.topology.dim
+    return is_supported(element) and not (is_embedded and any(p.is_piola for p in parts(element)))
+
+
+def nodal_element(space: fem.FunctionSpace, element: Any) -> Any:
+    """The element ``with_nodes``, if the space's fields can be converted to that."""
+    return with_nodes(element) if is_convertible(space) else element
 
 
 def standing_alone(f: fem.Function) -> fem.Function:

@@ -83,6 +83,21 @@ class Part:
         return np.asarray(jacobians / np.linalg.det(jacobians)[..., None, None])
 
 
+class _AtPoints:
+    """Stands for the basix element that a quadrature element lacks."""
+
+    value_size = 1
+    map_type = Map.identity
+    family = basix.ElementFamily.custom
+    interpolation_is_identity = True
+    dof_transformations_are_permutations = True
+
+    def __init__(self, leaf: Any) -> None:
+        self.points, _ = leaf.custom_quadrature()
+        self.dim = len(self.points)
+        self.entity_closure_dofs = [[[] for _ in row] for row in basix.topology(leaf.cell_type)]
+
+
 @lru_cache(256)
 def parts(element: Any) -> tuple[Part, ...]:
     """Those of a UFL element, in order."""
@@ -90,7 +105,8 @@ def parts(element: Any) -> tuple[Part, ...]:
     dof = 0
     component = 0
     for leaf in leaves(element):
-        all_parts.append(Part(leaf.basix_element, leaf.block_size, dof, component))
+        scalar = _AtPoints(leaf) if leaf.is_quadrature else leaf.basix_element
+        all_parts.append(Part(scalar, leaf.block_size, dof, component))
         dof = dof + leaf.dim
         component = all_parts[-1].components.stop
     return tuple(all_parts)

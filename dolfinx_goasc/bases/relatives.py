@@ -7,7 +7,7 @@ from typing import Any
 import basix
 import basix.ufl
 
-from .parts import Map, is_lagrange, leaves
+from .parts import Map, is_lagrange, leaves, parts
 
 Family = basix.ElementFamily
 WITH_DEGREES = Family.P, Family.RT, Family.BDM, Family.N1E, Family.N2E
@@ -23,7 +23,7 @@ def part_by_part(element: Any, change: Callable[[Any], Any]) -> Any:
 
 def has_degrees(element: Any) -> bool:
     """Whether each part lies within that of one degree more, which a bubble does not."""
-    return all(leaf.basix_element.family in WITH_DEGREES for leaf in leaves(element))
+    return all(part.element.family in WITH_DEGREES for part in parts(element))
 
 
 def least_degree(element: Any) -> int:

@@ -67,6 +67,8 @@ def sizes(
     # Whatever fails here, the run's answer stands, and the caveat says what failed.
     with np.errstate(all="ignore"):
         for key, cause in zip(CAUSES, (geometry, data, truncation), strict=True):
+            if cause is not truncation and not forms.model.is_refined:
+                continue  # the mesh and the data on it are the model
             try:
                 with agreement(world):
                     effect = cause.effect(run)

@@ -53,7 +53,7 @@ def _graphs(model: Model) -> list[Node]:
 
 def _enters_smoothly(model: Model, k: int) -> bool:
     """Whether a linear Lagrange problem's graphs hold the k-th data by its values, uncompared."""
-    if not model.is_lagrange or model.is_nonlinear:
+    if not model.is_lagrange or model.is_nonlinear or model.is_native:
         return False
     roots = _graphs(model)
     leaves = [leaf for leaf in data_leaves(roots) if leaf.value[0] == k]

@@ -1,6 +1,6 @@
 """The Dirichlet dofs of a space, and their values."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,10 +11,12 @@ from ..arrays import Array
 from ..bases.cellwise import shape_functions
 from ..expressions.graph import ZERO, Node
 from ..meshes.simplices import opposite, volumes
+from ..model.conditions import Held
 from ..model.forms import Condition
+from .native_sites import as_positions, sites_in
 from .pieces import degree_in_space
 from .rules import simplex_rule
-from .sites import Sites, State, by_cell
+from .sites import Sites, State, by_cell, parameter_functions
 from .space import Space
 
 DENSE = 19  # the degree of a rule that measures the interpolation error
@@ -47,6 +49,27 @@ class _Source:
         return self.shares * np.where(self.shares > 0, at_sites[0], 0)
 
 
+@dataclass(frozen=True, eq=False)
+class _AtDofs:
+    """A condition that lists its ``dofs``. The ``shares`` are as for a ``_Source``."""
+
+    held: Held
+    constant: Callable[[Array], Array]
+    dofs: np.ndarray
+    shares: Array
+
+    @classmethod
+    def of(cls, held: Held, values: dict[int, Node]) -> "_AtDofs":
+        constant = parameter_functions(list(values.values()))
+        return cls(held, constant, held.dofs, np.ones(len(held.dofs)))
+
+    def __call__(self, y: Array) -> Array:
+        if self.held.values is not None:
+            return self.shares * self.held.values
+        components = self.constant(y)
+        return self.shares * components[..., self.dofs % components.shape[-1]]
+
+
 class Constraints:
     """Construction and calls are collective over the mesh's ranks.
 
@@ -55,17 +78,13 @@ class Constraints:
     """
 
     def __init__(self, conditions: Sequence[Condition], space: Space, fitted: bool) -> None:
-        level = space.level
         self._space = space
         self.fixed = np.zeros(space.size, dtype=bool)
-        self._homogeneous = all(g == ZERO for c in conditions for g in c.values.values())
-        self._sources: list[_Source] = []
+        self._homogeneous = all(map(_is_zero, conditions))
+        self._sources: list[_Source | _AtDofs] = []
         for condition in reversed(conditions):
-            sources = list[_Source]()
+            sources = _all_sources(condition, space, fitted)
             visits = np.zeros(space.size)
-            for facet, flags in enumerate(level.facets(condition.region)[: level.owned].T):
-                if len(cells := np.flatnonzero(flags)):
-                    sources += _sources(condition, space, cells, facet, fitted)
             for source in sources:
                 visits += np.bincount(source.dofs.ravel(), source.shares.ravel(), space.size)
             # A dof takes the mean over its facets, in the last condition that holds it.
@@ -112,7 +131,9 @@ class Constraints:
         """Each source with nodes: many points, their weights, and the basis's means."""
         level = self._space.level
         rules = []
-        for source in (source for source in self._sources if source.matrices is None):
+        for source in self._sources:
+            if not isinstance(source, _Source) or source.matrices is not None:
+                continue
             sites = source.sites
             rule = simplex_rule(level.dim, DENSE, source.sites.facet)
             nodes = source.element.entity_closure_dofs[level.dim - 1][sites.facet]
@@ -122,14 +143,29 @@ class Constraints:
         return rules
 
 
+def _is_zero(condition: Condition) -> bool:
+    return bool(condition.values) and all(g == ZERO for g in condition.values.values())
+
+
+def _all_sources(condition: Condition, space: Space, fitted: bool) -> list[_Source | _AtDofs]:
+    if isinstance(condition.region, Held):
+        return [_AtDofs.of(condition.region, condition.values)]
+    level = space.level
+    sources: list[_Source | _AtDofs] = []
+    for facet, flags in enumerate(level.facets(condition.region)[: level.owned].T):
+        if len(cells := np.flatnonzero(flags)):
+            sources += _sources(condition, space, cells, facet, fitted)
+    return sources
+
+
 def _sources(
     condition: Condition, space: Space, cells: np.ndarray, facet: int, fitted: bool
 ) -> Iterator[_Source]:
     level = space.level
     local = space.of_cells(cells)
-    # Weighted by area, the mean at a jump keeps the integral of the values.
-    sides = np.delete(level.corners[cells], opposite(level.dim)[facet], axis=1)
-    areas = volumes(sides) if fitted else np.ones(len(cells))
+    areas = np.ones(len(cells))
+    if fitted:  # weighted by area, the mean at a jump keeps the integral of the values
+        areas = volumes(np.delete(level.corners[cells], opposite(level.dim)[facet], axis=1))
     for part in (part for part in space.parts if part.fixed_by(condition.values)):
         element = part.element
         closure = part.on_facet(facet)
@@ -138,13 +174,11 @@ def _sources(
         if not part.has_nodes:
             rows = element.interpolation_matrix[closure].reshape(-1, len(element.points))
             used = np.flatnonzero(np.abs(rows).max(axis=0) > 1e-14)
-            matrices = space.basis.functionals(part, cells, used, space.jacobians(cells))[
-                :, closure
-            ]
-        points = element.points[used]
-        sites = Sites(
-            level, cells, np.column_stack([1 - points.sum(axis=1), points]), facet, fitted
-        )
+            matrices = np.zeros((len(cells), len(closure), element.value_size * len(used)))
+            if not _is_zero(condition):
+                jacobians = level.jacobians(cells, element.points[used])
+                matrices = space.basis.functionals(part, cells, used, jacobians)[:, closure]
+        sites = sites_in(level, cells, as_positions(element.points[used]), facet, fitted)
         weights = np.repeat(areas[:, None], len(closure), axis=1)
         for block, components in part.fixed_by(condition.values):
             values = [condition.values[c] for c in components]

@@ -5,8 +5,7 @@ means nothing. A value at a node has neither fault.
 """
 
 from ..arrays import Array
-from ..bases.cellwise import Conversion
-from ..bases.relatives import with_nodes
+from ..bases.cellwise import Conversion, nodal_element
 from .space import Space
 
 
@@ -20,7 +19,8 @@ class NodalForm:
     def __init__(self, space: Space) -> None:
         self.space = space
         self._conversion = None
-        if (element := with_nodes(given := space.dolfinx.ufl_element())) != given:
+        given = space.dolfinx.ufl_element()
+        if (element := nodal_element(space.dolfinx, given)) != given:
             self.space = Space(space.level, element)
             self._conversion = Conversion(space.dolfinx, self.space.dolfinx, space.level.image)
 

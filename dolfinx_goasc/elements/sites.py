@@ -213,7 +213,7 @@ class Sites:
         if node.op == "x":
             return self.x[:, :, node.value]
         if node.op == "normal":
-            return self.normals[:, node.value, None]
+            return self._normal(node.value)
         if node.op == "size":
             return self.level.diameters[self.cells, None] ** node.value
         function, component, derivative = node.value
@@ -222,6 +222,9 @@ class Sites:
         if node.op == "formula":
             return self._formula(function)[component]
         return self._data(function, derivative)(self.level.data[function].values[:, component])
+
+    def _normal(self, axis: int) -> Array:
+        return self.normals[:, axis, None]
 
     def _data(self, function: int, derivative: int) -> Callable[[Array], Array]:
         """The map from nodal values of a data function to its values here."""

@@ -42,7 +42,9 @@ class Space:
     def __init__(self, level: Level, element: Any) -> None:
         self.level = level
         self.comm = level.comm
-        self.dolfinx = fem.functionspace(level.mesh, element)
+        users = level.model.space
+        is_users = level.model.is_native and element == users.ufl_element()
+        self.dolfinx = users if is_users else fem.functionspace(level.mesh, element)
         self.parts = parts(element)
         self.is_lagrange = is_continuous_lagrange(element)
         self.degree = int(element.degree)
@@ -106,10 +108,16 @@ class Space:
         x = self.node_positions @ self.level.corners
         return self.interpolated(self.level.at(data, cells, x))
 
+    def first_guess(self) -> Array | None:
+        """Newton's, if the problem is nonlinear."""
+        level = self.level
+        if level.model.is_native and level.model.is_nonlinear:
+            return self.field(level.model.unknown.x.array)
+        return None if level.guess is None else self.of_data(level.guess)
+
     def jacobians(self, cells: np.ndarray) -> Array:
-        """The (cells, 1, gdim, dim) Jacobians."""
-        corners = self.level.corners[cells]
-        return (corners[:, 1:] - corners[:, :1]).mT[:, None]
+        """Those of the cells, at the nodes of ``element``."""
+        return self.level.jacobians(cells, self.element.basix_element.points)
 
     def summed(self, load: Array) -> Array:
         """A load's entries, summed over the ranks, at every local dof."""
@@ -156,7 +164,7 @@ class Space:
     def coordinates(self) -> Array:
         """The (local nodes, gdim) positions."""
         x = np.zeros((self.size // self.bs, self.level.corners.shape[2]))
-        x[self.nodes] = self.places @ self.level.corners
+        x[self.nodes] = self.level.located(slice(None), self.places)
         return x
 
     def sketch(self, field: Array) -> Array:

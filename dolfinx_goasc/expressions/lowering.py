@@ -9,6 +9,7 @@ from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.core.expr import Expr
+from ufl.pullback import SymmetricPullback
 
 from .graph import ONE, ZERO, Node, add, apply, collect, multiply, number
 from .sums import summands
@@ -150,7 +151,7 @@ class Lowering:
         return collect([((), apply(name, *(_plain(visit(o, component)) for o in operands)))])
 
     def _function(self, f: Expr, component: tuple[int, ...], derivative: int) -> Terms:
-        if f.ufl_element().is_symmetric and f not in self._formulas:
+        if isinstance(f.ufl_element().pullback, SymmetricPullback) and f not in self._formulas:
             flat = f.ufl_element().pullback._symmetry[component]
         else:
             flat = int(np.ravel_multi_index(component, f.ufl_shape)) if component else 0
@@ -160,6 +161,8 @@ class Lowering:
             return {(): Node("u", value=(flat, derivative))}
         if f in self._formulas:
             return {(): Node("formula", value=(self._formulas[f], flat, derivative))}
+        if f not in self._functions:
+            raise UnsupportedError(f"A function in {f.ufl_element()}")
         return {(): Node("data", value=(self._functions[f], flat, derivative))}
 
     def _terminal(self, expr: Expr, component: tuple[int, ...]) -> Node:

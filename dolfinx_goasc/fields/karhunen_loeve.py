@@ -17,7 +17,7 @@ from ufl.core.expr import Expr
 
 from ..arrays import Array
 from ..compatibility import geometry_dofmap, has_simplices
-from ..model.problem import check_mesh
+from ..model.problem import check_precision
 from ..model.splitting import Splitting
 from ..model.variables import RandomVariable
 from ..parallel import agreement, bcast, gather
@@ -104,7 +104,7 @@ def karhunen_loeve(
     """
     if not isinstance(mesh, Mesh):
         raise TypeError("The first argument of karhunen_loeve is the DOLFINx mesh.")
-    check_mesh(mesh)
+    check_precision(mesh)
     kernel = Covariance(covariance, mesh.geometry.dim, correlation_length, smoothness)
     std = positive(std, "std")
     share = _share(terms, variance_share)

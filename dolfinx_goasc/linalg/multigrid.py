@@ -25,7 +25,7 @@ class Hierarchy:
     def __init__(self, space: Space, fixed: np.ndarray, given: Coarser | None) -> None:
         self._spaces = [space]
         self._lifts = []
-        shape = tuple(space.dolfinx.value_shape)
+        shape = (space.bs,) if space.bs > 1 else ()
         for degree in [1] if given or space.degree == 2 else [2, 1]:
             coarse = given[0] if given else lagrange(space.level, degree, shape)
             entries = (given[1] if given else interpolation(coarse, space, None, space.bs)).tocoo()

@@ -85,7 +85,8 @@ class Level:
         self.dim = mesh.topology.dim
         self.owned = owned_cells(mesh)
         self.corners = corners(mesh)
-        self._exterior = exterior_mask(mesh)[cell_entities(mesh, self.dim - 1)]
+        if not model.is_native:
+            self._exterior = exterior_mask(mesh)[cell_entities(mesh, self.dim - 1)]
 
         needed, self.slot = np.unique(ancestors, return_inverse=True)
         tables = [corners(model.mesh)[: owned_cells(model.mesh)], *model.regions.masks]
@@ -139,6 +140,15 @@ class Level:
     def first_gradients(self) -> Array:
         """The gradients of the ancestors' barycentric coordinates."""
         return barycentric_gradients(self.first_corners)
+
+    def located(self, cells: np.ndarray | slice, positions: Array) -> Array:
+        """The (cells, k, gdim) coordinates of (k, vertices) barycentric positions."""
+        return positions @ self.corners[cells]
+
+    def jacobians(self, cells: np.ndarray, points: Array) -> Array:
+        """The (cells, 1, gdim, dim) Jacobians, which are the same at all reference points."""
+        corners = self.corners[cells]
+        return (corners[:, 1:] - corners[:, :1]).mT[:, None]
 
     def in_ancestor(self, cells: np.ndarray, x: Array) -> Array:
         """The barycentric coordinates of (cells, k, gdim) points in their cells' ancestors."""

@@ -8,6 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import cpp, fem
@@ -66,7 +67,7 @@ class PackedMesh:
 
     Attributes:
         comm: Has the mesh's ranks, and outlasts it.
-        entities: The index map of each dimension that has one.
+        entities: The index map of each dimension that has just one.
         cells: The (local cells, vertices) local vertices.
         points, x, dofmap, input_global_indices: The geometry.
         element, cmap: Its element in UFL and in DOLFINx.
@@ -97,8 +98,8 @@ class PackedMesh:
             comm=comm,
             name=mesh.name,
             cell_type=topology.cell_type,
-            entities={dim: PackedIndexMap.of(maps[dim][0]) for dim in maps if maps[dim]},
-            cells=np.array(vertices).reshape(-1, topology.dim + 1),
+            entities={dim: PackedIndexMap.of(maps[dim][0]) for dim in maps if len(maps[dim]) == 1},
+            cells=np.array(vertices).reshape(-1, len(basix.geometry(mesh.basix_cell()))),
             original_cell_index=np.array(topology.original_cell_index),
             points=PackedIndexMap.of(geometry.index_map()),
             x=np.array(geometry.x),
@@ -144,7 +145,7 @@ class PackedMesh:
 def former_dofs(space: fem.FunctionSpace, former: np.ndarray) -> np.ndarray:
     """For each local dof, its number in the same space on the mesh before that was packed.
 
-    ``former`` holds the ``cell_dofs`` of then. All parts must be Lagrange or DG.
+    ``former`` holds the ``cell_dofs`` of then.
     """
     numbers = np.empty(former.max(initial=-1) + 1, dtype=np.intp)
     numbers[cell_dofs(space)] = former

@@ -15,6 +15,7 @@ from ..model.model import Model
 from ..parallel import Layout, allgather, bcast, fetch, send
 from ..topology import anywhere, cell_entities
 from .level import Level, corners
+from .native import NativeLevel
 
 MAX_IMBALANCE = 1.25  # repartition once the fullest rank has this many times its share of the cells
 MIN_CELLS = 200  # per rank; below this, balance does not pay for the partitioner
@@ -26,7 +27,8 @@ SHORTEST = 1e-60  # nor is one this short, even at the origin
 def given_level(model: Model) -> Level:
     """The user's mesh as it is."""
     cells = model.mesh.topology.index_map(model.mesh.topology.dim)
-    return Level(model, model.mesh, np.append(np.arange(*cells.local_range), cells.ghosts))
+    kind = NativeLevel if model.is_native else Level
+    return kind(model, model.mesh, np.append(np.arange(*cells.local_range), cells.ghosts))
 
 
 def users_level(model: Model, layout: Layout) -> Level:
@@ -175,28 +177,38 @@ def _reoriented(mesh: meshes.Mesh, parents: Array, ghosted: bool) -> meshes.Mesh
 
 
 def as_arrays(mesh: meshes.Mesh) -> tuple[Array, np.ndarray]:
-    """This rank's owned points, and its owned cells as global point numbers."""
+    """This rank's owned points, and its owned cells' vertices as global point numbers."""
     points = mesh.geometry.index_map()
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    local = geometry_dofmap(mesh)[:owned]
+    local = geometry_dofmap(mesh)[:owned, : len(basix.geometry(mesh.basix_cell()))]
     cells = points.local_to_global(local.ravel()).reshape(local.shape)
     return mesh.geometry.x[: points.size_local, : mesh.geometry.dim], cells
 
 
-def from_arrays(layout: Layout, x: Array, cells: np.ndarray, ghosted: bool = False) -> meshes.Mesh:
-    """A balanced mesh from slices of points and cells, partitioned alike in every group."""
+def from_arrays(
+    layout: Layout, x: Array, cells: np.ndarray, ghosted: bool = False, cell: str | None = None
+) -> meshes.Mesh:
+    """A balanced mesh from slices of points and cells, partitioned alike in every group.
+
+    The cells are simplices, unless another ``cell`` is named.
+    """
 
     def balanced(graph: CellGraph) -> tuple[np.ndarray, np.ndarray]:
         # A graph partitioner need not repeat itself, so the first group decides for all.
         return bcast(layout.across, graph.balanced())
 
-    return _created(layout.group, x, cells, ghosted, balanced)
+    return _created(layout.group, x, cells, ghosted, balanced, cell)
 
 
 def _created(
-    comm: MPI.Intracomm, x: Array, cells: np.ndarray, ghosted: bool, partition: Partition
+    comm: MPI.Intracomm,
+    x: Array,
+    cells: np.ndarray,
+    ghosted: bool,
+    partition: Partition,
+    cell: str | None = None,
 ) -> meshes.Mesh:
-    cell = {2: "interval", 3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
+    cell = cell or {2: "interval", 3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(x.shape[1],)))
     return create_mesh(comm, cells, domain, x, ghosted, partition)
 

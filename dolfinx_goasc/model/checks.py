@@ -12,6 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..bases.parts import is_lagrange, is_supported, parts
 from ..compatibility import cpp_object
+from ..errors import NotRefinableError
 from ..expressions.sums import balanced
 from ..parallel import agreement
 from ..topology import anywhere, owned_cells
@@ -86,7 +87,7 @@ def check_places(u: fem.Function, forms: set[Expr], values: set[Expr], goal: set
 
 
 def check_values(u: fem.Function, symbols: set[Expr]) -> None:
-    """Refuse what is not real and finite, or cannot follow the mesh. Collective over its ranks."""
+    """Refuse what is not real and finite. Collective over the mesh's ranks."""
     mesh = u.function_space.mesh
     require_domain((d for t in symbols for d in t.ufl_domains()), mesh)
     for f in of_kind(symbols, ufl.Coefficient):
@@ -94,11 +95,8 @@ def check_values(u: fem.Function, symbols: set[Expr]) -> None:
             with agreement(mesh.comm):
                 require_unchanged(f)
             continue
-        if not (isinstance(f, fem.Function) and _follows(f)):
-            raise ValueError(
-                f"The function {f} cannot follow refinement: only a polynomial in each cell "
-                "can. Interpolate it into a DG space."
-            )
+        if not isinstance(f, fem.Function):
+            raise ValueError(f"The function {f} has no values. Use fem.Function.")
         if f is not u and anywhere(mesh, np.may_share_memory(f.x.array, u.x.array)):
             raise ValueError(
                 "problem.u.sub(i) is a separate function to UFL, and would count as fixed data. "
@@ -119,6 +117,16 @@ def check_values(u: fem.Function, symbols: set[Expr]) -> None:
         raise ValueError("A constant or number in the forms, conditions or goal is not finite.")
     if not anywhere(mesh, owned_cells(mesh) > 0):
         raise ValueError("The mesh has no cells.")
+
+
+def require_following(symbols: set[Expr]) -> None:
+    """Refuse data that cannot follow the mesh."""
+    for f in of_kind(symbols, ufl.Coefficient):
+        if not (formula_of(f) or _follows(f)):
+            raise NotRefinableError(
+                f"The function {f} cannot follow refinement: only a polynomial in each cell "
+                "can. Interpolate it into a DG space."
+            )
 
 
 def check_null_vectors(u: fem.Function, symbols: set[Expr]) -> None:

@@ -1,6 +1,7 @@
 """Dirichlet conditions that can follow a mesh through refinement."""
 
 from collections.abc import Container
+from dataclasses import dataclass
 from math import prod
 from numbers import Integral
 from typing import Any
@@ -10,10 +11,12 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from ..arrays import Array
 from ..bases.cellwise import standing_alone
 from ..bases.parts import parts, selected
 from ..compatibility import cpp_object
-from ..topology import anywhere, exterior_mask, shared_mask
+from ..errors import NotRefinableError
+from ..topology import anywhere, exterior_mask, require_facets, shared_mask
 from .fixed_facets import held_components, whole_facets
 from .formulas import formula_of, stand_in
 from .variables import Alias, declaration
@@ -61,16 +64,55 @@ def as_expression(value: Any, what: str) -> Expr:
         ) from error
 
 
-def resolve(bc: Any, space: fem.FunctionSpace) -> tuple[np.ndarray, dict[int, Expr]]:
-    """A condition as a mask on the local facets, and a value for each fixed component."""
+@dataclass(frozen=True, eq=False)
+class Held:
+    """The local ``dofs`` of a ``fem.dirichletbc`` in a native model.
+
+    Attributes:
+        values: Theirs, if a function gave them. Otherwise the dofs take the components of the
+            condition's constant in turn.
+    """
+
+    dofs: np.ndarray
+    values: Array | None
+
+
+def check_condition(bc: Any, space: fem.FunctionSpace) -> None:
+    """Refuse a condition that is wrong for any run. A run reads its values anew."""
     if isinstance(bc, fem.DirichletBC):
-        return _from_dofs(bc, space)
+        _require_own(bc, space)
+    else:
+        resolve(bc, space)
+
+
+def held_by(bc: Any, space: fem.FunctionSpace) -> tuple[Held, dict[int, Expr]]:
+    """A ``fem.dirichletbc`` as DOLFINx applies it, with the components of its constant if any."""
+    dofs = np.array(bc.dof_indices()[0])
+    if declaration(bc.g):
+        variable = Alias(space.mesh.ufl_domain(), cpp_object(bc.g))
+        return Held(dofs, None), by_component(variable, range(prod(variable.ufl_shape)))
+    values = fem.Function(space).x.array
+    bc.set(values)
+    return Held(dofs, values[dofs]), {}
+
+
+def resolve(
+    bc: Any, space: fem.FunctionSpace, is_literal: bool = False
+) -> tuple[np.ndarray, dict[int, Expr]]:
+    """A condition as a mask on the local facets, and a value for each fixed component.
+
+    If it ``is_literal``, a formula in a ``fem.dirichletbc`` counts as its interpolant.
+    """
+    if isinstance(bc, fem.DirichletBC):
+        return _from_dofs(bc, space, is_literal)
     if not isinstance(bc, Dirichlet):
         raise TypeError(f"bcs holds Dirichlet or fem.dirichletbc objects, not {bc!r}.")
     mesh = space.mesh
     value = bc.value
+    require_facets(mesh, "Dirichlet")
     components, shape = _fixed(space, () if bc.component is None else bc.component)
-    _require_traces(space, components)
+    _require_traces(space, components, ValueError)
+    _require_interpolation(space, components, value)
     if value.ufl_shape != shape and not (value.ufl_shape == () and value == 0):
         raise ValueError(
             f"A Dirichlet value has shape {value.ufl_shape}, where {shape} is needed. For a "
@@ -119,34 +161,58 @@ def _fixed(space: fem.FunctionSpace, component: Any) -> tuple[range, tuple[int, 
     return components, shape
 
 
-def _require_traces(space: fem.FunctionSpace, components: Container[int]) -> None:
+def _require_traces(space: fem.FunctionSpace, components: Container[int], error: type) -> None:
     if any(
         part.fixed_by(components) and not part.on_facet(0) for part in parts(space.ufl_element())
     ):
-        raise ValueError(
+        raise error(
             "A discontinuous unknown has no dofs on a facet, so it takes no Dirichlet condition. "
             "Impose the value in the forms, with ds; or name another part with component=. In "
             "place of a pinned pressure, give nullspace=."
         )
 
 
-def _from_dofs(bc: Any, space: fem.FunctionSpace) -> tuple[np.ndarray, dict[int, Expr]]:
+def _require_interpolation(space: fem.FunctionSpace, components: range, value: Expr) -> None:
+    """Refuse a value for a part into which only DOLFINx can interpolate."""
+    mesh = space.mesh
+    for part in parts(space.ufl_element()):
+        is_embedded = part.is_piola and mesh.geometry.dim > mesh.topology.dim
+        is_tensor = part.is_piola and part.element.value_size > mesh.topology.dim
+        is_shifted = is_embedded and part.first_component <= components.start
+        if is_shifted or (is_tensor and part.fixed_by(components) and value != 0):
+            raise ValueError(
+                "Dirichlet cannot give values to this element. Use fem.dirichletbc, with a "
+                "fem.Function that holds them."
+            )
+
+
+def _require_own(bc: Any, space: fem.FunctionSpace) -> None:
     constrained = cpp_object(bc.function_space)
     if not (cpp_object(space).contains(constrained) or _same_dofs(constrained, space)):
         raise ValueError("A fem.dirichletbc belongs to another space than the trial function.")
+    if not anywhere(space.mesh, len(bc.dof_indices()[0]) > 0):
+        raise ValueError("A fem.dirichletbc has no dofs on any rank. Check the tag or the locator.")
+
+
+def _from_dofs(
+    bc: Any, space: fem.FunctionSpace, is_literal: bool
+) -> tuple[np.ndarray, dict[int, Expr]]:
     held = held_components(space, dofs := bc.dof_indices()[0])
-    _require_traces(space, held)
-    values = _values(bc, space, [int(step) for step in constrained.component()])
+    _require_traces(space, held, NotRefinableError)
+    path = [int(step) for step in cpp_object(bc.function_space).component()]
+    values = _values(bc, space, path, is_literal)
     return whole_facets(space, dofs, held), {c: values[c] for c in held}
 
 
-def _values(bc: Any, space: fem.FunctionSpace, path: list[int]) -> dict[int, Expr]:
+def _values(
+    bc: Any, space: fem.FunctionSpace, path: list[int], is_literal: bool
+) -> dict[int, Expr]:
     """Those of a ``fem.dirichletbc`` on the part of the space to which this path leads."""
     mesh = space.mesh
     (components, _) = _fixed(space, path)
     if declaration(bc.g):
         return by_component(Alias(mesh.ufl_domain(), cpp_object(bc.g)), components)
-    if formula_of(bc.g):
+    if formula_of(bc.g) and not is_literal:
         return by_component(stand_in(mesh, cpp_object(bc.g)), components)
     if hasattr(bc.g, "value"):
         return dict(zip(components, map(ufl.as_ufl, np.ravel(bc.g.value).tolist()), strict=True))

@@ -8,6 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from .forms import Condition, Goal, Integral
+from .given import Reading
 from .model import Model
 from .regions import Regions
 from .restatement import Restatement
@@ -52,6 +53,7 @@ class DetachedModel(Model):
     """
 
     def __init__(self, graphs: Graphs, mesh: Mesh) -> None:
+        self.reading = Reading.LIMIT
         self.mesh = mesh
         self.space = fem.functionspace(mesh, graphs.element)
         self.degree = graphs.element.degree

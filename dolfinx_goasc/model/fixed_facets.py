@@ -8,6 +8,7 @@ from dolfinx.mesh import Mesh
 from ..bases.cellwise import cell_dofs
 from ..bases.parts import parts
 from ..compatibility import geometry_dofmap
+from ..errors import NotRefinableError
 from ..topology import anywhere, cell_entities, exterior_mask, shared_mask
 
 
@@ -19,8 +20,6 @@ def held_components(space: fem.FunctionSpace, dofs: np.ndarray) -> list[int]:
     for part in parts(space.ufl_element()):
         for block, components in part.fixed_by(part.components):
             held += components if anywhere(mesh, fixed[:, part.dofs[block]]) else ()
-    if not held:
-        raise ValueError("A fem.dirichletbc has no dofs on any rank. Check the tag or the locator.")
     return held
 
 
@@ -67,7 +66,7 @@ def whole_facets(space: fem.FunctionSpace, dofs: np.ndarray, components: list[in
                 f"    dofs = fem.locate_dofs_topological(V, {dim}, "
                 f"dolfinx.mesh.{locate}(msh, {dim}, locator))"
             )
-        raise ValueError(
+        raise NotRefinableError(
             "The dofs of a fem.dirichletbc do not make up whole facets, so the condition has no "
             f"meaning on a refined mesh. {advice}"
         )

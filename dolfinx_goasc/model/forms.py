@@ -13,6 +13,7 @@ from ..expressions import graph
 from ..expressions.graph import Node, U, Y
 from ..expressions.lowering import Slot, Terms
 from ..stochastic.statistic import Statistic
+from .conditions import Held
 
 QUOTED = 160  # characters of an integrand that a message shows
 
@@ -80,9 +81,9 @@ class Integral:
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """Dirichlet values by component, on a region of facets."""
+    """Dirichlet values by component, on a region of facets or at some dofs."""
 
-    region: int
+    region: int | Held
     values: dict[int, Node]
 
 

@@ -13,8 +13,8 @@ from scipy import integrate
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from ..topology import exterior_mask, owned_cells
-from .problem import check_mesh
+from ..topology import exterior_mask, owned_cells, require_facets
+from .problem import check_precision
 
 FLAT = 1e-6  # of a mesh's extent: single-precision coordinates are this far from their plane
 
@@ -72,7 +72,8 @@ def point_value(u: Expr, point: Sequence[float] | float, radius: float) -> ufl.F
     if not (isinstance(radius, Real) and 0 < radius < np.inf):
         raise ValueError(f"The radius must be a positive number, not {radius!r}.")
     mesh = Mesh(domains[0].ufl_cargo(), domains[0])
-    check_mesh(mesh)
+    check_precision(mesh)
+    require_facets(mesh, "point_value")
     centre = _centre(mesh, point)
     dim = mesh.topology.dim
     _require_inside(mesh, centre, float(radius))

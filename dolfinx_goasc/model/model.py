@@ -1,6 +1,7 @@
 """A problem and a goal, analysed once for a whole run."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,19 +12,22 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..bases.parts import is_continuous_lagrange
+from ..bases.parts import is_continuous_lagrange, is_lagrange
 from ..bases.relatives import of_degree
 from ..copies import altered
-from ..errors import FROZEN_ADVICE
+from ..errors import FROZEN_ADVICE, NotRefinableError
 from ..expressions import graph
 from ..expressions.graph import Node, U, Y
 from ..expressions.lowering import Lowering, Outlining, Terms, UnsupportedError
 from ..expressions.sums import summands, tree_sum
 from ..stochastic.statistic import MEAN, PROBABILITY
+from ..topology import has_straight_simplices
 from .checks import NOT_LINEAR, of_kind, terminals
+from .conditions import Held
+from .domains import Domains
 from .forms import Condition, Goal, Integral, NullVector, weights
 from .formulas import formula_of
-from .given import Given, integrals_of
+from .given import Given, Reading, integrals_of
 from .goals import Ball, IntegralValue
 from .problem import NonlinearProblem, Statement, is_empty
 from .regions import Regions
@@ -32,19 +36,32 @@ from .statistics import Request, compared
 from .variables import Parameters, declaration
 
 
+def model_of(problem: Statement, goal: Any, refine: bool) -> "Model":
+    """The model for these arguments of ``solve``. Collective over the mesh's ranks."""
+    if refine:
+        return Model(problem, goal)
+    if has_straight_simplices(problem.u.function_space.mesh):
+        with suppress(NotRefinableError):
+            return Model(problem, goal, Reading.LITERAL)
+    return Model(problem, goal, Reading.NATIVE)
+
+
 class Model:
     """All that a run needs to know of the user's input. Collective over the mesh's ranks.
 
     Args:
         problem, goal: As given to ``solve``.
+        reading: What the user's discretisation stands for.
 
     Attributes:
-        unknown, space, mesh: Those of the ``restatement``, on straight simplices.
+        unknown, space, mesh: Those of the ``restatement``: on straight simplices, unless native.
         operator, load: a and L. For a nonlinear problem, the Jacobian of F and -F, which hold u.
-        guess: For a nonlinear problem, Newton's first guess, as a Lagrange or DG function.
+        guess: For a nonlinear problem, Newton's first guess, as a Lagrange or DG function. A
+            native model has it in ``unknown``.
         goals: Each goal by its name, which is ``None`` unless a dict was given.
         goal: The only one; or their sum, in which all their features show.
-        functions: The data functions, in the order that ``data`` leaves refer to.
+        functions: The data functions, in the order that ``data`` leaves refer to. A native
+            model's other functions have no graphs.
         originals: For each, the user's own; ``None`` for one that describes the cells' shape.
         formulas: The same for ``formula`` leaves.
         lowering: Gives the graph of any part of these forms.
@@ -53,19 +70,25 @@ class Model:
         balls: The centre and radius of each ``point_value``.
     """
 
-    def __init__(self, problem: Statement, goal: Any) -> None:
-        given = Given(problem, goal)
-        self.restatement = restated = Restatement(problem.u, given.symbols)
+    def __init__(self, problem: Statement, goal: Any, reading: Reading = Reading.LIMIT) -> None:
+        self.reading = reading
+        given = Given(problem, goal, reading)
+        self.restatement = restated = Restatement(problem.u, given.symbols, self.is_native)
         self.unknown = restated.unknown
         self.mesh = restated.mesh
         self.space = self.unknown.function_space
         self.degree = self.unknown.ufl_element().degree
-        self.regions = Regions(problem.u.function_space.mesh, restated.splitting)
+        users_mesh = problem.u.function_space.mesh
+        self.regions = (
+            Domains(users_mesh) if self.is_native else Regions(users_mesh, restated.splitting)
+        )
         self.is_nonlinear = isinstance(problem, NonlinearProblem)
-        self.guess = restated.data(problem.u) if self.is_nonlinear else None
+        self.guess = restated.data(problem.u) if self.is_nonlinear and not self.is_native else None
 
         self.parameters = Parameters(of_kind(given.symbols, ufl.Constant))
         data = of_kind(given.symbols - {problem.u}, ufl.Coefficient)
+        if self.is_native:
+            data = [f for f in data if is_lagrange(f.ufl_element())]
         self.originals: list[Any] = [f for f in data if not formula_of(f)]
         self.functions = [restated.symbols[f] for f in self.originals] + restated.geometry
         self.originals += [None] * len(restated.geometry)
@@ -87,8 +110,8 @@ class Model:
         if self.is_nonlinear:
             self.operator = [d for part in self.load if (d := self._derivative(part, 2, -1))]
         self.conditions = [
-            Condition(self.regions.of_facets(facets), self._graphs(by))
-            for facets, by in given.conditions
+            Condition(at if isinstance(at, Held) else self.regions.of_facets(at), self._graphs(by))
+            for at, by in given.conditions
         ]
         self.nullspace = [
             NullVector(self._graphs(by), self._merged(product, 1))
@@ -131,6 +154,16 @@ class Model:
         return tree_sum([piece.integrand() for piece in change.integrals()])
 
     @property
+    def is_refined(self) -> bool:
+        """Whether the limit of ever finer meshes is asked for."""
+        return self.reading is Reading.LIMIT
+
+    @property
+    def is_native(self) -> bool:
+        """Whether all stays on the user's mesh and dofs, and DOLFINx assembles it."""
+        return self.reading is Reading.NATIVE
+
+    @property
     def is_lagrange(self) -> bool:
         """Whether the unknown is a continuous Lagrange function, of any shape."""
         return is_continuous_lagrange(self.space.ufl_element())
@@ -149,6 +182,7 @@ class Model:
     def beyond_the_paper(self) -> str | None:
         """What sets it apart from a linear, coercive problem in H1 on a polygon, if anything."""
         reasons = {
+            "a mesh that is not refined": not self.is_refined,
             "a nonlinear equation": self.is_nonlinear,
             "a mixed, discontinuous, H(div) or H(curl) space": not self.is_lagrange,
             "an operator with a null space": self.nullspace,

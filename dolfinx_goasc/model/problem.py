@@ -12,7 +12,8 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..bases.parts import is_supported, parts
-from .conditions import as_expression, resolve
+from ..errors import NotRefinableError
+from .conditions import as_expression, check_condition
 
 CELLS = "interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron"
 BLOCKS = (
@@ -32,7 +33,7 @@ class Statement:
         self.u = u
         self._bcs = tuple(bcs or ())
         for bc in self._bcs:
-            resolve(bc, u.function_space)  # only to fail early: a run reads the values anew
+            check_condition(bc, u.function_space)
         self._nullspace = _null_vectors(() if nullspace is None else nullspace, u.ufl_shape)
 
 
@@ -77,7 +78,7 @@ class Problem(Statement):
         test, space = (argument.ufl_function_space() for argument in a.arguments())
         if not isinstance(space, fem.FunctionSpace):
             raise TypeError("The trial function must come from fem.functionspace.")
-        _check_space(space)
+        check_precision(space.mesh)
         if not is_empty(L) and not (isinstance(L, ufl.Form) and len(L.arguments()) == 1):
             eigen = isinstance(L, ufl.Form) and len(L.arguments()) == 2
             raise TypeError(
@@ -139,7 +140,8 @@ class NonlinearProblem(Statement):
             )
         if not isinstance(u, fem.Function) or len(u.function_space.component()):
             raise TypeError("u must be a whole fem.Function: the one in which F is written.")
-        _check_space(space := u.function_space)
+        space = u.function_space
+        check_precision(space.mesh)
         require_domain(F.ufl_domains(), space.mesh)
         if F.arguments()[0].ufl_function_space() != space:
             raise ValueError("The test function of F must come from the space of u.")
@@ -152,18 +154,34 @@ class NonlinearProblem(Statement):
         super().__init__(u, bcs, nullspace)
 
 
-def check_mesh(mesh: Mesh) -> None:
-    """Refuse a mesh that cannot be split into simplices, or a build that cannot be used."""
+def check_precision(mesh: Mesh) -> None:
+    """Refuse a mesh or a build whose numbers are not real and of double precision."""
     if np.dtype(dolfinx.default_scalar_type) != np.float64 or mesh.geometry.x.dtype != np.float64:
         raise ValueError(
             "Complex numbers and single precision are not supported: only real, double-precision "
             "meshes and PETSc builds. Write a complex unknown as a vector of its two parts. In the "
             "Docker image, `source dolfinx-real-mode` leaves the complex build."
         )
+
+
+def require_refinable(space: fem.FunctionSpace) -> None:
+    """Refuse cells that cannot be split into simplices, and elements that have no richer one."""
+    mesh = space.mesh
     if (cell := mesh.topology.cell_name()) not in CELLS:
-        raise ValueError(
+        raise NotRefinableError(
             f"A mesh of {cell} cells is not supported. Use intervals, triangles, tetrahedra, "
             "quadrilaterals or hexahedra."
+        )
+    if not is_supported(element := space.ufl_element()):
+        raise NotRefinableError(
+            "The parts of the unknown must be polynomials in each cell, in H1, H(div), H(curl) or "
+            f"L2; this is {element}. Write a symmetric tensor as a vector of its entries, and give "
+            "nullspace= in place of a real multiplier."
+        )
+    if mesh.geometry.dim > mesh.topology.dim and any(part.is_piola for part in parts(element)):
+        raise NotRefinableError(
+            "An unknown in H(div) or H(curl) is not supported on a curve or surface in space. Use "
+            "a Lagrange or DG space."
         )
 
 
@@ -197,21 +215,6 @@ def _check_kind(form: Any) -> None:
         raise ValueError(
             "Time-dependent problems are not supported. Leave out the time derivative for the "
             "steady state, or write one implicit step, with the last state as data."
-        )
-
-
-def _check_space(space: fem.FunctionSpace) -> None:
-    check_mesh(mesh := space.mesh)
-    if not is_supported(element := space.ufl_element()):
-        raise ValueError(
-            "The parts of the unknown must be polynomials in each cell, in H1, H(div), H(curl) or "
-            f"L2; this is {element}. Write a symmetric tensor as a vector of its entries, and give "
-            "nullspace= in place of a real multiplier."
-        )
-    if mesh.geometry.dim > mesh.topology.dim and any(part.is_piola for part in parts(element)):
-        raise ValueError(
-            "An unknown in H(div) or H(curl) is not supported on a curve or surface in space. Use "
-            "a Lagrange or DG space."
         )
 
 

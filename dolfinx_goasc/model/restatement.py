@@ -23,7 +23,8 @@ from ..bases.cellwise import Conversion, holding, jacobians, standing_alone
 from ..bases.parts import Map, is_lagrange, parts
 from ..bases.relatives import broken, on_simplex
 from ..compatibility import cpp_object, geometry_degree, has_simplices
-from ..topology import anywhere
+from ..errors import NotRefinableError
+from ..topology import anywhere, has_straight_simplices
 from .checks import of_kind
 from .formulas import formula_of, stand_in
 from .goals import Ball, IntegralValue
@@ -49,6 +50,7 @@ class Restatement:
     Args:
         unknown: The user's.
         symbols: All terminals of the forms, conditions and goal.
+        is_native: Whether to leave everything as it is.
 
     Attributes:
         splitting: ``None`` if the user's mesh serves as it is.
@@ -58,12 +60,14 @@ class Restatement:
         geometry: The functions that make up that change.
     """
 
-    def __init__(self, unknown: fem.Function, symbols: Iterable[Expr]) -> None:
+    def __init__(
+        self, unknown: fem.Function, symbols: Iterable[Expr], is_native: bool = False
+    ) -> None:
         self.given = unknown
         given = unknown.function_space.mesh
         functions = of_kind(set(symbols) - {unknown}, ufl.Coefficient)
-        plain = has_simplices(given) and geometry_degree(given) == 1
-        self.splitting = splitting = None if plain else Splitting(given)
+        is_kept = is_native or has_straight_simplices(given)
+        self.splitting = splitting = None if is_kept else Splitting(given)
         self.mesh = given if splitting is None else splitting.mesh
         self.unknown = unknown
         self.displacement = None
@@ -78,14 +82,16 @@ class Restatement:
                 self.geometry = [self.displacement, *_derivatives(self.displacement)]
         self.symbols: dict[Expr, Any] = {unknown: self.unknown}
         self.symbols |= {c: self._constant(c) for c in of_kind(set(symbols), ufl.Constant)}
-        self.symbols |= {f: self._formula(f) if formula_of(f) else self.data(f) for f in functions}
+        for f in functions:
+            restated = self._formula if formula_of(f) else self.data
+            self.symbols[f] = f if is_native else restated(f)
         self._is_needed = any(new is not old for old, new in self.symbols.items())
 
     @property
     def split(self) -> str | None:
-        """The name of the user's cells, if they are no simplices."""
+        """The name of the user's cells, if they were split into simplices."""
         mesh = self.given.function_space.mesh
-        return None if has_simplices(mesh) else mesh.topology.cell_name()
+        return None if self.splitting is None or has_simplices(mesh) else mesh.topology.cell_name()
 
     @property
     def is_curved(self) -> bool:
@@ -174,7 +180,7 @@ class Restatement:
             return _unit(straight - self._jacobian * (self._inverse * straight))
         if isinstance(terminal, SIZES):
             return straight
-        raise ValueError(
+        raise NotRefinableError(
             f"ufl.{type(terminal).__name__} belongs to the reference cell, and the run splits "
             "these cells into straight simplices. Write the term in SpatialCoordinate and "
             "FacetNormal."

@@ -2,8 +2,7 @@
 
 from ..assembly.quadrature import Accuracy
 from ..elements.space import Space
-from ..equations.finite_elements.meshes import Meshes
-from ..meshes.level import Level
+from ..equations.finite_elements.meshes import GivenMesh
 from ..model.model import Model
 from ..stochastic.statistic import MEAN
 
@@ -40,17 +39,9 @@ def require_theory(model: Model) -> None:
             )
 
 
-class PlainMeshes(Meshes):
+class PlainMeshes(GivenMesh):
     """The paper's meshes are only refined: nothing is surveyed, and no interface is fitted."""
 
     def accuracy(self, space: Space) -> Accuracy:
         """No estimate sees quadrature error, so a coarse mesh gets a fine rule."""
         return Accuracy(margin=8 if space.level.cell_count < FINE_RULE_CELLS else 2)
-
-    def surveyed(self, level: Level) -> tuple[Level, bool]:
-        """The mesh as it is."""
-        return level, False
-
-    def fitted(self, background: Level) -> Level:
-        """The mesh as it is."""
-        return background

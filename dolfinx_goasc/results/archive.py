@@ -16,7 +16,7 @@ import numpy as np
 
 from ..parallel import agreement
 
-FORMAT, VERSION = "dolfinx-goasc", 7
+FORMAT, VERSION = "dolfinx-goasc", 8
 ON_A_MESH = "mesh"  # the kind of discretisation whose solution ``load`` can read
 CACHE = "cache_"  # before the names of the arrays that are no promise
 FIRST_CACHE = 1  # the version of the caches in files before version 7
@@ -26,7 +26,7 @@ HEADER_KEYS = (
     "discretisation"
 )
 ARRAYS = "points supports quantiles recurrences law_of coefficients surrogate_degrees fingerprint"
-MESH_KEYS = "element users_element geometry_degree split"
+MESH_KEYS = "element users_element geometry_degree split cell refined"
 MESH_ARRAYS = (
     "x cells nodes fields solution_degrees lagrange lagrange_values ancestors first_centres"
 )
@@ -152,6 +152,8 @@ def _migrate(header: dict[str, Any], version: int) -> None:
         header["discretisation"] = ON_A_MESH
         for goal in goals:
             goal["cache"] = {"version": FIRST_CACHE, "method": goal.pop("memory")}
+    if version < 8:
+        header |= {"cell": None, "refined": True}
 
 
 def _checked_arrays(archive: zipfile.ZipFile, header: dict[str, Any]) -> Arrays:

@@ -1,7 +1,6 @@
 """A result's mesh and fields as flat pieces, whole on every rank, which is what a picture needs."""
 
-from itertools import combinations
-
+import basix
 import numpy as np
 from dolfinx import fem
 
@@ -13,6 +12,7 @@ from ..topology import owned_cells
 from .result import Result
 
 PIECES = 30_000  # cells are cut into about this many flat pieces, which look smooth in print
+RINGS = {2: [0, 1], 3: [0, 1, 2], 4: [0, 1, 3, 2]}  # a side's vertices in their order around it
 
 
 def gathered_cells(result: Result, f: fem.Function | None = None) -> tuple[Array, Array]:
@@ -28,24 +28,46 @@ def gathered_cells(result: Result, f: fem.Function | None = None) -> tuple[Array
     return np.concatenate(xs), np.concatenate(fields)
 
 
+def vertices_of(result: Result, nodes: Array) -> Array:
+    """The (cells, vertices, 3) corners among all points of the cells."""
+    return nodes[:, : len(basix.geometry(_cell(result)))]
+
+
 def outlines(result: Result, nodes: Array) -> Array:
-    """The (cells, k, 3) polygons that follow the sides of triangles."""
+    """The (cells, k, 3) polygons that follow the sides of triangles or quadrilaterals."""
     element = coordinate_element(result.mesh)
-    t = np.linspace(0, 1, 1 if element.degree == 1 else 8, endpoint=False)
-    rim = np.hstack([[t, 0 * t], [1 - t, t], [0 * t, 1 - t]]).T.copy()
+    vertices = basix.geometry(element.cell_type)
+    ring = vertices[RINGS[len(vertices)]]
+    t = np.linspace(0, 1, 1 if element.degree == 1 else 8, endpoint=False)[:, None, None]
+    rim = ((1 - t) * ring + t * np.roll(ring, -1, axis=0)).swapaxes(0, 1).reshape(-1, 2)
     return np.asarray(element.tabulate(0, rim)[0, :, :, 0] @ nodes)
 
 
-def surface(x: Array, cutaway: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The (faces, 1) cells and (faces, 3) local vertices of the outside of some tetrahedra."""
+def visible(result: Result, x: Array, cutaway: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The (faces, 1) cells and (faces, k) local vertices of what shows of cells with corners x.
+
+    Those of a polygon go round it. Beside quadrilaterals, a triangle repeats its last one.
+    """
+    topology = basix.topology(_cell(result))
+    sides = [np.array(side)[RINGS[len(side)]] for side in topology[min(len(topology) - 1, 2)]]
+    most = max(map(len, sides))
+    local = np.array([np.pad(side, (0, most - len(side)), "edge") for side in sides])
+    if len(topology) < 4:
+        return np.arange(len(x))[:, None], np.repeat(local, len(x), axis=0)
     depth = x[:, :, 1].mean(axis=1)
     cells = np.flatnonzero((depth >= (depth.min() + depth.max()) / 2) | (not cutaway))
-    vertices = np.unique(x[cells].reshape(-1, 3), axis=0, return_inverse=True)[1].reshape(-1, 4)
-    local = np.array(list(combinations(range(4), 3)))
-    faces = np.sort(vertices[:, local]).reshape(-1, 3)
-    _, first, count = np.unique(faces, axis=0, return_index=True, return_counts=True)
-    cell, face = np.divmod(first[count == 1], 4)
+    numbers = np.unique(x[cells].reshape(-1, 3), axis=0, return_inverse=True)[1]
+    is_own = np.arange(most) < np.array(list(map(len, sides)))[:, None]
+    faces = np.sort(np.where(is_own, numbers.reshape(len(cells), -1)[:, local], -1))
+    _, first, count = np.unique(
+        faces.reshape(-1, most), axis=0, return_index=True, return_counts=True
+    )
+    cell, face = np.divmod(first[count == 1], len(sides))
     return cells[cell, None], local[face]
+
+
+def _cell(result: Result) -> basix.CellType:
+    return coordinate_element(result.mesh).cell_type
 
 
 def _pieces(vertices: int, n: int) -> Array:
@@ -62,13 +84,19 @@ def _pieces(vertices: int, n: int) -> Array:
 def sampled_pieces(result: Result, f: fem.Function, cutaway: bool) -> tuple[Array, Array]:
     """The (pieces, corners, 3) positions and (pieces, corners, components) values to draw."""
     (x, nodal) = gathered_cells(result, f)
-    dim = result.mesh.topology.dim
-    frames = np.eye(dim + 1)[None]  # each visible simplex's corners, barycentric in its cell
-    if dim == 3:
-        cells, local = surface(x[:, :4], cutaway)
-        x = x[cells[:, 0]]
-        nodal = nodal[cells[:, 0]]
-        frames = np.eye(4)[local]
+    cells, local = visible(result, vertices_of(result, x), cutaway)
+    if local.shape[1] == 4:
+        cells = np.vstack([cells, cells])
+        local = np.vstack([local[:, :3], local[:, [0, 2, 3]]])
+        is_triangle = local[:, 1] != local[:, 2]
+        cells = cells[is_triangle]
+        local = local[is_triangle]
+    x = x[cells[:, 0]]
+    nodal = nodal[cells[:, 0]]
+    vertices = basix.geometry(_cell(result))
+    frames = np.column_stack([1 - vertices.sum(axis=1), vertices])[local]
+    if result.mesh.topology.dim < 3 and len(vertices) < 4:  # all are the same
+        frames = frames[:1]
     corners = frames.shape[1]
     cuts = int(np.clip((PIECES / len(x)) ** (1 / (corners - 1)), 1, 16))
     positions = _pieces(corners, cuts).reshape(-1, corners) @ frames

@@ -31,6 +31,7 @@ class Handover:
         solution: What the user reads as ``result.solution``.
         stored: What a file holds of it.
         split: The name of the user's cells, if they were split.
+        is_refined: Whether the error covers the mesh, and not only the parameters.
         origins: What is left of the run for each goal, so that it can be certified.
         beyond_bounds: What rules that out, if anything does.
     """
@@ -38,6 +39,7 @@ class Handover:
     solution: Any
     stored: Storable
     split: str | None = None
+    is_refined: bool = True
     origins: Packable[Origins] | None = None
     beyond_bounds: str | None = None
 

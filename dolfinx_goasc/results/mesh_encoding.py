@@ -1,19 +1,21 @@
 """A result's mesh and solution as arrays that do not depend on the number of ranks, and back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from ..arrays import Array
-from ..bases.cellwise import curved
+from ..bases.cellwise import CellBasis, coordinate_element, curved
 from ..bases.description import described, from_description
-from ..compatibility import geometry_degree, geometry_dofmap
+from ..compatibility import geometry_degree, geometry_dofmap, has_simplices
 from ..meshes.refinement import as_arrays, from_arrays
 from ..parallel import Layout, fetch, gather
 from ..sparse_grid import storage
@@ -32,8 +34,9 @@ class StoredMesh:
 
     Attributes:
         split: The name of the user's cells, if they were split.
-        straight: The points and cells, by ``as_arrays``, of the simplices of which the result's
-            cells are the images; or of those themselves.
+        is_refined: As in ``Handover``.
+        straight: The points and cells, by ``as_arrays``, of the straight cells of which the
+            result's cells are the images; or of those themselves.
         ancestors: For each owned cell, its global cell in the first mesh.
         first_centres: This rank's slice of the centres of the first mesh's cells.
         meshes: Its slices of the arrays of the further meshes: that which the last one was split
@@ -42,6 +45,7 @@ class StoredMesh:
 
     solution: Solution
     split: str | None
+    is_refined: bool
     straight: tuple[Array, np.ndarray]
     ancestors: np.ndarray
     first_centres: Array
@@ -61,14 +65,10 @@ class StoredMesh:
         def gathered(part: np.ndarray) -> np.ndarray:
             return np.concatenate(gather(comm, part) or [part[:0]])
 
-        index_map = space.dofmap.index_map
-        bs = space.dofmap.bs
-        local_nodes = space.dofmap.list[: owned_cells(mesh)]
-        nodes = index_map.local_to_global(local_nodes.ravel()).reshape(local_nodes.shape)
-        length = bs * index_map.size_global if comm.rank == 0 else 0
-        fields = np.empty((len(solution._fields), length))
+        nodes, owned_values, count = _numbered(space)
+        fields = np.empty((len(solution._fields), count if comm.rank == 0 else 0))
         for row, local in zip(fields, solution._fields, strict=True):
-            row[:] = gathered(local[: bs * index_map.size_local])
+            row[:] = gathered(owned_values(local))
         lagrange = solution._lagrange.tocoo()
         laws = storage.to_arrays(solution._basis.laws)
         x, cells = self.straight
@@ -78,6 +78,8 @@ class StoredMesh:
             "users_element": described(solution._element),
             "geometry_degree": geometry_degree(mesh),
             "split": self.split,
+            "cell": None if has_simplices(mesh) else mesh.topology.cell_name(),
+            "refined": self.is_refined,
             "solution_terms": int(lagrange.shape[0]),
         }
         arrays = {
@@ -94,8 +96,11 @@ class StoredMesh:
             **{name: gathered(part) for name, part in self.meshes.items()},
         }
         if geometry_degree(mesh) > 1:
-            points = geometry_dofmap(mesh)[: len(cells)]
-            arrays["geometry"] = gathered(mesh.geometry.x[points, : mesh.geometry.dim])
+            variant = basix.LagrangeVariant.equispaced
+            lattice = basix.ufl.element("P", mesh.basix_cell(), geometry_degree(mesh), variant)
+            table = coordinate_element(mesh).tabulate(0, lattice.basix_element.points)[0, :, :, 0]
+            places = mesh.geometry.x[geometry_dofmap(mesh)[: len(cells)], : mesh.geometry.dim]
+            arrays["geometry"] = gathered(table.round(14) @ places)
         return header, arrays
 
 
@@ -104,7 +109,7 @@ def decode(stored: Stored, comm: MPI.Intracomm) -> StoredMesh:
     header = stored.header
     arrays = stored.arrays
     layout = Layout(comm, comm)
-    straight = from_arrays(layout, arrays["x"], arrays["cells"])
+    straight = from_arrays(layout, arrays["x"], arrays["cells"], cell=header["cell"])
     layout.close()
     mesh = straight
     if header["geometry_degree"] > 1:
@@ -118,7 +123,7 @@ def decode(stored: Stored, comm: MPI.Intracomm) -> StoredMesh:
     terms = header.get("solution_terms", count)
     solution = Solution(
         space=space,
-        fields=stored_fields(arrays, space),
+        fields=stored_fields(arrays, space, comm, mesh.topology.original_cell_index),
         basis=basis_of(storage.from_arrays(of_laws), arrays["solution_degrees"], terms),
         lagrange=sparse.csr_array((arrays["lagrange_values"], arrays["lagrange"]), (terms, count)),
         names=header["names"],
@@ -130,6 +135,7 @@ def decode(stored: Stored, comm: MPI.Intracomm) -> StoredMesh:
     return StoredMesh(
         solution=solution,
         split=header["split"],
+        is_refined=header["refined"],
         straight=copied_arrays(straight),
         ancestors=ancestors,
         first_centres=arrays["first_centres"],
@@ -143,13 +149,43 @@ def copied_arrays(mesh: Mesh) -> tuple[Array, np.ndarray]:
     return x.copy(), cells
 
 
-def stored_fields(arrays: Arrays, space: fem.FunctionSpace) -> list[Array]:
-    """A file's fields, on a mesh that was built from its cells. Collective over the mesh."""
-    mesh = space.mesh
+def stored_fields(
+    arrays: Arrays, space: fem.FunctionSpace, comm: MPI.Intracomm, cells: np.ndarray
+) -> list[Array]:
+    """A file's fields, on a mesh whose local cells are these stored ones.
+
+    Collective over the ranks that hold the arrays, ``comm``.
+    """
     dofmap = space.dofmap
     # A cell keeps the order of its vertices, so its k-th node is the stored cell's k-th node.
-    (nodes,) = fetch(mesh.comm, [arrays["nodes"]], mesh.topology.original_cell_index)
+    (nodes,) = fetch(comm, [arrays["nodes"]], cells)
+    if _is_turned(space):
+        basis = CellBasis(space)
+        by_cell = fetch(comm, list(arrays["fields"]), nodes.ravel())
+        return [basis.from_reference(values.reshape(nodes.shape)) for values in by_cell]
     stored = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts, dtype=int)
     stored[dofmap.list] = nodes
     tables = [row.reshape(-1, dofmap.bs) for row in arrays["fields"]]
-    return [values.ravel() for values in fetch(mesh.comm, tables, stored)]
+    return [values.ravel() for values in fetch(comm, tables, stored)]
+
+
+def _is_turned(space: fem.FunctionSpace) -> bool:
+    """Whether its dofs depend on how the mesh is numbered. Each cell then has its own in a file."""
+    return bool(space.element.needs_dof_transformations)
+
+
+def _numbered(space: fem.FunctionSpace) -> tuple[np.ndarray, Callable[[Array], Array], int]:
+    """The owned cells' nodes; the map from a field to this rank's slice; and the whole length."""
+    mesh = space.mesh
+    owned = np.arange(owned_cells(mesh))
+    if _is_turned(space):
+        basis = CellBasis(space)
+        width = basis.dofs.shape[1]
+        cells = mesh.topology.index_map(mesh.topology.dim)
+        nodes = width * (cells.local_range[0] + owned[:, None]) + np.arange(width)
+        return nodes, lambda u: basis.on_reference(u, owned).ravel(), width * cells.size_global
+    index_map = space.dofmap.index_map
+    bs = space.dofmap.bs
+    local = space.dofmap.list[owned]
+    nodes = index_map.local_to_global(local.ravel()).reshape(local.shape)
+    return nodes, lambda u: u[: bs * index_map.size_local], bs * index_map.size_global

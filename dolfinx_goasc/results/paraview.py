@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from dolfinx.plot import vtk_mesh
 
 from ..bases.parts import parts
 from ..bases.relatives import side_by_side
-from ..compatibility import geometry_degree
+from ..compatibility import geometry_degree, vtk_cells
 from ..parallel import agreement, gather
 from . import archive
 from .result import Result
@@ -75,10 +74,10 @@ def _gather(result: Result, element: Any) -> Sections:
         # ParaView can warp by a vector only if it has three components.
         return whole(np.pad(owned, [(0, 0), (0, int(len(columns) == 2))]))
 
-    topology, types, x = vtk_mesh(space)
-    size = space.dofmap.list.shape[1]
-    nodes = topology.reshape(-1, size + 1)[:, 1:].astype(np.int32)  # each row starts with its size
-    types = whole(types.astype(np.uint8))
+    nodes, kind = vtk_cells(space)
+    size = nodes.shape[1]
+    types = whole(np.full(len(nodes), kind, np.uint8))
+    x = space.tabulate_dof_coordinates()
     arrays = {}
     pieces = parts(solution._element)
     for k, part in enumerate(pieces):

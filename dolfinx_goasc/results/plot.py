@@ -20,7 +20,7 @@ from ..arrays import Array
 from ..bases.parts import parts as parts_of
 from ..bases.relatives import side_by_side
 from ..stochastic.statistic import MEAN, PROBABILITY, STD, VARIANCE
-from .flat_pieces import PIECES, gathered_cells, outlines, sampled_pieces, surface
+from .flat_pieces import PIECES, gathered_cells, outlines, sampled_pieces, vertices_of, visible
 from .result import Result, with_error
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def convergence(result: Result, ax: Axes | None = None, *, exact: float | None =
     parts = {key: np.array([r.parts[key] for r in history]) for key in history[-1].parts}
     published = "uncorrected" in parts
     curves = [("estimate", error, "o-", "black")]
-    if not published:
+    if "mesh" in parts:
         curves += [("mesh share", parts["mesh"], "s--", BLUE)]
         curves += [("parameter share", parts["parameter"], "^--", ORANGE)]
     if exact is not None:
@@ -90,7 +90,7 @@ def mesh(result: Result, ax: Axes | None = None, *, cutaway: bool = False) -> Ax
     """
     ax = _axes(ax, _is_solid(result))
     (nodes, _) = gathered_cells(result)
-    x = nodes[:, : result.mesh.topology.dim + 1]
+    x = vertices_of(result, nodes)
     if result.mesh.geometry.dim == 1:
         ends = np.sort(x[np.argsort(x[:, :, 0].sum(axis=1)), :, 0])
         lengths = np.repeat(np.diff(ends), 2)
@@ -99,7 +99,7 @@ def mesh(result: Result, ax: Axes | None = None, *, cutaway: bool = False) -> Ax
         ax.plot(ends.ravel(), lengths, ".-", color=BLUE, ms=4)
         ax.set(xlabel="$x$", ylabel="cell length")
     elif _is_solid(result):
-        x = x[surface(x, cutaway)] if x.shape[1] == 4 else x
+        x = x[visible(result, x, cutaway)]
         _solid(ax, x, facecolors=_shaded(PALE, x), edgecolors="black", linewidths=0.25)
     else:
         from matplotlib.collections import PolyCollection
@@ -346,7 +346,7 @@ def _shaded(colours: Array, x: Array) -> Array:
     Faces that turn from the light get darker. The others get whiter, so dark colours show it too.
     """
     lit = np.ones((len(x), 1))
-    if x.shape[1] == 3:
+    if x.shape[1] >= 3:
         normals = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
         lit[:, 0] = np.abs(normals @ LIGHT) / np.linalg.norm(normals, axis=1)
     dimmed = colours * (0.65 + 0.35 * lit)

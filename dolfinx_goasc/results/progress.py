@@ -59,7 +59,7 @@ class Progress:
             self._line(
                 self._named("goal") + ROW.format("step", "value", "error", *shares, *LAST_COLUMNS)
             )
-        errors = (f"{e:.2e}" for e in (record.error, *(record.parts[s] for s in shares)))
+        errors = [f"{record.error:.2e}", *(name and f"{record.parts[name]:.2e}" for name in shares)]
         sizes = record.dofs, record.points, f"{record.seconds:.1f}", RULES[record.rule]
         row = ROW.format(iteration, f"{record.value:.10g}", *errors, *sizes)
         self._line(self._named(record.goal or "") + row)

@@ -29,6 +29,7 @@ SPLIT = {
     "quadrilateral": "The quadrilaterals were split into triangles.",
     "hexahedron": "The hexahedra were split into tetrahedra.",
 }
+NOT_REFINED = "The mesh is the model (refine=False), so the error covers the parameters alone."
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,8 @@ class Record:
             this iteration's mesh.
         seconds: The run's time so far, with that of the runs that it resumes.
         parts: The method's own figures. The default method has the shares ``"mesh"`` and
-            ``"parameter"`` of the error, and ``"newton"`` for a nonlinear equation. ``BPRS`` has
+            ``"parameter"`` of the error, and ``"newton"`` for a nonlinear equation. With
+            ``refine=False`` there is only ``"parameter"``. ``BPRS`` has
             the paper's estimates and indicators, and the ``"uncorrected"`` value.
         rule: ``"grid"`` or ``"sampling"``: how the parameters were integrated over.
         goal: Its goal's name, if ``solve`` was given a dict.
@@ -128,6 +130,8 @@ class Result:
     def mesh(self) -> Mesh:
         """The last mesh. Its cells are simplices, which are curved if the user's cells were.
 
+        With ``refine=False`` it has the user's own cells.
+
         One rank may read it alone. If the result has been packed to spare communicators, that rank
         has ``comm``, the geometry's arrays, the index maps' sizes and the cells' vertices, and any
         other use is collective.
@@ -156,6 +160,8 @@ class Result:
         ]
         if self._handover.split is not None:
             lines.append(SPLIT[self._handover.split])
+        if not self._handover.is_refined:
+            lines.append(NOT_REFINED)
         if self.caveats:
             sizes = ", ".join(f"{key} ({roughly(size)})" for key, size in self.caveats.items())
             lines.append(f"Not covered by the error: {sizes}")
@@ -241,7 +247,12 @@ def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Any
     make_room(comm, FOR_A_RUN)
     stored = Stored.shared(header, arrays, comm)
     on_mesh = mesh_encoding.decode(stored, comm)
-    handover = Handover(solution=on_mesh.solution, stored=on_mesh, split=on_mesh.split)
+    handover = Handover(
+        solution=on_mesh.solution,
+        stored=on_mesh,
+        split=on_mesh.split,
+        is_refined=on_mesh.is_refined,
+    )
     results = {}
     for k, goal in enumerate(stored.goals):
         history = [Record(**record) for record in goal["history"]]

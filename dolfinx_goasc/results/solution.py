@@ -11,7 +11,8 @@ from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from ..arrays import Array
-from ..bases.relatives import least_degree, of_degree, with_nodes
+from ..bases.cellwise import nodal_element
+from ..bases.relatives import least_degree, of_degree
 from ..parallel import lasting
 from ..sparse_grid.basis import Basis
 from ..stochastic.copula import INDEPENDENT, Copula
@@ -76,9 +77,10 @@ class Solution:
     def variance(self, degree: int | None = None) -> fem.Function:
         """The function that has each component's variance at each node.
 
-        A part without nodes, as in H(div) or H(curl), comes in the DG element of its degree.
+        A part without nodes, as in H(div) or H(curl), comes in the DG element of its degree. An
+        element that only ``refine=False`` takes keeps its dofs, and each has its own variance.
         """
-        return self._variance(self._target(with_nodes(self._of_degree(degree))))
+        return self._variance(self._target(nodal_element(self._space, self._of_degree(degree))))
 
     def _mean(self, target: fem.FunctionSpace) -> fem.Function:
         if self._sampled:

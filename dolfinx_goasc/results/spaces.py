@@ -9,7 +9,7 @@ from mpi4py import MPI
 from dolfinx import fem
 
 from ..arrays import Array
-from ..bases.cellwise import Conversion, cell_dofs
+from ..bases.cellwise import Conversion, cell_dofs, is_convertible
 from ..meshes.packed import PackedMesh, former_dofs
 
 
@@ -30,6 +30,11 @@ class Spaces:
     def of(self, element: Any) -> fem.FunctionSpace:
         """The space of an element. The first call for it is collective over the mesh's ranks."""
         if element not in self.by_element:
+            if not is_convertible(self.space):
+                raise ValueError(
+                    "Fields in this element come only in that element. Take "
+                    "result.solution.mean() or variance(), and interpolate it with DOLFINx."
+                )
             self.by_element[element] = fem.functionspace(self.space.mesh, element)
         return self.by_element[element]
 

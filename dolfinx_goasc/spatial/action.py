@@ -26,8 +26,8 @@ Weights = dict[tuple[Slot, ...], Array]  # by test and trial slot: coefficient t
 
 
 def has_action(model: Model) -> bool:
-    """Whether the whole operator has graphs, as an ``Action`` needs."""
-    return all(part.terms is not None for part in model.operator)
+    """Whether the whole operator has graphs on simplices, as an ``Action`` needs."""
+    return not model.is_native and all(part.terms is not None for part in model.operator)
 
 
 class Action:

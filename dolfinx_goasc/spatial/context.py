@@ -37,6 +37,8 @@ class Context:
     @property
     def tabulates(self) -> bool:
         """Whether integrals with graphs are tabulated. Other elements and cells go to DOLFINx."""
+        if self.model.is_native:
+            return False
         usual = self.model.is_lagrange and not self.model.is_mapped
         return self.assembly == "graphs" or (self.assembly == "auto" and usual)
 
@@ -52,4 +54,4 @@ class Context:
 
     def with_graphs(self) -> "Context":
         """The context for work that reads or alters the graphs, whatever assembles the samples."""
-        return self if self.tabulates else replace(self, assembly="graphs")
+        return self if self.tabulates or self.model.is_native else replace(self, assembly="graphs")

@@ -10,12 +10,13 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 
 from ..arrays import Array
 from ..bases.parts import Map, parts
-from ..elements.rules import simplex_rule
-from ..elements.sites import Sites, State
+from ..elements.native_sites import as_positions, inner_positions, sites_in
+from ..elements.sites import State
 from ..errors import LAW_ADVICE, SolveError
 from ..expressions.graph import Node, U, X, Y, multiply
 from ..meshes.level import Level
@@ -41,8 +42,9 @@ class Ellipticity:
         self._origin = centre
         self._centre = model.parameters.coupled(centre)
         self._level = level
-        vertices = (1 - INSET) * np.eye(level.dim + 1) + INSET / (level.dim + 1)
-        positions = np.vstack([simplex_rule(level.dim, 4).positions, vertices])
+        vertices = as_positions(basix.geometry(level.mesh.basix_cell()))
+        vertices = (1 - INSET) * vertices + INSET * vertices.mean(axis=0)
+        positions = np.vstack([inner_positions(level, 4), vertices])
         by_integral = []
         for integral in model.operator:
             if (terms := _leading(integral, model)) and integral.kind == "cell":
@@ -59,7 +61,7 @@ class Ellipticity:
             self._site_count = len(by_integral)
         self._shape = len(cells), len(positions)
         self._parts = [
-            (np.flatnonzero(inside[cells]), Sites(level, cells[inside[cells]], positions), terms)
+            (np.flatnonzero(inside[cells]), sites_in(level, cells[inside[cells]], positions), terms)
             for inside, terms in by_integral
         ]
         self._isotropic = all(i == j for _, terms in by_integral for _, i, j in terms)

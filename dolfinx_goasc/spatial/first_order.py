@@ -24,6 +24,8 @@ BLOCK = 2**17  # values of a coefficient at once, which then stay in the cache
 def saves_work(forms: Discretisation) -> bool:
     """Whether a solve would assemble a matrix, from coefficients that can be evaluated alone."""
     model = forms.model
+    if model.is_native:
+        return False
     level = forms.space.level
     parts = model.operator + model.load + [p for form in model.goal.functionals for p in form]
     fixed = all(

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..assembly.stored import Matrices
-from ..elements.sites import Sites, State
+from ..elements.native_sites import sites_in
+from ..elements.sites import State
 from ..elements.space import Space
 from ..linalg.choice import choose_solver
 from ..linalg.equilibration import Equilibrated
@@ -125,7 +126,7 @@ class Solvers:
 def _null_vectors(space: Space, state: State) -> Array:
     """The user's, as (k, local dofs) fields."""
     level = space.level
-    sites = Sites(level, np.arange(len(level.corners)), space.node_positions)
+    sites = sites_in(level, np.arange(len(level.corners)), space.node_positions)
     fields = []
     for vector in level.model.nullspace:
         components = sites.values(list(vector.values.values()), state)

@@ -19,6 +19,7 @@ from ..linalg.krylov import TIGHT
 from ..linalg.matrices import Scales
 from ..linalg.null_space import Bordered
 from ..linalg.solver import RTOL, Solver
+from ..model.model import Model
 from ..parallel import agreement, total
 from .action import Action, has_action
 from .forms import Forms, failure_at
@@ -221,6 +222,11 @@ def _explained(forms: Forms, y: Array, failure: Failure) -> SolveError:
         )
         if len(forms.space.parts) > 1:
             advice += "Mixed elements must be a stable pair on simplices. "
+        if forms.model.is_refined and forms.space.size_global > _users_dofs(forms.model):
+            advice = (
+                "This space is richer than the given one. If the mesh is itself the model, as the "
+                f"bars of a truss are, pass refine=False. {advice}"
+            )
         advice += f"If a coefficient vanishes or is huge there: {LAW_ADVICE}"
     elif failure.ill_conditioned:
         what = "The operator is too ill-conditioned for double precision"
@@ -230,3 +236,8 @@ def _explained(forms: Forms, y: Array, failure: Failure) -> SolveError:
     detail = f"With {forms.space.size_global:,} dofs, {failure.words}."
     error = failure_at(forms.model, what, y, f"{detail} {advice}")
     return IllConditionedError(*error.args) if failure.ill_conditioned else error
+
+
+def _users_dofs(model: Model) -> int:
+    dofmap = model.space.dofmap
+    return int(dofmap.index_map.size_global * dofmap.index_map_bs)

@@ -1,5 +1,7 @@
 """Whether the load balances, as it must if the operator has a null space."""
 
+from contextlib import closing
+
 import numpy as np
 
 from ...arrays import Array
@@ -43,12 +45,10 @@ class Balance:
         worst, self._is_open = forms.context.layout.world.bcast((worst, shares[worst] > NONE))
         if not self._is_open:
             return
-        rich = enrich(forms, None).rich
-        try:
-            with agreement(forms.context.layout.world):
+        work, size = coarse[worst[0], :, worst[1]]
+        if forms.model.is_refined:
+            with closing(enrich(forms, None).rich) as rich, agreement(forms.context.layout.world):
                 work, size = _imbalance(rich, points[worst[0]])[:, worst[1]]
-        finally:
-            rich.close()
         sure = (abs(work) - CHANGES * abs(work - coarse[worst[0], 0, worst[1]])) / size
         where = f" at {parameters.describe(points[worst[0]])}" if len(parameters) else ""
         words = (

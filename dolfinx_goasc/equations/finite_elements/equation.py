@@ -90,8 +90,8 @@ class MeshEquation(ABC):
         return question_of(self._model, [view.model for view in self._views])
 
     def directions(self, goal: int) -> list[MeshDirection]:
-        """The mesh and its degree are the only one."""
-        return [MeshDirection(self._views[goal])]
+        """The mesh and its degree are the only one, unless they are the model."""
+        return [MeshDirection(self._views[goal])] if self._model.is_refined else []
 
     def prepare(self, centre: Array, anchor: Array, demand: Demand) -> Array:
         """Discretise the problem on the user's mesh, and take its fingerprint there."""
@@ -114,6 +114,11 @@ class MeshEquation(ABC):
     def resumed(self, stored: Stored, demand: Demand) -> Resumed:
         """Build the stored mesh where the user's lies, and move it if it should lie elsewhere."""
         self._ellipticity.check_range()
+        if not self._model.is_refined:
+            self._enter_first(demand)
+            states = stored_meshes.fields_on_given(stored, self.present.resolution.space)
+            rebuild = partial(self._stored_level, stored)
+            return Resumed(discrete=self.present, states=states, level=rebuild)
         self._before_resuming(demand)
         layout = self.layout
         least = layout.group.size
@@ -154,7 +159,9 @@ class MeshEquation(ABC):
         """The bytes of the fields, the basis of earlier solutions, and the enriched matrix."""
         space = resolution.space
         dim = space.level.dim
-        if is_by_refinement(self._model):
+        if not self._model.is_refined:
+            entries = self._model.element(space.degree).dim ** 2
+        elif is_by_refinement(self._model):
             entries = self._model.element(space.degree).dim ** 2
             entries *= 2**dim * (dim + 2)  # each cell couples to its neighbours
         else:

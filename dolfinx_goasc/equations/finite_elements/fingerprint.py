@@ -6,6 +6,7 @@ therefore comes with a size, against which a difference is judged.
 
 import math
 import zlib
+from collections.abc import Callable
 from functools import cache
 
 from mpi4py import MPI
@@ -55,6 +56,8 @@ def fingerprint(first: Discretisation, centre: Array) -> Array:
     rows = [_applied(first, y), _formulas(model), np.column_stack([exact, 100 * abs(exact)])]
     correlations = model.parameters.copula.correlations()
     rows[0][:, 1] *= GUESSED if model.is_nonlinear else 1
+    if not model.is_refined:
+        rows.append(np.ones((1, 2)))
     rows.append(np.column_stack([correlations, np.full(len(correlations), 100.0)]))
     return np.nan_to_num(np.vstack(rows), posinf=0, neginf=0)
 
@@ -66,30 +69,48 @@ def _applied(first: Discretisation, y: Array) -> Array:
     low = total(space.comm, corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
     high = total(space.comm, corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
     # Measured from the bounding box, since map coordinates have few digits to spare.
-    x = space.node_positions @ ((corners - low) / np.max(high - low))
+    v = _waves(space, low, np.max(high - low), lambda phase: 2 + np.sin(3 * phase))
+    w = _waves(space, low, np.max(high - low), lambda phase: 2 + np.cos(2 * phase))
     owned = slice(space.owned)
-    phase = x @ [1.7, 2.3, 3.1][: len(low)]
-    phase = phase[:, :, None] + np.arange(space.components)
-    v = space.interpolated(2 + np.sin(3 * phase))
-    w = space.interpolated(2 + np.cos(2 * phase))
     with np.errstate(all="ignore"):
-        guess = space.level.guess  # near which alone a nonlinear form may have values
-        around = None if guess is None else space.of_data(guess) + NUDGE * w
+        guess = space.first_guess()  # near which alone a nonlinear form may have values
+        around = None if guess is None else guess + NUDGE * w
         matrix = first.matrix(y, around)
         constraints = first.constraints
+        functionals = first.by_cell(y, w)
         terms = [v * first.load(y, around)]
         if space.is_lagrange:
             terms += [(v * constraints(y))[owned], (v * constraints.fixed)[owned]]
             # The logarithm sees a change where the coefficient is tiny beside its other values.
             diagonal = np.log(np.abs(space.summed(matrix.diagonal())) + 1e-300)
-            terms += [*first.by_cell(y, w), (v * diagonal)[owned]]
+            terms += [*functionals, (v * diagonal)[owned]]
         else:  # a single dof depends on how the mesh is numbered
             for field in (constraints(y), w * constraints.fixed):
                 terms.append(v * (matrix @ field))
-            terms += [*first.by_cell(y, w)]
+            terms += list(functionals)
         pairs = [[v @ (matrix @ w), np.abs(matrix.data).sum()]]
         sums = total(space.comm, np.array(pairs + [[t.sum(), np.abs(t).sum()] for t in terms]))
     return np.vstack([sums, [[end, abs(end)] for end in (*low, *high)]])
+
+
+def _waves(space: Space, low: Array, size: float, wave: Callable[[Array], Array]) -> Array:
+    """The interpolant of a wave in each component, across a box of this corner and size."""
+    level = space.level
+    slopes = [1.7, 2.3, 3.1][: len(low)]
+    if not level.model.is_native:
+        phase = space.node_positions @ ((level.corners - low) / size) @ slopes
+        return space.interpolated(wave(phase[:, :, None] + np.arange(space.components)))
+
+    def fill(f: fem.Function) -> None:
+        if f.ufl_element().is_mixed:
+            for k in range(f.function_space.num_sub_spaces):
+                fill(f.sub(k))
+            return
+        shifts = np.indices(f.ufl_shape).sum(axis=0).reshape(-1, 1)  # a tensor may be symmetric
+        f.interpolate(lambda x: wave((x[: len(low)].T - low) / size @ slopes + shifts))
+
+    fill(field := fem.Function(space.dolfinx))
+    return space.field(field.x.array)
 
 
 def _formulas(model: Model) -> Array:

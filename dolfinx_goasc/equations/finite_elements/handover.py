@@ -47,6 +47,7 @@ def handed_over(
     stored = StoredMesh(
         solution=solution,
         split=model.restatement.split,
+        is_refined=model.is_refined,
         straight=copied_arrays(level.mesh),
         ancestors=level.ancestors[: level.owned],
         first_centres=stored_meshes.centres(model),
@@ -61,6 +62,7 @@ def handed_over(
         solution=solution,
         stored=stored,
         split=model.restatement.split,
+        is_refined=model.is_refined,
         origins=packable(origins, model, lasting(layout.world)),
         beyond_bounds=beyond_bounds(model),
     )

@@ -138,6 +138,22 @@ class Meshes:
         return level
 
 
+class GivenMesh(Meshes):
+    """The user's mesh is the model: nothing is surveyed, and no interface is fitted."""
+
+    def accuracy(self, space: Space) -> Accuracy:
+        """Each integral names its own rule."""
+        return Accuracy()
+
+    def surveyed(self, level: Level) -> tuple[Level, bool]:
+        """The mesh as it is."""
+        return level, False
+
+    def fitted(self, background: Level) -> Level:
+        """The mesh as it is."""
+        return background
+
+
 def _digest(*arrays: np.ndarray) -> bytes:
     """A hash of the arrays' contents."""
     return blake2b(b"".join(np.ascontiguousarray(a).tobytes() for a in arrays)).digest()

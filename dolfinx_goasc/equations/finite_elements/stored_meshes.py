@@ -6,18 +6,20 @@ import numpy as np
 from scipy import spatial
 
 from ...arrays import Array
+from ...bases.cellwise import nodal_element
 from ...bases.description import highest_degree
-from ...bases.relatives import with_nodes
 from ...elements.space import Space
 from ...meshes.level import Level, corners
 from ...meshes.refinement import oriented, rebuilt, regrouped
 from ...model.model import Model
-from ...parallel import gather
+from ...parallel import bcast, gather
 from ...results import archive, mesh_encoding
 from ...results.archive import CACHE
 from ...results.encoding import Stored
 from ...spatial.context import Context
-from ...topology import owned_cells
+from ...topology import anywhere, owned_cells
+
+SAME_PLACE = 1e-6  # of a cell's diameter
 
 
 def centres(model: Model) -> Array:
@@ -59,10 +61,33 @@ def cheap_mesh(stored: Stored, context: Context, name: str) -> Level:
 
 def fields(stored: Stored, space: Space) -> list[Array] | None:
     """The stored fields on a space of ``last_mesh``, unless they lay on another mesh or dofs."""
-    element = space.dolfinx.ufl_element()
-    if _is_fitted(stored) or with_nodes(element) != element:
+    if _is_fitted(stored) or _is_converted(space):
         return None
-    return mesh_encoding.stored_fields(stored.arrays, space.dolfinx)
+    cells = space.level.mesh.topology.original_cell_index
+    return mesh_encoding.stored_fields(stored.arrays, space.dolfinx, space.level.mesh.comm, cells)
+
+
+def fields_on_given(stored: Stored, space: Space) -> list[Array] | None:
+    """The same on the user's mesh, if its cells' vertices come in the stored order.
+
+    Collective over the user's group.
+    """
+    if _is_converted(space):
+        return None
+    comm = space.level.model.mesh.comm
+    count = stored.arrays["cells"].shape[1]
+    weights = np.sqrt(np.arange(1, count + 1))  # uneven, so that the order shows
+    weights /= weights.sum()
+    marks = bcast(comm, weights @ stored.arrays["x"][stored.arrays["cells"]])
+    gaps, cells = spatial.KDTree(marks).query(weights @ space.level.corners[:, :count])
+    if anywhere(space.level.model.mesh, gaps > SAME_PLACE * space.level.diameters):
+        return None
+    return mesh_encoding.stored_fields(stored.arrays, space.dolfinx, comm, cells)
+
+
+def _is_converted(space: Space) -> bool:
+    element = space.dolfinx.ufl_element()
+    return bool(nodal_element(space.dolfinx, element) != element)
 
 
 def _is_fitted(stored: Stored) -> bool:

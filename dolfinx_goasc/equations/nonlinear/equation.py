@@ -53,7 +53,7 @@ class NonlinearEquation(MeshEquation):
         super()._enter_first(demand)
         self.branch.centre = self.centre
         with self.branch.search(self.context.clock):
-            for _ in range(FINER):
+            for _ in range(FINER if self.context.model.is_refined else 0):
                 space = self.present.resolution.space
                 if space.size_global * 2**space.level.dim > FINER_DOFS:
                     break
@@ -71,5 +71,6 @@ class NonlinearEquation(MeshEquation):
         discretisation = self.present.discretisation
         with agreement(self.layout.world):
             u = discretisation.solution(self.centre, rtol)
-            self.branch.learn(discretisation.space, u)
+            if not discretisation.model.is_native:  # which has no other space to seed
+                self.branch.learn(discretisation.space, u)
         return u

@@ -102,9 +102,9 @@ class Follower:
     def _guess(self) -> Root:
         """The user's guess, with the equation at the centre."""
         if self._users_guess is None:
-            space = self._forms.space
-            assert space.level.guess is not None
-            self._users_guess = Root(self._equation(self._centre), space.of_data(space.level.guess))
+            guess = self._forms.space.first_guess()
+            assert guess is not None
+            self._users_guess = Root(self._equation(self._centre), guess)
         return self._users_guess
 
     def _coordinates(self, y: Array) -> Array:

@@ -13,8 +13,10 @@ from mpi4py import MPI
 import numpy as np
 
 from ...arrays import Array
-from ...assembly.quadrature import Accuracy, Patch, patches
-from ...elements.sites import State
+from ...assembly.quadrature import Accuracy, patches
+from ...bases.cellwise import is_convertible
+from ...elements.native_sites import inner_positions, sites_in
+from ...elements.sites import Sites, State
 from ...elements.space import Space
 from ...expressions import graph
 from ...expressions.graph import Node, U
@@ -59,15 +61,25 @@ class Poles:
             seen = any(
                 _Way(patch, quotient.weight, start, end).has_spike(quotient, near_misses)
                 for integral, quotient in self._quotients
-                for patch in patches(integral, self._space, self._accuracy, end)
+                for patch in self._sites(integral, end)
             )
         return bool(total(self._space.comm, seen, MPI.MAX))
+
+    def _sites(self, integral: Integral, state: State) -> Iterator[Sites]:
+        """The points of an integral's rule. A native model has them only in cells."""
+        space = self._space
+        level = space.level
+        if not level.model.is_native:
+            yield from patches(integral, space, self._accuracy, state)
+        elif integral.kind == "cell" and is_convertible(space.dolfinx):
+            positions = inner_positions(level, integral.metadata["quadrature_degree"])
+            yield sites_in(level, level.cells(integral.region), positions)
 
 
 class _Way:
     """An integrand's weight at the points of a patch, on the straight way between two states."""
 
-    def __init__(self, patch: Patch, weight: Node, start: State, end: State) -> None:
+    def __init__(self, patch: Sites, weight: Node, start: State, end: State) -> None:
         self._patch = patch
         self._weight = weight
         self._states = (start, end)

@@ -44,9 +44,10 @@ class NotRefinableError(ValueError):
     """The problem means something on the user's own mesh and space only."""
 
     def __str__(self) -> str:
-        return (
-            f"{super().__str__()} Or pass refine=False, to take the mesh and the space as they are."
-        )
+        words = super().__str__()
+        if "\n" in words:  # it ends in code that mends the problem
+            return words
+        return f"{words} Or pass refine=False, to take the mesh and the space as they are."
 
 
 class ExhaustedError(Exception):

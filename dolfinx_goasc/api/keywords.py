@@ -11,8 +11,10 @@ from mpi4py import MPI
 import numpy as np
 
 from ..adaptive.method import Tolerance
-from ..bases.relatives import has_degrees, least_degree
+from ..bases.parts import is_supported
+from ..bases.relatives import has_degrees, least_degree, on_simplex
 from ..model.problem import Statement
+from ..model.splitting import SIMPLICES
 from ..parallel import agreement
 from ..published.options import BPRS
 from ..results.result import Record
@@ -86,6 +88,8 @@ def fixed_degree(degree: Any, method: BPRS | None, problem: Statement, refine: b
         raise ValueError(
             f"refine=False keeps the degree of the space, {given}, so degree cannot be {degree}."
         )
+    if refine and is_supported(element):  # other cells are split, and their elements become those of simplices
+        element = on_simplex(element, SIMPLICES[problem.u.function_space.mesh.topology.dim - 1])
     least = least_degree(element)
     most = max(MOST_DEGREE, given) if has_degrees(element) else given
     if not least <= int(degree) <= most:

@@ -54,13 +54,41 @@ class Kernel:
     def __call__(self, state: State) -> Array:
         """The tensors, of shape (..., simplices, bs ** rank, n ** rank)."""
         space = self.space
+        blocks = self._by_components(state)
+        shape = (*state.batch, len(self.patch.cells))
+        bs = space.components
+        if len(blocks) == bs**self.rank == 1:
+            tensors = blocks.popitem()[1]
+        else:
+            tensors = np.zeros((*shape, *[bs] * self.rank, space.element.dim**self.rank))
+            by_block = np.moveaxis(tensors, range(-self.rank - 1, -1), range(self.rank))
+            for components, values in blocks.items():
+                by_block[components] = values
+        return self.patch.on_cells(tensors.reshape(*shape, bs**self.rank, -1), space, self.rank)
+
+    def coupled(self, state: State) -> Array:
+        """For a matrix on Lagrange parts, the (..., simplices, entries) of its ``blocks`` alone."""
+        space = self.space
+        n = space.element.dim
+        expansion = None if self.patch.pieces is None else self.patch.expansion(space)
+        entries = []
+        for components, values in self._by_components(state).items():
+            left, right = (space.by_component[c][1] for c in components)
+            if expansion is not None:
+                left = expansion @ left
+                right = expansion @ right
+            square = values.reshape(*values.shape[:-1], n, n)
+            entries.append((left.mT @ square @ right).reshape(*values.shape[:-1], -1))
+        return np.concatenate(entries, axis=-1)
+
+    def _by_components(self, state: State) -> dict[tuple[int, ...], Array]:
+        """The (..., simplices, n ** rank) tensors of each block, in the basis of ``element``."""
+        space = self.space
         patch = self.patch
         shape = (*state.batch, len(self.patch.cells))
         weights = dict(zip(self.nodes, patch.values(self.nodes, state), strict=True))
         if self._constant:
             weights = {node: _mean(values, patch.rule) for node, values in weights.items()}
-        n = space.element.dim
-        bs = space.components
         blocks = {}
         for components, block in self.blocks.items():
             used = {node for by_node in block.values() for node in by_node}
@@ -76,15 +104,7 @@ class Kernel:
             values = left.reshape(-1, len(right)) @ right
             values = values if spread is None else values.take(spread, axis=1)
             blocks[components] = values.reshape(*shape, -1)
-        if len(blocks) == bs**self.rank == 1:
-            tensors = blocks.popitem()[1]
-        else:
-            tensors = np.zeros((*shape, *[bs] * self.rank, n**self.rank))
-            for components, values in blocks.items():
-                np.moveaxis(tensors, range(-self.rank - 1, -1), range(self.rank))[components] = (
-                    values
-                )
-        return patch.on_cells(tensors.reshape(*shape, bs**self.rank, -1), space, self.rank)
+        return blocks
 
 
 def _mean(values: Any, rule: Rule) -> Any:

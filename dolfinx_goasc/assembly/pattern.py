@@ -1,5 +1,6 @@
 """Where the entries of a form stand in its array."""
 
+from collections.abc import Collection, Iterable
 from functools import cached_property
 
 import numpy as np
@@ -12,13 +13,22 @@ from ..elements.space import Space
 STRIP = 2**18  # entries that stay in the cache
 LONG_ROW = 1000  # values per sample from which a call for each costs less than their joint index
 
+Pair = tuple[int, ...]  # the components of a test and a trial function
+
 
 class Numbering:
-    """A functional has an entry per local cell, a load per local dof, and a matrix per coupling."""
+    """A functional has an entry per local cell, a load per local dof, and a matrix per coupling.
+
+    Attributes:
+        is_by_pairs: Whether a matrix holds only those ``pairs`` of components that its integrals
+            have added. In a mixed space, about half of them vanish.
+    """
 
     def __init__(self, space: Space, rank: int) -> None:
         self.space = space
         self.rank = rank
+        self.is_by_pairs = rank == 2 and space.has_lagrange_parts and not space.is_lagrange
+        self.pairs: set[Pair] = set()
         self._couplings: list[tuple[np.ndarray, np.ndarray]] = []
 
     def couple(self, rows: np.ndarray, columns: np.ndarray) -> None:
@@ -28,7 +38,8 @@ class Numbering:
     @cached_property
     def pattern(self) -> "Pattern":
         """The sparsity of a matrix."""
-        return Pattern(self.space, vars(self).pop("_couplings"))
+        pairs = self.pairs if self.is_by_pairs else None
+        return Pattern(self.space, vars(self).pop("_couplings"), pairs)
 
     @property
     def size(self) -> int:
@@ -48,19 +59,26 @@ class Pattern:
     """The sparsity of a local matrix: that of the owned cells, and any further couplings.
 
     Two nodes couple in all their components. So the search for an entry is one for its block.
+    If some ``pairs`` of components are given, only those couple in the cells, both ways.
     """
 
-    def __init__(self, space: Space, couplings: list[tuple[np.ndarray, np.ndarray]]) -> None:
+    def __init__(
+        self,
+        space: Space,
+        couplings: list[tuple[np.ndarray, np.ndarray]],
+        pairs: Collection[Pair] | None = None,
+    ) -> None:
         self._nodes = nodes = space.nodes[: space.level.owned].astype(np.int32)
         self._bs = bs = space.bs
-        starts = np.arange(len(nodes) + 1, dtype=np.int32) * nodes.shape[1]
-        incidence = sparse.csr_array(
-            (np.ones(nodes.size, bool), nodes.ravel(), starts), shape=(len(nodes), space.size // bs)
-        )
-        blocks = incidence.T.tocsr() @ incidence
+        if pairs is None:
+            incidence = _incidence([nodes], space.size // bs)
+            blocks = incidence.T.tocsr() @ incidence
+        else:
+            self._in_cell = [in_cell for in_cell, _ in space.by_component]
+            blocks = _coupled([nodes[:, in_cell] for in_cell in self._in_cell], pairs, space.size)
         for rows, columns in couplings:
-            pairs = rows // bs, columns // bs
-            blocks += sparse.coo_array((np.ones(len(rows), bool), pairs), blocks.shape)
+            where = rows // bs, columns // bs
+            blocks += sparse.coo_array((np.ones(len(rows), bool), where), blocks.shape)
         blocks.sort_indices()
         whole = blocks
         if bs > 1:
@@ -127,6 +145,37 @@ class Pattern:
         starts = self.indptr[self._bs * nodes[:, None] + inner[:, None]].astype(np.intp)
         firsts = starts[..., None] + self._bs * blocks[:, None]
         return (firsts[:, :, None] + inner[:, None, None] if self._bs > 1 else firsts).ravel()
+
+    def of_pairs(self, cells: np.ndarray, pairs: Iterable[Pair]) -> np.ndarray:
+        """The places of these blocks of the cells' tensors, as ``Kernel.coupled`` gives them."""
+        nodes = self._nodes[cells]
+        grids = [np.meshgrid(self._in_cell[i], self._in_cell[j], indexing="ij") for i, j in pairs]
+        in_rows, in_columns = np.concatenate([np.reshape(grid, (2, -1)) for grid in grids], axis=1)
+        used, local = np.unique(nodes, return_inverse=True)
+        rows = local.astype(np.int32).take(in_rows, axis=1).ravel()
+        in_row = self._in_row[used][rows, nodes.take(in_columns, axis=1).ravel()]
+        return self.indptr[used].astype(np.intp)[rows] + in_row
+
+
+def _incidence(groups: list[np.ndarray], size: int) -> sparse.csr_array:
+    """Flags on the nodes of each cell, for one (cells, n) group after another."""
+    counts = np.concatenate([np.full(len(nodes), nodes.shape[1]) for nodes in groups])
+    nodes = np.concatenate([nodes.ravel() for nodes in groups])
+    starts = np.append(0, np.cumsum(counts)).astype(np.int32)
+    return sparse.csr_array((np.ones(len(nodes), bool), nodes, starts), shape=(len(counts), size))
+
+
+def _coupled(by_component: list[np.ndarray], pairs: Collection[Pair], size: int) -> sparse.csr_array:
+    """Flags on the couplings of these pairs in the cells, and on the diagonal."""
+    both_ways = {*pairs, *(pair[::-1] for pair in pairs)}
+    partners = [
+        np.hstack([nodes[:, :0], *(by_component[j] for k, j in sorted(both_ways) if k == i)])
+        for i, nodes in enumerate(by_component)
+    ]
+    flags = _incidence(by_component, size).T.tocsr() @ _incidence(partners, size)
+    flags.sort_indices()
+    used = np.unique(np.hstack(by_component))
+    return flags + sparse.csr_array((np.ones(len(used), bool), (used, used)), (size, size))
 
 
 def absolute_product(matrix: sparse.csr_array, field: Array) -> Array:

@@ -25,31 +25,45 @@ class Tabulated:
         self._moves = interface_moves(integral, numbering.space.level, accuracy)
         self._products = None if self._moves else _products(self._terms)
         self._kept: list[tuple[Kernel, np.ndarray]] | None = None
+        if numbering.is_by_pairs:
+            numbering.pairs.update(tuple(s.component for s in slots) for slots in self._terms)
         self.takes_batches = not self._moves
         self.factors = None if self._products is None else list(self._products)
 
     def add_terms(self, state: State, rows: Mapping[Node, Array]) -> None:
         """Add each w of Σ c(y) w to the row of its c."""
-        for patch, places in self._patches(state):
+        for patch in self._patches(state):
+            places = None
             for factor, terms in (self._products or {}).items():
-                scatter(rows[factor], places, self._kernel(patch, terms)(state))
+                kernel = self._kernel(patch, terms)
+                if places is None or self._numbering.is_by_pairs:
+                    places = self._places(kernel)
+                scatter(rows[factor], places, self._entries(kernel, state))
 
     def add(self, state: State, entries: Array) -> None:
         """Add the whole integral. Its kernels are kept, with their tables, unless its cuts move."""
-        kernels = ((self._kernel(patch, self._terms), at) for patch, at in self._patches(state))
+        kernels = (self._kernel(patch, self._terms) for patch in self._patches(state))
+        placed = ((kernel, self._places(kernel)) for kernel in kernels)
         if self._kept is None and not self._moves:
-            self._kept = list(kernels)
-        for kernel, places in self._kept or kernels:
-            scatter(entries, places, kernel(state))
+            self._kept = list(placed)
+        for kernel, places in self._kept or placed:
+            scatter(entries, places, self._entries(kernel, state))
 
     def tensors(self, state: State) -> Iterator[tuple[np.ndarray, Array]]:
         """The cells of each patch, and their element tensors."""
-        for patch in patches(self.integral, self._numbering.space, self._accuracy, state):
+        for patch in self._patches(state):
             yield patch.cells, self._kernel(patch, self._terms)(state)
 
-    def _patches(self, state: State) -> Iterator[tuple[Patch, np.ndarray]]:
-        for patch in patches(self.integral, self._numbering.space, self._accuracy, state):
-            yield patch, self._numbering.of_cells(patch.cells)
+    def _patches(self, state: State) -> Iterator[Patch]:
+        return patches(self.integral, self._numbering.space, self._accuracy, state)
+
+    def _places(self, kernel: Kernel) -> np.ndarray:
+        if self._numbering.is_by_pairs:
+            return self._numbering.pattern.of_pairs(kernel.patch.cells, kernel.blocks)
+        return self._numbering.of_cells(kernel.patch.cells)
+
+    def _entries(self, kernel: Kernel, state: State) -> Array:
+        return kernel.coupled(state) if self._numbering.is_by_pairs else kernel(state)
 
     def _kernel(self, patch: Patch, terms: Terms) -> Kernel:
         return Kernel(self._numbering.space, patch, terms, self._numbering.rank)

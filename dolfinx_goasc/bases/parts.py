@@ -155,3 +155,8 @@ def is_supported(element: Any) -> bool:
         and leaf.map_type in (Map.identity, Map.contravariantPiola, Map.covariantPiola)
         for leaf in leaves(element)
     )
+
+
+def has_lagrange_parts(element: Any) -> bool:
+    """Whether each part is Lagrange or DG, and so has the same basis in every cell."""
+    return all(map(is_lagrange, leaves(element)))

@@ -40,6 +40,16 @@ def of_degree(element: Any, degree: int) -> Any:
     return part_by_part(element, lambda part: _made(part, part.cell_type, part.degree + step))
 
 
+def lowered(element: Any) -> Any:
+    """The Lagrange parts at one degree less, as far as each can go. They need be no stable pair."""
+
+    def lower(part: Any) -> Any:
+        least = 0 if part.discontinuous else 1
+        return _made(part, part.cell_type, max(part.degree - 1, least))
+
+    return part_by_part(element, lower)
+
+
 def on_simplex(element: Any, cell: basix.CellType) -> Any:
     """The element of the same family and degree on a triangle or tetrahedron."""
     if element.cell_type == cell:

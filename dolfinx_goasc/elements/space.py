@@ -17,7 +17,7 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..bases.cellwise import CellBasis, shape_functions
-from ..bases.parts import Part, is_continuous_lagrange, parts
+from ..bases.parts import Part, has_lagrange_parts, is_continuous_lagrange, parts
 from ..meshes.level import Data, Level
 from ..meshes.simplices import barycentric, barycentric_gradients
 from ..parallel import fetch, total
@@ -47,6 +47,7 @@ class Space:
         self.dolfinx = users if is_users else fem.functionspace(level.mesh, element)
         self.parts = parts(element)
         self.is_lagrange = is_continuous_lagrange(element)
+        self.has_lagrange_parts = has_lagrange_parts(element)
         self.degree = int(element.degree)
         self.components = self.parts[-1].components.stop
         dofmap = self.dolfinx.dofmap
@@ -79,10 +80,24 @@ class Space:
         """The (..., cells, n) values of (..., dofs) fields at the nodes of ``element``."""
         if self.is_lagrange:
             return fields.take(self.dofs[cells, component], axis=-1)
+        if self.has_lagrange_parts:
+            in_cell, table = self.by_component[component]
+            return fields.take(self.nodes[cells][:, in_cell], axis=-1) @ table.T
         part = next(each for each in self.parts if component in each.components)
         local = fields.reshape(-1, self.size).T[self.nodes[cells]]
         values = self.values(local, cells, [part])[:, component - part.first_component]
         return np.moveaxis(values, 2, 0).reshape(*fields.shape[:-1], *values.shape[:2])
+
+    @cached_property
+    def by_component(self) -> list[tuple[np.ndarray, Array]]:
+        """If the parts are Lagrange: a cell's m dofs, and their (n, m) values at those nodes."""
+        points = self.element.basix_element.points
+        tables = [part.element.tabulate(0, points)[0, :, :, 0] for part in self.parts]
+        return [
+            (in_cell, np.where(np.abs(table) < 1e-13, 0, table))
+            for part, table in zip(self.parts, tables, strict=True)
+            for in_cell in part.dofs
+        ]
 
     def values(self, local: Array, cells: np.ndarray, only: Sequence[Part] = ()) -> Array:
         """As ``CellBasis.values``, at the nodes of ``element``. Not collective."""
@@ -92,6 +107,9 @@ class Space:
     def shapes(self, cells: np.ndarray) -> Array:
         """Those (cells, components, n, dofs per cell) values of each cell's basis functions."""
         units = np.eye(self.basis.dofs.shape[1])
+        if self.has_lagrange_parts:
+            same = np.array([table @ units[in_cell] for in_cell, table in self.by_component])
+            return np.broadcast_to(same, (len(cells), *same.shape))
         return self.values(np.broadcast_to(units, (len(cells), *units.shape)), cells)
 
     def interpolated(self, values: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ..arrays import Array
 from ..bases.cellwise import chunks, shape_functions
@@ -56,6 +56,8 @@ def transfers(coarse: Space, rich: Space, parents: np.ndarray | None) -> tuple[T
     if coarse.is_lagrange and parents is None:
         up, down = (interpolation(a, b, None, a.bs) for a, b in ((coarse, rich), (rich, coarse)))
         return Transfer(up), Transfer(down)
+    if coarse.has_lagrange_parts and parents is None:
+        return _at_nodes(coarse, rich), _at_nodes(rich, coarse)
     if parents is None:
         cells = np.arange(coarse.level.owned)
         blocks = list(_blocks(coarse, rich, cells)), list(_blocks(rich, coarse, cells))
@@ -72,6 +74,22 @@ def transfers(coarse: Space, rich: Space, parents: np.ndarray | None) -> tuple[T
         _averaged(coarse, rich, forth, np.arange(len(parents))),
         _averaged(rich, coarse, back, np.arange(coarse.level.owned)),
     )
+
+
+def _at_nodes(source: Space, target: Space) -> Transfer:
+    """For Lagrange parts on one mesh, any cell of a dof gives its value."""
+    pairs = zip(source.parts, target.parts, strict=True)
+    tables = [
+        np.kron(given.element.tabulate(0, wanted.points)[0, :, :, 0], np.eye(given.blocks))
+        for given, wanted in pairs
+    ]
+    table = linalg.block_diag(*tables)
+    in_cell = sparse.csr_array(np.where(np.abs(table) < ZERO, 0, table))
+    _, places = np.unique(target.nodes, return_index=True)
+    cells, local = np.divmod(places, target.nodes.shape[1])
+    rows = in_cell[local]
+    columns = source.nodes[np.repeat(cells, np.diff(rows.indptr)), rows.indices]
+    return Transfer(sparse.csr_array((rows.data, columns, rows.indptr), (target.size, source.size)))
 
 
 def _blocks(source: Space, target: Space, parents: np.ndarray) -> Iterator[Blocks]:

@@ -141,6 +141,12 @@ class Enrichment(ABC):
         """Free the solver."""
         self.rich.close()
 
+    def _left_of(self, residual: Array) -> Array:
+        """The part of a coarser residual that an exact solution would not leave."""
+        left = np.where(self.coarse.constraints.fixed, 0, residual)
+        null = self.coarse.solvers.null_space()
+        return left if null is None else left - null.unbalanced(left)
+
     def _step(self, system: System, u: Array, left: Array, richer: Array) -> Step:
         embedded = self._embed(u)
         residual = system.residual(embedded)

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ..elements.space import Space
 from ..meshes.simplices import volumes
 from ..parallel import total
+from .blocks import vector_and_scalar
 from .options import chooses_solver
 
 # Dofs at which the next solver becomes the faster one, by dimension: PETSc's own
@@ -17,6 +18,7 @@ from .options import chooses_solver
 LIMITS = {1: (10**9, 10**9), 2: (8_000, 3_000_000), 3: (300, 8_000)}
 ALL_THIN = 750_000  # the last, if nearly all cells came from fitting
 LINEAR = 100_000  # or in the plane at degree 1, which multigrid suits best
+SADDLE = {1: np.inf, 2: 1_000_000, 3: 15_000}  # or a field split
 SPARE = 40  # per cent of MUMPS's forecast
 SMALL_PIVOT = 1e-6  # curl-curl has such on each gradient, and to delay them would fill the factor
 THIN = 0.005  # volume over diameter³; a regular tetrahedron has 0.12
@@ -33,6 +35,7 @@ class SolverChoice:
         options: The user's PETSc options, which override the package's.
         is_users: Whether those name a solver, which then replaces all of the package's.
         multigrid: Whether multigrid is tried before a factorisation.
+        field_split: Whether that is tried before one, on a vector part and a scalar one.
         equilibrates: Whether rows and columns are scaled first, as parts with their own units need.
         keeps_preconditioner: Whether one matrix's factor or coarse levels serve later matrices.
         reduced_basis: Whether a solution is first sought in the span of earlier ones.
@@ -43,6 +46,7 @@ class SolverChoice:
     options: Mapping[str, Any]
     is_users: bool
     multigrid: bool
+    field_split: bool
     equilibrates: bool
     keeps_preconditioner: bool
     reduced_basis: bool
@@ -67,12 +71,18 @@ def choose_solver(space: Space, options: Mapping[str, Any], is_regular: bool) ->
         options=options,
         is_users=is_users,
         multigrid=beyond_factorisation and not is_users,
+        field_split=splits_fields(space.dolfinx.ufl_element(), space.level.dim, dofs) and not is_users,
         equilibrates=not space.is_lagrange,
         keeps_preconditioner=is_large(space) and not is_users,
         reduced_basis=is_large(space) and has_shortcuts,
         batches=dofs <= batch_limit * min(space.comm.size, DISTRIBUTED),
         batches_on_one_rank=dofs <= batch_limit,
     )
+
+
+def splits_fields(element: Any, dim: int, dofs: float) -> bool:
+    """Whether so many dofs of a UFL element are solved under a field split."""
+    return vector_and_scalar(element) is not None and dofs > SADDLE[dim]
 
 
 def is_large(space: Space) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,28 @@ from petsc4py import PETSc
 TIGHT = 1e-7  # a finer rtol refers to the residual, and a coarser one to the error
 REUSE = 15  # iterations that an old preconditioner may add: about the cost of a new one
 CLOCK_INTERVAL = 10  # iterations between two looks at the clock
+
+_prefixes = (f"goasc{k}_" for k in count())
+
+
+class NamedOptions:
+    """A KSP's entries in PETSc's database. Inner solvers read them late, so they last as long."""
+
+    def __init__(self, ksp: Any) -> None:
+        ksp.setOptionsPrefix(next(_prefixes))
+        self._database = PETSc.Options(ksp.getOptionsPrefix())
+        self._keys: set[str] = set()
+
+    def add(self, options: dict[str, Any]) -> None:
+        """Set these, under the KSP's prefix."""
+        for key, value in options.items():
+            self._database[key] = value
+        self._keys.update(options)
+
+    def close(self) -> None:
+        """Take them all out."""
+        while self._keys:
+            del self._database[self._keys.pop()]
 
 
 class Krylov:

@@ -43,7 +43,7 @@ class Unassembled:
     def __init__(self, space: Space, pattern: Pattern, fixed: np.ndarray) -> None:
         self._dropped = _dropped(pattern, fixed)
         self.local = pattern.matrix(np.ones(len(pattern.indices)))
-        self.petsc = unsummed(space, self.local)
+        self.petsc = unsummed(space, space, self.local)
 
     def fill(self, entries: Array, unit: float) -> None:
         """Take these entries, in this unit."""
@@ -93,15 +93,19 @@ def summed(target: Space, source: Space, share: sparse.sparray) -> Any:
     return matrix
 
 
-def unsummed(space: Space, share: sparse.csr_array) -> Any:
-    """A PETSc matrix that borrows a square share with sorted rows. It cannot be factored."""
+def unsummed(target: Space, source: Space, share: sparse.csr_array) -> Any:
+    """A PETSc matrix that borrows a share with sorted rows. It cannot be factored."""
     local = borrowing(share, share.data)
     _by_plain_rows(local)
-    numbers = PETSc.LGMap().create(space.global_dofs.astype(PETSc.IntType), comm=space.comm)
-    matrix = PETSc.Mat().createIS([(space.owned, None)] * 2, 1, numbers, numbers, space.comm)
+    rows, columns = (
+        PETSc.LGMap().create(space.global_dofs.astype(PETSc.IntType), comm=space.comm)
+        for space in (target, source)
+    )
+    sizes = [(target.owned, None), (source.owned, None)]
+    matrix = PETSc.Mat().createIS(sizes, 1, rows, rows if source is target else columns, target.comm)
     matrix.setISLocalMat(local)
     matrix.assemble()
-    for item in (local, numbers):
+    for item in (local, rows, columns):
         item.destroy()
     return matrix
 

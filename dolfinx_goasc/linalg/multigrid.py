@@ -70,7 +70,7 @@ class Hierarchy:
             local.sort_indices()
             prolongation = matrices.summed(fine, coarse, lift[: fine.owned])
             if k > 1:
-                coarse_operator = matrices.unsummed(coarse, local)
+                coarse_operator = matrices.unsummed(coarse, coarse, local)
             else:  # the coarsest level is factored
                 coarse_operator = matrices.summed(coarse, coarse, local)
             pc.setMGInterpolation(k, prolongation)

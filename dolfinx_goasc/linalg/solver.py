@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import count
 from typing import Any
 
 from mpi4py import MPI
@@ -19,7 +18,7 @@ from ..parallel import total
 from . import failures, multigrid
 from .choice import SolverChoice
 from .failures import Failure, SolverError
-from .krylov import REUSE, TIGHT, Krylov
+from .krylov import REUSE, TIGHT, Krylov, NamedOptions
 from .matrices import Assembled, Scales, Unassembled
 from .options import can_transpose
 from .strategy import SLOW_PACE, Strategy, beats_multigrid, cost_of_lu
@@ -32,8 +31,6 @@ MOST_PASSES = 40  # of iterative refinement; each halves the residual, so these 
 SAME = 2e-15  # relative difference of two entries that is rounding
 MOST_WAIT = 16  # matrices that are factored anew, after old factors have failed time and again
 MULTIGRID_GAIN = 4.0  # a first guess of how far its preconditioned residual is below the error
-
-_prefixes = (f"goasc{k}_" for k in count())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -97,7 +94,7 @@ class Solver:
         self._main: Krylov | None = None
         self._around_factor: Krylov | None = None  # iterates under a stale factor
         self._hierarchy: multigrid.Hierarchy | None = None
-        self._options_set: dict[str, Any] = {}
+        self._options: NamedOptions
         self._of_transpose: Solver | None = None
         self._transpose: sparse.csr_array | None = None
 
@@ -182,6 +179,10 @@ class Solver:
         self._main.ksp.pc.apply(self._b, self._x)
         scale = self._drift(scales) * size / scales.unit
         return self._space.field(self._x.array_r) * scale
+
+    def admit_factorisation(self, what: str) -> None:
+        """Ask the clock whether an LU of the present matrix fits in the time and the memory."""
+        self._clock.permit(what, partial(cost_of_lu, self._matrix.petsc, self._space.comm))
 
     def close(self) -> None:
         """Free the PETSc objects."""
@@ -352,8 +353,7 @@ class Solver:
         self._drop()
         if leaves_multigrid:
             self._take(self._assembled())
-            forecast = partial(cost_of_lu, self._matrix.petsc, self._space.comm)
-            self._clock.permit("the factorisation that multigrid gave way to", forecast)
+            self.admit_factorisation("the factorisation that multigrid gave way to")
 
     def _assembled(self) -> Assembled:
         """The matrix with the ranks' shares summed, as a factorisation needs."""
@@ -385,11 +385,8 @@ class Solver:
         ask_clock = partial(self._clock.permit, "the next iterations")
         ksp = PETSc.KSP().create(self._space.comm)
         ksp.setOperators(self._matrix.petsc)
-        ksp.setOptionsPrefix(next(_prefixes))
-        self._options_set = self._default_options(ksp) | dict(self._choice.options)
-        database = PETSc.Options(ksp.getOptionsPrefix())
-        for key, value in self._options_set.items():
-            database[key] = value
+        self._options = NamedOptions(ksp)
+        self._options.add(self._default_options(ksp) | dict(self._choice.options))
         self._main = Krylov(ksp, MULTIGRID_GAIN if multigrid else 1.0, ask_clock)
         ksp.setFromOptions()
         self._main.watch()
@@ -422,10 +419,7 @@ class Solver:
     def _drop(self) -> None:
         """Free the KSPs."""
         if self._main is not None:
-            # Inner solvers read their options late, so these must live as long as the KSP.
-            database = PETSc.Options(self._main.ksp.getOptionsPrefix())
-            for key in self._options_set:
-                del database[key]
+            self._options.close()
         for krylov in filter(None, (self._main, self._around_factor)):
             krylov.close()
         self._main = None

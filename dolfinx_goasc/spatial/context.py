@@ -7,6 +7,7 @@ from typing import Any
 from ..assembly.assembler import Assembler
 from ..assembly.compiler import Compiler
 from ..assembly.quadrature import Accuracy
+from ..bases.parts import has_lagrange_parts
 from ..clock import Clock
 from ..elements.space import Space
 from ..model.forms import Goal, Integral
@@ -39,7 +40,7 @@ class Context:
         """Whether integrals with graphs are tabulated. Other elements and cells go to DOLFINx."""
         if self.model.is_native:
             return False
-        usual = self.model.is_lagrange and not self.model.is_mapped
+        usual = has_lagrange_parts(self.model.space.ufl_element()) and not self.model.is_mapped
         return self.assembly == "graphs" or (self.assembly == "auto" and usual)
 
     def assembler(

@@ -14,6 +14,7 @@ from ..linalg.choice import choose_solver
 from ..linalg.equilibration import Equilibrated
 from ..linalg.multigrid import Coarser
 from ..linalg.null_space import NullSpace
+from ..linalg.saddle_points import SaddleSolver
 from ..linalg.solver import Solver, Sparsity
 from ..parallel import agreement, total
 from .forms import Forms
@@ -50,14 +51,14 @@ class Solvers:
         self._null_products = forms.null_products
         self._clock = forms.context.clock
         self._coarser = coarser
-        self._linear: Solver | None = None
+        self._linear: Solver | SaddleSolver | None = None
         self._null_space: NullSpace | None = None
         self._subspace: Subspace | None = None
         self._terms: Matrices | None = None
         self._has_sought_terms = False
         self._helper: Any = None
 
-    def linear(self) -> Solver:
+    def linear(self) -> Solver | SaddleSolver:
         """The solver of single systems."""
         if self._linear is None:
             null = self.null_space()
@@ -68,7 +69,8 @@ class Solvers:
                 is_symmetric=self._operator.is_symmetric,
                 coarser=self._coarser,
             )
-            kind = Equilibrated if self.choice.equilibrates else Solver
+            direct = Equilibrated if self.choice.equilibrates else Solver
+            kind = SaddleSolver if self.choice.field_split else direct
             self._linear = kind(sparsity, self.choice, self._clock)
         return self._linear
 

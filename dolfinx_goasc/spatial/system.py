@@ -18,6 +18,7 @@ from ..linalg.failures import Failure, SolverError, raised
 from ..linalg.krylov import TIGHT
 from ..linalg.matrices import Scales
 from ..linalg.null_space import Bordered
+from ..linalg.saddle_points import SaddleSolver
 from ..linalg.solver import RTOL, Solver
 from ..model.model import Model
 from ..parallel import agreement, total
@@ -196,7 +197,7 @@ class System:
         self.iterated(load, False, TIGHT)
 
     @contextmanager
-    def _solver(self) -> Iterator[Solver]:
+    def _solver(self) -> Iterator[Solver | SaddleSolver]:
         """The space's solver, set up for this matrix. Its failures become the user's errors."""
         try:
             solver = self.solvers.linear()

@@ -167,7 +167,8 @@ def test_a_pinned_point_is_sent_to_the_null_space():
     u, v, _ = symbols(unit_box(2), 1)
     V = u.ufl_function_space()
     pin = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0] + x[1], 0))
+    problem = goasc.Problem(inner(grad(u), grad(v)) * dx, 0, [fem.dirichletbc(0.0, pin, V)])
     with pytest.raises(ValueError, match=r"pinned point.*nullspace="):
-        goasc.Problem(inner(grad(u), grad(v)) * dx, 0, [fem.dirichletbc(0.0, pin, V)])
+        solve(problem, problem.u * dx)
     with pytest.raises(ValueError, match="BPRS does not cover an operator with a null space"):
         solve(*insulated(wave), method=goasc.BPRS())

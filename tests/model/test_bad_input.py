@@ -76,7 +76,8 @@ def test_meshes(build, message):
 @pytest.mark.both_layouts
 def test_spaces(s, element):
     with pytest.raises(ValueError, match="must be polynomials in each cell"):
-        laplace(fem.functionspace(s.msh, element))
+        problem = laplace(fem.functionspace(s.msh, element))
+        solve(problem, inner(problem.u, problem.u) * dx)
 
 
 @pytest.mark.spread

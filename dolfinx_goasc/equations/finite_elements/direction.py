@@ -1,5 +1,7 @@
 """The direction of the mesh: split its edges, or raise its degree."""
 
+from dataclasses import replace
+
 from ...estimation.waves import carries
 from ...model.degrees import depends_on_degree
 from ...spatial.action import has_action
@@ -48,7 +50,7 @@ class MeshDirection:
         elif smallest and (error.error >= allowed or not is_calibrated):
             obstacle = reasons.smallest_cells(smallest)
 
-        has_lower_degree = self._allows_any_degree and space.is_lagrange and space.degree > 1
+        has_lower_degree = self._allows_any_degree and space.has_lagrange_parts and space.degree > 1
         lower_carries_waves = carries(error.unresolved.wave, space.degree - 1)
         return Assessment(
             is_calibrated=is_calibrated,
@@ -78,7 +80,8 @@ class MeshDirection:
         may_help = self._is_smooth or error.error > aim.target
         if self._chooses_degree and may_help and degree.pays(space, error, aim.reduction):
             return Change.RAISE_DEGREE
-        return self._marker(enrichment.vertices, error.indicators, aim.reduction)
+        marks = self._marker(enrichment.vertices, error.indicators, aim.reduction)
+        return replace(marks, only_calibrates=error.error <= aim.target)
 
     def move(self, raised_order: bool) -> None:
         """Forget the dominant vertices, unless the step was one that halved their cells."""

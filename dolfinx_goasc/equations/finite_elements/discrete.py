@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Array
+from ...bases.relatives import lowered
 from ...elements.nodal_form import NodalForm
 from ...elements.space import Space
+from ...elements.transfer import transfers
 from ...estimation.enrichment import Enrichment
 from ...estimation.point_error import PointError
 from ...model.forms import Goal
@@ -76,7 +78,7 @@ class MeshDiscrete:
         self.discretisation = discretisation
         self.ellipticity = ellipticity
         self.is_iterative = discretisation.is_iterative
-        self.learns = discretisation.is_large
+        self.learns = discretisation.is_large or discretisation.solvers.choice.field_split
         self.is_crude = False
         self._enrich = enrich
         self._richer = richer
@@ -105,10 +107,11 @@ class MeshDiscrete:
     def lower_order(self) -> "MeshDiscrete":
         """The same mesh at one degree less, whose enrichment is this discretisation."""
         here = self.discretisation
-        space = Space(here.space.level, here.model.element(here.space.degree - 1))
+        space = Space(here.space.level, lowered(here.space.dolfinx.ufl_element()))
         resolution = replace(self.resolution, space=space)
         lower = here.on(space, here.accuracy)
-        return MeshDiscrete(resolution, lower, self.ellipticity, self._enrich, richer=here)
+        kind = MeshDiscrete if space.is_lagrange else _Interpolated
+        return kind(resolution, lower, self.ellipticity, self._enrich, richer=here)
 
     def functionals(self, y: Array, state: Array) -> Array:
         """The functionals of a field."""
@@ -142,3 +145,17 @@ class MeshDiscrete:
         self._enrichment = None
         self._nodal = None
         self.discretisation.close()
+
+
+class _Interpolated(MeshDiscrete):
+    """A mixed element may be unstable at one degree less. So its fields are only interpolants."""
+
+    def solve(self, y: Array, rtol: float) -> tuple[Array, Array]:
+        """Those of the richer solutions, and their functionals."""
+        assert self._richer is not None
+        forms = self.discretisation
+        _, restrict = transfers(forms.space, self._richer.space, None)
+        fields = np.array([restrict(self._richer.solution(point, rtol)) for point in y])
+        for point, field in zip(y, fields, strict=True):
+            field[forms.constraints.fixed] = forms.constraints(point)[forms.constraints.fixed]
+        return fields, np.array(list(map(forms.functionals, y, fields)))

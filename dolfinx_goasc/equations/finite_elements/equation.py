@@ -12,7 +12,6 @@ from ...errors import SolveError
 from ...estimation.enrichment import Enrichment
 from ...meshes.level import Level
 from ...meshes.refinement import first_level, oriented
-from ...model.degrees import is_by_refinement
 from ...model.formulas import first_fault
 from ...model.variables import Parameters
 from ...results.encoding import Stored
@@ -28,6 +27,7 @@ from .balance import Balance
 from .direction import MeshDirection
 from .discrete import MeshDiscrete
 from .fingerprint import fingerprint
+from .footprint import matrix_bytes
 from .meshes import Meshes
 from .question import question_of
 from .resolution import Change, Marks, MeshResolution
@@ -35,10 +35,6 @@ from .resolution import Change, Marks, MeshResolution
 LINEAR, FIRST = "linear", "first"  # cheap levels: the first mesh at degree 1, and at the run's
 CRUDE = Accuracy(fitted=True, most=1)  # at degree 1, finer rules would take most of the time
 COARSER = 2.5  # the first mesh is a level once the present one has this many times its cells
-# Measured bytes per entry of an enriched cell's matrix, for a scalar and a vector: with a factor,
-# and in three dimensions with multigrid.
-ENTRY_BYTES = (150, 120), (85, 45)
-FILL = 150.0  # and there with a factor, at 1e7 entries; that grows as their cube root
 
 
 class MeshEquation(ABC):
@@ -158,21 +154,9 @@ class MeshEquation(ABC):
     def footprint(self, resolution: MeshResolution, states: float) -> float:
         """The bytes of the fields, the basis of earlier solutions, and the enriched matrix."""
         space = resolution.space
-        dim = space.level.dim
-        if not self._model.is_refined:
-            entries = self._model.element(space.degree).dim ** 2
-        elif is_by_refinement(self._model):
-            entries = self._model.element(space.degree).dim ** 2
-            entries *= 2**dim * (dim + 2)  # each cell couples to its neighbours
-        else:
-            entries = self._model.element(space.degree + 1).dim ** 2
-        entries *= space.level.cell_count
-        each = ENTRY_BYTES[dim == 3][space.components > 1]
-        if dim == 3 and not space.is_lagrange:
-            each = int(FILL * max(entries / 1e7, 1) ** (1 / 3))
         groups = self.layout.given // space.comm.size  # which share the fields out
         fields = states / groups + capacity(space.size_global / space.comm.size)
-        return float(8.0 * space.size_global * fields + entries * each)
+        return float(8.0 * space.size_global * fields + matrix_bytes(self.context, space))
 
     def cheaper(self, present: MeshDiscrete) -> dict[str, MeshDiscrete]:
         """The first mesh, at degree 1 and at the present degree, where these save work."""
@@ -182,7 +166,7 @@ class MeshEquation(ABC):
         # Another degree would have to be compiled anew.
         is_tabulated = self.context.tabulates and all(p.terms is not None for p in model.integrals)
         names = []
-        if is_tabulated and fine.degree > 1:
+        if is_tabulated and model.is_lagrange and fine.degree > 1:
             names.append(LINEAR)
         if COARSER * first.cell_count <= fine.space.level.cell_count:
             names.append(FIRST)

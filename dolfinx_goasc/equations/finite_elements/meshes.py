@@ -80,16 +80,17 @@ class Meshes:
         following = replace(
             present, is_matrix_free=present.is_matrix_free or Change.MATRIX_FREE in requests
         )
+        marks = [request for request in requests if isinstance(request, Marks)]
+        raises = Change.RAISE_DEGREE in requests and not any(m.only_calibrates for m in marks)
         if Change.FINISH_SURVEY in requests:
             level = self.fitted(self._rest_of_survey(level.background))
             following = replace(following, hides_feature=False)
         elif Change.UNFIT in requests:
             level = self.fitted(unfitted(level))
-        elif Change.RAISE_DEGREE in requests and Change.MATRIX_FREE not in requests:
+        elif raises and Change.MATRIX_FREE not in requests:
             degree += 1
         elif Change.MATRIX_FREE not in requests:
-            marks = reduce(Marks.joined, [mark for mark in requests if isinstance(mark, Marks)])
-            level = self.fitted(self._split(level.background, marks))
+            level = self.fitted(self._split(level.background, reduce(Marks.joined, marks)))
         return replace(following, space=self.space(level, degree))
 
     def halved(self, present: MeshResolution) -> MeshResolution:

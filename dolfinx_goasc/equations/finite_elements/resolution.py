@@ -41,7 +41,10 @@ class MeshResolution:
 
 
 class Change(Enum):
-    """The requests that mark no edges. Any of them takes the place of all ``Marks``."""
+    """The requests that mark no edges. Any of them takes the place of all ``Marks``.
+
+    But a higher degree waits for marks that only calibrate, as their goals may then end.
+    """
 
     FINISH_SURVEY = "refine until no feature of the data is hidden"
     MATRIX_FREE = "solve again, with residuals from the operator's action"
@@ -56,10 +59,12 @@ class Marks:
     Attributes:
         edges: Flags by (local cell, edge).
         singular_vertices: For each further pass, (n, gdim) vertices whose edges are split again.
+        only_calibrates: Whether the goal's error is small enough, and it may end after this step.
     """
 
     edges: np.ndarray
     singular_vertices: Sequence[Array] = ()
+    only_calibrates: bool = False
 
     def joined(self, other: "Marks") -> "Marks":
         """All that either asks for."""

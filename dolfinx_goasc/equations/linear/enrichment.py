@@ -1,6 +1,7 @@
 """The richer solution of a linear problem. On a large space, the solvers stop early."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -49,6 +50,8 @@ class LinearEnrichment(Enrichment):
         On a large space a sample's field is only as good as its functionals need.
         """
         coarse = self.coarse
+        if not coarse.space.is_lagrange:  # the field may be from an iteration, or an interpolant
+            return u, self._left_of(coarse.system(y).residual(u))
         if not self.rich.is_large:
             return u, np.zeros_like(u)
         system = coarse.system(y)
@@ -67,7 +70,11 @@ class LinearEnrichment(Enrichment):
     def _dual(self, step: Step, goal: Goal, derivative: Array, slopes: Array) -> Dual:
         """Start from the coarser duals, which also correct what the richer solver has left."""
         if self._coarse_duals is None:
-            return super()._dual(step, goal, derivative, slopes)
+            dual = super()._dual(step, goal, derivative, slopes)
+            if not self.rich.solvers.choice.field_split:
+                return dual
+            left = step.system.residual(step.richer)
+            return replace(dual, correction=self.rich.space.pair(left, dual.z))
         system = step.system
         space = self.rich.space
         guess = slopes @ self._coarse_duals

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from ...arrays import Array
 from ...estimation.enrichment import Enrichment
 from ...estimation.point_error import PointError
@@ -20,12 +18,8 @@ class NonlinearEnrichment(Enrichment):
 
     def __call__(self, y: Array, u: Array, goals: Sequence[Goal], rtol: float) -> list[PointError]:
         """The error of each goal at ``y``, where the coarser solution, found to ``rtol``, is u."""
-        coarse = self.coarse
         embedded = self._embed(u)
         richer = self.rich.solution_near(y, embedded, TIGHTER * rtol)
         system = self.rich.system(y, around=(embedded + richer) / 2, at=embedded)
-        left = np.where(coarse.constraints.fixed, 0, coarse.load(y, u))
-        if (null := coarse.solvers.null_space()) is not None:
-            left = left - null.unbalanced(left)
-        step = self._step(system, u, left, richer)
+        step = self._step(system, u, self._left_of(self.coarse.load(y, u)), richer)
         return [self._error(step, goal) for goal in goals]

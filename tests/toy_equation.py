@@ -69,7 +69,6 @@ class Richer(protocols.Enrichment):
     def __init__(self, steps):
         self.coarse = steps
         self.fine = replace(steps.halved(slice(None)), terms=steps.terms + 2)
-        self.dofs = self.fine.dofs
         self.places = {"series": slice(0, 1), "time": slice(1, None)}
 
     def estimate(self, y, state, outputs, rtol):

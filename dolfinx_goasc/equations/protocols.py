@@ -109,13 +109,13 @@ class Enrichment(Protocol):
     Attributes:
         comm: The ranks of one group, among which the places of the errors are spread.
         places: For each direction's source, its part of this rank's places.
-        dofs: The global number of unknowns.
+        work: About the global dofs times the matrices that one point takes.
         is_large: Whether its solves are so dear that they stop early, and should be few.
     """
 
     comm: MPI.Intracomm = MPI.COMM_SELF
     places: Mapping[str, slice]
-    dofs: int
+    work: float = 0.0
     is_large: bool = False
 
     def estimate(

@@ -108,7 +108,10 @@ class Enrichment(ABC):
 
     Attributes:
         vertices: The scalar space of degree 1 on the background mesh, which numbers the vertices.
+        matrices: About how many linear problems one point is worth.
     """
+
+    matrices = 1
 
     def __init__(self, coarse: Discretisation, rich: Discretisation | None = None) -> None:
         space = coarse.space

@@ -32,7 +32,7 @@ PILOT_MISFIT = 0.2  # the pilot grid follows the goal and the field this closely
 PILOT_POINTS = 32  # or has this many points
 # Times the centre's indicators. If the unit pair has more, most of a tenth power lies beyond it.
 STEEP = 10.0
-# Enriched dofs from which the centre alone may mark a mesh. It is a poor guide if its materials
+# The work of an enriched point from which the centre alone may mark a mesh. It is a poor guide if its materials
 # happen to be equal.
 ALONE = 100_000
 FAR_OVER = 2.0  # times the tolerance: such an error at the centre calls for refinement in any case
@@ -84,7 +84,7 @@ class OnGrid:
 
         centre = grid.on([()])
         skips_grid = self._skips_pilot_grid()
-        if skips_grid and self._store.discrete.enriched().dofs > ALONE:
+        if skips_grid and self._store.discrete.enriched().work > ALONE:
             alone = enrich(centre, [])
             if _calls_for_refinement(alone, calibration, tolerance(mean)):
                 return alone
@@ -232,6 +232,9 @@ def _on_axes_of(grid: SparseGrid, pilot: SparseGrid) -> SparseGrid:
 
 
 def _calls_for_refinement(pilots: Pilots, calibration: Calibration, allowed: float) -> bool:
-    """Whether the error is so large that more enriched points would decide nothing."""
+    """Whether the error is so large or so unsure that more enriched points would decide nothing."""
     bar = error_bar(pilots.evidence, calibration)
+    could_calibrate = bool(calibration.history or pilots.evidence.below)
+    if could_calibrate and not bar.is_calibrated:
+        return True
     return bar.least > allowed or bar.error > FAR_OVER * allowed

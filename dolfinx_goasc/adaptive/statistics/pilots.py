@@ -46,12 +46,12 @@ class Pilots:
 
 
 def mirrored_batches(grid: SparseGrid, calibration: Calibration) -> list[RandomPoints]:
-    """The unit pair and, after the first resolution, a random pair of this one's own."""
+    """The unit pair; and once that has helped to mark, a random pair of this resolution's own."""
     if not grid.axes:
         return []
     mirror_from = first_active(len(grid.axes))
     batches = [unit_pair(grid, mirror_from)]
-    if calibration.history:
+    if any(len(readings) > 1 for readings in calibration.history):
         seed = len(calibration.history)
         batches.append(latin_hypercube(grid, seed, 1, mirror_from))
     return batches

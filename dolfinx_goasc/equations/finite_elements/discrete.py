@@ -36,7 +36,7 @@ class MeshEnrichment:
         self.has_flat_interfaces = enrichment.gaps.are_flat
         self.comm = enrichment.coarse.space.comm
         self.places: Mapping[str, slice] = {MESH: slice(None)}
-        self.dofs = enrichment.rich.space.size_global
+        self.work: float = enrichment.matrices * enrichment.rich.space.size_global
         self.is_large = enrichment.rich.solvers.choice.keeps_preconditioner
 
     def estimate(
@@ -110,7 +110,8 @@ class MeshDiscrete:
         space = Space(here.space.level, lowered(here.space.dolfinx.ufl_element()))
         resolution = replace(self.resolution, space=space)
         lower = here.on(space, here.accuracy)
-        kind = MeshDiscrete if space.is_lagrange else _Interpolated
+        is_sure = space.is_lagrange and not here.model.is_nonlinear
+        kind = MeshDiscrete if is_sure else _Interpolated
         return kind(resolution, lower, self.ellipticity, self._enrich, richer=here)
 
     def functionals(self, y: Array, state: Array) -> Array:
@@ -148,7 +149,10 @@ class MeshDiscrete:
 
 
 class _Interpolated(MeshDiscrete):
-    """A mixed element may be unstable at one degree less. So its fields are only interpolants."""
+    """A lower degree whose fields are interpolants, as its own equation may have no solution.
+
+    A mixed element may be unstable there, and Newton's method may fail on one that locks.
+    """
 
     def solve(self, y: Array, rtol: float) -> tuple[Array, Array]:
         """Those of the richer solutions, and their functionals."""

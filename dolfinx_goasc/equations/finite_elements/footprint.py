@@ -13,8 +13,8 @@ from ...spatial.context import Context
 
 # For a scalar and for several components.
 FACTORED = 150, 120  # below three dimensions
-MULTIGRID = 85, 45
-FIELD_SPLIT = 50
+MULTIGRID = 65, 45
+FIELD_SPLIT = 100, 50  # but these two are by DOLFINx's assembly and by tables
 FILL = 150.0  # with a factor in three dimensions, at 1e7 entries; it grows as their cube root
 
 
@@ -36,7 +36,7 @@ def matrix_bytes(context: Context, space: Space) -> float:
         return float(entries * MULTIGRID[space.components > 1])
     dofs = space.size_global * element.dim / prod(space.dofs.shape[1:])
     if splits_fields(element, dim, dofs):
-        return float(entries * FIELD_SPLIT)
+        return float(entries * FIELD_SPLIT[context.tabulates])
     return float(entries * FILL * max(entries / 1e7, 1) ** (1 / 3))
 
 

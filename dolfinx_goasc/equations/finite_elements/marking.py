@@ -16,7 +16,8 @@ from ...parallel import total
 from .resolution import Marks
 
 # Dörfler's fraction is large while the tolerance is far. Tetrahedra multiply fast, so get less.
-LEAST_BULK, MOST_BULK = 0.4, {1: 0.95, 2: 0.9, 3: 0.75}
+LEAST_BULK, MOST_BULK = 0.4, {1: 0.95, 2: 0.9, 3: 0.85}
+LEFT = {1: 0.0, 2: 0.0, 3: 0.25}  # about what a step leaves of the marked indicators
 DOMINANT = 0.05  # a vertex with this share of the indicators dominates, and may be a singular point
 SLOW = 0.15  # it is one if a halving leaves this much; smooth parts keep 1/16 at most
 MAX_PASSES = 4  # halvings at a singular vertex in one step
@@ -52,7 +53,7 @@ class MeshMarker:
         """Marks that aim to leave this share of the indicators. Collective over the mesh."""
         comm = vertices.comm
         level = vertices.level
-        fraction = float(np.clip(1 - reduction, LEAST_BULK, MOST_BULK[level.dim]))
+        fraction = float(np.clip((1 - reduction) / (1 - LEFT[level.dim]), LEAST_BULK, MOST_BULK[level.dim]))
         marked = bulk(indicators, fraction, partial(total, comm))
         edges = edges_at(vertices, marked)
 

@@ -15,6 +15,7 @@ class NonlinearEnrichment(Enrichment):
     """With the Jacobian halfway between the two solutions, only cubic terms are missed."""
 
     rich: NonlinearDiscretisation
+    matrices = 4
 
     def __call__(self, y: Array, u: Array, goals: Sequence[Goal], rtol: float) -> list[PointError]:
         """The error of each goal at ``y``, where the coarser solution, found to ``rtol``, is u."""

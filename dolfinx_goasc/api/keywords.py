@@ -88,7 +88,9 @@ def fixed_degree(degree: Any, method: BPRS | None, problem: Statement, refine: b
         raise ValueError(
             f"refine=False keeps the degree of the space, {given}, so degree cannot be {degree}."
         )
-    if refine and is_supported(element):  # other cells are split, and their elements become those of simplices
+    if refine and is_supported(
+        element
+    ):  # other cells are split, and their elements become those of simplices
         element = on_simplex(element, SIMPLICES[problem.u.function_space.mesh.topology.dim - 1])
     least = least_degree(element)
     most = max(MOST_DEGREE, given) if has_degrees(element) else given

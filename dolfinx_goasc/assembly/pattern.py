@@ -165,7 +165,9 @@ def _incidence(groups: list[np.ndarray], size: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(nodes), bool), nodes, starts), shape=(len(counts), size))
 
 
-def _coupled(by_component: list[np.ndarray], pairs: Collection[Pair], size: int) -> sparse.csr_array:
+def _coupled(
+    by_component: list[np.ndarray], pairs: Collection[Pair], size: int
+) -> sparse.csr_array:
     """Flags on the couplings of these pairs in the cells, and on the diagonal."""
     both_ways = {*pairs, *(pair[::-1] for pair in pairs)}
     partners = [

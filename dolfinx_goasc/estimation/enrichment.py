@@ -17,7 +17,7 @@ from ..elements.sites import State
 from ..elements.space import Space
 from ..elements.transfer import transfers
 from ..interfaces.cutting import SLIVER
-from ..linalg.solver import EPSILON
+from ..linalg.residuals import EPSILON
 from ..meshes.level import Level
 from ..meshes.refinement import halved
 from ..model.degrees import is_by_refinement, is_stabilised

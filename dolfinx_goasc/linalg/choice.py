@@ -71,7 +71,8 @@ def choose_solver(space: Space, options: Mapping[str, Any], is_regular: bool) ->
         options=options,
         is_users=is_users,
         multigrid=beyond_factorisation and not is_users,
-        field_split=splits_fields(space.dolfinx.ufl_element(), space.level.dim, dofs) and not is_users,
+        field_split=splits_fields(space.dolfinx.ufl_element(), space.level.dim, dofs)
+        and not is_users,
         equilibrates=not space.is_lagrange,
         keeps_preconditioner=is_large(space) and not is_users,
         reduced_basis=is_large(space) and has_shortcuts,

@@ -19,7 +19,8 @@ from ..assembly.pattern import absolute_product
 from ..elements.space import Space
 from ..parallel import total
 from .failures import Failure, SolverError
-from .solver import EPSILON, RTOL
+from .residuals import EPSILON
+from .solver import RTOL
 
 DOUBTFUL = 0.5  # of that share: singular matrices measured 1.9 and more
 PURIFICATIONS = 2

@@ -47,6 +47,7 @@ class Krylov:
         gain: How far the preconditioned residual may fall short of the error, for the matrix that
             the preconditioner was made for: the reciprocal of the least Ritz value seen.
         pace: The most iterations that a digit has taken for that matrix.
+        patience: The iterations that a stale preconditioner may add.
         stale_iterations: Those under a stale preconditioner, since its owner last reset this.
     """
 
@@ -55,6 +56,7 @@ class Krylov:
         self.gain = gain
         self._clock = clock
         self.pace = 0.0
+        self.patience: float = REUSE
         self.stale_iterations = 0
         self._stale = False
         self._first = 0.0
@@ -127,5 +129,5 @@ class Krylov:
                 self._clock()
         except Exception as refusal:
             self._refusal = refusal
-        slow = self._stale and iteration > REUSE + self.pace * self._digits
+        slow = self._stale and iteration > self.patience + self.pace * self._digits
         return int(reasons.DIVERGED_MAX_IT if slow or self._refusal else reasons.ITERATING)

@@ -102,7 +102,9 @@ def unsummed(target: Space, source: Space, share: sparse.csr_array) -> Any:
         for space in (target, source)
     )
     sizes = [(target.owned, None), (source.owned, None)]
-    matrix = PETSc.Mat().createIS(sizes, 1, rows, rows if source is target else columns, target.comm)
+    matrix = PETSc.Mat().createIS(
+        sizes, 1, rows, rows if source is target else columns, target.comm
+    )
     matrix.setISLocalMat(local)
     matrix.assemble()
     for item in (local, rows, columns):

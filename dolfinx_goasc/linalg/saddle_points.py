@@ -42,7 +42,6 @@ GAIN = 10.0  # a first guess of how far the preconditioned residual is below the
 DIFFUSIVE = 0.1  # of its trace: a matrix whose entries sum to less is like a Laplacian
 
 
-
 class SaddleSolver:
     """As a ``Solver``. Everything is collective over the mesh's ranks.
 

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..arrays import Array
-from ..assembly.pattern import Pattern, absolute_product
+from ..assembly.pattern import Pattern
 from ..clock import Clock
 from ..elements.space import Space
 from ..parallel import total
@@ -21,12 +21,11 @@ from .failures import Failure, SolverError
 from .krylov import REUSE, TIGHT, Krylov, NamedOptions
 from .matrices import Assembled, Scales, Unassembled
 from .options import can_transpose
-from .strategy import SLOW_PACE, Strategy, beats_multigrid, cost_of_lu
+from .residuals import Vectors
+from .strategy import SLOW_PACE, Strategy, beats_multigrid, cost_of_lu, may_fill_little, worth_of
 
 RTOL = 1e-10  # relative residual at which an iteration stops
 FAILED_RESIDUAL = 1e-4  # relative residual above which even the last resort has failed
-EPSILON = float(np.finfo(float).eps)
-STABLE = 10.0  # on ε |A| |x|: sound factorisations left residuals of 0.1 to 0.7 times that
 MOST_PASSES = 40  # of iterative refinement; each halves the residual, so these reach RTOL
 SAME = 2e-15  # relative difference of two entries that is rounding
 MOST_WAIT = 16  # matrices that are factored anew, after old factors have failed time and again
@@ -79,8 +78,7 @@ class Solver:
         has_levels = choice.multigrid and (space.degree > 1 or sparsity.coarser is not None)
         kind = Unassembled if has_levels else Assembled
         self._matrix: Assembled | Unassembled = kind(space, sparsity.pattern, sparsity.fixed)
-        self._x, self._b = self._matrix.petsc.createVecs()
-        self._r = self._b.duplicate()
+        self._vectors = Vectors(space, sparsity.fixed, self._matrix.petsc)
         self._symmetry_probes = None
         if not sparsity.is_symmetric:
             self._symmetry_probes = np.random.default_rng(0).standard_normal((2, space.size))
@@ -122,6 +120,8 @@ class Solver:
         self._multiple = 1.0
         self._matrix.fill(matrix.data, scales.unit)
         self._transpose = None
+        if self._is_stale:  # it has served the last matrix to the end
+            self._wait = 0
         self._is_stale = self._main is not None
         self._waited += 1
         if self._around_factor is not None:
@@ -152,18 +152,16 @@ class Solver:
         self.is_doubtful = False
         if transpose and not can_transpose(self._choice.options):
             return self._solve_with_transpose(load / self._multiple, rtol, guess)
-        size = self._set_load(load)
+        size = self._vectors.set_load(load)
         if not size:
             return np.zeros(space.size)
         self._reconsider()
         scale = size / (self._unit * self._multiple)
-        self._x.array[:] = 0 if guess is None else guess[: space.owned] / scale
+        self._vectors.x.array[:] = 0 if guess is None else guess[: space.owned] / scale
         while failure := self._attempt(transpose, rtol, sure) or self._check(transpose, rtol):
             self._fall_back(failure)
-            self._x.set(0)
-        if self._is_stale:
-            self._wait = 0
-        return space.field(self._x.array_r) * scale
+            self._vectors.x.set(0)
+        return self._vectors.field() * scale
 
     def random_load(self) -> Array:
         """A load that no singular operator balances, as the user's may happen to be balanced."""
@@ -173,12 +171,12 @@ class Solver:
         """Roughly the error behind such a matrix's residual; ``None`` with no preconditioner."""
         if self._main is None or self._kept_diagonal is None:
             return None
-        size = self._set_load(residual)
+        size = self._vectors.set_load(residual)
         if not size:
             return np.zeros(self._space.size)
-        self._main.ksp.pc.apply(self._b, self._x)
+        self._main.ksp.pc.apply(self._vectors.b, self._vectors.x)
         scale = self._drift(scales) * size / scales.unit
-        return self._space.field(self._x.array_r) * scale
+        return self._vectors.field() * scale
 
     def admit_factorisation(self, what: str) -> None:
         """Ask the clock whether an LU of the present matrix fits in the time and the memory."""
@@ -189,8 +187,8 @@ class Solver:
         self._drop()
         if self._of_transpose is not None:
             self._of_transpose.close()
-        for item in (self._matrix.petsc, self._x, self._b, self._r):
-            item.destroy()
+        self._matrix.petsc.destroy()
+        self._vectors.close()
 
     @property
     def _has_levels(self) -> bool:
@@ -222,14 +220,6 @@ class Solver:
         self.is_doubtful = self._of_transpose.is_doubtful
         return solution
 
-    def _set_load(self, load: Array) -> float:
-        """Make a load the right-hand side, over its size, which is returned."""
-        free = np.where(self._sparsity.fixed, 0, self._space.summed(load))
-        self._b.array[:] = free[: self._space.owned]
-        if size := self._b.norm(PETSc.NormType.INFINITY):
-            self._b.array[:] /= size  # the reciprocal of a denormal size would overflow
-        return float(size)
-
     def _drift(self, scales: Scales) -> float:
         """The most by which a matrix is softer than the preconditioner's, by their diagonals."""
         assert self._kept_diagonal is not None
@@ -239,11 +229,13 @@ class Solver:
     def _reconsider(self) -> None:
         """Factor the matrix, if the solves so far show that iterating is the dearer way."""
         around = self._around_factor
-        if around is not None and self._is_stale and around.stale_iterations > REUSE:
-            self._renew()
+        if around is not None and self._is_stale and around.stale_iterations > around.patience:
+            self._give_up_stale()
         pace = self._main.pace if self._main and self._strategy.multigrid else 0.0
         if pace > SLOW_PACE and not self._has_weighed_factor:
             self._has_weighed_factor = True
+            if not may_fill_little(self._space):
+                return
             assembled = self._assembled()
             if beats_multigrid(assembled.petsc, self._space.comm, pace):
                 self._strategy = replace(self._strategy, multigrid=False)
@@ -260,7 +252,7 @@ class Solver:
             krylov = self._around_factor if self._is_stale and self._around_factor else main
             if self._iterates:
                 drift = self._drift(self._scales) if self._is_stale else None
-                krylov.improve(self._b, self._x, transpose, rtol, drift, sure)
+                krylov.improve(self._vectors.b, self._vectors.x, transpose, rtol, drift, sure)
             else:
                 self._solve_as_set(krylov, transpose, rtol)
             if krylov.ksp.getConvergedReason() < 0:
@@ -268,6 +260,8 @@ class Solver:
             elif self._choice.keeps_preconditioner and not self._is_stale:
                 self._kept_diagonal = self._scales.diagonal()
                 main.ksp.pc.setReusePreconditioner(not self._has_levels)
+                if self._around_factor is not None:
+                    self._around_factor.patience = max(REUSE, worth_of(main.ksp.pc))
         except PETSc.Error as error:
             failure = failures.raised(error)
         return next(filter(None, self._space.comm.allgather(failure)), None)
@@ -276,56 +270,43 @@ class Solver:
         """Apply a new factor, or the user's solver."""
         if "ksp_rtol" not in self._choice.options:
             krylov.ksp.rtol = RTOL if krylov.ksp.getType() == "preonly" else rtol
-        krylov.solve(self._b, self._x, transpose)
+        krylov.solve(self._vectors.b, self._vectors.x, transpose)
         if self._strategy.is_last_resort:
             self._refine(krylov, transpose, max(rtol, 100 * RTOL))
 
     def _refine(self, krylov: Krylov, transpose: bool, rtol: float) -> None:
         """Solve again for what is left, as a user's tolerance may be too loose for the bar."""
         last = np.inf
-        load = self._b.norm()
+        load = self._vectors.b.norm()
         for _ in range(MOST_PASSES):
             if krylov.ksp.getConvergedReason() < 0:
                 return
-            left = self._residual(transpose)
+            left = self._vectors.residual(self._matrix.petsc, transpose)
             if not rtol * load < left < last / 2 or self._is_rounding(left, transpose):
                 return
             last = left
-            correction = self._x.duplicate()
+            correction = self._vectors.x.duplicate()
             try:
                 correction.set(0)
-                self._r.scale(1 / left)  # or an absolute tolerance would be met at once
-                krylov.solve(self._r, correction, transpose)
-                self._x.axpy(-left, correction)
+                self._vectors.r.scale(1 / left)  # or an absolute tolerance would be met at once
+                krylov.solve(self._vectors.r, correction, transpose)
+                self._vectors.x.axpy(-left, correction)
             finally:
                 correction.destroy()
 
-    def _residual(self, transpose: bool) -> float:
-        """Put A x - b into its vector, and return its norm."""
-        matrix = self._matrix.petsc
-        multiply = matrix.multTranspose if transpose else matrix.mult
-        multiply(self._x, self._r)
-        self._r.axpy(-1, self._b)
-        return float(self._r.norm())
-
     def _is_rounding(self, left: float, transpose: bool) -> bool:
-        """Whether no solver could leave a residual far below this, which is about ε |A| |x|."""
         assert self._local is not None
-        space = self._space
-        matrix = self._local.T.tocsr() if transpose else self._local
-        with np.errstate(all="ignore"):
-            terms = space.summed(absolute_product(matrix, space.field(self._x.array_r)))
-            terms = np.where(self._sparsity.fixed, 0, terms / self._unit)[: space.owned]
-            size = np.sqrt(total(space.comm, terms @ terms))
-        return bool(left <= STABLE * EPSILON * size < np.inf)
+        return left <= self._vectors.rounding(self._local, self._unit, transpose)
 
     def _check(self, transpose: bool, rtol: float) -> Failure | None:
         """The failure that the answer's residual shows, if any."""
         assert self._main is not None
         if self._iterates and rtol > TIGHT:  # a small error may have a large residual
-            return None if np.isfinite(self._x.norm()) else Failure("the answer is not finite")
-        left = self._residual(transpose)
-        load = self._b.norm()
+            return (
+                None if np.isfinite(self._vectors.x.norm()) else Failure("the answer is not finite")
+            )
+        left = self._vectors.residual(self._matrix.petsc, transpose)
+        load = self._vectors.b.norm()
         is_direct = not (self._iterates or self._choice.is_users)
         tolerated = 100 * (RTOL if is_direct else max(rtol, RTOL))
         if self._strategy.is_last_resort and not self._is_stale:
@@ -341,9 +322,7 @@ class Solver:
     def _fall_back(self, failure: Failure) -> None:
         """Go on to a new preconditioner if it was stale, and otherwise to the next strategy."""
         if self._is_stale and not failure.memory:
-            self._wait = min(2 * self._wait + 1, MOST_WAIT)
-            self._waited = 0
-            self._renew()
+            self._give_up_stale()
             return
         following = self._strategy.after(failure)
         if following is None:
@@ -369,6 +348,12 @@ class Solver:
         if matrix is not self._matrix:
             self._matrix.petsc.destroy()
             self._matrix = matrix
+
+    def _give_up_stale(self) -> None:
+        """Renew the preconditioner, for this matrix and for ever more of the next ones."""
+        self._wait = min(2 * self._wait + 1, MOST_WAIT)
+        self._waited = 0
+        self._renew()
 
     def _renew(self) -> None:
         """Have the next solve make the preconditioner for the present matrix."""

@@ -9,9 +9,10 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from ..elements.space import Space
+from ..assembly.pattern import Pattern
+from ..elements.space import Space, lagrange
 from ..parallel import total
-from . import multigrid
+from . import matrices, multigrid
 from .choice import SolverChoice, factorisation
 from .failures import Failure
 
@@ -22,6 +23,9 @@ MORE_ROOM, MOST_ROOM = 5, 125  # times MUMPS's spare workspace: for another try,
 # whose bending its coarse level of degree 1 cannot follow. But a slender body has a small factor.
 SLOW_PACE = 8.0
 MOST_FILL = 12.0  # times the matrix's entries: such a factor about doubles a run's memory
+FLOPS = 32.0  # of a factorisation, in the time that a substitution takes for an entry of its factor
+CYCLE = 3.5  # products with the matrix, which an iteration under multigrid costs
+DIGITS = 10.0  # about those of all solves with one matrix together
 EFFICIENCY = 0.5  # a large factorisation's flops per second, over a dense product's
 
 
@@ -110,23 +114,52 @@ def analysed(matrix: Any, comm: MPI.Intracomm) -> Analysis:
         factor = pc.getFactorMatrix()
         factor.setMumpsIcntl(23, 1)  # with one megabyte it stops after the analysis
         pc.setUp()
-        entries = factor.getMumpsInfog(20)  # a negative count is in millions
         return Analysis(
             flops=factor.getMumpsRinfog(1),
-            entries=max(entries, -1e6 * entries),
+            entries=_count(factor.getMumpsInfog(20)),
             size=1e6 * factor.getMumpsInfog(16),
         )
     finally:
         pc.destroy()
 
 
+def may_fill_little(space: Space) -> bool:
+    """Whether degree 1 does, whose factor fills less and takes no time to forecast. Collective."""
+    linear = lagrange(space.level, 1)
+    pattern = Pattern(linear, [])
+    matrix = matrices.summed(linear, linear, pattern.matrix(np.ones(len(pattern.indices))))
+    try:
+        return analysed(matrix, space.comm).entries <= MOST_FILL * _entries(matrix)
+    finally:
+        matrix.destroy()
+
+
 def beats_multigrid(matrix: Any, comm: MPI.Intracomm, pace: float) -> bool:
     """Whether to factor a matrix on which multigrid takes so many iterations for a digit.
 
-    That pays if a substitution costs less than one digit does. Collective over its ranks.
+    Collective over its ranks.
     """
-    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-    return bool(0 < analysed(matrix, comm).entries <= min(pace, MOST_FILL) * entries)
+    entries = _entries(matrix)
+    analysis = analysed(matrix, comm)
+    is_faster = analysis.flops / FLOPS + analysis.entries <= DIGITS * pace * CYCLE * entries
+    return bool(is_faster and 0 < analysis.entries <= MOST_FILL * entries)
+
+
+def worth_of(pc: Any) -> float:
+    """The substitutions that take as long as a PETSc factor took to make; 0 if that is unknown."""
+    if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
+        return 0.0
+    factor = pc.getFactorMatrix()
+    return float(factor.getMumpsRinfog(3) / (FLOPS * _count(factor.getMumpsInfog(29))))
+
+
+def _entries(matrix: Any) -> float:
+    return float(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+
+
+def _count(given: int) -> float:
+    """MUMPS gives a large one in millions, with a minus sign."""
+    return max(given, -1e6 * given)
 
 
 def cost_of_lu(matrix: Any, comm: MPI.Intracomm) -> tuple[float, float]:

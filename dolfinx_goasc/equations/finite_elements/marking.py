@@ -53,7 +53,9 @@ class MeshMarker:
         """Marks that aim to leave this share of the indicators. Collective over the mesh."""
         comm = vertices.comm
         level = vertices.level
-        fraction = float(np.clip((1 - reduction) / (1 - LEFT[level.dim]), LEAST_BULK, MOST_BULK[level.dim]))
+        fraction = float(
+            np.clip((1 - reduction) / (1 - LEFT[level.dim]), LEAST_BULK, MOST_BULK[level.dim])
+        )
         marked = bulk(indicators, fraction, partial(total, comm))
         edges = edges_at(vertices, marked)
 

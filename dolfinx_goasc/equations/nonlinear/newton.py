@@ -16,7 +16,7 @@ from ...arrays import Array
 from ...elements.sites import State
 from ...errors import SolveError
 from ...linalg import failures
-from ...linalg.solver import EPSILON
+from ...linalg.residuals import EPSILON
 from ...parallel import agreement, total
 from ...spatial.discretisation import Discretisation
 from ...spatial.forms import failure_at

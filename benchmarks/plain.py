@@ -17,14 +17,20 @@ CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_
 
 def plain_loop(problem, goal, points):
     """The goal at the points, and the seconds of the loop alone, with no compiling or set-up."""
-    (y,), V = problem.a.constants(), problem.u.function_space
+    V = problem.u.function_space
     V.mesh.topology.create_connectivity(1, 2)
     dofs = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
+    return at_points(problem, goal, [fem.dirichletbc(0.0, dofs, V)], points)
+
+
+def at_points(problem, goal, bcs, points):
+    """The same under these conditions."""
+    (y,) = problem.a.constants()
     plain = LinearProblem(
         problem.a,
         problem.L,
         u=problem.u,
-        bcs=[fem.dirichletbc(0.0, dofs, V)],
+        bcs=bcs,
         petsc_options_prefix="plain",
         petsc_options=CHOLESKY,
     )

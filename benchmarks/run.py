@@ -25,6 +25,7 @@ FAMILIES = {
     "unseen": (*TWO_RANKS, "unseen.py"),
     "scorecard": (*TWO_RANKS, "scorecard.py"),
     "iterative": (*TWO_RANKS, "iterative.py"),
+    "saddle-points": (*TWO_RANKS, "saddle_points.py"),
     "kinds": (*TWO_RANKS, "kinds.py"),
     "functions": (*TWO_RANKS, "functions.py"),
     "axes": (*TWO_RANKS, "axes.py"),
@@ -47,6 +48,9 @@ SECTIONS = {
     "race": call("speed", "race"),
     "sampling": call("sampling", "main"),
     "openturns": call("reliability", "openturns"),
+    "chaos": call("chaos", "compare"),
+    "factors": (*TWO_RANKS, "factors.py"),
+    "memory": call("memory", "forecasts"),
     "together": call("reliability", "together"),
     "size": call("scaling", "size"),
     "ranks": call("scaling", "ranks"),
@@ -65,7 +69,7 @@ SECTIONS = {
 }
 GROUPS = {
     "coverage": list(FAMILIES),
-    "timed": ["machine", "race", "sampling", "openturns", "large", "ranks"],
+    "timed": ["machine", "race", "sampling", "openturns", "chaos", "large", "size", "ranks"],
 }
 
 

@@ -14,15 +14,18 @@ import cases
 import large
 import numpy as np
 import sampling
+import tutorials
 from report import TURNS, apart, in_turns, peak_mib, spread, table, timed
 
 from dolfinx_goasc.parallel import Layout
 
 BUILDS = cases.CASES | {"heated_blocks": large.heated_blocks, "flow_cell": sampling.flow_cell}
+BUILDS["duct"] = tutorials.duct
 # A case's name, its arguments, and its tolerance.
 SIZES = [
     [("setup1", [3], 1e-4), ("setup1", [3], 1e-6)],
     [("heated_blocks", [2, 10], 1e-3), ("heated_blocks", [2, 22], 1e-3)],
+    [("duct", [7], 1e-2), ("duct", [16], 1e-2)],
 ]
 SHARED = ("setup4", [3], 1e-6), ("heated_blocks", [2, 16], 1e-3)
 LAYOUTS = {"the run's choice": "auto", "each with a copy": "points", "sharing the mesh": "mesh"}

@@ -351,13 +351,14 @@ class DefaultMethod(Method):
     def _rule_error(self, iteration: Iteration) -> RuleError:
         statistic = iteration.statistic
         has_stalled = _has_stalled(self._errors_here, iteration.error, ROUGH_STALL)
+        is_large = self._has_large_enrichment()
         return RuleError(
             size=statistic.error,
             is_trusted=statistic.is_trusted,
             share=statistic.balance.share,
             lead=statistic.balance.lead,
-            affordable=statistic.balance.affordable if self._store.discrete.learns else 0.0,
-            is_dear=statistic.is_on_grid and self._has_large_enrichment(),
+            affordable=statistic.balance.affordable if statistic.is_on_grid or is_large else 0.0,
+            is_dear=statistic.is_on_grid and is_large,
             sees_resolution=has_stalled and self._goal.has_rough_functionals,
         )
 

@@ -138,12 +138,10 @@ class Discrete(Protocol):
 
     Attributes:
         is_iterative: Whether a solve may stop short, as its ``rtol`` allows.
-        learns: Whether later solves cost far less than the first ones.
         is_crude: Whether it is cheap by a lower order, and not by being an earlier resolution.
     """
 
     is_iterative: bool = False
-    learns: bool = False
     is_crude: bool = False
 
     @property

@@ -23,6 +23,7 @@ MORE_ROOM, MOST_ROOM = 5, 125  # times MUMPS's spare workspace: for another try,
 # whose bending its coarse level of degree 1 cannot follow. But a slender body has a small factor.
 SLOW_PACE = 8.0
 MOST_FILL = 12.0  # times the matrix's entries: such a factor about doubles a run's memory
+LINEAR_FILL = 10.0  # the same at degree 1: degrees 2 and 3 filled at least 1.15 times as much
 FLOPS = 32.0  # of a factorisation, in the time that a substitution takes for an entry of its factor
 CYCLE = 3.5  # products with the matrix, which an iteration under multigrid costs
 DIGITS = 10.0  # about those of all solves with one matrix together
@@ -129,7 +130,7 @@ def may_fill_little(space: Space) -> bool:
     pattern = Pattern(linear, [])
     matrix = matrices.summed(linear, linear, pattern.matrix(np.ones(len(pattern.indices))))
     try:
-        return analysed(matrix, space.comm).entries <= MOST_FILL * _entries(matrix)
+        return analysed(matrix, space.comm).entries <= LINEAR_FILL * _entries(matrix)
     finally:
         matrix.destroy()
 

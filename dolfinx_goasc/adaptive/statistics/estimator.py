@@ -19,7 +19,7 @@ class Balance:
 
     share: float
     lead: float
-    affordable: float = 0.0  # counts only where solves learn from each other
+    affordable: float = 0.0  # under sampling, it counts only on a large space
 
 
 @dataclass(frozen=True, kw_only=True)

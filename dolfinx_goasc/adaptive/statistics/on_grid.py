@@ -46,7 +46,8 @@ class OnGrid:
         is_verified: Whether ``verify`` has been called in the present iteration.
     """
 
-    balance = Balance(share=0.6, lead=10, affordable=0.85)
+    # A new mesh solves every point again, so it comes early, and seldom for a small excess.
+    balance = Balance(share=0.6, lead=100, affordable=0.85)
 
     def __init__(self, goal: Goal, outline: Outline, store: Store) -> None:
         self.rule = GridRule(store.first_grid(goal.branches), goal.branches, outline)

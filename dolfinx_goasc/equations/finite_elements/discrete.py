@@ -78,7 +78,6 @@ class MeshDiscrete:
         self.discretisation = discretisation
         self.ellipticity = ellipticity
         self.is_iterative = discretisation.is_iterative
-        self.learns = discretisation.is_large or discretisation.solvers.choice.field_split
         self.is_crude = False
         self._enrich = enrich
         self._richer = richer

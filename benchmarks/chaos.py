@@ -1,0 +1,147 @@
+"""A mean and a deviation on a fixed mesh, beside OpenTURNS's sparse polynomial chaos.
+
+The package runs with ``refine=False``. The chaos is fitted by least-angle regression to a loop over
+``LinearProblem`` at Sobol' points. Its count of points and its basis are tuned with the answer
+known, until it is as close as the package was. Only that last loop and fit are timed.
+"""
+
+import time
+from functools import partial
+
+import cases
+import numpy as np
+import sampling
+from dolfinx import fem
+from plain import at_points, plain_loop
+from report import COMM, TURNS, in_turns, spread, table, timed
+from scipy import stats
+
+import dolfinx_goasc as goasc
+
+SEEDS = 3  # designs, whose median error counts
+PRECISION = 2e-3  # of FLOW_CELL, below which no error is told from another
+FLOW_CELL = 1.0, 1.0  # by ``flow_cell_moments``
+
+
+def flow_cell_loop(problem, goal, points):
+    V = problem.u.function_space
+    sides = (fem.locate_dofs_topological(V, 1, cases.side(V.mesh, 0, p)) for p in (0, 1))
+    bcs = [fem.dirichletbc(1.0 - p, dofs, V) for p, dofs in enumerate(sides)]
+    return at_points(problem, goal, bcs, points)
+
+
+def sobol_points(law, count, dim, seed):
+    return law.ppf(stats.qmc.Sobol(dim, rng=seed).random(count))
+
+
+def flow_cell_moments(count=2**13, sequences=8):
+    """Print the mean and the deviation by plain solves, and their standard errors."""
+    loop = partial(flow_cell_loop, *sampling.flow_cell(COMM)[:2])
+    values = [loop(sobol_points(stats.norm, count, 36, 100 + k))[0] for k in range(sequences)]
+    moments = np.array([(each.mean(), each.std()) for each in values])
+    print(moments.mean(axis=0), stats.sem(moments))
+
+
+def setup1_moments(loop):
+    nodes, weights = np.polynomial.legendre.leggauss(7)
+    grid = np.indices([len(nodes)] * 4).reshape(4, -1).T
+    values, _ = loop(nodes[grid])
+    weights = (weights[grid] / 2).prod(axis=1)
+    mean = weights @ values
+    return mean, np.sqrt(weights @ (values - mean) ** 2)
+
+
+def ours(build, rtol):
+    """The mean and the deviation, the solves, and the seconds."""
+    problem, goal, _ = build(COMM)
+    goals = {"mean": goal, "deviation": goasc.std(goal)}
+    results, seconds = timed(problem, goals, rtol=rtol, refine=False)
+    assert all(result.converged for result in results.values())
+    return [result.value for result in results.values()], results["mean"].solves, seconds
+
+
+def fit(ot, marginal, points, values, basis):
+    """The chaos's mean and deviation, and the seconds. A basis is a degree and a quasi-norm."""
+    start = time.perf_counter()
+    dim = points.shape[1]
+    order = ot.HyperbolicAnisotropicEnumerateFunction(dim, basis[1])
+    family = ot.StandardDistributionPolynomialFactory(marginal)
+    polynomials = ot.OrthogonalProductPolynomialFactory([family] * dim, order)
+    truncation = ot.FixedStrategy(polynomials, order.getBasisSizeFromTotalDegree(basis[0]))
+    selection = ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())
+    law = ot.JointDistribution([marginal] * dim)
+    algorithm = ot.FunctionalChaosAlgorithm(
+        points, values[:, None], law, truncation, ot.LeastSquaresStrategy(selection)
+    )
+    algorithm.run()
+    chaos = ot.FunctionalChaosRandomVector(algorithm.getResult())
+    moments = chaos.getMean()[0], np.sqrt(chaos.getCovariance()[0, 0])
+    return moments, time.perf_counter() - start
+
+
+def tuned(fitting, loop, draw, bases, counts, error_of, wanted):
+    """The first count at which a basis is as good as wanted, or the last; that basis; its error."""
+    for count in counts:
+        designs = [draw(count, seed) for seed in range(SEEDS)]
+        solved = [(points, loop(points)[0]) for points in designs]
+        errors = {}
+        for basis in bases:
+            errors[basis] = np.median([error_of(fitting(*each, basis)[0]) for each in solved])
+            if errors[basis] <= wanted:
+                return count, basis, errors[basis]
+    best = min(errors, key=errors.get)
+    return count, best, errors[best]
+
+
+def row(name, build, rtol, loop, exact, precision, draw, fitting, bases, counts):
+    def error_of(moments):
+        return float(np.abs(np.divide(moments, exact) - 1).max())
+
+    def theirs():
+        points = draw(count, 0)
+        values, seconds = loop(points)
+        return seconds + fitting(points, values, basis)[1]
+
+    moments, solves, _ = ours(build, rtol)
+    error = error_of(moments)
+    count, basis, their_error = tuned(
+        fitting, loop, draw, bases, counts, error_of, max(error, precision)
+    )
+    own, other = np.array(in_turns([lambda: ours(build, rtol)[2], theirs], TURNS))
+    figures = solves, spread(own), float(their_error), count, spread(other), spread(other / own)
+    return [name, rtol, error, *figures]
+
+
+def compare():
+    import openturns as ot
+
+    ot.Log.Show(ot.Log.NONE)
+    ot.TBB.Disable()
+    loop = partial(plain_loop, *cases.setup1(COMM)[:2])
+    four = partial(
+        row,
+        "setup 1, 4 variables",
+        cases.setup1,
+        loop=loop,
+        exact=setup1_moments(loop),
+        precision=1e-7,
+        draw=lambda count, seed: sobol_points(cases.UNIFORM, count, 4, seed),
+        fitting=partial(fit, ot, ot.Uniform(-1, 1)),
+        bases=[(degree, 1.0) for degree in (3, 5, 7)],
+        counts=2 ** np.arange(5, 11),
+    )
+    many = partial(
+        row,
+        "lognormal square, 36",
+        sampling.flow_cell,
+        loop=partial(flow_cell_loop, *sampling.flow_cell(COMM)[:2]),
+        exact=FLOW_CELL,
+        precision=PRECISION,
+        draw=lambda count, seed: sobol_points(stats.norm, count, 36, seed),
+        fitting=partial(fit, ot, ot.Normal()),
+        bases=[(4, 0.4), (4, 0.5)],
+        counts=2 ** np.arange(8, 13),
+    )
+    rows = [four(rtol=1e-3), four(rtol=1e-4), many(rtol=3e-2)]
+    theirs = "chaos's error, its solves, its seconds, speed-up"
+    table(f"problem, tolerance, true error, solves, seconds, {theirs}", rows)

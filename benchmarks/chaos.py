@@ -19,8 +19,8 @@ from scipy import stats
 import dolfinx_goasc as goasc
 
 SEEDS = 3  # designs, whose median error counts
-PRECISION = 2e-3  # of FLOW_CELL, below which no error is told from another
-FLOW_CELL = 1.0, 1.0  # by ``flow_cell_moments``
+PRECISION = 3e-3  # two standard errors of FLOW_CELL, below which no error is told from another
+FLOW_CELL = 1.18208, 0.7472  # by ``flow_cell_moments``
 
 
 def flow_cell_loop(problem, goal, points):

@@ -11,6 +11,7 @@ from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs MPI loaded first)
 import aimed_equations
 import aimed_functions
 import axes
+import bending
 import features
 import functions
 import high_powers
@@ -23,6 +24,7 @@ import lengths
 import numpy as np
 import resonances
 import roots
+import saddle_points
 import scorecard
 import stabilised
 import weak_resonances
@@ -84,6 +86,11 @@ def of_iterative(seed, seconds):
         return scored(*iterative.build(seed)[:4], seconds)
 
 
+def of_saddle_points(seed, seconds):
+    with saddle_points.early_splits():
+        return scored(*saddle_points.build(seed)[:4], seconds)
+
+
 def of_resonances(seed, seconds):
     _, case, name, exact, tolerances = resonances.drawn(seed)
     problem, goal = case.posed(COMM)
@@ -137,6 +144,8 @@ def problem_of_kind(number):
 FAMILIES = {
     "scorecard": (range(len(scorecard_builders())), posed_by(lambda n: scorecard_builders()[n]())),
     "iterative": (iterative.SEEDS, of_iterative),
+    "saddle-points": (saddle_points.SEEDS, of_saddle_points),
+    "bending": (numbers(bending.SEEDS), posed_by(bending.build)),
     "kinds": (numbers(kinds.SEEDS, kinds.KINDS), posed_by(problem_of_kind)),
     "functions": (span(functions.FIRST_SEED, functions.COUNT), of_functions),
     "axes": (span(80_000, 900), of_axes),

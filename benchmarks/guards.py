@@ -105,6 +105,7 @@ GUARDS = {
     ),
     "shorter cells at a higher degree": Guard("model.degrees.SHORTER", to(1.0), "stabilised 141"),
     "saturation": Guard(f"{BAR}.error_bar", ignoring(saturation_error=0.0), "high-powers 1137"),
+    "saturation that bending masks": Guard("estimation.spectrum.MASKED", to(0.0), "bending 42"),
     "shift on the grid": Guard(
         f"{STATISTICS}.on_grid.OnGrid.shift", returning(0.0), "soft-threshold 16"
     ),

@@ -32,6 +32,7 @@ FAMILIES = {
     "interfaces": (*TWO_RANKS, "interfaces.py"),
     "features": (*TWO_RANKS, "features.py"),
     "stabilised": (*TWO_RANKS, "stabilised.py"),
+    "bending": (*TWO_RANKS, "bending.py"),
     "lengths": (*TWO_RANKS, "lengths.py"),
     "resonances": (*TWO_RANKS, "resonances.py"),
     "weak-resonances": (*TWO_RANKS, "weak_resonances.py"),

@@ -31,7 +31,7 @@ from .kinks import Kinks
 from .localisation import Localisation
 from .point_error import PointError
 from .resolution import ResolutionCheck
-from .spectrum import Spectrum, saturation_of
+from .spectrum import Spectrum, least_saturation_of, saturation_of
 
 RICHER = Accuracy(extra=2, halvings=2, fitted=True)
 REMAINS = 2.5  # on an error that is still in the richer goal
@@ -242,6 +242,7 @@ class Enrichment(ABC):
             nonsmooth=nonsmooth,
             energy=self._local.of_diffusion(fields.u, z) if self._is_stabilised else step.energy,
             saturation=self._saturation(np.maximum(step.slowness, self._slowness(z))),
+            least_saturation=least_saturation_of(shares, self.vertices),
             magnitude=magnitude,
             noise=noise,
             algebraic_error=dual.algebraic_error,

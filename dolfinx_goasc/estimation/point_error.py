@@ -84,6 +84,7 @@ class PointError:
             stabilisation. They sum to one.
         saturation: At each place, the error that stays in the richer goal, over its share. It is
             near zero where the solution and the dual are smooth.
+        least_saturation: A floor on that, where a smooth part may mask a singular one.
         magnitude: The size of the goal if nothing in it cancelled.
         noise: What rounding alone can do to the goal.
         algebraic_error: What an iteration that stopped early may have done to it.
@@ -100,6 +101,7 @@ class PointError:
     nonsmooth: Array
     energy: Array
     saturation: Array
+    least_saturation: Array
     magnitude: float
     noise: float
     algebraic_error: float
@@ -120,6 +122,7 @@ class PointError:
             nonsmooth=zeros,
             energy=np.full(len(shares), 1 / len(shares)),
             saturation=zeros,
+            least_saturation=zeros,
             magnitude=abs(goal),
             noise=noise,
             algebraic_error=0.0,
@@ -141,7 +144,8 @@ class PointError:
         """This rank's part of the error that is seen to stay in the richer goal."""
         unexplained = self.nonsmooth.sum() + abs(self.remainder) * self.energy.sum()
         # On data that it does not resolve, a finer rule may remove little of the error.
-        seen = np.maximum(np.abs(self.shares) * self.saturation, np.abs(self.quadrature))
+        saturation = np.maximum(self.saturation, self.least_saturation)
+        seen = np.maximum(np.abs(self.shares) * saturation, np.abs(self.quadrature))
         return float(seen.sum() + unexplained)
 
     def averaged(self, other: "PointError") -> "PointError":

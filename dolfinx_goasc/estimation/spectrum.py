@@ -7,11 +7,16 @@ import numpy as np
 
 from ..arrays import Array
 from ..elements.space import Space
+from ..parallel import total
 from .localisation import Localisation
 
 NOISE = 1e-12  # of a cell's values: smaller coefficients are rounding, which does not decay
 CORNER = 4  # degree p + 1 is about p / (p + CORNER) of degree p, as measured at singular corners
 SHARPNESS = 6  # a faster decay counts by this power: the highest tried that kept a twofold margin
+# Where a body bends, its curvature masks the slow decay at a clamped edge. The error is still
+# concentrated there, and one more degree left 0.3 to 0.45 of what it found.
+CONCENTRATED = 10.0  # times the mean over the vertices
+MASKED = 0.5
 
 
 class Spectrum:
@@ -62,6 +67,12 @@ def saturation_of(slowness: Array, degree: int) -> Array:
     coefficients, on the first mesh already, and long before its error leads.
     """
     return np.asarray((degree + 1) * slowness ** (SHARPNESS / 2))
+
+
+def least_saturation_of(shares: Array, vertices: Space) -> Array:
+    """What one more degree may leave, whatever the decay, by the vertices' shares. Collective."""
+    mean = total(vertices.comm, np.abs(shares).sum()) / vertices.size_global
+    return np.where(np.abs(shares) > CONCENTRATED * mean, MASKED, 0.0)
 
 
 def slowness_of(saturation: Array, degree: int) -> Array:

@@ -70,7 +70,7 @@ SECTIONS = {
 }
 GROUPS = {
     "coverage": list(FAMILIES),
-    "timed": ["machine", "race", "sampling", "openturns", "chaos", "large", "size", "ranks"],
+    "timed": ["machine", "race", "sampling", "openturns", "chaos", "large", "size", "memory", "ranks"],
 }
 
 

@@ -68,7 +68,8 @@ def decide(allowed: float, sources: Mapping[str, SourceError], rule: RuleError) 
     discretisation = sum(source.size for source in sources.values())
     affordable = rule.affordable * allowed
     for_sources = allowed - min(rule.size, (1 - rule.share) * allowed)
-    for_rule = allowed - min(discretisation, max(rule.share * allowed, affordable))
+    stays = discretisation <= max(rule.share * allowed, affordable)
+    for_rule = allowed - (discretisation if stays else rule.share * allowed)
     if rule.sees_resolution:
         for_sources = min(for_sources, discretisation / 2)
 

@@ -235,7 +235,6 @@ def _on_axes_of(grid: SparseGrid, pilot: SparseGrid) -> SparseGrid:
 def _calls_for_refinement(pilots: Pilots, calibration: Calibration, allowed: float) -> bool:
     """Whether the error is so large or so unsure that more enriched points would decide nothing."""
     bar = error_bar(pilots.evidence, calibration)
-    could_calibrate = bool(calibration.history or pilots.evidence.below)
-    if could_calibrate and not bar.is_calibrated:
+    if pilots.evidence.below and not bar.is_calibrated:  # and a first resolution has no other way
         return True
     return bar.least > allowed or bar.error > FAR_OVER * allowed

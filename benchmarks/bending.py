@@ -12,7 +12,6 @@ from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs MPI loaded first)
 
 import numpy as np
 import tutorials
-import ufl
 from cases import side, symbols
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
@@ -34,7 +33,9 @@ def stiffness(u, v, lame):
 
 def sag(length, ratio):
     """The integral of the deflection under its own weight, at a shear modulus of one."""
-    xs = np.hstack([0, GRADED, np.linspace(0.5, length - 0.5, 4), length - GRADED[-2:][::-1], length])
+    xs = np.hstack(
+        [0, GRADED, np.linspace(0.5, length - 0.5, 4), length - GRADED[-2:][::-1], length]
+    )
     ys = np.hstack([0, GRADED, 0.5, 1 - GRADED[::-1], 1])
     shape = len(xs) - 1, len(ys) - 1
     msh = mesh.create_rectangle(COMM, [(0, 0), shape], shape, mesh.CellType.quadrilateral)

@@ -7,11 +7,12 @@ known, until it is as close as the package was. Only that last loop and fit are 
 
 import time
 from functools import partial
+from itertools import product
 
 import cases
 import numpy as np
 import sampling
-from dolfinx import fem
+from dolfinx import fem, mesh
 from plain import at_points, plain_loop
 from report import COMM, TURNS, in_turns, spread, table, timed
 from scipy import stats
@@ -42,11 +43,19 @@ def flow_cell_moments(count=2**13, sequences=8):
     print(moments.mean(axis=0), stats.sem(moments))
 
 
+def setup1(comm, refinements):
+    msh = cases.l_shape(comm)
+    for _ in range(refinements):
+        msh.topology.create_entities(1)
+        msh = mesh.refine(msh)[0]
+    return cases.setup1(comm, msh=msh)
+
+
 def setup1_moments(loop):
-    nodes, weights = np.polynomial.legendre.leggauss(7)
-    grid = np.indices([len(nodes)] * 4).reshape(4, -1).T
-    values, _ = loop(nodes[grid])
-    weights = (weights[grid] / 2).prod(axis=1)
+    """By a product of Gauss rules, which is good to 1e-7."""
+    nodes, weights = zip(*map(np.polynomial.legendre.leggauss, (8, 6, 5, 5)), strict=True)
+    values, _ = loop(np.array(list(product(*nodes))))
+    weights = np.prod(list(product(*weights)), axis=1) / 2**4
     mean = weights @ values
     return mean, np.sqrt(weights @ (values - mean) ** 2)
 
@@ -109,7 +118,8 @@ def row(name, build, rtol, loop, exact, precision, draw, fitting, bases, counts)
     )
     own, other = np.array(in_turns([lambda: ours(build, rtol)[2], theirs], TURNS))
     figures = solves, spread(own), float(their_error), count, spread(other), spread(other / own)
-    return [name, rtol, error, *figures]
+    dofs = len(build(COMM)[0].u.x.array)
+    return [name, draw(1, 0).shape[1], dofs, rtol, error, *figures]
 
 
 def compare():
@@ -117,31 +127,38 @@ def compare():
 
     ot.Log.Show(ot.Log.NONE)
     ot.TBB.Disable()
-    loop = partial(plain_loop, *cases.setup1(COMM)[:2])
-    four = partial(
-        row,
-        "setup 1, 4 variables",
-        cases.setup1,
-        loop=loop,
-        exact=setup1_moments(loop),
-        precision=1e-7,
-        draw=lambda count, seed: sobol_points(cases.UNIFORM, count, 4, seed),
-        fitting=partial(fit, ot, ot.Uniform(-1, 1)),
-        bases=[(degree, 1.0) for degree in (3, 5, 7)],
-        counts=2 ** np.arange(5, 11),
+    rows = []
+    for refinements in (0, 2):
+        build = partial(setup1, refinements=refinements)
+        loop = partial(plain_loop, *build(COMM)[:2])
+        rows.append(
+            row(
+                "setup 1",
+                build,
+                rtol=1e-3,
+                loop=loop,
+                exact=setup1_moments(loop),
+                precision=1e-6,
+                draw=lambda count, seed: sobol_points(cases.UNIFORM, count, 4, seed),
+                fitting=partial(fit, ot, ot.Uniform(-1, 1)),
+                bases=[(degree, 1.0) for degree in (4, 5, 6)],
+                counts=[64, 128, 256, 512],
+            )
+        )
+    rows.append(
+        row(
+            "lognormal square",
+            sampling.flow_cell,
+            rtol=0.1,
+            loop=partial(flow_cell_loop, *sampling.flow_cell(COMM)[:2]),
+            exact=FLOW_CELL,
+            precision=PRECISION,
+            draw=lambda count, seed: sobol_points(stats.norm, count, 36, seed),
+            fitting=partial(fit, ot, ot.Normal()),
+            bases=[(3, 0.4), (4, 0.4), (5, 0.4)],
+            counts=[128, 256, 512, 1024],
+        )
     )
-    many = partial(
-        row,
-        "lognormal square, 36",
-        sampling.flow_cell,
-        loop=partial(flow_cell_loop, *sampling.flow_cell(COMM)[:2]),
-        exact=FLOW_CELL,
-        precision=PRECISION,
-        draw=lambda count, seed: sobol_points(stats.norm, count, 36, seed),
-        fitting=partial(fit, ot, ot.Normal()),
-        bases=[(4, 0.4), (4, 0.5)],
-        counts=2 ** np.arange(8, 13),
-    )
-    rows = [four(rtol=1e-3), four(rtol=1e-4), many(rtol=3e-2)]
+    ours = "tolerance, true error, solves, seconds"
     theirs = "chaos's error, its solves, its seconds, speed-up"
-    table(f"problem, tolerance, true error, solves, seconds, {theirs}", rows)
+    table(f"problem, variables, mesh dofs, {ours}, {theirs}", rows)

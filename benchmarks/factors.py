@@ -1,4 +1,4 @@
-"""Could other factors make the grid's bar tighter? They are fitted together, and tried on new seeds.
+"""Could other factors make the grid's bar tighter? They are fitted jointly, then tried anew.
 
     python factors.py [COUNT]
 
@@ -54,7 +54,10 @@ def steps_of(seed):
         return measure
 
     if not drawn.keywords:
-        changes = {"margin.MarginEffects.remainder": noting, "control.GridControl.measure": checking}
+        changes = {
+            "margin.MarginEffects.remainder": noting,
+            "control.GridControl.measure": checking,
+        }
         with switched((f"stochastic.grid.{path}", change) for path, change in changes.items()):
             mean(drawn.function, drawn.laws, rtol=1e-6, max_solves=SOLVES)
     return rows

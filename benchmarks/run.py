@@ -70,7 +70,17 @@ SECTIONS = {
 }
 GROUPS = {
     "coverage": list(FAMILIES),
-    "timed": ["machine", "race", "sampling", "openturns", "chaos", "large", "size", "memory", "ranks"],
+    "timed": [
+        "machine",
+        "race",
+        "sampling",
+        "openturns",
+        "chaos",
+        "large",
+        "size",
+        "memory",
+        "ranks",
+    ],
 }
 
 

@@ -95,7 +95,8 @@ class _AtPoints:
     def __init__(self, leaf: Any) -> None:
         self.points, _ = leaf.custom_quadrature()
         self.dim = len(self.points)
-        self.entity_closure_dofs = [[[] for _ in row] for row in basix.topology(leaf.cell_type)]
+        entities = basix.topology(leaf.cell_type)
+        self.entity_closure_dofs = [[list[int]() for _ in row] for row in entities]
 
 
 @lru_cache(256)

@@ -148,8 +148,8 @@ def _is_zero(condition: Condition) -> bool:
 
 
 def _all_sources(condition: Condition, space: Space, fitted: bool) -> list[_Source | _AtDofs]:
-    if isinstance(condition.region, Held):
-        return [_AtDofs.of(condition.region, condition.values)]
+    if condition.held is not None:
+        return [_AtDofs.of(condition.held, condition.values)]
     level = space.level
     sources: list[_Source | _AtDofs] = []
     for facet, flags in enumerate(level.facets(condition.region)[: level.owned].T):

@@ -1,6 +1,5 @@
 """The matrix of a vector part and a scalar one, as four blocks on spaces of their own."""
 
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..elements.space import Space
 from ..parallel import total
 from . import matrices
 
-SIDES = list(product((0, 1), repeat=2))
+SIDES = (0, 0), (0, 1), (1, 0), (1, 1)
 
 
 def vector_and_scalar(element: Any) -> tuple[int, int] | None:

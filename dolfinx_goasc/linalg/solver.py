@@ -230,7 +230,10 @@ class Solver:
         """Factor the matrix, if the solves so far show that iterating is the dearer way."""
         around = self._around_factor
         if around is not None and self._is_stale and around.stale_iterations > around.patience:
-            self._give_up_stale()
+            if self._choice.reduced_basis:  # later samples need ever fewer iterations
+                self._renew()
+            else:
+                self._give_up_stale()
         pace = self._main.pace if self._main and self._strategy.multigrid else 0.0
         if pace > SLOW_PACE and not self._has_weighed_factor:
             self._has_weighed_factor = True

@@ -15,6 +15,7 @@ from ..expressions.lowering import Slot, Terms
 from ..stochastic.statistic import Statistic
 from .conditions import Held
 
+NO_REGION = -1
 QUOTED = 160  # characters of an integrand that a message shows
 
 
@@ -81,10 +82,11 @@ class Integral:
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """Dirichlet values by component, on a region of facets or at some dofs."""
+    """Dirichlet values by component, on a region of facets; or with NO_REGION, at dofs ``held``."""
 
-    region: int | Held
+    region: int
     values: dict[int, Node]
+    held: Held | None = None
 
 
 @dataclass(frozen=True, eq=False)

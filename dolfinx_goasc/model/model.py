@@ -25,7 +25,7 @@ from ..topology import has_straight_simplices
 from .checks import NOT_LINEAR, of_kind, terminals
 from .conditions import Held
 from .domains import Domains
-from .forms import Condition, Goal, Integral, NullVector, weights
+from .forms import NO_REGION, Condition, Goal, Integral, NullVector, weights
 from .formulas import formula_of
 from .given import Given, Reading, integrals_of
 from .goals import Ball, IntegralValue
@@ -109,10 +109,7 @@ class Model:
         self.load = self._merged(given.load, 1)
         if self.is_nonlinear:
             self.operator = [d for part in self.load if (d := self._derivative(part, 2, -1))]
-        self.conditions = [
-            Condition(at if isinstance(at, Held) else self.regions.of_facets(at), self._graphs(by))
-            for at, by in given.conditions
-        ]
+        self.conditions = [self._condition(*condition) for condition in given.conditions]
         self.nullspace = [
             NullVector(self._graphs(by), self._merged(product, 1))
             for by, product in given.nullspace
@@ -305,6 +302,11 @@ class Model:
         for j in goal.used:
             slopes[j] = self._scalar(ufl.diff(chain, variables[placeholders[j]]))
         return replace(goal, slopes=slopes)
+
+    def _condition(self, where: np.ndarray | Held, values: dict[int, Expr]) -> Condition:
+        if isinstance(where, Held):
+            return Condition(NO_REGION, self._graphs(values), where)
+        return Condition(self.regions.of_facets(where), self._graphs(values))
 
     def _scalar(self, expr: Expr) -> Node:
         try:

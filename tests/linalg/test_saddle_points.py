@@ -74,7 +74,7 @@ CASES = {
 
 
 def solutions(problem, points=(1.2, 1.9)):
-    """The primal and a transposed solution at some points; and the iterations, unless it factors."""
+    """The primal and a transposed solution at some points; and the iterations, if any."""
     fields, counts = [], []
     with discretised(problem, inner(problem.u, problem.u) * dx) as forms:
         for y in points:

@@ -32,8 +32,8 @@ PILOT_MISFIT = 0.2  # the pilot grid follows the goal and the field this closely
 PILOT_POINTS = 32  # or has this many points
 # Times the centre's indicators. If the unit pair has more, most of a tenth power lies beyond it.
 STEEP = 10.0
-# The work of an enriched point from which the centre alone may mark a mesh. It is a poor guide if its materials
-# happen to be equal.
+# The work of an enriched point from which the centre alone may mark a mesh. It is a poor guide
+# if its materials happen to be equal.
 ALONE = 100_000
 FAR_OVER = 2.0  # times the tolerance: such an error at the centre calls for refinement in any case
 

@@ -307,6 +307,11 @@ GUARDS = {
         "stochastic/test_axes.py::test_a_young_grid_stays_if_sampling_is_dear[70867]",
     ),
     "patience with the grid": Guard("stochastic.choice.PATIENCE", to(np.inf), "functions 5000422"),
+    "a grid slower than sampling": Guard(
+        "stochastic.choice.CRAWLING",
+        to(np.inf),
+        "adaptive/test_sampled_runs.py::test_a_loose_spread_in_many_variables_does_not_crawl_on_the_grid",
+    ),
     # Sampling
     "unseen sets": Guard(
         "stochastic.sampling.terms.UNSEEN",

@@ -12,6 +12,7 @@ GRID, SAMPLING = "grid", "sampling"
 SET_UP = 1000  # solves that sampling is taken to cost at least, before it has been tried
 REFIT = 10  # and this many for each point of the grid, to fit a control that is as good
 PATIENCE = 2000  # points after which a grid that is not half done lets sampling try in any case
+CRAWLING, MONTE_CARLO = 600, 0.5  # and so, after these points, does one that is below this rate
 OVERHEAD = 500.0  # microseconds by which a grid's point costs more than one of a batch
 SLOWEST = 0.25  # the least power of its points as which a grid's error is taken to fall
 ONE_VARIABLE = 3.0, 1.0  # the same for a smooth goal of one variable, and for a rough one
@@ -66,7 +67,9 @@ class Choice:
             expected = points
         elif points < EARLY_POINTS and self.rate > SLOWEST and not rough:
             expected *= FIRST_MARGIN
-        if self._remaining(target, cost) > expected and not dear:
+        # An error that hovers just above its target is forecast to be nearly there, for ever.
+        crawls = self.sampling is None and points >= CRAWLING and self._seen_rate() < MONTE_CARLO
+        if (crawls or self._remaining(target, cost) > expected) and not dear:
             self.rule = SAMPLING
 
     def after_sampling(self, remaining: float, target: float, cost: float) -> None:
@@ -85,13 +88,18 @@ class Choice:
         return dict(vars(self))
 
     def _remaining(self, target: float, cost: float) -> float:
-        """The grid's further cost in batched solves, by its rate since it was a quarter as big."""
+        """The grid's further cost in batched solves."""
         points, errors = np.array(self.grid).T
         recent = errors[points >= points[-1] / 2].min()  # an estimate has spikes
-        errors = np.minimum.accumulate(errors)
-        rate = self.rate
-        then = max(int(np.searchsorted(points, points[-1] / 4, side="right")) - 1, 0)
-        if points[-1] >= 2 * points[then] and 0 < errors[-1] <= errors[then] < np.inf:
-            rate = max(rate, np.log(errors[then] / errors[-1]) / np.log(points[-1] / points[then]))
+        rate = np.fmax(self.rate, self._seen_rate())
         excess = np.clip(recent / (target or 1e-300), 1, 1e30)
         return float(points[-1] * (excess ** (1 / rate) - 1) * (1 + OVERHEAD / cost))
+
+    def _seen_rate(self) -> float:
+        """The power at which its error has fallen since it was a quarter as big; NaN if unknown."""
+        points, errors = np.array(self.grid).T
+        errors = np.minimum.accumulate(errors)
+        then = max(int(np.searchsorted(points, points[-1] / 4, side="right")) - 1, 0)
+        if not (points[-1] >= 2 * points[then] and 0 < errors[-1] <= errors[then] < np.inf):
+            return np.nan
+        return float(np.log(errors[then] / errors[-1]) / np.log(points[-1] / points[then]))

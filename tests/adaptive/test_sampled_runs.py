@@ -5,8 +5,10 @@ import shutil
 from mpi4py import MPI
 
 import cases
+import chaos
 import numpy as np
 import pytest
+import sampling
 import ufl
 from data import make_format_3, make_format_5
 from dolfinx import mesh
@@ -231,3 +233,9 @@ def test_a_load_that_vanishes_at_the_centre_and_the_unit_pair_is_calibrated():
     result = solve(problem, goal, rtol=3e-3, degree=1, max_iterations=10)
     assert_covers(result, make_format_5.EXACT)
     assert result.history[-1].rule == "sampling"
+
+
+def test_a_loose_spread_in_many_variables_does_not_crawl_on_the_grid():
+    problem, goal, _ = sampling.flow_cell(MPI.COMM_SELF)
+    result = solve(problem, goasc.std(goal), rtol=0.1, refine=False, max_iterations=28)
+    assert_covers(result, chaos.FLOW_CELL[1])

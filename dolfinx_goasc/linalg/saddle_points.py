@@ -39,7 +39,7 @@ RESTART = 80
 SMOOTHING = 2  # steps before and after each coarser level
 PASSES = 2  # under a high contrast, the residual that GMRES sees drifts from the true one
 GAIN = 10.0  # a first guess of how far the preconditioned residual is below the error
-DIFFUSIVE = 0.1  # of its trace: a matrix whose entries sum to less is like a Laplacian
+DIFFUSIVE = 0.7  # of its trace: a Laplacian's entries sum to less, and a mass matrix's to more
 
 
 class SaddleSolver:

@@ -7,12 +7,12 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..bases.relatives import has_degrees
+from ..expressions.scaling import OF_THE_DOMAIN
 from .checks import terminals
 from .forms import Integral
 from .model import Model
 from .restatement import SIZES
 
-OF_THE_DOMAIN = classes.SpatialCoordinate, classes.FacetNormal, classes.CellNormal
 # On the cells' lengths, for each degree above the user's. That is about the 1 / p² which keeps a
 # penalty or a stabilisation stable. And one more degree then removes two thirds of the error of an
 # inconsistent term, of which it would otherwise show nothing.
@@ -62,10 +62,14 @@ def at_degree(integrand: Expr, part: Integral, model: Model, degree: int) -> Exp
 
 
 def _of_the_cells(part: Integral) -> list[Expr]:
-    """The quantities in it that belong to the cells, and not to the domain."""
-    symbols = terminals(part.integrands if part.terms is None else ())
-    geometry = (t for t in symbols if isinstance(t, classes.GeometricQuantity))
-    return [t for t in geometry if not isinstance(t, OF_THE_DOMAIN)]
+    """The quantities in it that belong to the cells, and not to the domain.
+
+    If their sizes cancel, as in a unit tangent, they only give a direction, and do not count.
+    """
+    integrands = part.integrands if part.terms is None else ()
+    geometry = (t for t in terminals(integrands) if isinstance(t, classes.GeometricQuantity))
+    quantities = [t for t in geometry if not isinstance(t, OF_THE_DOMAIN)]
+    return quantities if quantities and part.has_cell_size else []
 
 
 def _has_only_sizes(part: Integral) -> bool:

@@ -12,6 +12,7 @@ from ..arrays import Array
 from ..expressions import graph
 from ..expressions.graph import Node, U, Y
 from ..expressions.lowering import Slot, Terms
+from ..expressions.scaling import power_of_size
 from ..stochastic.statistic import Statistic
 from .conditions import Held
 
@@ -73,6 +74,11 @@ class Integral:
             node.depends & Y or any(switch.depends & U for switch in node.switches)
             for node in self.terms.values()
         )
+
+    @cached_property
+    def has_cell_size(self) -> bool:
+        """Whether an integrand changes with the size of the cells, for the same functions."""
+        return any(map(power_of_size, self.integrands))
 
     @property
     def outline(self) -> Terms:

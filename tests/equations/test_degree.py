@@ -6,6 +6,7 @@ import warnings
 import cases
 import numpy as np
 import pytest
+import reliability
 import stabilised
 import ufl
 from data import make_format_1, make_format_5
@@ -257,3 +258,13 @@ def test_a_field_of_a_degree_that_was_not_computed_is_refused(raised):
     with pytest.raises(TypeError, match="must be an integer"):
         solution.variance("auto")
     assert isinstance(solution.mean(2), fem.Function)
+
+
+def test_goals_that_only_need_a_calibration_get_it_before_another_raises_the_degree():
+    """Otherwise each would be sampled again at a degree that it does not need."""
+    problem, q, limit = reliability.plate(WORLD)
+    goals = {"mean": q, "risk": goasc.probability(q > limit)}
+    alone = solve(problem, goals["risk"], rtol=3e-2)
+    together = solve(problem, goals, rtol={"mean": 1e-4, "risk": 3e-2})
+    assert_covers(together["risk"], 1e-2)
+    assert together["risk"].degree == alone.degree

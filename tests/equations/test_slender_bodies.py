@@ -11,7 +11,9 @@ from ufl import dx, grad, inner
 from workbench import discretised
 
 import dolfinx_goasc as goasc
+from dolfinx_goasc.equations.nonlinear.continuation import Continuation
 from dolfinx_goasc.equations.nonlinear.enrichment import NonlinearEnrichment
+from dolfinx_goasc.equations.nonlinear.system import NonlinearSystem, Root
 
 pytestmark = pytest.mark.parallel
 LENGTH = 80
@@ -59,3 +61,17 @@ def test_an_enriched_solution_takes_one_jacobian():
         (from_the_guess,) = enrichment.rich.functionals(y, enrichment.rich.solution(y))
         assert error.goal == pytest.approx(from_the_guess, rel=1e-7)
         enrichment.close()
+
+
+def test_one_jacobian_does_not_hide_a_small_mode_that_repels():
+    """The first component converges in one step. The second is small, and has no root."""
+    msh = mesh.create_unit_square(WORLD, 2, 2)
+    _, v, _ = symbols(msh, 1, (2,))
+    u, k = fem.Function(v.ufl_function_space()), goasc.RandomVariable(msh, stats.uniform(0.5, 1))
+    problem = goasc.NonlinearProblem(((u[0] - k) * v[0] + (u[1] ** 2 + 3e-6) * v[1]) * dx, u)
+    with discretised(problem, u[0] * dx) as forms:
+        field = np.tile([0.0, 1e-3], forms.space.size // 2)
+        continuation = Continuation(forms, forms.branch)
+        start = Root(NonlinearSystem.at(forms, np.ones(1)), field)
+        assert continuation.beside(start, rtol=1e-2) is None
+        continuation.close()

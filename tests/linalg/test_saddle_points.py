@@ -104,6 +104,18 @@ def test_it_gives_the_factorisations_answer_in_as_few_iterations_on_any_mesh(nam
     assert 0 < fine <= min(2.2 * coarse, 130)  # at 16 times the dofs
 
 
+def test_a_stiff_inclusion_needs_no_factorisation():
+    """GMRES ends before the true residual is small, and must go on from there."""
+
+    def viscosity(k, x):
+        is_inside = ufl.And(abs(x[0] - 0.5) < 0.25, abs(x[1] - 0.5) < 0.25)
+        return ufl.conditional(is_inside, 1e6 * k, 1)
+
+    with early_splits():
+        _, counts, _ = solutions(flow(16, viscosity))
+    assert None not in counts
+
+
 def test_a_factorisation_takes_over_if_the_iteration_fails(monkeypatch):
     expected, _, _ = solutions(flow(6))
     monkeypatch.setattr(saddle_points, "MOST_ITERATIONS", 3)

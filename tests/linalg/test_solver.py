@@ -19,6 +19,7 @@ import dolfinx_goasc as goasc
 from dolfinx_goasc.assembly.pattern import absolute_product
 from dolfinx_goasc.equations.linear.enrichment import LinearEnrichment
 from dolfinx_goasc.linalg.factorisations import Sparse
+from dolfinx_goasc.linalg.strategy import beats_multigrid, may_fill_little
 
 WORLD = MPI.COMM_WORLD
 Y = np.array([0.3])
@@ -168,6 +169,21 @@ def test_slow_multigrid_gives_way_to_a_small_factor(length, preconditioner):
         system.require_regular()
         assert forms.functionals(Y, system.primal())[0] == pytest.approx(length / Y[0], rel=1e-7)
         assert forms.solvers.linear()._main.ksp.pc.getType() == preconditioner
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("cells", "is_small"), [((300, 4, 4), True), ((22, 22, 22), False)])
+def test_a_factor_that_fills_much_is_never_taken(cells, is_small):
+    """However slow multigrid is, for the memory's sake."""
+    msh = mesh.create_unit_cube(WORLD, *cells)
+    u, v, _ = cases.symbols(msh, 1)
+    a = goasc.RandomVariable(msh, cases.UNIFORM) * (inner(grad(u), grad(v)) + u * v) * dx
+    problem = goasc.Problem(a, v * dx)
+    with discretised(problem, problem.u * dx) as forms:
+        forms.system(Y).primal()
+        matrix = forms.solvers.linear()._assembled().petsc
+        assert may_fill_little(forms.space) == is_small
+        assert beats_multigrid(matrix, forms.space.comm, pace=1e6) == is_small
 
 
 @pytest.mark.parallel

@@ -29,10 +29,23 @@ def total(form):
     return COMM.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
+def six_pyramids():
+    """A cube's faces, each joined to a point inside."""
+    corners = [(i, j, k) for k in (0, 1) for j in (0, 1) for i in (0, 1)]
+    faces = (0, 1, 2, 3), (4, 5, 6, 7), (0, 1, 4, 5), (2, 3, 6, 7), (0, 2, 4, 6), (1, 3, 5, 7)
+    cells, points = np.array([(*face, 8) for face in faces]), np.array([*corners, (0.4, 0.5, 0.6)])
+    if COMM.rank:
+        cells, points = cells[:0], points[:0]
+    domain = ufl.Mesh(basix.ufl.element("P", "pyramid", 1, shape=(3,)))
+    return mesh.create_mesh(COMM, cells, domain, points)
+
+
 def box(cell, n=3):
     """A mesh whose cells are no parallelograms."""
     if cell in (CELLS.triangle, CELLS.quadrilateral):
         msh = mesh.create_unit_square(COMM, n, n, cell)
+    elif cell == CELLS.pyramid:
+        msh = six_pyramids()
     else:
         msh = mesh.create_unit_cube(COMM, n, n, n, cell)
     x = msh.geometry.x
@@ -185,6 +198,7 @@ CASES = {
     "serendipity": lambda: diffusion(CELLS.quadrilateral, ("S", 2)),
     "hexahedra": lambda: diffusion(CELLS.hexahedron),
     "prisms": lambda: diffusion(CELLS.prism),
+    "pyramids": lambda: diffusion(CELLS.pyramid),
     "macro": lambda: diffusion(CELLS.triangle, ("iso", 1)),
 } | {
     case.__name__: case

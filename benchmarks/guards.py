@@ -306,7 +306,11 @@ GUARDS = {
         to(np.inf),
         "stochastic/test_axes.py::test_a_young_grid_stays_if_sampling_is_dear[70867]",
     ),
-    "patience with the grid": Guard("stochastic.choice.PATIENCE", to(np.inf), "functions 5000422"),
+    "patience with the grid": Guard(
+        "stochastic.choice.PATIENCE",
+        to(np.inf),
+        "stochastic/test_choice_of_rule.py::test_sampling_is_tried_in_the_end_however_dear_it_is_forecast",
+    ),
     "a grid slower than sampling": Guard(
         "stochastic.choice.CRAWLING",
         to(np.inf),

@@ -352,14 +352,17 @@ class DefaultMethod(Method):
         statistic = iteration.statistic
         has_stalled = _has_stalled(self._errors_here, iteration.error, ROUGH_STALL)
         is_large = self._has_large_enrichment()
+        # An interface that moves through the cells leaves a ripple, which more points only trace.
+        may_ripple = self._goal.has_rough_functionals
+        prefers_points = (statistic.is_on_grid or is_large) and not may_ripple
         return RuleError(
             size=statistic.error,
             is_trusted=statistic.is_trusted,
             share=statistic.balance.share,
             lead=statistic.balance.lead,
-            affordable=statistic.balance.affordable if statistic.is_on_grid or is_large else 0.0,
+            affordable=statistic.balance.affordable if prefers_points else 0.0,
             is_dear=statistic.is_on_grid and is_large,
-            sees_resolution=has_stalled and self._goal.has_rough_functionals,
+            sees_resolution=has_stalled and may_ripple,
         )
 
     def _aim(self, iteration: Iteration, source: Source, target: float) -> Aim:

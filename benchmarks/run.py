@@ -116,7 +116,7 @@ def write(name, text):
         place, new = rf"^\| `{name}` \|.*", family_row(name, text)
     else:
         place, new = rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", f"\n{text.strip()}\n\n"
-    PAGE.write_text(re.sub(place, lambda _: new, page, flags=re.MULTILINE), "utf-8")
+    PAGE.write_text(re.sub(place, lambda _: new, page, count=1, flags=re.MULTILINE), "utf-8")
 
 
 def main():

@@ -39,7 +39,9 @@ class Numbering:
     def pattern(self) -> "Pattern":
         """The sparsity of a matrix."""
         pairs = self.pairs if self.is_by_pairs else None
-        return Pattern(self.space, vars(self).pop("_couplings"), pairs)
+        couplings = self._couplings
+        del self._couplings  # frees their memory, and makes a later `couple` fail
+        return Pattern(self.space, couplings, pairs)
 
     @property
     def size(self) -> int:
